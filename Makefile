@@ -1,0 +1,44 @@
+# Each target creates the environment that it needs. In an environment of your own, such as
+# conda's, add ENV= to use that one instead.
+PYTHON ?= python3
+ENV ?= .venv
+READY := $(if $(ENV),$(ENV)/.ready)
+RUN := $(if $(ENV),PATH="$(abspath $(ENV))/bin:$$PATH" )python -m
+NOTEBOOKS := $(sort $(wildcard notebooks/*.ipynb))
+
+.PHONY: reproduce notebooks test lint lab bench calibrate
+
+reproduce: $(READY)  # run the notebooks, and write figures/
+	@$(RUN) notebooks.helpers.run $(NOTEBOOKS)
+
+notebooks: $(READY)  # the same, and store the new outputs for nbval to compare with
+	@$(RUN) notebooks.helpers.run --store $(NOTEBOOKS)
+
+test: $(READY)
+	$(RUN) pytest
+	$(RUN) pytest --nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg $(NOTEBOOKS)
+
+lint: $(READY)
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+lab: $(READY)
+	$(RUN) jupyterlab notebooks
+
+bench: $(READY) .venv-bench/.ready
+	$(RUN) benchmarks.speed .venv-bench
+
+calibrate: $(READY)
+	$(RUN) benchmarks.calibration
+
+$(ENV)/.ready: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit("fluidlib needs Python 3.11 or later; set PYTHON=" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv $(ENV)
+	$(ENV)/bin/python -m pip install --quiet --editable '.[lab,test,lint,dask]'
+	@touch $@
+
+# BuTools is a baseline only, so it stays out of the project's environment.
+.venv-bench/.ready: | $(READY)
+	$(RUN) pip install --quiet --no-deps --target .venv-bench 'line-solver==3.0.8.0'
+	@touch $@

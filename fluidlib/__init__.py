@@ -1,0 +1,53 @@
+"""Stochastic fluid-fluid processes, solved by the discontinuous Galerkin method.
+
+A Markov chain φ drives a buffer X, and both drive a second buffer Y. State a `Model`, then call
+`solve`, `first_return` or `transient`, and check the result with `simulate`.
+"""
+
+from importlib import import_module
+from types import ModuleType
+
+from . import classical, models, simulate
+from ._distribution import Distribution
+from ._errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
+from ._first_return import FirstReturn, first_return
+from ._mesh import Mesh
+from ._model import Model
+from ._operators import Operators
+from ._piecewise import Piecewise
+from ._problem import drift
+from ._solve import Solution, solve
+from ._sweep import Sweep, sweep
+from ._transient import transient
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "Distribution",
+    "FirstReturn",
+    "Mesh",
+    "Model",
+    "ModelError",
+    "Operators",
+    "Piecewise",
+    "Solution",
+    "Sweep",
+    "UnstableError",
+    "classical",
+    "drift",
+    "first_return",
+    "models",
+    "simulate",
+    "solve",
+    "sweep",
+    "transient",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These two load Matplotlib and ipywidgets, so they wait until they are asked for.
+    if name in ("plotting", "widgets"):
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

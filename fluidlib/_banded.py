@@ -1,0 +1,190 @@
+"""The solver for a thin Ψ, which never forms the dense D.
+
+With V = [Ψ; I; V₀] on the plus, minus and zero unknowns, the Riccati equation is
+
+    B V + C V U = 0,    U = R (B V)₋.
+
+With U frozen, a correction to V solves a Sylvester equation: one Schur form of the small U, and
+one banded LU for each of its eigenvalues. Anderson mixing makes up for what is frozen.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+
+from ._errors import ConvergenceError
+from ._inputs import Array
+from ._linalg import Factors, Matrix, block, dense, flushed, norm, row_norms
+from ._pencil import Pencil
+
+MEMORY = 6  # of Anderson mixing
+_MOST_STEPS = 120
+_REFRESH = 15  # steps between renewals of the frozen U
+
+
+def solve_banded(pencil: Pencil) -> tuple[Array, float]:
+    """Ψ, and its relative residual. A wide Ψ is a thin one of the adjoint problem."""
+    plus, minus, weights = pencil.plus, pencil.minus, pencil.weights
+    null = (pencil.stationary, np.ones(pencil.size)) if pencil.conserves else None
+    if minus.size <= plus.size:
+        return _solve_thin(pencil, null)
+    thin, residual = _solve_thin(pencil.adjoint(), null and (weights, null[0] / weights))
+    masses = (weights[minus, None] * thin / weights[plus]).T
+    return block(pencil.R, plus, plus) @ masses @ -block(pencil.C, minus, minus), residual
+
+
+def _solve_thin(pencil: Pencil, null: tuple[Array, Array] | None) -> tuple[Array, float]:
+    """`null` holds the left and right null vectors of B, if it has them."""
+    minus, free = pencil.minus, np.flatnonzero(pencil.sign >= 0)
+    B, C = (sparse.csr_array(block(matrix, free, free)) for matrix in (pencil.B, pencil.C))
+    exits = sparse.coo_array(block(pencil.B, free, minus))
+    falling = block(pencil.R, minus, minus) @ pencil.B[minus]
+    staying, leaving = dense(falling[:, minus]), sparse.csr_array(falling[:, free])
+    sizes, rates, fall_sizes = row_norms(pencil.B[free]), abs(C), row_norms(falling)
+    constrain = _constraint(pencil, free, null)
+
+    V = constrain(Factors(-B).solve(exits.toarray()))
+    sylvester, mixer = None, _Anderson()
+    for step in range(_MOST_STEPS):
+        U = staying + leaving @ V
+        residual = B @ V + C @ (V @ U)
+        residual[exits.row, exits.col] += exits.data
+        magnitude = np.abs(V)
+        scale = sizes * max(1, norm(magnitude)) + rates @ (magnitude @ fall_sizes)
+        error = float(np.max(row_norms(residual) / scale))
+        if not 1e-14 < error < 1e3:
+            break
+        if sylvester is None or step % _REFRESH == 2:
+            sylvester = None  # frees the old factors first
+            sylvester, mixer = _Sylvester(B, C, U), _Anderson()
+        V = constrain(mixer.next(V, -sylvester.solve(residual)))
+    del sylvester, mixer
+
+    psi = V[pencil.sign[free] > 0]
+    if error < 1e-10:
+        _check_spectra(pencil, psi, U)
+    return psi, error
+
+
+def _constraint(
+    pencil: Pencil, free: Array, null: tuple[Array, Array] | None
+) -> Callable[[Array], Array]:
+    """The projection on what is known of V. It keeps the iteration fast near zero drift."""
+    if null is None:
+        return flushed
+    flux, right, minus = null[0] @ pencil.C, null[1], pencil.minus
+    if flux @ right < 0:  # Y returns: V 1 = 1
+        spread = np.abs(flux[minus]) / (np.abs(flux[minus]) @ right[minus])
+        return lambda V: V + np.outer(right[free] - V @ right[minus], spread)
+    spread = right[free] / (flux[free] @ right[free])  # Y escapes: V balances the flux
+    return lambda V: V - np.outer(spread, flux[free] @ V + flux[minus])
+
+
+def _check_spectra(pencil: Pencil, psi: Array, U: Array) -> None:
+    """All of U's spectrum, and the end of the large K's, where a wrong solution would show."""
+    rates = np.linalg.eigvals(U)
+    typical = float(np.median(row_norms(U)))
+    rightmost = rates.real.max()
+    if (size := len(psi)) > 2:
+        shift = 1e-3 * typical
+        resolvent = LinearOperator((size, size), Resolvent(pencil, psi, shift), dtype=psi.dtype)
+        with suppress(ArpackNoConvergence):  # a cluster, so no eigenvalue stands apart
+            nearest = eigs(resolvent, 1, v0=np.ones(size), tol=1e-8, maxiter=3)[0][0]
+            rightmost = max(rightmost, (shift - 1 / nearest).real)
+    if rightmost > 1e-9 * typical:
+        raise ConvergenceError("K or U has an eigenvalue in the right half-plane")
+
+
+class Resolvent:
+    """Multiplies a row by (shift - K)⁻¹, as a banded solve with a correction of low rank."""
+
+    def __init__(self, pencil: Pencil, psi: Array, shift: float) -> None:
+        minus, free = pencil.minus, np.flatnonzero(pencil.sign >= 0)
+        self._rising = pencil.sign[free] > 0
+        self._rates = block(pencil.C, free, pencil.plus)
+        self._factors = Factors(block(shift * pencil.C - pencil.B, free, free))
+        self._leaving = block(pencil.R, minus, minus) @ block(pencil.B, minus, free)
+        self._returns = self._factors.solve(self._rates @ psi)
+        self._loops = Factors(np.eye(minus.size) - self._leaving @ self._returns)
+
+    def __call__(self, row: Array) -> Array:
+        source = np.zeros(self._rising.size, dtype=self._returns.dtype)
+        source[self._rising] = row.ravel()
+        source += self._loops.solve_rows(source @ self._returns) @ self._leaving
+        return self._factors.solve_rows(source) @ self._rates
+
+
+class _Sylvester:
+    """Solves B E + C E U = F for banded B and C and a small, dense U."""
+
+    def __init__(self, B: Matrix, C: Matrix, U: Array) -> None:
+        form, self._vectors = linalg.schur(U, check_finite=False)
+        self._form, self._C = np.ascontiguousarray(form.T), C
+        entries = [sparse.coo_array(matrix) for matrix in (B, C)]
+        offsets = np.concatenate([[0], *(m.row - m.col for m in entries)])
+        self._bands = below, above = int(offsets.max()), int(-offsets.min())
+        band = np.zeros((2 * below + above + 1, B.shape[0]), dtype=B.dtype, order="F")
+        in_B, in_C = ((below + above + m.row - m.col, m.col) for m in entries)
+        band[in_B] = entries[0].data
+
+        # A real U keeps a conjugate pair in a block [[a, b], [c, a]]; one complex solve does both.
+        self._steps = []
+        j = 0
+        while j < len(U):
+            paired = j + 1 < len(U) and form[j + 1, j] != 0
+            ratio = np.sqrt(-form[j + 1, j] / form[j, j + 1]) if paired else 0
+            rate = form[j, j] + 1j * ratio * form[j, j + 1] if paired else form[j, j]
+            matrix = band.astype(np.result_type(band, rate), order="F")
+            matrix[in_C] += rate * entries[1].data
+            factor, solve = linalg.get_lapack_funcs(("gbtrf", "gbtrs"), [matrix])
+            lu, pivots, singular = factor(matrix, below, above, overwrite_ab=True)
+            if singular:
+                raise ConvergenceError("a banded system was singular")
+            self._steps.append((j, ratio, solve, lu, pivots))
+            j += 1 + paired
+
+    def solve(self, rhs: Array) -> Array:
+        columns = self._vectors.T @ rhs.T  # overwritten by the solution, one row a column
+        coupling = np.zeros_like(columns)
+        for j, ratio, solve, lu, pivots in self._steps:
+            here = slice(j, j + (2 if ratio else 1))
+            known = columns[here] - self._form[here, :j] @ coupling[:j]
+            vector = known[0] + 1j * ratio * known[1] if ratio else known[0]
+            solution = solve(lu, *self._bands, vector, pivots, overwrite_b=True)[0]
+            columns[here] = (solution.real, solution.imag / ratio) if ratio else solution
+            coupling[here] = (self._C @ columns[here].T).T
+        return columns.T @ self._vectors.conj().T
+
+
+class _Anderson:
+    """Mixes the last few iterates so that the mixture's correction is least."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Array, Array] | None = None
+        self._changes: list[tuple[Array, Array]] = []
+        self._gram = np.zeros((0, 0))
+
+    def next(self, iterate: Array, correction: Array) -> Array:
+        result = iterate + correction
+        last, self._last = self._last, (result, correction)
+        if last is None:
+            return result
+        change = correction - last[1]
+        size = np.linalg.norm(change) or 1
+        change /= size
+        self._changes = [*self._changes[1 - MEMORY :], ((result - last[0]) / size, change)]
+        kept = len(self._changes) - 1
+        gram = np.empty((kept + 1, kept + 1), dtype=change.dtype)
+        gram[:kept, :kept] = self._gram[len(self._gram) - kept :, len(self._gram) - kept :]
+        gram[:, -1] = [np.vdot(old, change) for _, old in self._changes]
+        gram[-1] = gram[:, -1].conj()
+        self._gram = gram
+        overlaps = np.array([np.vdot(old, correction) for _, old in self._changes])
+        mixed = result.copy()
+        weights = np.linalg.lstsq(gram, overlaps, rcond=1e-12)[0]
+        for weight, (step, _) in zip(weights, self._changes, strict=True):
+            mixed -= weight * step
+        return mixed

@@ -1,0 +1,118 @@
+"""Assembly of the DG operators: the generator B of (X, φ), and the rates of Y.
+
+Vectors of masses are rows, so the rows of B sum to zero.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from ._inputs import Array
+from ._pencil import Pencil
+from ._regimes import Regimes
+from ._space import Space
+
+Entries = tuple[Array, Array, Array]  # rows, columns and values, broadcast together
+
+_NEGLIGIBLE = 1e-13  # a function this far below the usual size of r is zero
+
+
+def assemble(space: Space, regimes: Regimes) -> Pencil:
+    rates, inverses, sign = _rates(space, regimes)
+    C, R = to_sparse(space.size, rates), to_sparse(space.size, inverses)
+    return Pencil(generator(space), C, R, sign, space.weights)
+
+
+def generator(space: Space) -> sparse.csr_array:
+    return to_sparse(space.size, transport(space) + _phase_changes(space))
+
+
+def to_sparse(size: int, entries: list[Entries]) -> sparse.csr_array:
+    flat = [[part.ravel() for part in np.broadcast_arrays(*entry)] for entry in entries]
+    rows, columns, values = (np.concatenate(parts) for parts in zip(*flat, strict=True))
+    keep = (rows >= 0) & (columns >= 0) & (values != 0)
+    # Some versions of SciPy's sparse solvers take 32-bit indices only.
+    where = rows[keep].astype(np.int32), columns[keep].astype(np.int32)
+    return sparse.csr_array((values[keep], where), shape=(size, size))
+
+
+def _speeds(space: Space) -> Array:
+    """c by cell and phase. Nothing leaves an end cell in a phase that holds X on the boundary."""
+    c = space.partition.c.copy()
+    if space.mesh.end_cells:
+        c[[0, -1]] *= space.partition.direction[[0, -1]] != 0
+    return c
+
+
+def transport(space: Space) -> list[Entries]:
+    """The paper's Q of every phase: upwind motion within cells, and on across the nodes."""
+    c, basis = _speeds(space), space.basis
+    cell, phase = np.nonzero(c)
+    up, polynomial = c[cell, phase] > 0, space.polynomial[cell]
+    rate = np.abs(c[cell, phase]) / space.widths[cell]
+    unknowns = space.cell[cell, phase]
+    within = np.where(up[:, None, None], basis.rightwards, basis.leftwards)
+    within[~polynomial, 0, 0] = -1
+    # Only the basis function at the downwind end carries mass out of the cell.
+    source = np.where(up & polynomial, unknowns[:, -1], unknowns[:, 0])
+    outflow = rate / np.where(polynomial, basis.weights[0], 1)
+    targets, shares = space.entry(cell + up, phase)
+    return [
+        (unknowns[:, :, None], unknowns[:, None, :], rate[:, None, None] * within),
+        (source[:, None], targets, outflow[:, None] * shares),
+    ]
+
+
+def _phase_changes(space: Space) -> list[Entries]:
+    T = space.model.T
+    i, j = np.nonzero(T)
+    node, jump = np.nonzero(space.atom[:, i] >= 0)
+    targets, shares = space.entry(node, j[jump])
+    return [
+        (space.cell[:, i], space.cell[:, j], T[i, j][:, None]),
+        (space.atom[node, i[jump], None], targets, T[i, j][jump, None] * shares),
+    ]
+
+
+def _rates(space: Space, regimes: Regimes) -> tuple[list[Entries], list[Entries], Array]:
+    """Multiplication by r, the inverse of multiplication by |r|, and each unknown's sign."""
+    partition = space.partition
+    on_cells = partition.r_on_cells()
+    if space.mesh.end_cells:
+        on_cells[[0, -1]] = partition.r_on_node(0), partition.r_on_node(space.widths.size)
+    r = on_cells[np.minimum(space.node, space.widths.size - 1), space.phase]
+    for k in np.flatnonzero((space.atom >= 0).any(axis=1)):
+        held = space.atom[k] >= 0
+        r[space.atom[k, held]] = partition.r_on_node(k)[held]
+
+    constant = np.flatnonzero(np.nan_to_num(r))
+    rates: list[Entries] = [(constant, constant, r[constant])]
+    inverses: list[Entries] = [(constant, constant, 1 / np.abs(r[constant]))]
+    for phase in np.flatnonzero(np.isnan(on_cells).any(axis=0)):
+        cells = np.flatnonzero(np.isnan(on_cells[:, phase]))
+        means, blocks = (part[cells] for part in _galerkin(space, regimes, phase))
+        means[np.abs(means) < _NEGLIGIBLE * np.abs(means[: max(3, cells.size // 4)]).max()] = 0
+        unknowns = space.cell[cells, phase]
+        r[unknowns] = means[:, None]
+        unknowns, blocks, means = unknowns[means != 0], blocks[means != 0], means[means != 0]
+        where = unknowns[:, :, None], unknowns[:, None, :]
+        rates.append((*where, np.sign(means)[:, None, None] * blocks))
+        inverses.append((*where, np.linalg.inv(blocks)))
+    return rates, inverses, np.sign(r).astype(int)
+
+
+def _galerkin(space: Space, regimes: Regimes, phase: int) -> tuple[Array, Array]:
+    """For each cell the mean of r, and the Galerkin matrix of |r| acting on masses.
+
+    A diagonal of averages would lose the order, where this keeps it and stays regular even
+    if r vanishes on a node.
+    """
+    x, weights = regimes.quadrature(phase, space.nodes, 2 * space.mesh.degree)
+    firsts = np.searchsorted(x[:, 0], space.nodes[:-1])
+    cell = np.searchsorted(firsts, np.arange(len(x)), side="right") - 1
+    left, width = space.nodes[cell, None], space.widths[cell, None]
+    weighted = space.model._r[phase](x) * weights / width
+    values = space.basis.values((x - left) / width)
+    forms = np.add.reduceat(values.transpose(0, 2, 1) * np.abs(weighted)[:, None] @ values, firsts)
+    # Where r all but vanishes on part of a cell, the matrix would be singular to rounding.
+    forms += _NEGLIGIBLE * forms.sum(axis=(1, 2), keepdims=True) * space.basis.mass
+    return np.add.reduceat(weighted.sum(axis=1), firsts), space.basis.in_masses(forms)

@@ -1,0 +1,86 @@
+"""The dense solver for Ψ: structure-preserving doubling, polished by Newton's method.
+
+The doubling algorithm is that of Guo, Lin and Xu (Numer. Math. 103, 2006). DG blocks are not
+M-matrices, so its textbook parameter has no merit here, and its result has to be checked.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from ._errors import ConvergenceError
+from ._inputs import Array
+from ._linalg import flushed, norm, one_thread, row_norms
+from ._pencil import Pencil
+
+_MOST_DOUBLINGS = 64
+
+
+def solve_dense(pencil: Pencil) -> tuple[Array, float]:
+    """Ψ, and its relative residual. Raises unless K and U have the right spectra."""
+    D, n = pencil.D, pencil.plus.size
+    # Rates far above gamma cost iterations, and rates far below it cost digits.
+    sizes = row_norms(D)
+    typical = float(np.median(sizes[sizes > 0]))
+    gamma = typical * min(sizes.max() / typical, 1e6) ** 0.25 / 3
+    if pencil.conserves:
+        D = D + typical / 2 * _deflation(pencil)
+        sizes = row_norms(D)
+    shifted = gamma * np.eye(len(D)) - D
+    cayley = flushed(2 * gamma * linalg.inv(shifted, overwrite_a=True, check_finite=False))
+    cayley[np.diag_indices_from(cayley)] -= 1
+    F, H, G, E = cayley[:n, :n], cayley[:n, n:], cayley[n:, :n], cayley[n:, n:]
+    with one_thread.lifted(max(len(E), n) > 400):
+        psi = _double(E, F, G, H) if len(E) <= n else _double(F.T, E.T, G.T, H.T).T
+
+    for newton_steps in range(4):
+        U = D[n:, n:] + D[n:, :n] @ psi
+        residual = D[:n, n:] + D[:n, :n] @ psi + psi @ U
+        scale = sizes[:n] + np.abs(psi) @ sizes[n:]
+        error = float(np.max(row_norms(residual) / np.where(scale > 0, scale, 1)))
+        if error < 1e-12 or newton_steps == 3:
+            break
+        K = D[:n, :n] + psi @ D[n:, :n]
+        psi = psi - linalg.solve_sylvester(K, U, residual)
+    return psi, error
+
+
+def _deflation(pencil: Pencil) -> Array:
+    """A change of rank one to D that keeps Ψ, and moves the zero eigenvalue of U or K to -1.
+
+    Without it Ψ loses digits, and doubling slows down, as the drift nears zero.
+    """
+    sign = pencil.sign[pencil.moving]
+    flux = (pencil.stationary @ pencil.C)[pencil.moving]
+    if pencil.drift < 0:  # Ψ 1 = 1
+        falling = np.where(sign < 0, np.abs(flux), 0)
+        return np.outer(sign, falling / falling.sum())
+    return np.outer(sign > 0, -flux / flux[sign > 0].sum())  # Ψ balances the stationary flux
+
+
+def _double(E: Array, F: Array, G: Array, H: Array) -> Array:
+    """Iterate until H is Ψ. Only matrices of the size of E, the smaller one, are inverted."""
+    identity = np.eye(len(E))
+    for doublings in range(1, _MOST_DOUBLINGS):
+        inverse = np.linalg.inv(identity - G @ H)
+        across, FH, down = inverse @ (G @ F), F @ H, inverse @ E
+        G, H = flushed(G + E @ across), flushed(H + FH @ down)
+        E, F = flushed(E @ down), flushed(F @ F + FH @ across)
+        remainder = norm(E) * norm(F)
+        if not remainder < 1e30:
+            break
+        if remainder < 1e-15:
+            # These are the 2^doublings-th powers of the Cayley transforms of U and K.
+            inverse = np.linalg.inv(identity - G @ H)
+            powers = inverse @ E, F + F @ H @ (inverse @ G)
+            if all(_stays_bounded(power, 36 - doublings) for power in powers):
+                return H
+            raise ConvergenceError("K or U has an eigenvalue in the right half-plane")
+    raise ConvergenceError("the doubling iteration did not converge")
+
+
+def _stays_bounded(power: Array, squarings: int) -> bool:
+    for _ in range(squarings):
+        if not 1 <= norm(power) < 1e8:
+            break
+        power = flushed(power @ power)
+    return norm(power) < 1e8

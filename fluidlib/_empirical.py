@@ -1,0 +1,44 @@
+"""The law of a simulated sample."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from ._distribution import Distribution
+from ._inputs import Array
+
+_BINS = 60
+
+
+class EmpiricalLaw(Distribution):
+    """Each value has the weight 1 / `draws`. The density is a histogram, and ties are atoms."""
+
+    def __init__(
+        self, name: str, labels: tuple[Hashable, ...], values: Array, phase: Array, draws: int
+    ) -> None:
+        self._values, self._draws = values, draws
+        levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+        tied = (counts > 1e-3 * draws + 1) | (levels == 0)
+        atoms = np.zeros((tied.sum(), len(labels)))
+        in_atom = tied[which]
+        np.add.at(atoms, (tied.cumsum()[which[in_atom]] - 1, phase[in_atom]), 1)
+        self._sorted = [np.sort(values[~in_atom & (phase == i)]) for i in range(len(labels))]
+        rest = values[~in_atom] if (~in_atom).any() else np.ones(1)
+        # Equal bins over the bulk, and one more for the far tail.
+        bulk = np.linspace(0, np.quantile(rest, 0.998), _BINS + 1)
+        edges = np.unique(np.r_[bulk, rest.max()])
+        spread = np.array([part.size for part in self._sorted]) / draws
+        super().__init__(name, labels, spread, (levels[tied], atoms / draws), rest.mean(), edges)
+
+    def _tail(self, v: Array) -> Array:
+        above = [part.size - np.searchsorted(part, v, side="right") for part in self._sorted]
+        return np.transpose(above) / self._draws
+
+    def _density(self, v: Array) -> Array:
+        heights = -np.diff(self._tail(self._edges), axis=0) / np.diff(self._edges)[:, None]
+        return np.r_[heights, 0 * heights[:1]][np.searchsorted(self._edges, v, side="right") - 1]
+
+    def _moments(self) -> tuple[float, float]:
+        if not self._values.size:
+            return np.nan, np.nan
+        return float(self._values.mean()), float(self._values.var())

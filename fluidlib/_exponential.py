@@ -1,0 +1,132 @@
+"""Rows b exp(A t) at many times t, for matrices that are stiff and far from normal."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ._errors import require_memory
+from ._inputs import Array
+from ._linalg import Factors, flushed, norm
+
+_FIRST_STEP = 2.0**-4  # times 1 / |A|
+_TERMS = 8  # of the Taylor series: enough for rounding at that step
+_SMALL = 300
+_LARGEST_SPACE = 1000
+
+
+class Exponential:
+    """Keeps exp(A δ), exp(2 A δ), exp(4 A δ), ... and multiplies by the binary digits of t / δ.
+
+    Eigenvectors would be too ill-conditioned, and one `expm` for each time too slow.
+    """
+
+    def __init__(self, A: Array) -> None:
+        self.A = A
+        self._step = _FIRST_STEP / (norm(A) or 1)
+        self._powers: list[Array] = []
+        self._excess: Array | None = None  # the last power less I, while it is near I
+
+    def _power(self, k: int) -> Array:
+        while len(self._powers) <= k:
+            if not self._powers:
+                scaled = self.A * self._step
+                self._excess = scaled / _TERMS
+                for term in range(_TERMS - 1, 0, -1):
+                    self._excess = (scaled + scaled @ self._excess) / term
+            elif self._excess is not None and norm(self._powers[-1]) > 0.5:
+                # Squaring I + F as it stands would round the slow rates in F away.
+                self._excess = flushed(2 * self._excess + self._excess @ self._excess)
+            else:
+                self._excess = None
+                self._powers.append(flushed(self._powers[-1] @ self._powers[-1]))
+                continue
+            self._powers.append(np.eye(len(self.A)) + self._excess)
+        return self._powers[k]
+
+    @cached_property
+    def _negated(self) -> Factors:
+        return Factors(-self.A)
+
+    def integral(self, start: Array) -> Array:
+        """start exp(A t) integrated over all t ≥ 0, for a stable A."""
+        return self._negated.solve_rows(start)
+
+    def rows(self, start: Array, times: Array) -> Array:
+        """start exp(A t), a row for each of the non-negative times."""
+        remainder, steps = np.modf(np.minimum(times, 1e300 * min(self._step, 1)) / self._step)
+        series = [start]
+        for term in range(1, _TERMS + 1):
+            series.append(series[-1] @ self.A * (self._step / term))
+        result = np.vander(remainder, _TERMS + 1, increasing=True) @ np.array(series)
+        for k in range(math.frexp(steps.max(initial=0))[1]):
+            power = self._power(k)
+            if self._excess is None and not power.any():
+                result[steps > 0] = 0
+                break
+            odd, steps = np.modf(steps / 2)
+            chosen = np.flatnonzero(odd)
+            result[chosen] = result[chosen] @ power
+        return result
+
+
+class Trajectory(NamedTuple):
+    """start exp(A t), in the coordinates of the rows of `basis`."""
+
+    exponential: Exponential
+    start: Array
+    basis: Array
+
+
+def trajectory(
+    start: Array,
+    matrix: Callable[[], Array],
+    resolvent: Callable[[float], Callable[[Array], Array]],
+    shift: float,
+    observe: Callable[[Trajectory], Array],
+    tol: float,
+) -> Trajectory:
+    """The trajectory of a large A in a small Krylov space; of a small A, as it is.
+
+    `matrix()` is the dense A, and `resolvent(shift)` multiplies a row by (shift - A)⁻¹. The space
+    grows until what `observe` sees changes by at most `tol`.
+    """
+    size = start.size
+    if size > _SMALL:
+        previous = None
+        for reduced in _arnoldi(resolvent(shift), shift, start, min(size // 2, _LARGEST_SPACE)):
+            with np.errstate(all="ignore"):  # too small a space may be unstable
+                seen = observe(reduced)
+                agrees = previous is not None and np.abs(seen - previous).max() <= tol
+            if agrees and np.linalg.eigvals(reduced.exponential.A).real.max() < 1e-9 * shift:
+                return reduced
+            previous = seen
+    require_memory(40 * size**2, f"The exponential of a matrix of size {size:,}")
+    return Trajectory(Exponential(matrix()), start, np.eye(size))
+
+
+def _arnoldi(
+    resolvent: Callable[[Array], Array], shift: float, start: Array, most: int
+) -> Iterator[Trajectory]:
+    """Trajectories in ever larger Krylov spaces of the resolvent."""
+    length = np.linalg.norm(start)
+    rows, hessenberg, size = (start / length)[None], np.zeros((0, 1)), 0
+    while size < most:
+        done, size = size, min(most, max(32, size * 4 // 3))
+        require_memory(3 * size * start.size, "The Krylov space of a matrix exponential")
+        rows = np.pad(rows, ((0, size - done), (0, 0)))
+        hessenberg = np.pad(hessenberg, (0, size - done))
+        for k in range(done, size):
+            row = resolvent(rows[k])
+            for _ in range(2):  # one pass of Gram-Schmidt leaves rounding behind
+                overlaps = rows[: k + 1] @ row
+                row -= overlaps @ rows[: k + 1]
+                hessenberg[k, : k + 1] += overlaps
+            hessenberg[k, k + 1] = np.linalg.norm(row)
+            if hessenberg[k, k + 1] == 0:
+                return
+            rows[k + 1] = row / hessenberg[k, k + 1]
+        A = shift * np.eye(size) - np.linalg.inv(hessenberg[:, :-1])
+        yield Trajectory(Exponential(A), length * np.eye(size)[0], rows[:-1])

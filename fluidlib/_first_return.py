@@ -1,0 +1,134 @@
+"""`first_return` and its result."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from ._adapt import MAX_UNKNOWNS, Refinement, checked_tol, cut_off
+from ._ballistic import at_return
+from ._display import Summarised, error_bound
+from ._distribution import Distribution, as_probability
+from ._errors import warn
+from ._inputs import phase_index, positive
+from ._linalg import one_thread
+from ._mesh import Mesh, aligned, with_node
+from ._model import Model, checked_level, checked_model
+from ._passage import Passage
+from ._problem import Problem
+from ._time_law import TARGET, TimeLaw
+
+
+class FirstReturn(Summarised):
+    """What happens when Y is next at zero, at the time τ.
+
+    Attributes
+    ----------
+    probability : float
+        P(τ < ∞).
+    x : Distribution
+        The law of X at τ, jointly with the phase then. Its total mass is `probability`.
+    time : Distribution
+        The law of τ, likewise. It also has the transform ``lst(s, phase=None)``. Its `cdf` comes
+        from numerical inversion, which aims at 1e-4 and warns if it is worse than 1e-3.
+    error : float or None
+        The estimated error on a chosen mesh; None on a mesh that was given.
+    mesh : Mesh
+    """
+
+    def __init__(self, finest: Passage, time: TimeLaw, error: float | None) -> None:
+        self.probability = (
+            1.0 if finest.recurrent else float(as_probability(finest.probability, "τ"))
+        )
+        self.x: Distribution = finest.x
+        self.time = time
+        self.error, self.mesh = error, finest.space.mesh
+
+    def _title(self) -> str:
+        return "First return of Y to zero"
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            "probability": f"{self.probability:.5g}",
+            "mean time": f"{self.time.mean():.5g}",
+            "error": error_bound(self.error),
+            "mesh": str(self.mesh),
+        }
+
+
+@one_thread
+def first_return(
+    model: Model,
+    x: float,
+    phase: Hashable,
+    y: float = 0,
+    mesh: Mesh | None = None,
+    tol: float = 1e-6,
+    *,
+    max_unknowns: int = MAX_UNKNOWNS,
+) -> FirstReturn:
+    """The first passage of Y to zero, τ = inf{t > 0: Y(t) = 0}, from a point.
+
+    The transform of τ, jointly with the state then, is α [Ψ(s); I] exp(U(s) y), where α is the
+    start and U = D⁻⁻ + D⁻⁺Ψ. Y may be transient. If y = 0 and Y does not rise at once, τ = 0.
+
+    Parameters
+    ----------
+    model : Model
+    x, phase, y
+        The start. The phase is a label or an index.
+    mesh : Mesh, optional
+        By default a mesh is chosen, and refined until it meets `tol`.
+    tol : float, optional
+        The error allowed on a chosen mesh: absolute in the probability and in the distribution
+        function of X at τ, and relative in the means of X and of τ.
+    max_unknowns : int, optional
+        The budget of the refinement.
+
+    Raises
+    ------
+    UnstableError
+        If X is unstable.
+    ModelError
+        If the start is outside the domain, or Y has zero drift.
+
+    Examples
+    --------
+    >>> ret = fl.first_return(fl.models.bandwidth_sharing(), x=5, phase="01")
+    >>> print(f"{ret.x.cdf(1.0, phase='00'):.5f} {ret.time.mean():.4f}")
+    0.90993 19.4724
+    """
+    tol, max_unknowns = checked_tol(tol, max_unknowns)
+    x, y = checked_level(checked_model(model), x), positive(y, "The start y", or_zero=True)
+    start = phase_index(model.phases, phase)
+    problem = Problem(model, x, mesh)
+    problem.require_drift()
+    path = at_return(problem.regimes, problem.partition, x, start, y)
+    if path and path.time > 0:
+        leaving = model.T[np.ix_(path.phases, ~path.phases)].sum(axis=1).min()
+        too_far = problem.decay and path.x >= problem.regimes.top and not path.phases.all()
+        path = None if leaving * path.time > 35 or too_far else path
+
+    def approximate(mesh: Mesh) -> Passage:
+        return Passage(problem, mesh, start, y, path)
+
+    if mesh is None:
+        marks = [x, path.x] if path else [x]
+        fine, coarse = (
+            Refinement(approximate, problem.regimes, cut_off(problem, accuracy, max(marks)), marks)
+            for accuracy in (tol, TARGET)
+        )
+        passages, error = fine.to_tolerance(tol, max_unknowns)
+        result = FirstReturn(passages[-1], TimeLaw(passages, max(tol, error), coarse), error)
+    else:
+        mesh = aligned(mesh, problem.regimes)
+        if not mesh.end_cells and model._c[start](x) == 0:  # X rests at x, so it has an atom there
+            mesh = with_node(mesh, x)
+        passages = [approximate(mesh)]
+        result = FirstReturn(passages[0], TimeLaw(passages, tol, None), None)
+        if passages[0].drift * problem.drift < 0:
+            warn(
+                f"Y has the drift {problem.drift:+.4g}, but {passages[0].drift:+.4g} on this mesh, "
+                "so the result is wrong in kind. Use a finer or longer mesh, or leave it out."
+            )
+    passages[-1].x._check_sign()
+    return result

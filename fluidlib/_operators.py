@@ -1,0 +1,144 @@
+"""`Operators`: the DG matrices, laid out for reading beside the paper."""
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ._basis import basis
+from ._dg import assemble, to_sparse, transport
+from ._display import Summarised
+from ._errors import ModelError, require_memory
+from ._inputs import Array, phase_index
+from ._linalg import block, dense, one_thread
+from ._mesh import Mesh, aligned, mesh_top
+from ._model import Model, checked_model
+from ._regimes import Regimes
+from ._riccati import solve_riccati
+from ._space import Space
+from ._time_law import checked_s
+
+_SIGNS = {"+": 1, "-": -1, "−": -1, "0": 0}
+
+
+class Operators(Summarised):
+    """The DG operators of a model on a mesh. They act on row vectors of probability masses.
+
+    `B`, `R`, `D` and `psi` are over the unknowns, which are ordered by level. `M`, `G`, `eta`,
+    `F`, `Q` and `block` are the paper's N × N matrices over the basis functions of the cells,
+    dense and meant for reading; they leave true atoms out.
+
+    Attributes
+    ----------
+    B : sparse array
+        The generator of (X, φ).
+    R : sparse array
+        Division by |r|, and zero where r is.
+    sign, phase, level : ndarray
+        For each unknown the sign of r, the index of the phase, and the level of X.
+
+    Examples
+    --------
+    >>> ops = fl.Operators(fl.models.bandwidth_sharing(), fl.Mesh.stencil(43, 0.4, 0.001, 1))
+    >>> ops.B.shape, ops.psi().shape
+    ((328, 328), (164, 18))
+    """
+
+    def __init__(self, model: Model, mesh: Mesh) -> None:
+        regimes = Regimes(model, mesh_top(mesh, checked_model(model).capacity))
+        self.model, self.mesh = model, aligned(mesh, regimes)
+        self._space = space = Space(model, self.mesh)
+        self._pencil = pencil = assemble(space, regimes)
+        self.B, self.R = sparse.csr_array(pencil.B), sparse.csr_array(pencil.R)
+        self.sign, self.phase, self.level = (
+            pencil.sign.copy(),
+            space.phase.copy(),
+            space.level.copy(),
+        )
+        self._bases = [space.basis if polynomial else basis(0) for polynomial in space.polynomial]
+
+    def _functions(self, phase: Hashable) -> Array:
+        """The unknowns of a phase's basis functions."""
+        unknowns = self._space.cell[:, phase_index(self.model.phases, phase)]
+        require_memory(4 * unknowns.size**2, f"A dense matrix of size {unknowns.size:,}")
+        return unknowns[unknowns >= 0]
+
+    @cached_property
+    def eta(self) -> Array:
+        """eta[m, n] = ∫φ_n / ∫φ_m, the change from density coefficients to masses.
+
+        It multiplies M, G and F entry by entry. Up to degree 1 it is one within each cell.
+        """
+        integrals = self._space.weights[self._functions(self.model.phases[0])]
+        return integrals / integrals[:, None]
+
+    @property
+    def M(self) -> Array:
+        """∫ φ_m φ_n."""
+        blocks = [b.mass * width for b, width in zip(self._bases, self._space.widths, strict=True)]
+        return self.eta * sparse.block_diag(blocks).toarray()
+
+    @property
+    def G(self) -> Array:
+        """∫ φ_m φ_n′."""
+        return self.eta * sparse.block_diag([b.stiffness for b in self._bases]).toarray()
+
+    def F(self, phase: Hashable, regulated: bool = True) -> Array:
+        """The upwind flux, so that Q = c (G + F) M⁻¹ wherever c is constant.
+
+        With ``regulated=False`` an end cell keeps its outflow, as the paper prints it.
+        """
+        space, i = self._space, phase_index(self.model.phases, phase)
+        flux = np.zeros_like(self.eta)
+        lasts = np.cumsum([b.degree + 1 for b in self._bases]) - 1
+        firsts = np.r_[0, lasts[:-1] + 1]
+        for k, step in enumerate(np.sign(space.partition.c[:, i]).astype(int)):
+            edge, node = (lasts[k], k + 1) if step > 0 else (firsts[k], k)
+            passes = step != 0 and space.partition.direction[node, i] == step
+            if passes:
+                flux[edge, edge + step] = step
+            if passes or not regulated or space.atom[node, i] >= 0:
+                flux[edge, edge] = -step
+        return flux * self.eta
+
+    def Q(self, phase: Hashable) -> Array:
+        """The motion of X in one phase, as it is assembled into B."""
+        unknowns = self._functions(phase)
+        return dense(block(to_sparse(self._space.size, transport(self._space)), unknowns, unknowns))
+
+    def block(self, signs: str, i: Hashable, j: Hashable) -> Array:
+        """The block of B from phase i to phase j, with signs such as ``"+-"``, padded with zeros."""
+        if not isinstance(signs, str) or len(signs) != 2 or not set(signs) <= _SIGNS.keys():
+            raise ModelError(f"signs must be two of '+', '-' and '0', such as '+-'; got {signs!r}.")
+        rows, columns = self._functions(i), self._functions(j)
+        mask = np.outer(self.sign[rows] == _SIGNS[signs[0]], self.sign[columns] == _SIGNS[signs[1]])
+        return np.where(mask, dense(block(self.B, rows, columns)), 0.0)
+
+    def D(self, s: complex = 0) -> tuple[Array, Array, Array, Array]:
+        """The dense blocks D⁺⁺, D⁺⁻, D⁻⁺ and D⁻⁻ of R (B - sI + B (sI - B⁰⁰)⁻¹ B)."""
+        pencil = self._pencil.discounted(checked_s(s).item())
+        D, n = pencil.D.copy(), pencil.plus.size
+        return D[:n, :n], D[:n, n:], D[n:, :n], D[n:, n:]
+
+    @one_thread
+    def psi(self, s: complex = 0, method: str = "auto") -> Array:
+        """Ψ(s), verified, for real or complex s. Y may be recurrent or transient.
+
+        `method` is "banded", "dense", or "auto" for the faster one with the other behind it.
+        """
+        whole = self._pencil
+        whole.closed_class(np.arange(whole.size))  # raises if there are several
+        live = whole.reached(whole.minus, backwards=True)
+        part = solve_riccati(whole.restricted(live).discounted(checked_s(s).item()), method)
+        psi = np.zeros((whole.plus.size, whole.minus.size), dtype=part.dtype)
+        psi[np.isin(whole.plus, live)] = part
+        return psi
+
+    def _title(self) -> str:
+        return "DG operators"
+
+    def _facts(self) -> dict[str, str]:
+        rising, falling, resting = (np.count_nonzero(self.sign == s) for s in (1, -1, 0))
+        unknowns = f"{self.sign.size} ({rising} rising, {falling} falling, {resting} resting)"
+        return {"unknowns": unknowns, "mesh": str(self.mesh)}

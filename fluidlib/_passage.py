@@ -1,0 +1,158 @@
+"""The first passage of Y to zero on one mesh, from Ψ(s)."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ._adapt import Comparison
+from ._ballistic import Ballistic
+from ._dg import assemble
+from ._errors import require_memory
+from ._exponential import Exponential
+from ._inputs import Array
+from ._level_law import LevelLaw, relative_gap
+from ._linalg import Factors, block, dense, one_thread, plus_diagonal, row_norms
+from ._mesh import Mesh
+from ._pencil import Pencil
+from ._problem import Problem
+from ._riccati import solve_riccati
+from ._space import Space
+
+
+class _Descent:
+    """From given masses at height y down to zero, through the unknowns `allowed` alone."""
+
+    def __init__(self, whole: Pencil, start: Array, y: float, allowed: Array) -> None:
+        self._size, self._y = whole.size, y
+        part = whole.restricted(allowed)
+        # Mass that can never fall again would make the equations singular, and never returns.
+        live = np.intersect1d(
+            part.reached(np.flatnonzero(start[allowed])), part.reached(part.minus, backwards=True)
+        )
+        self.pencil, self.kept = part.restricted(live), allowed[live]
+        self.start = start[self.kept]
+
+    def landing(self, s: complex) -> Array:
+        """E[exp(-sτ); the state at τ], on all unknowns: start [Ψ(s); I] exp(U(s) y)."""
+        masses = np.zeros(self._size, dtype=np.result_type(s, float))
+        if not self.pencil.minus.size:
+            return masses
+        pencil = self.pencil.discounted(s)
+        psi, rising = solve_riccati(pencil), pencil.plus.size
+        first = pencil.first_motion(self.start)
+        row = first[:rising] @ psi + first[rising:]
+        if self._y > 0:
+            falling = pencil.minus.size
+            require_memory((3 * pencil.size + 60 * falling) * falling, "The exponential of U")
+            rates = (
+                pencil.with_rests(dense(block(pencil.R, pencil.minus, pencil.moving))) @ pencil.B
+            )
+            U = rates[:, pencil.minus] + rates[:, pencil.plus] @ psi
+            row = Exponential(U).rows(row, np.array([self._y]))[0]
+        masses[self.kept[pencil.minus]] = row
+        return masses
+
+
+class Passage:
+    """The law of (τ, X, φ) at the return.
+
+    Attributes
+    ----------
+    atom : by phase, the probability of returning along the ballistic path
+    spread : on all unknowns, the masses of every other way to return
+    """
+
+    def __init__(
+        self, problem: Problem, mesh: Mesh, phase: int, y: float, ballistic: Ballistic | None
+    ) -> None:
+        self.space = space = Space(problem.model, mesh, problem.start)
+        self._whole, self._y = assemble(space, problem.regimes), y
+        self._start = space.point_mass(problem.start, phase)
+        self._whole.closed_class(np.flatnonzero(self._start))  # raises if there are several
+        if ballistic is not None and ballistic.x > space.nodes[-1]:
+            ballistic = None
+        self.ballistic, self.atom = ballistic, np.zeros(len(problem.model.phases))
+        self._terms: list[tuple[int, _Descent]] = []
+        if ballistic is not None and (ballistic.time == 0 or ballistic.phases.all()):
+            # No change of phase makes a difference, so there is no other way to return.
+            self.atom[phase] = 1
+            self.atom = Exponential(space.model.T).rows(self.atom, np.array([ballistic.time]))[0]
+        else:
+            self._terms.append((1, _Descent(self._whole, self._start, y, np.arange(space.size))))
+            if ballistic is not None:
+                alike = np.flatnonzero(ballistic.phases[space.phase])
+                self._terms.append((-1, _Descent(self._whole, self._start, y, alike)))
+        self._landings = [sign * descent.landing(0) for sign, descent in self._terms]
+        if len(self._landings) == 2:
+            self.atom = -space.by_phase(self._landings[1])
+        self.spread = sum(self._landings, np.zeros(space.size))
+        self.probability = float(self.spread.sum() + self.atom.sum())
+        self.x = LevelLaw(space, self.spread, "X", ballistic and (ballistic.x, self.atom))
+        self._transforms: dict[complex, Array] = {0: space.by_phase(self.spread)}
+
+        pencils = [term.pencil for _, term in self._terms[:1] if term.pencil.minus.size]
+        self.drift = pencils[0].drift if pencils and pencils[0].conserves else 0.0
+        self.recurrent = self.drift < 0
+        self.noise = abs(self.probability - 1) if self.recurrent else 0.0
+
+    @one_thread
+    def spread_transform(self, s: complex) -> Array:
+        """E[exp(-sτ); φ at τ], without the ballistic atom."""
+        if s not in self._transforms:
+            masses = sum((sign * term.landing(s) for sign, term in self._terms), 0 * self.spread)
+            self._transforms[s] = self.space.by_phase(masses)
+        return self._transforms[s]
+
+    def transform(self, s: complex) -> Array:
+        time = self.ballistic.time if self.ballistic else 0.0
+        return self.spread_transform(s) + self.atom * np.exp(-s * time)
+
+    @cached_property
+    def mean_time(self) -> float | None:
+        """E[τ] if Y is recurrent, by stopping the martingale Y + g(X, φ) - drift · t at τ."""
+        if self.ballistic and not self._terms:
+            return self.ballistic.time
+        if not self.recurrent:
+            return None
+        descent = self._terms[0][1]
+        pencil = descent.pencil
+        # g solves B g = drift - C 1, up to a constant that is fixed on the likeliest unknown.
+        pin = np.zeros(pencil.size)
+        pin[np.argmax(pencil.stationary)] = np.median(row_norms(pencil.B)) or 1
+        g = Factors(plus_diagonal(pencil.B, -pin)).solve(
+            pencil.drift - pencil.C @ np.ones(pencil.size)
+        )
+        return (
+            float(self._y + (descent.start - self._landings[0][descent.kept]) @ g) / -pencil.drift
+        )
+
+    @cached_property
+    def pace(self) -> float:
+        """A rate of the order of 1 / τ."""
+        top, model = self.space.nodes[-1], self.space.model
+        fastest_y = row_norms(self._whole.C).max()
+        times = [
+            self._y / fastest_y if fastest_y else 0,
+            1 / np.abs(model.T).max()
+            if model.T.any()
+            else top / (np.abs(self.space.partition.c).max() or math.inf),
+        ]
+        return 1 / (self.mean_time or sum(times) or 1)
+
+    def compare(self, coarser: "Passage | None") -> Comparison:
+        changes = {}
+        if coarser is not None:
+            changes["the probability"] = abs(self.probability - coarser.probability)
+            means = [math.inf if p.mean_time is None else p.mean_time for p in (self, coarser)]
+            if min(means) < math.inf:
+                changes["E[τ]"] = relative_gap(*means)
+            changes |= self.x._distance(coarser.x)
+        return Comparison(changes, {}, self._roughness)
+
+    def _roughness(self) -> Array:
+        """Of where X ends, and with less weight of where it goes on the way."""
+        visits = Factors(plus_diagonal(-self._whole.B, self.pace)).solve_rows(
+            self.pace * self._start
+        )
+        return self.space.roughness(np.array([self.spread, 0.1 * visits])).max(axis=0)

@@ -1,0 +1,140 @@
+"""The discretised model as a single fluid queue: a generator B and a matrix of rates C."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from ._errors import ConvergenceError, ModelError, require_memory
+from ._inputs import Array
+from ._linalg import Factors, Matrix, block, dense, plus_diagonal, row_norms
+
+_SMALL = 300  # below this many unknowns, sparse formats cost more than they save
+
+
+class Pencil:
+    """Masses f(y, t) that obey ∂f/∂t = f B - (∂f/∂y) C.
+
+    Attributes
+    ----------
+    C : multiplication by r, block diagonal
+    R : the inverse of |C| on the unknowns where r is not zero: the paper's R
+    plus, minus, zero : the unknowns on which Y rises, falls and rests
+    weights : the scale of each unknown, ∫φ
+    conserves : whether B is a generator, so that B 1 = 0
+    """
+
+    def __init__(
+        self, B: Matrix, C: Matrix, R: Matrix, sign: Array, weights: Array, conserves: bool = True
+    ) -> None:
+        self.size = sign.size
+        self.B, self.C, self.R = (dense(m) if self.size <= _SMALL else m for m in (B, C, R))
+        self.sign, self.weights, self.conserves = sign, weights, conserves
+        self.plus, self.minus, self.zero = (np.flatnonzero(sign == s) for s in (1, -1, 0))
+        self.moving = np.concatenate([self.plus, self.minus])
+
+    def discounted(self, s: complex) -> "Pencil":
+        """With B - sI in the place of B."""
+        if s == 0:
+            return self
+        return Pencil(plus_diagonal(self.B, -s), self.C, self.R, self.sign, self.weights, False)
+
+    def restricted(self, keep: Array) -> "Pencil":
+        """On the given unknowns alone. Mass that leaves them is lost."""
+        if keep.size == self.size:
+            return self
+        closed = not abs(block(self.B, keep, np.setdiff1d(np.arange(self.size), keep))).sum()
+        B, C, R = (block(matrix, keep, keep) for matrix in (self.B, self.C, self.R))
+        return Pencil(B, C, R, self.sign[keep], self.weights[keep], self.conserves and closed)
+
+    def adjoint(self) -> "Pencil":
+        """The transposed problem, scaled to act on densities. Plus and minus change places."""
+        over, times = sparse.diags(1 / self.weights), sparse.diags(self.weights)
+        B, C, R = (sparse.csr_array(over @ m.T @ times) for m in (self.B, -self.C, self.R))
+        return Pencil(B, C, R, -self.sign, self.weights, False)
+
+    @cached_property
+    def _graph(self) -> tuple[sparse.csr_array, int, Array]:
+        links = sparse.csr_array(self.B != 0)
+        return links, *connected_components(links, connection="strong")
+
+    def reached(self, sources: Array, backwards: bool = False) -> Array:
+        """The unknowns that the sources lead to, or that lead to the sources."""
+        links, _, member = self._graph
+        found = np.zeros(self.size, dtype=bool)
+        for source in sources[np.unique(member[sources], return_index=True)[1]]:
+            if not found[source]:
+                found[breadth_first_order(links.T if backwards else links, source)[0]] = True
+        return np.flatnonzero(found)
+
+    def closed_class(self, sources: Array) -> Array:
+        """The unknowns among which mass from the sources ends up."""
+        links, classes, member = self._graph
+        if classes == 1:
+            return np.arange(self.size)
+        rows, columns = links.nonzero()
+        leaky = member[rows[member[rows] != member[columns]]]
+        closed = np.setdiff1d(member[self.reached(sources)], leaky)
+        if closed.size > 1:
+            raise ModelError(
+                "X can end up in separate ranges of levels that it never leaves, so its long-run "
+                "law is not unique. Start X inside one of them, or let some phase move it across."
+            )
+        return np.flatnonzero(member == closed[0])
+
+    @cached_property
+    def stationary(self) -> Array:
+        """The masses with π B = 0 and π 1 = 1, by inverse iteration."""
+        if self.size == 1:
+            return np.ones(1)
+        sizes = row_norms(self.B)
+        factors = Factors(plus_diagonal(self.B, -1e-11 * np.median(sizes[sizes > 0])))
+        masses = np.full(self.size, 1 / self.size)
+        for step in range(50):
+            previous, masses = masses, factors.solve_rows(masses)
+            masses /= masses.sum()
+            if step > 1 and np.abs(masses - previous).sum() < 1e-12:
+                return masses
+        raise ConvergenceError(
+            "The stationary law of (X, φ) is not determined in double precision: parts of the "
+            "model exchange mass too rarely. Solve those parts as separate models."
+        )
+
+    @cached_property
+    def drift(self) -> float:
+        return float((self.stationary @ self.C).sum())
+
+    @cached_property
+    def _resting(self) -> tuple[Matrix, Factors]:
+        into_zero = self.B[:, self.zero]
+        return into_zero[self.moving], Factors(-into_zero[self.zero])
+
+    def with_rests(self, moving: Array) -> Array:
+        """Complete rows of masses on (plus, minus) with the masses where Y rests."""
+        into_zero, factors = self._resting
+        masses = np.empty((*moving.shape[:-1], self.size), np.result_type(moving, self.B.dtype))
+        masses[..., self.moving] = moving
+        masses[..., self.zero] = factors.solve_rows(moving @ into_zero)
+        return masses
+
+    def first_motion(self, masses: Array) -> Array:
+        """Where these masses are, on (plus, minus), when Y first moves."""
+        resting = self._resting[1].solve_rows(masses[self.zero].astype(self.B.dtype))
+        return masses[self.moving] + resting @ block(self.B, self.zero, self.moving)
+
+    @cached_property
+    def D(self) -> Array:
+        """The paper's D on (plus, minus): the generator with |dY| as its clock. Dense."""
+        require_memory(3 * self.moving.size * self.size, f"D on {self.size:,} unknowns")
+        into_zero, factors = self._resting
+        into_moving = self.B[:, self.moving]
+        censored = dense(into_moving[self.moving])
+        censored += into_zero @ factors.solve(dense(into_moving[self.zero]))
+        return block(self.R, self.moving, self.moving) @ censored
+
+    @cached_property
+    def bandwidth(self) -> int:
+        rows, columns = self.B.nonzero()
+        rate_rows, rate_columns = self.C.nonzero()
+        return int(np.abs(np.r_[rows - columns, rate_rows - rate_columns]).max(initial=0))

@@ -1,0 +1,141 @@
+"""Rates that depend on the level of the first buffer."""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import cloudpickle
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._errors import ModelError
+from ._inputs import Array, increasing, number
+
+Piece: TypeAlias = float | Callable[[Any], Any]
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Piecewise:
+    """A rate that changes with the level x of the first buffer.
+
+    Parameters
+    ----------
+    breaks : sequence of float
+        Positive, increasing levels. A break belongs to the piece on its right.
+    pieces : sequence of float or callable
+        One more than there are breaks. A callable takes x and may be scalar-only.
+    at_zero, at_capacity : float, optional
+        The rates while X sits on that boundary. The default is the adjoining piece's value.
+
+    Examples
+    --------
+    >>> rate = fl.Piecewise([1.6], [-1, 0], at_zero=-2.6)
+    >>> rate([0, 1, 1.6]).tolist()
+    [-2.6, -1.0, 0.0]
+    """
+
+    breaks: tuple[float, ...]
+    pieces: tuple[Piece, ...]
+    at_zero: float | None
+    at_capacity: float | None
+
+    def __init__(
+        self,
+        breaks: ArrayLike,
+        pieces: Iterable[Piece],
+        at_zero: float | None = None,
+        at_capacity: float | None = None,
+    ) -> None:
+        levels = increasing(breaks, "The breaks of a Piecewise")
+        if levels.size and levels[0] <= 0:
+            raise ModelError(
+                f"Breaks must be positive; got {levels[0]:g}. Use at_zero for the rate at X = 0."
+            )
+        listed = list(pieces) if np.iterable(pieces) else [pieces]
+        if len(listed) != levels.size + 1:
+            raise ModelError(
+                f"A Piecewise with {levels.size} breaks needs {levels.size + 1} pieces; "
+                f"got {len(listed)}."
+            )
+        vars(self).update(
+            breaks=tuple(levels.tolist()),
+            pieces=tuple(p if callable(p) else number(p, "A piece") for p in listed),
+            at_zero=None if at_zero is None else number(at_zero, "at_zero"),
+            at_capacity=None if at_capacity is None else number(at_capacity, "at_capacity"),
+        )
+
+    def __call__(self, x: ArrayLike) -> Any:
+        """The rate at the levels x. `at_capacity` is left out: only a model has a capacity."""
+        levels = np.asarray(x, dtype=float)
+        values = np.empty(levels.shape)
+        which = np.searchsorted(self.breaks, levels, side="right")
+        if self.at_zero is not None:
+            which = np.where(levels == 0, -1, which)
+            values[which == -1] = self.at_zero
+        for k, piece in enumerate(self.pieces):
+            here = which == k
+            values[here] = evaluate(piece, levels[here]) if callable(piece) else piece
+        return values[()]
+
+    def __repr__(self) -> str:
+        ends = {"at_zero": self.at_zero, "at_capacity": self.at_capacity}
+        extra = "".join(f", {name}={v:g}" for name, v in ends.items() if v is not None)
+        breaks = ", ".join(map(piece_name, self.breaks))
+        return f"Piecewise([{breaks}], [{', '.join(map(piece_name, self.pieces))}]{extra})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Plain pickle cannot carry lambdas, or functions defined in a notebook.
+        return _restore, (
+            self.breaks,
+            cloudpickle.dumps(self.pieces),
+            self.at_zero,
+            self.at_capacity,
+        )
+
+
+def _restore(breaks: ArrayLike, pieces: bytes, *ends: float | None) -> Piecewise:
+    return Piecewise(breaks, cloudpickle.loads(pieces), *ends)
+
+
+def piece_name(piece: Piece) -> str:
+    if callable(piece):
+        return getattr(piece, "__name__", "f").replace("<lambda>", "f") + "(x)"
+    return f"{piece:g}"
+
+
+def evaluate(function: Callable[[Any], Any], x: Array) -> Array:
+    """A user's function at the points x: in one call if it takes arrays, else one by one."""
+
+    def one_by_one(points: Array) -> Array:
+        values = []
+        for point in points.tolist():
+            try:
+                values.append(float(function(point)))
+            except Exception as error:
+                raise ModelError(
+                    f"The rate {piece_name(function)} failed at x = {point:g} ({error!r}). "
+                    "It must return one real number for every level of its piece."
+                ) from error
+        return np.array(values)
+
+    flat = x.ravel()
+    values = None
+    with np.errstate(all="ignore"):
+        if flat.size > 3:
+            spots = [0, flat.size // 2, -1]
+            with suppress(Exception):  # a scalar-only function may fail in any way
+                at_once = np.asarray(function(flat.copy())).astype(float, casting="safe")
+                # It may also accept an array and mean something else by it.
+                if at_once.shape == flat.shape and np.allclose(
+                    at_once[spots], one_by_one(flat[spots]), rtol=1e-9, atol=0
+                ):
+                    values = at_once
+        if values is None:
+            values = one_by_one(flat)
+    if not np.isfinite(values).all():
+        raise ModelError(
+            f"The rate {piece_name(function)} is NaN or infinite at "
+            f"x = {flat[~np.isfinite(values)][0]:g}. Make it finite wherever X can be."
+        )
+    return values.reshape(x.shape)

@@ -1,0 +1,107 @@
+"""What is known exactly about a model before it is discretised: where X lives, and Y's drift."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ._errors import ModelError, UnstableError
+from ._exact import ZERO_DRIFT, ExactLaw, mean_rate
+from ._inputs import Array
+from ._linalg import one_thread
+from ._mesh import Mesh, mesh_top
+from ._model import Model, checked_model
+from ._regimes import Partition, Regimes, declared_breaks, merged
+
+_NEVER = 70  # decay lengths beyond the last break: X gets there with probability e^-70
+
+
+class Problem:
+    """A model with the start of X, and the mesh if one is given. Raises if X is unstable.
+
+    Attributes
+    ----------
+    exact : the stationary law of (X, φ)
+    regimes : those of every level that matters; they end at `regimes.top`
+    decay : the rate at which X's tail falls, or 0 if there is no tail to cut off
+    drift, speed : the long-run means of r and of |r|
+    """
+
+    def __init__(self, model: Model, start: float = 0.0, mesh: Mesh | None = None) -> None:
+        self.model, self.start = checked_model(model), start
+        self.exact = exact = ExactLaw(model, start)
+        self.last_break = float(max([start, *declared_breaks(model._c + model._r, exact._ceiling)]))
+        self.decay = exact._decay
+        top = self.last_break + (_NEVER / self.decay if self.decay else math.inf)
+        if top >= exact._ceiling:
+            top, self.decay = exact._ceiling, 0.0
+        if not start < top < math.inf:  # X never gets above `start`, but a mesh needs some room
+            top = min(model.capacity, 2 * self.last_break or 1.0)
+        if mesh is not None:
+            top = max(top, mesh_top(mesh, model.capacity))
+        self.regimes = Regimes(model, top)
+        self.partition = Partition(model, np.r_[0, merged([*self.regimes.breaks, start], top), top])
+        rates = self._weighted_rates()
+        self.speed = float(np.abs(rates).sum())
+        self.drift = float(rates.sum()) if abs(rates.sum()) > ZERO_DRIFT * self.speed else 0.0
+
+    def _weighted_rates(self) -> Array:
+        """Terms of one sign each that add up to the mean of r."""
+        exact, partition = self.exact, self.partition
+        r = partition.r_on_cells()
+        masses = -np.diff(exact._tail(partition.nodes), axis=0)
+        terms = [np.nan_to_num(r * masses).ravel()]
+        for level, atom in zip(exact._atom_levels, exact._atom_masses, strict=True):
+            if (k := partition.node_at(level)) is not None:
+                terms.append(atom * partition.r_on_node(k))
+        for phase in np.flatnonzero(np.isnan(r).any(axis=0)):
+            nodes = np.union1d(partition.nodes, exact._graded_nodes(self.regimes.top))
+            x, weights = self.regimes.quadrature(phase, nodes, 24)
+            varies = np.isnan(
+                r[np.searchsorted(partition.nodes, x[:, 0], "right").clip(1, len(r)) - 1, phase]
+            )
+            x, weights = x[varies].ravel(), weights[varies].ravel()
+            terms.append(weights * self.model._r[phase](x) * exact._density(x)[:, phase])
+        return np.concatenate(terms)
+
+    def require_stable(self) -> None:
+        if self.drift >= 0 and self.speed > 0:
+            raise UnstableError("Y", self.drift)
+
+    def require_drift(self) -> None:
+        if self.drift == 0 and self.speed > 0:
+            raise ModelError(
+                "Y has zero drift: it returns, but its mean return time is infinite and Ψ is "
+                "ill-conditioned. Change a rate slightly, either way."
+            )
+
+
+class Drift(NamedTuple):
+    """The long-run mean rates of the two buffers, ignoring their regulation at zero."""
+
+    x: float
+    y: float
+
+
+@one_thread
+def drift(model: Model) -> Drift:
+    """The exact drifts of X and Y. A buffer without a capacity is stable if its own is negative.
+
+    Returns
+    -------
+    x : float
+        The mean of c over the stationary phase, above the last break of c.
+    y : float
+        The mean of r over the stationary (X, φ); NaN if X is unstable.
+
+    Examples
+    --------
+    >>> round(fl.drift(fl.models.bandwidth_sharing(alpha2=11)).y, 4)
+    0.1447
+    """
+    top = checked_model(model).capacity
+    x = mean_rate(model.T, Partition(model, np.r_[0, declared_breaks(model._c, top), top]).c[-1])
+    try:
+        return Drift(x, Problem(model).drift)
+    except UnstableError:
+        return Drift(x, math.nan)

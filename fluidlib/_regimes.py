@@ -1,0 +1,172 @@
+"""What a model means, level by level: where its rates change, and what X does there."""
+
+import math
+from collections.abc import Iterable
+from functools import cache
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+
+from ._inputs import Array
+from ._model import Model
+from ._piecewise import Piecewise
+from ._scan import DEGREE, Panels, scan
+
+SAME_LEVEL = 1e-10  # relative: breakpoints closer than this differ by rounding alone
+
+
+def merged(levels: Iterable[float], top: float) -> Array:
+    """The distinct levels strictly between 0 and top, in order."""
+    array = np.unique(np.fromiter(levels, float))
+    array = array[(array > 0) & (array < top * (1 - SAME_LEVEL))]
+    return array[np.diff(array, prepend=0) > SAME_LEVEL * array]
+
+
+def declared_breaks(rates: Iterable[Piecewise], top: float) -> Array:
+    """The breaks below top at which one of the rates really changes."""
+    changes = (
+        level
+        for rate in rates
+        for level, below, above in zip(rate.breaks, rate.pieces, rate.pieces[1:], strict=False)
+        if callable(below) or callable(above) or below != above
+    )
+    return merged(changes, top)
+
+
+def has_functions(model: Model) -> bool:
+    return any(callable(piece) for rate in model._r for piece in rate.pieces)
+
+
+class Regimes:
+    """The stretches of [0, top] on which c is constant and r is smooth and of one sign.
+
+    Attributes
+    ----------
+    declared : the breaks of the model's Piecewise rates
+    breaks : those, and the jumps, kinks and sign changes found in its functions
+    panels : for each phase, the scans of its function pieces
+    """
+
+    def __init__(self, model: Model, top: float) -> None:
+        self.model, self.top = model, top
+        self.declared = declared_breaks(model._c + model._r, top)
+        scans: dict[tuple[int, float, float], Panels] = {}  # phases often share a function
+        self.panels: list[list[Panels]] = [[] for _ in model.phases]
+        for rate, panels in zip(model._r, self.panels, strict=True):
+            ends = (0.0, *rate.breaks, math.inf)
+            for piece, low, high in zip(rate.pieces, ends, ends[1:], strict=False):
+                if callable(piece) and low < top * (1 - SAME_LEVEL):
+                    key = (id(piece), low, min(high, top))
+                    if key not in scans:
+                        scans[key] = scan(piece, *key[1:])
+                    panels.append(scans[key])
+        found = (level for panels in scans.values() for level in panels.special)
+        self.breaks = merged([*self.declared, *found], top)
+
+    def quadrature(self, phase: int, nodes: Array, degree: int) -> tuple[Array, Array]:
+        """Points and weights, a row for each short interval between the given nodes.
+
+        They integrate the phase's r times any polynomial of that degree, to rounding.
+        """
+        edges = np.unique(np.concatenate([nodes, *(p.edges for p in self.panels[phase])]))
+        edges = edges[(edges >= nodes[0]) & (edges <= nodes[-1])]
+        return gauss_rule(edges, (degree + DEGREE) // 2 + 1)
+
+
+_gauss = cache(leggauss)
+
+
+def gauss_rule(edges: Array, order: int) -> tuple[Array, Array]:
+    """Gauss points and weights, a row for each interval between the edges."""
+    points, weights = _gauss(order)
+    half = np.diff(edges)[:, None] / 2
+    return edges[:-1, None] + half * (points + 1), half * weights
+
+
+class Partition:
+    """The rates on the cells between given nodes, and on the nodes themselves.
+
+    The nodes must include the breaks that matter to the caller. The last may be infinite.
+
+    Attributes
+    ----------
+    c : (cells, phases)
+    direction : (nodes, phases), +1 or -1 where X leaves the node at once, 0 where it stays
+    gathers : (nodes,), whether X can arrive at the node and stay there
+    """
+
+    def __init__(self, model: Model, nodes: Array) -> None:
+        self.model, self.nodes = model, nodes
+        self._inside = (nodes[:-1] + nodes[1:]) / 2
+        self._full = nodes[-1] >= model.capacity
+        self.c = self._constants(model._c)
+        still = np.zeros((1, len(model.phases)))
+        self._below, self._above = np.r_[still, self.c], np.r_[self.c, still]
+        falls = (self._below < 0) & (self._above < 0)
+        falls[-1] = self.c[-1] < 0
+        self.direction = (self._above > 0).astype(int) - falls
+        for i, rate in enumerate(model._c):
+            if rate.at_zero is not None and rate.at_zero <= 0:
+                self.direction[0, i] = 0
+            if self._full and rate.at_capacity is not None and rate.at_capacity >= 0:
+                self.direction[-1, i] = 0
+        arrives = (self._below > 0) | (self._above < 0)
+        self.gathers = (arrives & (self.direction == 0)).any(axis=1)
+
+    def _constants(self, rates: tuple[Piecewise, ...]) -> Array:
+        table = np.empty((self._inside.size, len(rates)))
+        for i, rate in enumerate(rates):
+            values = np.array([math.nan if callable(p) else p for p in rate.pieces])
+            table[:, i] = values[np.searchsorted(rate.breaks, self._inside, side="right")]
+        return table
+
+    def r_on_cells(self) -> Array:
+        """r by cell and phase; NaN where it is a function."""
+        return self._constants(self.model._r)
+
+    def r_on_node(self, k: int) -> Array:
+        """r by phase while X sits on node k.
+
+        Held on a threshold by rates that push from both sides, X in effect spends a share of
+        its time on either side, and r is the average with those shares.
+        """
+        level, rates = self.nodes[k], self.model._r
+        if k == 0:
+            return np.array([rate(0.0) for rate in rates])
+        if k == self.nodes.size - 1 and self._full:
+            return np.array([_when_full(rate, level) for rate in rates])
+        below = np.array([_beside(rate, level, -1) for rate in rates])
+        if k == self.nodes.size - 1:
+            return below
+        above = np.array([_beside(rate, level, +1) for rate in rates])
+        up, down = np.maximum(self._below[k], 0), np.maximum(-self._above[k], 0)
+        share_below = np.divide(down, up + down, out=np.zeros_like(up), where=down > 0)
+        average = above + share_below * (below - above)
+        return np.where(np.abs(average) > 1e-14 * np.abs(above), average, 0)
+
+    def node_at(self, level: float) -> int | None:
+        k = int(np.argmin(np.abs(self.nodes - level)))
+        return k if abs(self.nodes[k] - level) <= 2 * SAME_LEVEL * level else None
+
+    def span(self, start: float) -> tuple[int, int]:
+        """The nodes that X cannot pass in the long run, from a start on a node."""
+        walls_up = ~(self.direction > 0).any(axis=1)
+        walls_down = ~(self.direction < 0).any(axis=1)
+        first = self.node_at(start) or 0
+        ceiling = first + int(np.argmax(walls_up[first:]))
+        return int(np.flatnonzero(walls_down[: ceiling + 1])[-1]), ceiling
+
+
+def _beside(rate: Piecewise, level: float, side: int, offset: float = 2 * SAME_LEVEL) -> float:
+    """The limit of a rate from one side; exactly zero where a function has its root."""
+    value = float(rate(level * (1 + side * offset)))
+    if any(map(callable, rate.pieces)) and abs(value) < 1e-6 * abs(rate(level * (1 + side * 1e-3))):
+        return 0.0
+    return value
+
+
+def _when_full(rate: Piecewise, capacity: float) -> float:
+    if rate.at_capacity is not None:
+        return rate.at_capacity
+    on_break = any(abs(level - capacity) <= SAME_LEVEL * capacity for level in rate.breaks)
+    return _beside(rate, capacity, -1, 2 * SAME_LEVEL * on_break)

@@ -1,0 +1,166 @@
+"""What the simulator returns."""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from . import _style
+from ._display import Summarised
+from ._distribution import Distribution
+from ._empirical import EmpiricalLaw
+from ._inputs import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Estimate(NamedTuple):
+    """A simulated value and its standard error."""
+
+    value: float
+    stderr: float
+
+    def __str__(self) -> str:
+        if not 0 < self.stderr < math.inf:
+            return f"{self.value:.6g} ± {self.stderr:g}"
+        digits = max(0, 1 - math.floor(math.log10(self.stderr)))
+        return f"{self.value:.{digits}f} ± {self.stderr:.{digits}f}"
+
+
+def average(independent: Array) -> Estimate:
+    spread = independent.std(ddof=1) if independent.size > 1 else math.inf
+    return Estimate(float(independent.mean()), float(spread / math.sqrt(independent.size)))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Returns(Summarised):
+    """First returns of Y to zero, an entry for each path.
+
+    Attributes
+    ----------
+    time, x, phase : ndarray
+        The state at the return, with the phase as an index. For a path that has not
+        returned, the horizon and the state then.
+    returned : ndarray of bool
+    phases : tuple
+        The model's labels.
+    """
+
+    time: Array
+    x: Array
+    phase: Array
+    returned: Array
+    phases: tuple[Hashable, ...]
+
+    def _law(self, name: str, values: Array) -> Distribution:
+        back = self.returned
+        return EmpiricalLaw(name, self.phases, values[back], self.phase[back], back.size)
+
+    @cached_property
+    def x_law(self) -> Distribution:
+        """The empirical law of X at the return. Paths that have not returned are missing mass."""
+        return self._law("X", self.x)
+
+    @cached_property
+    def time_law(self) -> Distribution:
+        """The same for the time. Its mean is over the paths that have returned."""
+        return self._law("τ", self.time)
+
+    def _title(self) -> str:
+        return "Simulated first returns"
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"paths": f"{self.time.size:,}", "returned": f"{self.returned.sum():,}"}
+        if self.returned.any():
+            facts["their mean time"] = str(average(self.time[self.returned]))
+        return facts
+
+
+class Averages(Summarised):
+    """States of independent long paths, read at evenly spaced times.
+
+    Attributes
+    ----------
+    x, y : Distribution
+        The empirical laws, with the methods of ``solve(model).x``.
+    prob_y_zero, mean_y, prob_x_zero, mean_x : Estimate
+        Each has a `value` and a `stderr`. For anything else use `estimate`.
+    """
+
+    def __init__(self, x: Array, y: Array, phase: Array, phases: tuple[Hashable, ...]) -> None:
+        self._x, self._y, self._phase, self._phases = x, y, phase, phases
+        self.prob_x_zero = self.estimate(lambda x, y, phase: x == 0)
+        self.prob_y_zero = self.estimate(lambda x, y, phase: y == 0)
+        self.mean_x = self.estimate(lambda x, y, phase: x)
+        self.mean_y = self.estimate(lambda x, y, phase: y)
+
+    def estimate(self, function: Callable[[Array, Array, Array], Any]) -> Estimate:
+        """The stationary mean of ``function(x, y, phase)``, which gets arrays and phase indices.
+
+        The standard error comes from the spread between the paths, so it allows for the
+        correlation along each.
+        """
+        values = np.broadcast_to(function(self._x, self._y, self._phase), self._x.shape)
+        return average(values.mean(axis=1))
+
+    def _law(self, name: str, values: Array) -> Distribution:
+        return EmpiricalLaw(name, self._phases, values.ravel(), self._phase.ravel(), values.size)
+
+    @cached_property
+    def x(self) -> Distribution:
+        return self._law("X", self._x)
+
+    @cached_property
+    def y(self) -> Distribution:
+        return self._law("Y", self._y)
+
+    def _title(self) -> str:
+        return "Simulated stationary law"
+
+    def _facts(self) -> dict[str, str]:
+        estimates = self.prob_x_zero, self.mean_x, self.prob_y_zero, self.mean_y
+        return dict(zip(("P(X = 0)", "E[X]", "P(Y = 0)", "E[Y]"), map(str, estimates), strict=True))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Path(Summarised):
+    """One path, at its events: straight lines between them draw it.
+
+    Attributes
+    ----------
+    time, x, y, phase : ndarray
+        The phase, an index, holds from its time until the next. Where r is a function, Y is
+        curved, and there are extra points between the events.
+    phases : tuple
+        The model's labels.
+    """
+
+    time: Array
+    x: Array
+    y: Array
+    phase: Array
+    phases: tuple[Hashable, ...]
+
+    def plot(self) -> "Figure":
+        """Draw φ, X and Y above each other, and return the figure."""
+        with _style.new_figure() as plt:
+            figure, (top, middle, bottom) = plt.subplots(3, sharex=True, figsize=(7.5, 4.6))
+            top.step(self.time, self.phase, where="post", color="black", linewidth=0.9)
+            if len(self.phases) <= 8:
+                top.set_yticks(range(len(self.phases)), [_style.as_text(p) for p in self.phases])
+            top.set(ylabel="phase φ", ylim=(len(self.phases) - 0.7, -0.3))
+            middle.plot(self.time, self.x, color=_style.COLORS["blue"])
+            middle.set(ylabel="X")
+            bottom.plot(self.time, self.y, color=_style.COLORS["red"])
+            bottom.set(ylabel="Y", xlabel="time t", xlim=(0, self.time[-1]))
+        return figure
+
+    def _title(self) -> str:
+        return "Simulated path"
+
+    def _facts(self) -> dict[str, str]:
+        return {"horizon": f"{self.time[-1]:g}", "points": f"{self.time.size:,}"}

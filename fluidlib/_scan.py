@@ -1,0 +1,101 @@
+"""Find where a rate given as a function jumps, bends sharply or changes sign."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.optimize import brentq
+
+from ._errors import ModelError
+from ._inputs import Array
+from ._piecewise import evaluate, piece_name
+
+DEGREE = 16
+_POINTS = chebyshev.chebpts2(DEGREE + 1)
+_FIT = np.linalg.inv(chebyshev.chebvander(_POINTS, DEGREE)).T
+_FIRST_PANELS = 64
+_MOST_PANELS = 20_000
+_ACCURACY = 1e-12
+_SPLIT = 0.4871  # off centre, so that a kink at a round number does not hide on an edge
+
+
+@dataclass(frozen=True)
+class Panels:
+    """Intervals on each of which a Chebyshev series matches the function to rounding."""
+
+    edges: Array
+    series: Array  # (panels, DEGREE + 1)
+    special: Array  # jumps, kinks and sign changes, strictly inside
+
+
+def scan(function: Callable[[Any], Any], low: float, high: float) -> Panels:
+    """Split [low, high] until the function is a polynomial on every panel."""
+    # The ends themselves may have values of their own.
+    margin = 4 * np.spacing(high)
+    inner = (low + min(margin, 1e-13 * (high - low) + 4 * np.spacing(low)), high - margin)
+    edges = low + (high - low) * np.linspace(0, 1, _FIRST_PANELS + 1) ** 2.1
+    left, right, scale = edges[:-1], edges[1:], None
+    finished: list[tuple[Array, ...]] = []
+    while left.size:
+        x = left[:, None] + (right - left)[:, None] * (_POINTS + 1) / 2
+        values = evaluate(function, np.clip(x, *inner))
+        if scale is None:
+            size = np.abs(values).max(axis=1)
+            scale = np.maximum(size, 0.1 * np.median(size))
+        series = values @ _FIT
+        done = np.abs(series[:, -3:]).max(axis=1) <= _ACCURACY * scale
+        done |= right - left <= 1e-14 * np.maximum(right, 1e-2 * high)
+        finished.append((left[done], series[done], scale[done]))
+        left, right, scale = left[~done], right[~done], np.tile(scale[~done], 2)
+        middle = left + _SPLIT * (right - left)
+        left, right = np.r_[left, middle], np.r_[middle, right]
+        if left.size > _MOST_PANELS:
+            raise ModelError(
+                f"The rate {piece_name(function)} is not piecewise smooth near x = "
+                f"{np.median(left):g}. Remove its noise, or give it as a Piecewise."
+            )
+    left, series, scale = (np.concatenate(part) for part in zip(*finished, strict=True))
+    order = np.argsort(left)
+    edges, series, scale = np.r_[left[order], high], series[order], scale[order]
+    rough = _rough_points(edges)
+    roots = _sign_changes(function, np.clip(edges, *inner), series, scale)
+    # A jump through zero is found twice, and the root is the sharper of the two.
+    distinct = np.abs(rough[:, None] - roots).min(axis=1, initial=np.inf) > 1e-7 * rough
+    special = np.sort(np.r_[roots, rough[distinct]])
+    gap = 1e-10 * (high - low)
+    return Panels(edges, series, special[(special > low + gap) & (special < high - gap)])
+
+
+def _rough_points(edges: Array) -> Array:
+    """Splitting homes in on a jump or a kink, and leaves a run of tiny panels round it."""
+    widths = np.diff(edges)
+    tiny = np.flatnonzero(widths < 1e-6 * (edges[-1] - edges[0]))
+    runs = np.split(tiny, np.flatnonzero(np.diff(tiny) > 1) + 1)
+    narrowest = [run[np.argmin(widths[run])] for run in runs if run.size]
+    return np.array([edges[k] + widths[k] / 2 for k in narrowest if 0 < k < widths.size - 1])
+
+
+def _sign_changes(
+    function: Callable[[Any], Any], edges: Array, series: Array, scale: Array
+) -> Array:
+    # The function is monotone between extrema, so no pair of close roots slips through.
+    points, noise = [edges], [np.r_[scale, scale[-1]]]
+    may_vanish = np.abs(series[:, 0]) < np.abs(series[:, 1:]).sum(axis=1)
+    for k in np.flatnonzero(may_vanish):
+        slope = chebyshev.chebder(chebyshev.chebtrim(series[k], _ACCURACY * scale[k]))
+        extrema = chebyshev.chebroots(slope).real
+        extrema = extrema[np.abs(extrema) < 1]
+        points.append(edges[k] + (edges[k + 1] - edges[k]) * (extrema + 1) / 2)
+        noise.append(np.full(extrema.size, scale[k]))
+    x, first = np.unique(np.concatenate(points), return_index=True)
+    values = evaluate(function, x)
+    clear = np.abs(values) > _ACCURACY * np.concatenate(noise)[first]
+    x, positive = x[clear], values[clear] > 0
+    return np.array(
+        [
+            brentq(lambda v: float(function(v)), x[k], x[k + 1], xtol=1e-16 * x[k + 1], maxiter=500)
+            for k in np.flatnonzero(positive[1:] != positive[:-1])
+        ]
+    )

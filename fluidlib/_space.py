@@ -1,0 +1,121 @@
+"""The unknowns of a model on a mesh, and the densities and atoms that they stand for."""
+
+import numpy as np
+from scipy import sparse
+
+from ._basis import basis
+from ._errors import ModelError, require_memory
+from ._inputs import Array
+from ._mesh import ROUNDING, Mesh
+from ._model import Model
+from ._regimes import Partition
+
+
+class Space:
+    """Numbers the unknowns by level, so that every operator is banded.
+
+    An unknown is the mass of a basis function in a phase, or an atom on a node in a phase that
+    holds X there. Nodes have atoms if they are boundaries, gather mass, or are the `start`.
+
+    Attributes
+    ----------
+    atom : (nodes, phases), the number of each atom's unknown, or -1
+    cell : (cells, phases, degree + 1), likewise; an end cell has a single unknown, the first
+    phase : (size,), the phase of each unknown
+    """
+
+    def __init__(self, model: Model, mesh: Mesh, start: float = 0.0) -> None:
+        self.model, self.mesh, self.nodes = model, mesh, mesh.nodes
+        phases, functions = len(model.phases), mesh.degree + 1
+        size = self.nodes.size * phases * functions
+        row_length = 2 * functions + np.count_nonzero(model.T) / phases
+        require_memory(12 * size * row_length, f"Assembling about {size:,} unknowns")
+
+        self.partition = Partition(model, self.nodes)
+        self.basis = basis(mesh.degree)
+        self.widths = np.diff(self.nodes)
+        self.polynomial = np.ones(self.widths.size, dtype=bool)
+        has_atom = self.partition.gathers.copy()
+        if (k := self.partition.node_at(start)) is not None:
+            has_atom[k] = True
+        has_atom[[0, -1]] = self.polynomial[[0, -1]] = not mesh.end_cells
+
+        used = np.zeros((self.nodes.size, 1 + functions, phases), dtype=bool)
+        used[:, 0] = has_atom[:, None] & (self.partition.direction == 0)
+        used[:-1, 1] = True
+        used[:-1, 2:] = self.polynomial[:, None, None]
+        numbers = np.where(used, used.cumsum().reshape(used.shape) - 1, -1)
+        self.atom, self.cell = numbers[:, 0], numbers[:-1, 1:].transpose(0, 2, 1)
+        self.node, self.slot, self.phase = np.nonzero(used)
+        self.size = self.phase.size
+
+        # Each unknown's ∫φ. An atom has none, and borrows the width of the first cell.
+        self._cell_of = np.minimum(self.node, self.widths.size - 1)
+        self.is_density = (self.slot > 0) & self.polynomial[self._cell_of]
+        share = np.where(self.is_density, self.basis.weights[self.slot - 1], 1)
+        self.weights = share * self.widths[self._cell_of]
+        inside = self.basis.points[self.slot - 1] * self.widths[self._cell_of]
+        self.level = self.nodes[self.node] + np.where(self.is_density, inside, 0)
+        if mesh.end_cells:
+            self.level[-phases:] = self.nodes[-1]
+
+    def entry(self, node: Array, phase: Array) -> tuple[Array, Array]:
+        """Where a unit mass on a node goes: the unknowns (or -1) and their shares, a row each."""
+        direction = self.partition.direction[node, phase]
+        cell = np.clip(node - (direction < 0), 0, self.widths.size - 1)
+        unknowns = self.cell[cell, phase]
+        shares = np.where((direction < 0)[:, None], self.basis.entry_right, self.basis.entry_left)
+        held = self.atom[node, phase] >= 0
+        unknowns[held] = -1
+        unknowns[held, 0] = self.atom[node, phase][held]
+        shares[held | ~self.polynomial[cell], 0] = 1
+        return unknowns, shares
+
+    def point_mass(self, x: float, phase: int) -> Array:
+        """The coordinates of a unit mass at (x, phase)."""
+        if x > self.nodes[-1] * (1 + ROUNDING):
+            raise ModelError(
+                f"The start x = {x:g} is outside the mesh, which ends at {self.nodes[-1]:g}. "
+                "Extend the mesh, or leave it out."
+            )
+        if (k := self.partition.node_at(min(x, self.nodes[-1]))) is not None:
+            unknowns, shares = self.entry(np.array([k]), np.array([phase]))
+        else:
+            cell, position = self._locate(np.array([x]))
+            unknowns, shares = self.cell[cell, phase], self.basis.point_mass(position)
+            shares[~self.polynomial[cell], 0] = 1
+        masses = np.zeros(self.size)
+        masses[unknowns[unknowns >= 0]] = shares[unknowns >= 0]
+        return masses
+
+    def _locate(self, x: Array) -> tuple[Array, Array]:
+        cell = np.clip(np.searchsorted(self.nodes, x, side="right") - 1, 0, self.widths.size - 1)
+        return cell, np.clip((x - self.nodes[cell]) / self.widths[cell], 0, 1)
+
+    def by_phase(self, masses: Array) -> Array:
+        """Totals over the unknowns of each phase, along the last axis."""
+        ones = (np.ones(self.size), self.phase, np.arange(self.size + 1))
+        return masses @ sparse.csr_array(ones, shape=(self.size, len(self.model.phases)))
+
+    def on_cells(self, masses: Array) -> Array:
+        """Masses (..., size) as (..., cells, phases, functions), without the atoms."""
+        return masses[..., self.cell] * self.polynomial[:, None, None]
+
+    def density(self, cells: Array, x: Array) -> Array:
+        """The density at x of masses given as (cells, columns, functions), by column."""
+        cell, position = self._locate(x)
+        values = self.basis.values(position) / self.basis.weights / self.widths[cell, None]
+        values[(x < 0) | (x > self.nodes[-1])] = 0
+        return np.einsum("xf,xkf->xk", values, cells[cell])
+
+    def tail(self, cells: Array, x: Array) -> Array:
+        """Like `density`, but the mass above x."""
+        cell, position = self._locate(x)
+        totals = cells.sum(axis=2)
+        above = np.r_[totals[:0:-1].cumsum(axis=0)[::-1], 0 * totals[:1]]
+        return above[cell] + np.einsum("xf,xkf->xk", self.basis.tails(position), cells[cell])
+
+    def roughness(self, masses: Array) -> Array:
+        """By row and cell, the mass in the last two Legendre terms."""
+        series = self.on_cells(masses) @ self.basis.to_legendre[:, -2:]
+        return np.abs(series).sum(axis=(-1, -2))

@@ -1,0 +1,162 @@
+"""`transient`: the law of (X, φ) at a given time, the paper's V(t) = exp(B t)."""
+
+import math
+from collections.abc import Hashable
+from contextlib import suppress
+
+import numpy as np
+from scipy.sparse.linalg import expm_multiply
+
+from ._adapt import Comparison, Refinement, checked_tol, cut_off
+from ._ballistic import Ballistic, at_time
+from ._dg import generator
+from ._display import error_bound
+from ._errors import ConvergenceError, UnstableError
+from ._exponential import Exponential, Trajectory, trajectory
+from ._inputs import Array, phase_index, positive
+from ._level_law import LevelLaw
+from ._linalg import Factors, Matrix, block, dense, norm, one_thread, plus_diagonal
+from ._mesh import Mesh, aligned, mesh_top, with_node
+from ._model import Model, checked_level, checked_model
+from ._problem import Problem
+from ._regimes import Partition, Regimes, merged
+from ._space import Space
+
+_MOST_PRODUCTS = 3000  # |B| t, above which stepping in time is too slow
+
+
+class TransientLaw(LevelLaw):
+    """The law of (X, φ) at one time: a `Distribution` with an `error` and a `mesh`."""
+
+    error: float | None = None
+
+    @property
+    def mesh(self) -> Mesh:
+        return self._space.mesh
+
+    def _facts(self) -> dict[str, str]:
+        return {**super()._facts(), "error": error_bound(self.error)}
+
+
+class _Snapshot:
+    """The transient law on one mesh."""
+
+    def __init__(
+        self, model: Model, mesh: Mesh, x: float, phase: int, path: Ballistic, tol: float
+    ) -> None:
+        self.space = space = Space(model, mesh, x)
+        B, start = generator(space), space.point_mass(x, phase)
+        alike = np.flatnonzero(path.phases[space.phase])
+        atom, self._masses = np.zeros(len(model.T)), np.zeros((2, space.size))
+        staying = Exponential(block(model.T, path.phases, path.phases))
+        atom[path.phases] = staying.rows(
+            np.eye(atom.size)[phase, path.phases], np.array([path.time])
+        )[0]
+        if not path.phases.all() and path.time > 0:
+            self._masses = _evolve(B, start, path.time, tol)
+            if atom.sum() > 1e-16:
+                self._masses[:, alike] -= _evolve(
+                    block(B, alike, alike), start[alike], path.time, tol
+                )
+        self.noise = abs(self._masses[-1].sum() + atom.sum() - 1)
+        if not self.noise < 1e-3:
+            raise ConvergenceError(
+                f"The transient law misses a total of one by {self.noise:.0e}. Use a finer mesh."
+            )
+        self.law = TransientLaw(space, self._masses[-1], "X", (min(path.x, space.nodes[-1]), atom))
+
+    def compare(self, coarser: "_Snapshot | None") -> Comparison:
+        changes = self.law._distance(coarser.law) if coarser else {}
+        return Comparison(changes, {}, lambda: self.space.roughness(self._masses).max(axis=0))
+
+
+def _evolve(B: Matrix, start: Array, t: float, tol: float) -> Array:
+    """start exp(B t / 2) and start exp(B t)."""
+    if norm(B) * t < min(_MOST_PRODUCTS * max(1, start.size / 500), start.size**2 / 100):
+        return expm_multiply(B.T, start, 0, t, 3)[1:]
+
+    def masses(path: Trajectory) -> Array:
+        return path.exponential.rows(path.start, np.array([t / 2, t])) @ path.basis
+
+    return masses(
+        trajectory(
+            start,
+            lambda: dense(B),
+            lambda shift: Factors(plus_diagonal(-B, shift)).solve_rows,
+            30 / t,
+            lambda path: masses(path).cumsum(axis=1),
+            tol,
+        )
+    )
+
+
+@one_thread
+def transient(
+    model: Model,
+    t: float,
+    x: float,
+    phase: Hashable,
+    mesh: Mesh | None = None,
+    tol: float = 1e-3,
+    *,
+    max_unknowns: int = 10_000,
+) -> TransientLaw:
+    """The law of (X, φ) at time t, from a point: α exp(B t). X need not be stable.
+
+    Parameters
+    ----------
+    model : Model
+        Its r plays no part.
+    t : float
+    x, phase
+        The start. The phase is a label or an index.
+    mesh : Mesh, optional
+        By default a mesh is chosen, and refined until it meets `tol`.
+    tol : float, optional
+        Absolute in the distribution function and relative in the mean. The default is loose
+        because at early times the density has moving jumps, near which convergence is slow.
+    max_unknowns : int, optional
+        The budget of the refinement.
+
+    Returns
+    -------
+    Distribution
+        With the methods of ``solve(model).x``, and the attributes `error` and `mesh`.
+
+    Examples
+    --------
+    >>> law = fl.transient(fl.models.bandwidth_sharing(), t=5, x=5, phase="01")
+    >>> print(f"{law.prob_zero:.2f}")
+    0.21
+    """
+    tol, max_unknowns = checked_tol(tol, max_unknowns)
+    x, t = checked_level(checked_model(model), x), positive(t, "t", or_zero=True)
+    start = phase_index(model.phases, phase)
+    model = Model(model.T, model.c, np.zeros(len(model.T)), model.phases, model.capacity)
+    fastest = max(0.0, *(rate(level) for rate in model._c for level in (1e-300, *rate.breaks)))
+    reach = min(model.capacity, 1.05 * (x + fastest * t) or 1.0)
+    regimes = Regimes(model, reach if mesh is None else mesh_top(mesh, model.capacity))
+    partition = Partition(model, np.r_[0, merged([*regimes.breaks, x], regimes.top), regimes.top])
+    path = at_time(partition, x, start, t)
+
+    if mesh is not None:
+        mesh = aligned(mesh, regimes)
+        if not mesh.end_cells and model._c[start](x) == 0:
+            mesh = with_node(mesh, x)
+        law = _Snapshot(model, mesh, x, start, path, 1e-10).law
+    else:
+        tail_end = None
+        with suppress(UnstableError, ConvergenceError):  # then only the speed of X bounds it
+            tail_end = cut_off(Problem(model, x), tol)
+        # The density jumps at the fronts: where X would be, had it been in one phase throughout.
+        fronts = [at_time(partition, x, i, t) for i in range(len(model.T))]
+        marks = [x, *(front.x for front in fronts if np.abs(model.T).max() * t < 50)]
+        snapshots, error = Refinement(
+            lambda mesh: _Snapshot(model, mesh, x, start, path, tol / 30),
+            regimes,
+            lambda k: min(reach, tail_end(k) if tail_end else math.inf),
+            marks,
+        ).to_tolerance(tol, max_unknowns)
+        law = snapshots[-1].law
+        law.error = error
+    return law

@@ -1,0 +1,82 @@
+"""Exact results for a single fluid queue, and the paper's measure of error against them."""
+
+import math
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+from ._distribution import Distribution
+from ._errors import ModelError
+from ._exact import ExactLaw
+from ._inputs import Array
+from ._linalg import one_thread
+from ._mesh import Mesh
+from ._model import Model, checked_model
+
+__all__ = ["fluid_queue", "star_seminorm", "stationary"]
+
+_SAMPLES = 64  # points of a cell at which to look for changes of sign
+
+
+@one_thread
+def stationary(model: Model) -> Distribution:
+    """The exact stationary law of (X, φ), which does not depend on Y.
+
+    Between the breaks of c the density solves f′ diag(c) = f T, so it is a matrix exponential;
+    the balance of flux on the breaks and the boundaries fixes its coefficients.
+
+    Examples
+    --------
+    >>> law = fl.classical.stationary(fl.models.bandwidth_sharing())
+    >>> print(f"{law.prob_zero:.10f}")
+    0.3500000000
+    """
+    return ExactLaw(checked_model(model))
+
+
+def fluid_queue(
+    T: Any, c: Any, phases: Iterable[Hashable] | None = None, capacity: float = math.inf
+) -> Distribution:
+    """The exact stationary law of one buffer with the rates c. The arguments are `Model`'s.
+
+    Examples
+    --------
+    >>> print(f"{fl.classical.fluid_queue([[-2, 2], [1, -1]], [1, -1]).mean():.6f}")
+    0.666667
+    """
+    return stationary(Model(T, c, c, phases, capacity))
+
+
+@one_thread
+def star_seminorm(first: Distribution, second: Distribution, mesh: Mesh) -> float:
+    """The paper's ‖first - second‖⋆ on the mesh's domain, summed over the phases.
+
+    It is the L¹ distance between the laws, except that an end cell that stands for an atom
+    counts only by its total mass. Mass beyond the end of the mesh is left out.
+
+    Examples
+    --------
+    >>> model, mesh = fl.models.bandwidth_sharing(), fl.Mesh.stencil(78, 0.4, 1e-6, 1)
+    >>> exact = fl.classical.stationary(model)
+    >>> print(f"{fl.classical.star_seminorm(fl.solve(model, mesh).x, exact, mesh):.1e}")
+    7.2e-04
+    """
+    if len(first._phases) != len(second._phases):
+        raise ModelError("The two laws have different phases. Compare laws of the same model.")
+    nodes = mesh.nodes[1:-1] if mesh.end_cells else mesh.nodes
+
+    def gap(x: Array, kind: str) -> Array:
+        return first._by_phase(x, kind) - second._by_phase(x, kind)
+
+    # Between changes of sign, the integral of |difference| is a difference of the cdfs.
+    shares = np.linspace(1e-9, 1 - 1e-9, _SAMPLES + 8 * mesh.degree)
+    x = (nodes[:-1, None] + np.diff(nodes)[:, None] * shares).ravel()
+    density = gap(x, "pdf")
+    k, phase = np.nonzero(density[:-1] * density[1:] < 0)
+    left, right = density[k, phase], density[k + 1, phase]
+    roots = x[k] + (x[k + 1] - x[k]) * left / (left - right)
+    cuts = [[-1], nodes, np.nextafter(nodes, -1), roots, mesh.nodes[-1:]]
+    if mesh.end_cells:
+        cuts[2] = cuts[2][1:]
+    return float(np.abs(np.diff(gap(np.unique(np.concatenate(cuts)), "cdf"), axis=0)).sum())

@@ -1,0 +1,182 @@
+"""A gallery of ready-made models."""
+
+import math
+from itertools import product
+
+import numpy as np
+
+from ._errors import ModelError, require_memory
+from ._inputs import Array, count, positive
+from ._model import Model
+from ._piecewise import Piecewise
+
+__all__ = ["bandwidth_sharing", "coral_reef", "tandem"]
+
+
+def _on_off(alpha: float, beta: float, sources: int) -> Array:
+    """The generator of the number of sources that are on, from all of them down to none."""
+    on = np.arange(sources, -1, -1)
+    rates = np.diag(alpha * on[:-1], 1) + np.diag(beta * (sources - on[1:]), -1)
+    return rates - np.diag(rates.sum(axis=1))
+
+
+def _all_positive(**parameters: float) -> None:
+    for name, value in parameters.items():
+        positive(value, name)
+
+
+def bandwidth_sharing(
+    *,
+    alpha1: float = 11,
+    beta1: float = 1,
+    lambda1: float = 12.48,
+    theta1: float = 1.6,
+    kappa: float = 2.6,
+    alpha2: float = 22,
+    beta2: float = 1,
+    lambda2: float = 16.25,
+    x_star: float = 1.6,
+    capacity: float = math.inf,
+    level_dependent: bool = False,
+    sources1: int = 1,
+    sources2: int = 1,
+) -> Model:
+    """Two buffers with on-off inputs that share one link: the paper's §4.1, with its values.
+
+    Y is served at rate κ while X is empty, at κ - θ₁ while X is below x*, and not at all above.
+    The label of a phase gives how many sources of each buffer are on, as in ``"10"``; with ten
+    or more sources, as in ``"12,3"``.
+
+    Parameters
+    ----------
+    alpha1, beta1, lambda1 : float
+        A source of X turns off at rate α₁, turns on at rate β₁, and sends at rate λ₁.
+    alpha2, beta2, lambda2 : float
+        The same for a source of Y.
+    theta1, kappa : float
+        X's share of the link, and the whole link. If X's input is below θ₁ while X is empty,
+        that input passes straight through and Y gets the rest of the link.
+    x_star : float
+        The threshold, from 0 to infinity.
+    capacity : float
+        The size of the first buffer.
+    level_dependent : bool
+        With True, X gets the whole link above x*: the original model, the paper's Table 1.
+        With False it keeps θ₁: the paper's modification, Table 2.
+    sources1, sources2 : int
+        The numbers of independent, identical sources.
+
+    Examples
+    --------
+    >>> fl.models.bandwidth_sharing()
+    <Model. 4 phases: '11', '10', '01', '00'; X unbounded>
+    """
+    _all_positive(alpha1=alpha1, beta1=beta1, alpha2=alpha2, beta2=beta2, kappa=kappa)
+    for name, value in {"lambda1": lambda1, "lambda2": lambda2, "theta1": theta1}.items():
+        positive(value, name, or_zero=True)
+    x_star = positive(x_star, "x_star", or_zero=True, finite=False)
+    if theta1 > kappa:
+        raise ModelError(f"theta1 = {theta1:g} is X's share of kappa = {kappa:g}. Keep it below.")
+    n1, n2 = count(sources1, "sources1", 1), count(sources2, "sources2", 1)
+    size = (n1 + 1) * (n2 + 1)
+    require_memory(6 * size**2, f"A model of {size:,} phases", "Use fewer sources")
+    T = np.kron(_on_off(alpha1, beta1, n1), np.eye(n2 + 1))
+    T += np.kron(np.eye(n1 + 1), _on_off(alpha2, beta2, n2))
+
+    def by_level(below: float, above: float, at_zero: float | None = None) -> Piecewise:
+        if 0 < x_star < math.inf:
+            return Piecewise([x_star], [below, above], at_zero)
+        return Piecewise([], [below if x_star else above], at_zero)
+
+    def net(inflow: float, outflow: float) -> float:
+        return 0.0 if math.isclose(inflow, outflow, rel_tol=1e-14) else inflow - outflow
+
+    c, r, labels = [], [], []
+    for on1, on2 in product(range(n1, -1, -1), range(n2, -1, -1)):
+        in1, in2 = on1 * lambda1, on2 * lambda2
+        c.append(
+            by_level(net(in1, theta1), net(in1, kappa)) if level_dependent else net(in1, theta1)
+        )
+        passes = net(in1, kappa if level_dependent and not x_star else theta1) <= 0
+        r.append(by_level(net(in2 + theta1, kappa), in2, net(in2 + in1 * passes, kappa)))
+        labels.append(f"{on1}{',' * (max(n1, n2) > 9)}{on2}")
+    return Model(T, c, r, labels, capacity)
+
+
+def tandem(
+    *,
+    alpha: float = 2,
+    beta: float = 1,
+    peak: float = 3,
+    mu1: float = 2,
+    mu2: float = 1.4,
+    sources: int = 1,
+    capacity: float = math.inf,
+) -> Model:
+    """Two buffers in series: on-off sources fill X, and what leaves X fills Y.
+
+    If μ₂ < μ₁ and X is unbounded, X + Y is the single fluid queue that is served at rate μ₂.
+
+    Parameters
+    ----------
+    alpha, beta, peak : float
+        A source turns off at rate α, turns on at rate β, and sends at the rate `peak`.
+    mu1, mu2 : float
+        The service rates of X and Y.
+    sources : int
+        The number of sources. The label of a phase is, as text, the number that are on.
+    capacity : float
+        The size of the first buffer. What overflows it is lost.
+
+    Examples
+    --------
+    >>> fl.models.tandem(sources=2, peak=1.5)
+    <Model. 3 phases: '2', '1', '0'; X unbounded>
+    """
+    _all_positive(alpha=alpha, beta=beta, peak=peak, mu1=mu1, mu2=mu2)
+    sources = count(sources, "sources", 1)
+    require_memory(6 * sources**2, f"A model of {sources + 1:,} phases", "Use fewer sources")
+    on = np.arange(sources, -1, -1)
+    r = [Piecewise([], [mu1 - mu2], at_zero=min(k * peak, mu1) - mu2) for k in on]
+    return Model(_on_off(alpha, beta, sources), on * peak - mu1, r, map(str, on), capacity)
+
+
+def coral_reef(
+    *,
+    heatwaves: float = 0.8,
+    cooling: float = 2.0,
+    growth: float = 0.6,
+    bleaching: float = 1.5,
+    threshold: float = 0.6,
+    photosynthesis: float = 2.5,
+) -> Model:
+    """The coral of the paper's introduction. The parameters are illustrative, not measured.
+
+    X is the density of symbiotic algae, as a share of its maximum, and Y the coral's store of
+    lipids. Time is in years. The algae grow in the phase "normal" and are expelled in the phase
+    "heatwave". The store changes at the rate photosynthesis * (X - threshold).
+
+    Parameters
+    ----------
+    heatwaves, cooling : float
+        The rates at which a heatwave begins and ends.
+    growth, bleaching : float
+        How fast the density rises in normal times, and falls in a heatwave.
+    threshold : float
+        The density that just feeds the coral.
+    photosynthesis : float
+        The lipids that a unit of density makes in a year.
+
+    Examples
+    --------
+    >>> fl.models.coral_reef()
+    <Model. 2 phases: 'normal', 'heatwave'; capacity 1>
+    """
+    _all_positive(heatwaves=heatwaves, cooling=cooling, growth=growth, bleaching=bleaching)
+    _all_positive(threshold=threshold, photosynthesis=photosynthesis)
+
+    def surplus(x: Array) -> Array:
+        return photosynthesis * (x - threshold)
+
+    T = [[-heatwaves, heatwaves], [cooling, -cooling]]
+    return Model(T, [growth, -bleaching], [surplus, surplus], ["normal", "heatwave"], capacity=1)

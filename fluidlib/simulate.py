@@ -1,0 +1,269 @@
+"""Exact event-driven simulation: an independent check on every DG result.
+
+Paths run in batches of a fixed size, each with its own stream of random numbers, so a seed gives
+the same result on any executor and any number of workers.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Executor
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from ._errors import ModelError, require_memory, warn
+from ._events import Dynamics, Paths, with_dynamics
+from ._exact import mean_rate
+from ._inputs import Array, count, phase_index, positive
+from ._model import Model, checked_level, checked_model
+from ._parallel import submitted
+from ._problem import Problem
+from ._samples import Averages, Estimate, Path, Returns, average
+
+__all__ = ["Averages", "Estimate", "Path", "Returns", "first_return", "path", "stationary"]
+
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+_Batch: TypeAlias = Callable[[Dynamics, int, np.random.Generator], tuple[Array, ...]]
+
+_RETURNS_BATCH = 50_000
+_AVERAGES_BATCH = 1000
+_STATIONARY_JUMPS = 10_000  # the default horizon, in changes of phase
+
+
+def _seeds(rng: Seed, number: int) -> list[np.random.SeedSequence]:
+    try:
+        entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
+    except (TypeError, ValueError):
+        raise ModelError(f"rng must be a seed of 0 or more, or a Generator; got {rng!r}.") from None
+    return np.random.SeedSequence(entropy).spawn(number)
+
+
+def _run_batch(
+    model: Model, x: float, batch: _Batch, task: tuple[int, np.random.SeedSequence]
+) -> tuple[Array, ...]:
+    size, seed = task
+    return with_dynamics(model, x, lambda tables: batch(tables, size, np.random.default_rng(seed)))
+
+
+def _in_batches(
+    run: Callable[..., tuple[Array, ...]], n: int, size: int, rng: Seed, executor: Executor | None
+) -> list[Array]:
+    """The arrays of all the batches, end to end."""
+    firsts = range(0, n, size)
+    tasks = [
+        (min(size, n - k), seed) for k, seed in zip(firsts, _seeds(rng, len(firsts)), strict=True)
+    ]
+    arrays: list[Array] = []
+    with submitted(run, tasks, executor) as results:
+        for first, result in zip(firsts, results, strict=True):
+            parts = result()
+            arrays = arrays or [np.empty((n, *part.shape[1:]), part.dtype) for part in parts]
+            for array, part in zip(arrays, parts, strict=True):
+                array[first : first + size] = part
+    return arrays
+
+
+def _checked_start(model: Model, x: float, y: float, phase: Hashable) -> tuple[float, float, int]:
+    level = checked_level(checked_model(model), x)
+    return level, positive(y, "The start y", or_zero=True), phase_index(model.phases, phase)
+
+
+def first_return(
+    model: Model,
+    x: float,
+    phase: Hashable,
+    n: int = 100_000,
+    horizon: float = 10_000,
+    rng: Seed = None,
+    *,
+    y: float = 0,
+    executor: Executor | None = None,
+) -> Returns:
+    """Run n paths from (x, y, phase) until Y is next at zero, or until the horizon.
+
+    Parameters
+    ----------
+    model : Model
+    x, phase, y
+        The start. If y = 0 and Y does not rise at once, the return is at time 0.
+    n : int
+    horizon : float
+    rng : int or numpy.random.Generator, optional
+    executor : concurrent.futures.Executor, optional
+        It gets batches of 50,000 paths.
+
+    Examples
+    --------
+    >>> runs = fl.simulate.first_return(fl.models.bandwidth_sharing(), 5, "01", n=1000, rng=1)
+    >>> bool(runs.returned.all())
+    True
+    """
+    start, n = _checked_start(model, x, y, phase), count(n, "n", 1)
+    require_memory(3.2 * n, f"The results of {n:,} paths", "Use fewer paths at a time")
+    run = partial(
+        _run_batch, model, start[0], partial(_returns, start, positive(horizon, "horizon"))
+    )
+    time, level, last_phase, returned = _in_batches(run, n, _RETURNS_BATCH, rng, executor)
+    return Returns(time, level, last_phase, returned, model.phases)
+
+
+def _returns(
+    start: tuple[float, float, int],
+    horizon: float,
+    tables: Dynamics,
+    n: int,
+    rng: np.random.Generator,
+) -> tuple[Array, ...]:
+    paths, number = tables.start(*start[:2], np.full(n, start[2])), np.arange(n)
+    # Each path as it was at its last event, and how long it then had until the next.
+    last, span, returned = paths[number], np.zeros(n), np.zeros(n, dtype=bool)
+    while number.size:
+        ahead = tables.advance(paths, horizon, rng)
+        over = (ahead.y <= 0) | (ahead.t >= horizon)
+        if (k := over.nonzero()[0]).size:
+            done, ended = number[k], paths[k]
+            last.t[done], last.x[done], last.y[done] = ended.t, ended.x, ended.y
+            last.state[done], span[done], returned[done] = (
+                ended.state,
+                ahead.t[k] - ended.t,
+                ahead.y[k] <= 0,
+            )
+            ahead, number = ahead[going := (~over).nonzero()[0]], number[going]
+        paths = ahead
+    span[returned] = tables.time_to_empty(last[returned], span[returned])
+    time = np.where(returned, last.t + span, horizon)
+    return (
+        time,
+        np.maximum(last.x + tables.c[last.state] * span, 0),
+        tables.phase[last.state],
+        returned,
+    )
+
+
+def stationary(
+    model: Model,
+    n: int = 1000,
+    horizon: float | None = None,
+    rng: Seed = None,
+    *,
+    burn_in: float = 0.2,
+    samples: int = 1000,
+    executor: Executor | None = None,
+) -> Averages:
+    """Estimate the stationary law from n independent paths that start empty.
+
+    Parameters
+    ----------
+    model : Model
+    n : int
+    horizon : float, optional
+        The length of each path. The default is the time of about 10,000 changes of phase.
+    rng : int or numpy.random.Generator, optional
+    burn_in : float
+        The share of each path that is dropped.
+    samples : int
+        How many times each path is read after that.
+    executor : concurrent.futures.Executor, optional
+        It gets batches of 1000 paths.
+
+    Raises
+    ------
+    UnstableError
+        If there is no stationary law.
+
+    Warns
+    -----
+    AccuracyWarning
+        If a buffer is still filling, so that the estimates are biased.
+
+    Examples
+    --------
+    >>> runs = fl.simulate.stationary(fl.models.tandem(), n=200, horizon=500, rng=1)
+    >>> abs(runs.mean_y.value - 1) < 4 * runs.mean_y.stderr
+    True
+    """
+    Problem(model).require_stable()
+    n, samples = count(n, "n", 2), count(samples, "samples", 2)
+    require_memory(6 * n * samples, f"{n * samples:,} samples", "Use fewer paths or samples")
+    if horizon is None:
+        horizon = _STATIONARY_JUMPS / (-mean_rate(model.T, np.diag(model.T)) or 1)
+    if positive(burn_in, "burn_in", or_zero=True) >= 1:
+        raise ModelError(f"burn_in is a share of the horizon, so keep it below 1; got {burn_in:g}.")
+    times = positive(horizon, "horizon") * np.linspace(burn_in, 1, samples + 1)[1:]
+    run = partial(_run_batch, model, 0.0, partial(_readings, times))
+    x, y, phase = _in_batches(run, n, _AVERAGES_BATCH, rng, executor)
+    for name, values in (("X", x), ("Y", y)):
+        early, late = np.array_split(values, [max(1, samples // 4)], axis=1)
+        growth = average(late.mean(axis=1) - early.mean(axis=1))
+        if growth.value > 4 * growth.stderr + 1e-12 * values.max():
+            warn(
+                f"{name} is still growing after the burn-in (by {growth}), so the estimates are "
+                f"biased. Use a horizon well above {horizon:.4g}."
+            )
+    return Averages(x, y, phase, model.phases)
+
+
+def _readings(
+    times: Array, tables: Dynamics, n: int, rng: np.random.Generator
+) -> tuple[Array, ...]:
+    paths, number = tables.start(0, 0, rng.integers(tables.phases, size=n)), np.arange(n)
+    x, y = np.empty((2, n, times.size))
+    phase, taken = np.empty((n, times.size), dtype=np.int32), np.zeros(n, dtype=int)
+    while number.size:
+        due = times.take(taken)
+        paths = tables.advance(paths, due, rng)
+        np.maximum(paths.y, 0, out=paths.y)  # exact, since Y is monotone between events
+        k = (paths.t >= due).nonzero()[0]
+        where = number[k], taken[k]
+        x[where], y[where], phase[where] = paths.x[k], paths.y[k], tables.phase[paths.state[k]]
+        taken[k] += 1
+        if not (going := taken < times.size).all():
+            paths, number, taken = paths[going], number[going], taken[going]
+    return x, y, phase
+
+
+def path(
+    model: Model,
+    horizon: float,
+    x: float = 0,
+    phase: Hashable = None,
+    y: float = 0,
+    rng: Seed = None,
+) -> Path:
+    """One path of (φ, X, Y) on [0, horizon], to draw. The default phase is the first.
+
+    Examples
+    --------
+    >>> fl.simulate.path(fl.models.tandem(), horizon=20, rng=1).time[[0, -1]].tolist()
+    [0.0, 20.0]
+    """
+    start = _checked_start(model, x, y, checked_model(model).phases[0] if phase is None else phase)
+    horizon = positive(horizon, "horizon")
+    require_memory(100 * horizon * np.abs(model.T).max(), "This path", "Use a shorter horizon")
+
+    def batch(tables: Dynamics, n: int, rng: np.random.Generator) -> tuple[Array, ...]:
+        points = list(
+            _corners(tables, tables.start(*start[:2], np.array([start[2]])), horizon, rng)
+        )
+        time, x, y, state = np.concatenate([[p.t, p.x, p.y, p.state] for p in points], axis=1)
+        return time, x, y, tables.phase[state.astype(int)]
+
+    time, level, height, phases = _run_batch(model, start[0], batch, (1, _seeds(rng, 1)[0]))
+    return Path(time, level, height, phases, model.phases)
+
+
+def _corners(
+    tables: Dynamics, now: Paths, horizon: float, rng: np.random.Generator
+) -> Iterator[Paths]:
+    """The events of one path, with the moments at which Y empties and points along its curves."""
+    while now.t[0] < horizon:
+        ahead = tables.advance(now, horizon, rng)
+        span = ahead.t - now.t
+        dt = np.linspace(0, span[0], 12 if tables.varies[now.state[0]] else 1, endpoint=False)
+        empties = tables.time_to_empty(now, span) if ahead.y[0] < 0 else np.array([np.inf])
+        dt = np.union1d(dt, empties[empties < span])
+        same = now[np.zeros(dt.size, dtype=int)]
+        y = np.where(dt < empties, np.maximum(same.y + tables.rise(same, dt), 0), 0)
+        yield Paths(same.t + dt, same.x + tables.c[same.state] * dt, y, same.state)
+        now = Paths(ahead.t, ahead.x, np.maximum(ahead.y, 0), ahead.state)
+    yield now

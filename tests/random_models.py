@@ -1,0 +1,53 @@
+"""Seeded random models, for the property tests and the calibration benchmark."""
+
+import math
+
+import numpy as np
+
+import fluidlib as fl
+
+KINDS = ("constant", "steps", "signs", "function")
+
+
+def _generator(rng, n):
+    rates = rng.lognormal(0, 0.8, (n, n)) * (rng.random((n, n)) < 0.7)
+    rates[np.arange(n), np.roll(np.arange(n), 1)] += 0.3  # a cycle, so that it is irreducible
+    np.fill_diagonal(rates, 0)
+    return rates - np.diag(rates.sum(axis=1))
+
+
+def _rates(rng, size):
+    return rng.choice([-1, 0, 1], size, p=[0.5, 0.15, 0.35]) * rng.uniform(0.3, 3, size)
+
+
+def _r(rng, kind, breaks):
+    """One phase's r: the same everywhere, steps of one sign, steps of any sign, or a curve."""
+    if kind == "constant":
+        return _rates(rng, 1)[0]
+    if kind == "steps":
+        return fl.Piecewise(breaks, _rates(rng, 1) * rng.uniform(0.5, 1.5, len(breaks) + 1))
+    if kind == "signs":
+        return fl.Piecewise(breaks, _rates(rng, len(breaks) + 1), *_rates(rng, 2))
+    (a, b), width = _rates(rng, 2), rng.uniform(0.5, 2)
+    return lambda x: a + b * np.tanh((x - breaks[0]) / width)
+
+
+def random_model(seed, kind=None):
+    """2 to 6 phases, with every sign of c and r. X and Y both move, and both are stable."""
+    rng = np.random.default_rng(seed)
+    kind, n = kind or KINDS[seed % len(KINDS)], rng.integers(2, 7)
+    while True:
+        breaks = np.sort(rng.choice(np.arange(3, 25) / 10, rng.integers(1, 3), replace=False))
+        c = list(_rates(rng, n))
+        if not min(c) < 0 < max(c):
+            continue
+        if rng.random() < 0.25:
+            c = [fl.Piecewise(breaks[:1], [rate, rate - rng.uniform(0, 1)]) for rate in c]
+        capacity = rng.uniform(2.6, 6) if rng.random() < 0.5 else math.inf
+        r = [_r(rng, kind, breaks) for _ in range(n)]
+        model = fl.Model(_generator(rng, n), c, r, capacity=capacity)
+        drift = fl.drift(model)
+        if (drift.x < -0.1 or capacity < math.inf) and drift.y < -0.05:
+            x = np.linspace(0.05, 2.5, 20)
+            if max(np.max(rate(x) if callable(rate) else rate) for rate in r) > 0:
+                return model
