@@ -20,7 +20,7 @@ from ._inputs import Array
 from ._linalg import Factors, Matrix, block, dense, flushed, norm, row_norms
 from ._pencil import Pencil
 
-MEMORY = 6  # of Anderson mixing
+MEMORY = 4  # of Anderson mixing
 _MOST_STEPS = 120
 _REFRESH = 15  # steps between renewals of the frozen U
 
@@ -47,7 +47,7 @@ def _solve_thin(pencil: Pencil, null: tuple[Array, Array] | None) -> tuple[Array
     constrain = _constraint(pencil, free, null)
 
     V = constrain(Factors(-B).solve(exits.toarray()))
-    sylvester, mixer = None, _Anderson()
+    sylvester, mixer = _Sylvester(B, C, minus.size), _Anderson()
     for step in range(_MOST_STEPS):
         U = staying + leaving @ V
         residual = B @ V + C @ (V @ U)
@@ -55,11 +55,11 @@ def _solve_thin(pencil: Pencil, null: tuple[Array, Array] | None) -> tuple[Array
         magnitude = np.abs(V)
         scale = sizes * max(1, norm(magnitude)) + rates @ (magnitude @ fall_sizes)
         error = float(np.max(row_norms(residual) / scale))
-        if not 1e-14 < error < 1e3:
+        if not 5e-14 < error < 1e3:
             break
-        if sylvester is None or step % _REFRESH == 2:
-            sylvester = None  # frees the old factors first
-            sylvester, mixer = _Sylvester(B, C, U), _Anderson()
+        if step == 0 or step % _REFRESH == 2:
+            sylvester.freeze(U)
+            mixer = _Anderson()
         V = constrain(mixer.next(V, -sylvester.solve(residual)))
     del sylvester, mixer
 
@@ -120,16 +120,20 @@ class Resolvent:
 class _Sylvester:
     """Solves B E + C E U = F for banded B and C and a small, dense U."""
 
-    def __init__(self, B: Matrix, C: Matrix, U: Array) -> None:
-        form, self._vectors = linalg.schur(U, check_finite=False)
-        self._form, self._C = np.ascontiguousarray(form.T), C
+    def __init__(self, B: Matrix, C: Matrix, columns: int) -> None:
+        self._C = C
         entries = [sparse.coo_array(matrix) for matrix in (B, C)]
         offsets = np.concatenate([[0], *(m.row - m.col for m in entries)])
         self._bands = below, above = int(offsets.max()), int(-offsets.min())
-        band = np.zeros((2 * below + above + 1, B.shape[0]), dtype=B.dtype, order="F")
-        in_B, in_C = ((below + above + m.row - m.col, m.col) for m in entries)
-        band[in_B] = entries[0].data
+        height = 2 * below + above + 1
+        self._entries = [(m.col * height + below + above + m.row - m.col, m.data) for m in entries]
+        # The factors take most of the memory, so every U reuses the same room for them.
+        self._room = np.empty((columns, B.shape[0] * height), dtype=B.dtype)
 
+    def freeze(self, U: Array) -> None:
+        form, self._vectors = linalg.schur(U, check_finite=False)
+        self._form = np.ascontiguousarray(form.T)
+        (in_B, B), (in_C, C) = self._entries
         # A real U keeps a conjugate pair in a block [[a, b], [c, a]]; one complex solve does both.
         self._steps = []
         j = 0
@@ -137,10 +141,13 @@ class _Sylvester:
             paired = j + 1 < len(U) and form[j + 1, j] != 0
             ratio = np.sqrt(-form[j + 1, j] / form[j, j + 1]) if paired else 0
             rate = form[j, j] + 1j * ratio * form[j, j + 1] if paired else form[j, j]
-            matrix = band.astype(np.result_type(band, rate), order="F")
-            matrix[in_C] += rate * entries[1].data
-            factor, solve = linalg.get_lapack_funcs(("gbtrf", "gbtrs"), [matrix])
-            lu, pivots, singular = factor(matrix, below, above, overwrite_ab=True)
+            room = self._room[j : j + 2].ravel().view(complex) if paired else self._room[j]
+            room[:] = 0
+            room[in_B] = B
+            room[in_C] += rate * C
+            factor, solve = linalg.get_lapack_funcs(("gbtrf", "gbtrs"), [room])
+            band = room.reshape(self._C.shape[0], -1).T
+            lu, pivots, singular = factor(band, *self._bands, overwrite_ab=True)
             if singular:
                 raise ConvergenceError("a banded system was singular")
             self._steps.append((j, ratio, solve, lu, pivots))

@@ -7,8 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from ._inputs import Array
+from ._linalg import SMALL, Matrix
 from ._pencil import Pencil
 from ._regimes import Regimes
+from ._riccati import require_room
 from ._space import Space
 
 Entries = tuple[Array, Array, Array]  # rows, columns and values, broadcast together
@@ -16,20 +18,27 @@ Entries = tuple[Array, Array, Array]  # rows, columns and values, broadcast toge
 _NEGLIGIBLE = 1e-13  # a function this far below the usual size of r is zero
 
 
-def assemble(space: Space, regimes: Regimes) -> Pencil:
+def assemble(space: Space, regimes: Regimes, for_psi: bool = True) -> Pencil:
     rates, inverses, sign = _rates(space, regimes)
-    C, R = to_sparse(space.size, rates), to_sparse(space.size, inverses)
+    if for_psi:  # refuse now, before B takes time and memory
+        require_room(sign, space.cell[0].size)
+    C, R = to_matrix(space.size, rates), to_matrix(space.size, inverses)
     return Pencil(generator(space), C, R, sign, space.weights)
 
 
-def generator(space: Space) -> sparse.csr_array:
-    return to_sparse(space.size, transport(space) + _phase_changes(space))
+def generator(space: Space) -> Matrix:
+    return to_matrix(space.size, transport(space) + _phase_changes(space))
 
 
-def to_sparse(size: int, entries: list[Entries]) -> sparse.csr_array:
+def to_matrix(size: int, entries: list[Entries]) -> Matrix:
     flat = [[part.ravel() for part in np.broadcast_arrays(*entry)] for entry in entries]
     rows, columns, values = (np.concatenate(parts) for parts in zip(*flat, strict=True))
     keep = (rows >= 0) & (columns >= 0) & (values != 0)
+    if size <= SMALL:
+        return (
+            np.bincount(rows[keep] * size + columns[keep], values[keep], size**2).reshape(size, -1)
+            + 0.0
+        )
     # Some versions of SciPy's sparse solvers take 32-bit indices only.
     where = rows[keep].astype(np.int32), columns[keep].astype(np.int32)
     return sparse.csr_array((values[keep], where), shape=(size, size))
@@ -80,14 +89,14 @@ def _rates(space: Space, regimes: Regimes) -> tuple[list[Entries], list[Entries]
     if space.mesh.end_cells:
         on_cells[[0, -1]] = partition.r_on_node(0), partition.r_on_node(space.widths.size)
     r = on_cells[np.minimum(space.node, space.widths.size - 1), space.phase]
-    for k in np.flatnonzero((space.atom >= 0).any(axis=1)):
+    for k in np.flatnonzero((space.atom >= 0).any(axis=1)).tolist():
         held = space.atom[k] >= 0
         r[space.atom[k, held]] = partition.r_on_node(k)[held]
 
     constant = np.flatnonzero(np.nan_to_num(r))
     rates: list[Entries] = [(constant, constant, r[constant])]
     inverses: list[Entries] = [(constant, constant, 1 / np.abs(r[constant]))]
-    for phase in np.flatnonzero(np.isnan(on_cells).any(axis=0)):
+    for phase in np.flatnonzero(np.isnan(on_cells).any(axis=0)).tolist():
         cells = np.flatnonzero(np.isnan(on_cells[:, phase]))
         means, blocks = (part[cells] for part in _galerkin(space, regimes, phase))
         means[np.abs(means) < _NEGLIGIBLE * np.abs(means[: max(3, cells.size // 4)]).max()] = 0

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from . import _style
 from ._display import Summarised
 from ._errors import ModelError, warn
-from ._inputs import Array, PhaseChoice, phase_indices, real_array
+from ._inputs import Array, PhaseChoice, phase_indices, positive, real_array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +27,8 @@ class Distribution(Summarised, ABC):
     the joint probability with those phases, not the conditional one. The law at a return that
     may never come has a total mass below one.
     """
+
+    _plot_points = 400
 
     def __init__(
         self,
@@ -185,9 +187,7 @@ class Distribution(Summarised, ABC):
         if kind not in ("pdf", "cdf", "sf"):
             raise ModelError(f"kind must be 'pdf', 'cdf' or 'sf'; got {kind!r}.")
         chosen = phase_indices(self._phases, phase)
-        if upto is None:
-            tail = 0.005 * (self._mass - self.prob_zero)
-            upto = (1.02 * float(self.isf(min(tail, 1))) if tail > 1e-12 else 0) or self._scale
+        upto = self._bulk(0.005) if upto is None else positive(upto, "upto")
         jumps = np.r_[self._atom_levels, self._edges if kind == "pdf" else []]
         v = _broken_grid(jumps, upto, self._plot_points)
         masses = self._atom_masses[:, chosen].sum(axis=1)
@@ -208,7 +208,10 @@ class Distribution(Summarised, ABC):
         ax.set(xlabel=letter, ylabel=_style.as_text(labels[kind]))
         return ax
 
-    _plot_points = 400
+    def _bulk(self, share: float) -> float:
+        """A value above all but this share of the mass that is not at zero."""
+        tail = share * (self._mass - self.prob_zero)
+        return (1.02 * float(self.isf(min(tail, 1))) if tail > 1e-12 else 0) or self._scale
 
     def _title(self) -> str:
         return f"Law of {self._name}"

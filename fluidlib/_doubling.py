@@ -21,7 +21,7 @@ def solve_dense(pencil: Pencil) -> tuple[Array, float]:
     # Rates far above gamma cost iterations, and rates far below it cost digits.
     sizes = row_norms(D)
     typical = float(np.median(sizes[sizes > 0]))
-    gamma = typical * min(sizes.max() / typical, 1e6) ** 0.25 / 3
+    gamma = typical * min(sizes.max() / typical, 1e6) ** 0.25 / 8
     if pencil.conserves:
         D = D + typical / 2 * _deflation(pencil)
         sizes = row_norms(D)
@@ -60,21 +60,21 @@ def _deflation(pencil: Pencil) -> Array:
 def _double(E: Array, F: Array, G: Array, H: Array) -> Array:
     """Iterate until H is Ψ. Only matrices of the size of E, the smaller one, are inverted."""
     identity = np.eye(len(E))
-    for doublings in range(1, _MOST_DOUBLINGS):
-        inverse = np.linalg.inv(identity - G @ H)
-        across, FH, down = inverse @ (G @ F), F @ H, inverse @ E
-        G, H = flushed(G + E @ across), flushed(H + FH @ down)
-        E, F = flushed(E @ down), flushed(F @ F + FH @ across)
+    for doublings in range(_MOST_DOUBLINGS):
         remainder = norm(E) * norm(F)
         if not remainder < 1e30:
             break
-        if remainder < 1e-15:
+        inverse = np.linalg.inv(identity - G @ H)
+        FH, down = F @ H, inverse @ E
+        if remainder < 1e-7:  # one more step squares it
             # These are the 2^doublings-th powers of the Cayley transforms of U and K.
-            inverse = np.linalg.inv(identity - G @ H)
-            powers = inverse @ E, F + F @ H @ (inverse @ G)
+            powers = down, F + FH @ (inverse @ G)
             if all(_stays_bounded(power, 36 - doublings) for power in powers):
-                return H
+                return H + FH @ down
             raise ConvergenceError("K or U has an eigenvalue in the right half-plane")
+        across = inverse @ (G @ F)
+        G, H = flushed(G + E @ across), flushed(H + FH @ down)
+        E, F = flushed(E @ down), flushed(F @ F + FH @ across)
     raise ConvergenceError("the doubling iteration did not converge")
 
 

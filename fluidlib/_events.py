@@ -79,7 +79,9 @@ class Dynamics:
 
         c, r = np.zeros((2, 2 * nodes.size - 1, self.phases))
         c[1::2], r[1::2] = partition.c, partition.r_on_cells()
-        for k in np.flatnonzero(np.isfinite(nodes) & (partition.direction == 0).any(axis=1)):
+        for k in np.flatnonzero(
+            np.isfinite(nodes) & (partition.direction == 0).any(axis=1)
+        ).tolist():
             r[2 * k] = partition.r_on_node(k)
         self.c, self.varies = c.ravel(), np.isnan(r).ravel()
         self.r = np.nan_to_num(r).ravel()

@@ -11,8 +11,8 @@ from ._errors import require_memory
 from ._inputs import Array
 from ._linalg import Factors, flushed, norm
 
-_FIRST_STEP = 2.0**-4  # times 1 / |A|
-_TERMS = 8  # of the Taylor series: enough for rounding at that step
+_FIRST_STEP = 0.25  # times 1 / |A|
+_TERMS = 12  # of the Taylor series: enough for rounding at that step
 _SMALL = 300
 _LARGEST_SPACE = 1000
 
@@ -32,10 +32,7 @@ class Exponential:
     def _power(self, k: int) -> Array:
         while len(self._powers) <= k:
             if not self._powers:
-                scaled = self.A * self._step
-                self._excess = scaled / _TERMS
-                for term in range(_TERMS - 1, 0, -1):
-                    self._excess = (scaled + scaled @ self._excess) / term
+                self._excess = _taylor_excess(self.A * self._step)
             elif self._excess is not None and norm(self._powers[-1]) > 0.5:
                 # Squaring I + F as it stands would round the slow rates in F away.
                 self._excess = flushed(2 * self._excess + self._excess @ self._excess)
@@ -67,9 +64,20 @@ class Exponential:
                 result[steps > 0] = 0
                 break
             odd, steps = np.modf(steps / 2)
-            chosen = np.flatnonzero(odd)
+            chosen = odd.nonzero()[0]
             result[chosen] = result[chosen] @ power
         return result
+
+
+def _taylor_excess(A: Array) -> Array:
+    """exp(A) - I, by Horner's rule in A⁴."""
+    square = A @ A
+    powers = np.array([A, square, square @ A, square @ square])
+    weights = 1 / np.cumprod(np.arange(1.0, _TERMS + 1)).reshape(-1, 4)
+    *groups, result = np.tensordot(weights, powers, 1)
+    for group in reversed(groups):
+        result = group + powers[-1] @ result
+    return result
 
 
 class Trajectory(NamedTuple):

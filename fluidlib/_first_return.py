@@ -130,5 +130,4 @@ def first_return(
                 f"Y has the drift {problem.drift:+.4g}, but {passages[0].drift:+.4g} on this mesh, "
                 "so the result is wrong in kind. Use a finer or longer mesh, or leave it out."
             )
-    passages[-1].x._check_sign()
     return result

@@ -8,11 +8,14 @@ from scipy import linalg
 from ._inputs import Array
 from ._regimes import Partition
 
-_FIRST_CELL = 10.0  # widths of the thinnest boundary layer
+_FIRST_CELL = 32.0  # widths of the thinnest boundary layer
 _GROWTH = 2.5  # from one cell to the next, away from a breakpoint
+_TAIL_CELLS = 2.9  # at least, on the 15 to 35 decay lengths above the last breakpoint
 _MORE_CELLS = 1.35  # from one mesh to the next
 _FOCUS = 0.5  # the power of its roughness by which a cell gets more
 _LEAST_MORE = 1.1  # everywhere, so that no part of the error is common to two meshes
+_HALF = np.geomspace(1e-13, 0.5, 200)
+_SHARES = np.r_[0, _HALF, 1 - _HALF[-2::-1], 1]  # of a stretch, dense towards both ends
 
 
 def _layer_rates(T: Array, c: Array) -> tuple[float, float]:
@@ -33,20 +36,19 @@ def first_nodes(partition: Partition, open_top: bool) -> Array:
         if c.tobytes() not in known:
             known[c.tobytes()] = _layer_rates(partition.model.T, c)
         lower, upper = known[c.tobytes()]
-        if open_top and high == partition.nodes[-1]:
-            upper = 0
-        half = np.geomspace(1e-13, 0.5, 200)
-        share = np.r_[0, half, 1 - half[-2::-1], 1]
+        is_tail = open_top and high == partition.nodes[-1]
         factor = (_GROWTH - 1) * (high - low) / _FIRST_CELL
-        cells = np.log1p(factor * lower * share) - np.log1p(factor * upper * (1 - share))
-        parts.append(
-            _equal_steps(low + (high - low) * share, cells / math.log(_GROWTH) + 0.1 * share)
-        )
+        layers = np.log1p(factor * lower * _SHARES)
+        layers -= np.log1p(factor * upper * (1 - _SHARES)) * (not is_tail)
+        bulk = _TAIL_CELLS * _SHARES**0.6 if is_tail else 0.1 * _SHARES
+        cells = np.maximum(np.diff(layers) / math.log(_GROWTH), np.diff(bulk)).cumsum()
+        parts.append(_equal_steps(low * (1 - _SHARES) + high * _SHARES, np.r_[0, cells], 1))
     return np.concatenate(parts)
 
 
 def next_nodes(nodes: Array, roughness: Array, fixed: Array) -> Array:
     """More cells, most where the solution is rough. They keep the `fixed` nodes and few others."""
+    old_top = nodes[-1]
     need = (roughness / (roughness.max() or 1)) ** _FOCUS
     cells = _LEAST_MORE + (_MORE_CELLS - _LEAST_MORE) * need / (need.mean() or 1)
     covered = np.r_[0, np.minimum(cells, 6).cumsum()]
@@ -55,14 +57,17 @@ def next_nodes(nodes: Array, roughness: Array, fixed: Array) -> Array:
         nodes, covered = np.r_[nodes, fixed[-1]], np.r_[covered, covered[-1] + extra]
     parts = [fixed[:1]]
     for low, high in zip(fixed, fixed[1:], strict=False):
-        levels = np.r_[low, nodes[(nodes > low) & (nodes < high)], high]
-        parts.append(_equal_steps(levels, np.interp(levels, nodes, covered)))
+        inside = nodes[(nodes > low) & (nodes < min(high, old_top))]
+        levels = np.r_[low, inside, high]
+        parts.append(_equal_steps(levels, np.interp(levels, nodes, covered), inside.size + 2))
     return np.concatenate(parts)
 
 
-def _equal_steps(levels: Array, cells: Array) -> Array:
+def _equal_steps(levels: Array, cells: Array, least: int) -> Array:
     """The nodes after the first level, given how many cells are wanted below each level."""
-    wanted = max(1, math.ceil(cells[-1] - cells[0] - 1e-6))
+    wanted = max(
+        least, math.floor(cells[-1] - cells[0] + 0.5371)
+    )  # a tie would depend on the units
     if levels[-1] - levels[0] < 1e-7 * levels[-1]:  # too short to split in double precision
         wanted = 1
     return np.r_[

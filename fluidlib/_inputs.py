@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,7 +70,7 @@ def increasing(value: Any, name: str) -> Array:
     return array
 
 
-def _is_integer(value: object) -> bool:
+def _is_integer(value: object) -> TypeGuard[int]:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
@@ -79,8 +79,8 @@ def phase_index(labels: tuple[Hashable, ...], phase: object) -> int:
     if isinstance(phase, Hashable) and phase in labels:
         return labels.index(phase)
     by_position = not any(map(_is_integer, labels))
-    if by_position and _is_integer(phase) and phase in range(len(labels)):
-        return range(len(labels)).index(phase)
+    if by_position and _is_integer(phase) and 0 <= phase < len(labels):
+        return int(phase)
     hint = f", or an index from 0 to {len(labels) - 1}" if by_position else ""
     raise ModelError(f"Unknown phase {phase!r}. Use one of the labels {list(labels)}{hint}.")
 

@@ -14,6 +14,8 @@ from threadpoolctl import ThreadpoolController
 from ._errors import ConvergenceError
 from ._inputs import Array
 
+SMALL = 300  # below this size, sparse formats cost more than they save
+
 Matrix = Any  # a NumPy array or a SciPy sparse array
 
 
@@ -75,7 +77,8 @@ class Factors:
             return rhs
         if self._sparse:
             return self._lu.solve(rhs, "T" if transposed else "N")
-        return linalg.lu_solve(self._lu, rhs, trans=int(transposed), check_finite=False)
+        solve = linalg.get_lapack_funcs("getrs", [self._lu[0], rhs])
+        return solve(*self._lu, rhs, trans=int(transposed))[0]
 
     def solve_rows(self, rows: Array) -> Array:
         """rows A⁻¹."""

@@ -77,7 +77,8 @@ class Mesh:
     def __str__(self) -> str:
         cells = self.nodes.size - 1
         ends = ", end cells for the atoms" * self.end_cells
-        return f"{cells} cell{'s' * (cells > 1)} of degree {self.degree} on [0, {self.nodes[-1]:.4g}]{ends}"
+        where = f"[0, {self.nodes[-1]:.4g}]"
+        return f"{cells} cell{'s' * (cells > 1)} of degree {self.degree} on {where}{ends}"
 
     def __repr__(self) -> str:
         return f"<Mesh. {self}>"

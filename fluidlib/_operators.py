@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ._basis import basis
-from ._dg import assemble, to_sparse, transport
+from ._dg import assemble, to_matrix, transport
 from ._display import Summarised
 from ._errors import ModelError, require_memory
 from ._inputs import Array, phase_index
@@ -49,7 +49,7 @@ class Operators(Summarised):
         regimes = Regimes(model, mesh_top(mesh, checked_model(model).capacity))
         self.model, self.mesh = model, aligned(mesh, regimes)
         self._space = space = Space(model, self.mesh)
-        self._pencil = pencil = assemble(space, regimes)
+        self._pencil = pencil = assemble(space, regimes, for_psi=False)
         self.B, self.R = sparse.csr_array(pencil.B), sparse.csr_array(pencil.R)
         self.sign, self.phase, self.level = (
             pencil.sign.copy(),
@@ -105,12 +105,12 @@ class Operators(Summarised):
     def Q(self, phase: Hashable) -> Array:
         """The motion of X in one phase, as it is assembled into B."""
         unknowns = self._functions(phase)
-        return dense(block(to_sparse(self._space.size, transport(self._space)), unknowns, unknowns))
+        return dense(block(to_matrix(self._space.size, transport(self._space)), unknowns, unknowns))
 
     def block(self, signs: str, i: Hashable, j: Hashable) -> Array:
         """The block of B from phase i to phase j, with signs such as ``"+-"``, padded with zeros."""
         if not isinstance(signs, str) or len(signs) != 2 or not set(signs) <= _SIGNS.keys():
-            raise ModelError(f"signs must be two of '+', '-' and '0', such as '+-'; got {signs!r}.")
+            raise ModelError(f"signs must be two of '+', '-' and '0', as in '+-'; got {signs!r}.")
         rows, columns = self._functions(i), self._functions(j)
         mask = np.outer(self.sign[rows] == _SIGNS[signs[0]], self.sign[columns] == _SIGNS[signs[1]])
         return np.where(mask, dense(block(self.B, rows, columns)), 0.0)

@@ -8,9 +8,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from ._errors import ConvergenceError, ModelError, require_memory
 from ._inputs import Array
-from ._linalg import Factors, Matrix, block, dense, plus_diagonal, row_norms
-
-_SMALL = 300  # below this many unknowns, sparse formats cost more than they save
+from ._linalg import SMALL, Factors, Matrix, block, dense, plus_diagonal, row_norms
 
 
 class Pencil:
@@ -29,7 +27,7 @@ class Pencil:
         self, B: Matrix, C: Matrix, R: Matrix, sign: Array, weights: Array, conserves: bool = True
     ) -> None:
         self.size = sign.size
-        self.B, self.C, self.R = (dense(m) if self.size <= _SMALL else m for m in (B, C, R))
+        self.B, self.C, self.R = (dense(m) if self.size <= SMALL else m for m in (B, C, R))
         self.sign, self.weights, self.conserves = sign, weights, conserves
         self.plus, self.minus, self.zero = (np.flatnonzero(sign == s) for s in (1, -1, 0))
         self.moving = np.concatenate([self.plus, self.minus])

@@ -54,7 +54,7 @@ class Problem:
         for level, atom in zip(exact._atom_levels, exact._atom_masses, strict=True):
             if (k := partition.node_at(level)) is not None:
                 terms.append(atom * partition.r_on_node(k))
-        for phase in np.flatnonzero(np.isnan(r).any(axis=0)):
+        for phase in np.flatnonzero(np.isnan(r).any(axis=0)).tolist():
             nodes = np.union1d(partition.nodes, exact._graded_nodes(self.regimes.top))
             x, weights = self.regimes.quadrature(phase, nodes, 24)
             varies = np.isnan(

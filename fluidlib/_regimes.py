@@ -98,19 +98,19 @@ class Partition:
     def __init__(self, model: Model, nodes: Array) -> None:
         self.model, self.nodes = model, nodes
         self._inside = (nodes[:-1] + nodes[1:]) / 2
-        self._full = nodes[-1] >= model.capacity
+        self._full = nodes[-1] >= model.capacity * (1 - SAME_LEVEL)
         self.c = self._constants(model._c)
         still = np.zeros((1, len(model.phases)))
-        self._below, self._above = np.r_[still, self.c], np.r_[self.c, still]
-        falls = (self._below < 0) & (self._above < 0)
+        self._below, above = np.r_[still, self.c], np.r_[self.c, still]
+        falls = (self._below < 0) & (above < 0)
         falls[-1] = self.c[-1] < 0
-        self.direction = (self._above > 0).astype(int) - falls
+        self.direction = (above > 0).astype(int) - falls
         for i, rate in enumerate(model._c):
             if rate.at_zero is not None and rate.at_zero <= 0:
                 self.direction[0, i] = 0
             if self._full and rate.at_capacity is not None and rate.at_capacity >= 0:
                 self.direction[-1, i] = 0
-        arrives = (self._below > 0) | (self._above < 0)
+        arrives = (self._below > 0) | (above < 0)
         self.gathers = (arrives & (self.direction == 0)).any(axis=1)
 
     def _constants(self, rates: tuple[Piecewise, ...]) -> Array:
@@ -136,10 +136,11 @@ class Partition:
         if k == self.nodes.size - 1 and self._full:
             return np.array([_when_full(rate, level) for rate in rates])
         below = np.array([_beside(rate, level, -1) for rate in rates])
-        if k == self.nodes.size - 1:
+        c_above = np.array([_beside(rate, level, +1) for rate in self.model._c])
+        if k == self.nodes.size - 1 and (c_above > 0).any():  # X is cut off here, not held
             return below
         above = np.array([_beside(rate, level, +1) for rate in rates])
-        up, down = np.maximum(self._below[k], 0), np.maximum(-self._above[k], 0)
+        up, down = np.maximum(self._below[k], 0), np.maximum(-c_above, 0)
         share_below = np.divide(down, up + down, out=np.zeros_like(up), where=down > 0)
         average = above + share_below * (below - above)
         return np.where(np.abs(average) > 1e-14 * np.abs(above), average, 0)

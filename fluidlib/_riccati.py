@@ -21,8 +21,7 @@ def solve_riccati(pencil: Pencil, method: str = "auto") -> Array:
     if not pencil.plus.size or not pencil.minus.size:
         return np.zeros((pencil.plus.size, pencil.minus.size), dtype=pencil.B.dtype)
 
-    costs = {name: cost for name, cost in _costs(pencil).items() if method in ("auto", name)}
-    require_memory(min(floats for _, floats in costs.values()), f"Ψ on {pencil.size:,} unknowns")
+    costs = require_room(pencil.sign, pencil.bandwidth, pencil.B.dtype.kind == "c", method)
     failures = []
     for name in sorted(costs, key=costs.__getitem__):
         if 8 * costs[name][1] <= MEMORY_LIMIT:
@@ -39,13 +38,17 @@ def solve_riccati(pencil: Pencil, method: str = "auto") -> Array:
     )
 
 
-def _costs(pencil: Pencil) -> dict[str, tuple[float, float]]:
-    """For each solver its rough time, in units of a fast multiply-add, and its memory in floats."""
-    n, band = pencil.size, pencil.bandwidth
-    thin, wide = sorted((pencil.plus.size, pencil.minus.size))
+def require_room(
+    sign: Array, band: int, is_complex: bool = False, method: str = "auto"
+) -> dict[str, tuple[float, float]]:
+    """For each solver its rough time, in fast multiply-adds, and its memory, in floats.
+
+    Raises if none of them fits in memory.
+    """
+    n, words = sign.size, 1 + is_complex
+    thin, wide = sorted((int((sign > 0).sum()), int((sign < 0).sum())))
     moving, free = thin + wide, n - thin
-    words = pencil.B.dtype.itemsize // 8
-    return {
+    costs = {
         "banded": (
             2e8 + thin * free * (2e4 + 500 * band + 10 * band**2 + 80 * thin) + 400 * thin**3,
             words * thin * free * (3 * band + 2 * MEMORY + 10),
@@ -57,6 +60,9 @@ def _costs(pencil: Pencil) -> dict[str, tuple[float, float]]:
             words * (8 * moving**2 + 3 * n * moving),
         ),
     }
+    costs = {name: cost for name, cost in costs.items() if method in ("auto", name)}
+    require_memory(min(floats for _, floats in costs.values()), f"Ψ on {n:,} unknowns")
+    return costs
 
 
 def _verify(pencil: Pencil, psi: Array, residual: float) -> None:

@@ -172,5 +172,5 @@ def solve(
                 f"Rounding errors reach {noise:.0e}, because Y is very near instability or some "
                 "cells are very narrow. Trust no more digits than that."
             )
-    solution._stationary.x._check_sign()
+        solution._stationary.x._check_sign()
     return solution

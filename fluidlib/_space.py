@@ -1,7 +1,6 @@
 """The unknowns of a model on a mesh, and the densities and atoms that they stand for."""
 
 import numpy as np
-from scipy import sparse
 
 from ._basis import basis
 from ._errors import ModelError, require_memory
@@ -94,8 +93,7 @@ class Space:
 
     def by_phase(self, masses: Array) -> Array:
         """Totals over the unknowns of each phase, along the last axis."""
-        ones = (np.ones(self.size), self.phase, np.arange(self.size + 1))
-        return masses @ sparse.csr_array(ones, shape=(self.size, len(self.model.phases)))
+        return masses @ (self.phase[:, None] == np.arange(len(self.model.phases)))
 
     def on_cells(self, masses: Array) -> Array:
         """Masses (..., size) as (..., cells, phases, functions), without the atoms."""

@@ -69,7 +69,7 @@ class Stationary:
         self.y = HeightLaw(self, float(mean), float(2 * half_square - mean**2))
 
     def _at_zero(self) -> tuple[Array, Array]:
-        """ξ, the law of (X, φ) as Y hits zero, and up to a factor the masses p while it is there."""
+        """ξ, the law as Y hits zero, and up to a factor the masses p while it is there."""
         pencil = self.pencil
         if not pencil.plus.size:
             return np.zeros(pencil.minus.size), pencil.stationary
@@ -111,7 +111,7 @@ class Stationary:
         return self._densities(np.eye(size)) @ self.pencil.B[:, self.pencil.plus]
 
     def _resolvent(self, shift: float) -> Callable[[Array], Array]:
-        """Multiplies a row by (shift - K)⁻¹. A large K is sparse plus low rank, and is not formed."""
+        """Multiplies a row by (shift - K)⁻¹. A large K is sparse plus low rank, so not formed."""
         if self.pencil.plus.size > max(200, 2 * self.pencil.minus.size):
             return Resolvent(self.pencil, self.psi, shift)
         return Factors(plus_diagonal(-self.K, shift)).solve_rows

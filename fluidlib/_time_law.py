@@ -54,9 +54,7 @@ class TimeLaw(Distribution):
         ]
         # This gap is the error of the mesh before, which is well above that of the last.
         if (gap := np.abs(values[-1] - values[0]).max(initial=0)) > 30 * self._accuracy:
-            warn(
-                f"The transform of τ may be off by {gap:.0e} at these s. Lower tol to refine the mesh."
-            )
+            warn(f"The transform of τ may be off by {gap:.0e} at these s. Lower tol.")
         return values[-1].reshape(points.shape)[()]
 
     def _tail(self, v: Array) -> Array:

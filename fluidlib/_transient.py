@@ -22,8 +22,6 @@ from ._problem import Problem
 from ._regimes import Partition, Regimes, merged
 from ._space import Space
 
-_MOST_PRODUCTS = 3000  # |B| t, above which stepping in time is too slow
-
 
 class TransientLaw(LevelLaw):
     """The law of (X, φ) at one time: a `Distribution` with an `error` and a `mesh`."""
@@ -72,7 +70,9 @@ class _Snapshot:
 
 def _evolve(B: Matrix, start: Array, t: float, tol: float) -> Array:
     """start exp(B t / 2) and start exp(B t)."""
-    if norm(B) * t < min(_MOST_PRODUCTS * max(1, start.size / 500), start.size**2 / 100):
+    # Rough costs in nanoseconds. Stepping pays for stiffness and for long times; squaring does not.
+    stepping, squaring = norm(B) * t * (5e4 + 60 * start.size), start.size**3
+    if stepping < min(squaring, 2e10):
         return expm_multiply(B.T, start, 0, t, 3)[1:]
 
     def masses(path: Trajectory) -> Array:
@@ -99,7 +99,7 @@ def transient(
     mesh: Mesh | None = None,
     tol: float = 1e-3,
     *,
-    max_unknowns: int = 10_000,
+    max_unknowns: int = 5000,
 ) -> TransientLaw:
     """The law of (X, φ) at time t, from a point: α exp(B t). X need not be stable.
 

@@ -60,7 +60,7 @@ def star_seminorm(first: Distribution, second: Distribution, mesh: Mesh) -> floa
     >>> model, mesh = fl.models.bandwidth_sharing(), fl.Mesh.stencil(78, 0.4, 1e-6, 1)
     >>> exact = fl.classical.stationary(model)
     >>> print(f"{fl.classical.star_seminorm(fl.solve(model, mesh).x, exact, mesh):.1e}")
-    7.2e-04
+    7.3e-04
     """
     if len(first._phases) != len(second._phases):
         raise ModelError("The two laws have different phases. Compare laws of the same model.")
@@ -76,7 +76,6 @@ def star_seminorm(first: Distribution, second: Distribution, mesh: Mesh) -> floa
     k, phase = np.nonzero(density[:-1] * density[1:] < 0)
     left, right = density[k, phase], density[k + 1, phase]
     roots = x[k] + (x[k + 1] - x[k]) * left / (left - right)
-    cuts = [[-1], nodes, np.nextafter(nodes, -1), roots, mesh.nodes[-1:]]
-    if mesh.end_cells:
-        cuts[2] = cuts[2][1:]
-    return float(np.abs(np.diff(gap(np.unique(np.concatenate(cuts)), "cdf"), axis=0)).sum())
+    before_atoms = np.nextafter(nodes[1:], 0)
+    cuts = np.unique(np.r_[-1, nodes, before_atoms, roots, mesh.nodes[-1]])
+    return float(np.abs(np.diff(gap(cuts, "cdf"), axis=0)).sum())

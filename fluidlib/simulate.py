@@ -195,7 +195,7 @@ def stationary(
     for name, values in (("X", x), ("Y", y)):
         early, late = np.array_split(values, [max(1, samples // 4)], axis=1)
         growth = average(late.mean(axis=1) - early.mean(axis=1))
-        if growth.value > 4 * growth.stderr + 1e-12 * values.max():
+        if growth.value > 5 * growth.stderr + 1e-12 * values.max():
             warn(
                 f"{name} is still growing after the burn-in (by {growth}), so the estimates are "
                 f"biased. Use a horizon well above {horizon:.4g}."

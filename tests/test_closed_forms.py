@@ -96,9 +96,9 @@ def test_law_of_the_busy_period():
 
 
 def test_return_without_a_jump_is_an_atom():
-    ret = fl.first_return(fl.Model(ON_OFF, [1, -1], [1, -1]), 3, 1, y=2, tol=1e-2)
+    ret = fl.first_return(fl.Model(ON_OFF, [1, -1], [1.5, -1]), 3, 1, y=2, tol=1e-2)
     assert np.diff(ret.x.cdf([1 - 1e-9, 1]))[0] == approx(math.exp(-2), abs=1e-6)
-    assert ret.time.lst(200) * math.exp(400) > 0
+    assert ret.time.cdf(1) == approx(0, abs=1e-3)
 
 
 def test_y_never_rises():
@@ -169,15 +169,15 @@ def test_start_where_y_does_not_rise(phase):
 
 def test_transient_law_of_the_telegraph_process():
     model = fl.Model([[-1, 1], [1, -1]], [1, -1], [0, 0])  # X has zero drift, so it is unstable
-    law = fl.transient(model, 1, 5, 0, tol=1e-4)
+    law = fl.transient(model, 1, 5, 0)
     u = np.array([-0.6, 0, 0.5])
     assert law.cdf(np.inf, 1) == approx((1 - math.exp(-2)) / 2)
     assert law.mean() == approx(5 + (1 - math.exp(-2)) / 2)
-    assert law.sf(6 - 1e-9) == approx(math.exp(-1), abs=1e-4)
+    assert law.sf(6 - 1e-9) == approx(math.exp(-1), abs=1e-5)
     turned = [
         integrate.quad(lambda v: special.i0((1 - v * v) ** 0.5) / 2 / math.e, -1, w)[0] for w in u
     ]
-    assert law.cdf(5 + u, 1) == approx(turned, abs=1e-4)
+    assert law.cdf(5 + u, 1) == approx(turned, abs=law.error)
     assert fl.transient(model, 0, 5, 1).cdf([4.99, 5], 1) == approx([0, 1])
 
 

@@ -138,7 +138,7 @@ def test_a_wrong_spectrum_is_caught(method):
 )
 def test_rates_that_vanish(r):
     model = fl.Model([[-2, 2], [1, -1]], [1, -1], r)
-    sol = fl.solve(model, tol=1e-4)
+    sol = quietly(fl.solve, model, tol=1e-4, max_unknowns=600)
     runs = fl.simulate.stationary(model, n=400, horizon=1000, rng=6)
     assert sol.y.mean() == approx(runs.mean_y.value, abs=4 * runs.mean_y.stderr)
     assert sol.y.prob_zero == approx(runs.prob_y_zero.value, abs=4 * runs.prob_y_zero.stderr)

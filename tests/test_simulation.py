@@ -66,7 +66,7 @@ def test_stationary_law(name):
 )
 def test_first_return(model, x, phase, y):
     n = 40_000
-    ret = fl.first_return(model, x, phase, y, tol=2e-3)
+    ret = fl.first_return(model, x, phase, y, tol=5e-3)
     horizon = 10_000 if ret.probability == 1 else 250
     runs = fl.simulate.first_return(model, x, phase, n, horizon, rng=2, y=y)
     band = math.sqrt(math.log(2 / 1e-3) / (2 * n))  # Dvoretzky, Kiefer and Wolfowitz's

@@ -1,0 +1,88 @@
+"""Is `.error` honest? Compare it with the true error on random models, smooth and rough.
+
+Usage: python -m benchmarks.calibration [NUMBER_OF_MODELS]
+"""
+
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import fluidlib as fl
+from tests.random_models import KINDS, random_model
+
+TOLERANCES = (1e-2, 1e-4, 1e-6)
+REFERENCE_UNKNOWNS = 4000
+SIMULATED_EVERY = 5
+
+
+def reference(sol):
+    """Every cell cut into 2 to 6 unequal ones, at degree 9, on a domain half as long again."""
+    nodes, phases = sol.mesh.nodes, len(sol.model.T)
+    if nodes[-1] < sol.model.capacity:
+        nodes = np.unique(np.r_[nodes, np.minimum([1.25, 1.5] * nodes[-1:], sol.model.capacity)])
+    parts = int(np.clip(REFERENCE_UNKNOWNS // (10 * phases * nodes.size), 2, 6))
+    shares = (np.arange(parts) / parts) ** 1.13
+    finer = (nodes[:-1, None] + np.diff(nodes)[:, None] * shares).ravel()
+    return fl.solve(sol.model, fl.Mesh(np.r_[finer, nodes[-1]], 9))
+
+
+def true_error(sol, truth):
+    """The largest error in what tol covers, on other and denser points than the solver's own."""
+    exact, top = fl.classical.stationary(sol.model), truth.mesh.nodes[-1]
+    x = top * np.r_[0, np.geomspace(1e-5, 0.999, 700), np.linspace(1e-3, 0.9999, 701)]
+    scale = truth.y.mean() / (1 - truth.y.prob_zero) if truth.y.mean() else 1
+    y = scale * np.r_[0, np.geomspace(1e-6, 0.02, 300), np.geomspace(0.02, 30, 1500)]
+    pairs = (sol.x, exact, x), (sol.y, truth.y, y)
+    errors = [abs(ours.mean() / right.mean() - 1) for ours, right, _ in pairs if right.mean()]
+    for ours, right, points in pairs:
+        for phase in (None, *sol.model.phases):
+            errors.append(np.abs(ours.cdf(points, phase) - right.cdf(points, phase)).max())
+    return max(errors)
+
+
+def measure(seed):
+    model = random_model(seed)
+    solutions = [fl.solve(model, tol=tol) for tol in TOLERANCES]
+    truth, z = reference(solutions[-1]), np.nan
+    if seed % SIMULATED_EVERY == 0:
+        runs = fl.simulate.stationary(model, rng=seed)
+        pairs = (runs.prob_y_zero, truth.y.prob_zero), (runs.mean_y, truth.y.mean())
+        z = max(abs(run.value - value) / (run.stderr or 1) for run, value in pairs)
+    return {
+        "estimated": [sol.error for sol in solutions],
+        "true": [true_error(sol, truth) for sol in solutions],
+        "z": z,
+    }
+
+
+def main(models):
+    with ProcessPoolExecutor(2) as pool, warnings.catch_warnings():
+        warnings.simplefilter("ignore", fl.AccuracyWarning)
+        study = fl.sweep(measure, {"seed": range(models)}, executor=pool)
+    estimated, true = study["estimated"], study["true"]
+    for seed in np.flatnonzero(np.isnan(true[:, 0])):
+        print(f"model {seed} failed: {study.reasons[seed]}")
+    for seed, k in np.argwhere(true > 3 * estimated):
+        print(
+            f"model {seed}, tol {TOLERANCES[k]:g}: {true[seed, k]:.1e} > 3 × {estimated[seed, k]:.1e}"
+        )
+
+    print(f"{models} models; r is in turn: {', '.join(KINDS)}")
+    print("tol     within 3 × .error  largest true / .error  warned  silent misses by 10 ×")
+    honest = True
+    for tol, estimate, error in zip(TOLERANCES, estimated.T, true.T, strict=True):
+        covered, warned = np.mean(error <= 3 * estimate), estimate > tol
+        silent = np.sum(~warned & (error > 10 * tol))
+        worst = np.nanmax(error / estimate)
+        print(f"{tol:<8.0e}{covered:<19.1%}{worst:<23.1f}{warned.sum():<8}{silent}")
+        honest &= covered >= 0.98 and not silent
+    print("targets: at least 98%, and no silent miss")
+    z = study["z"][::SIMULATED_EVERY]
+    print(f"{z.size} references simulated: at most {z.max():.1f} standard errors apart")
+    return 0 if honest and z.max() < 4 else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else 120))

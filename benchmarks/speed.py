@@ -1,0 +1,199 @@
+"""Speed and memory, as ratios measured in one run. Every answer is checked against the other.
+
+Usage: python -m benchmarks.speed FOLDER_WITH_BUTOOLS [PART ...]
+"""
+
+import math
+import platform
+import subprocess
+import sys
+import time
+import warnings
+
+import numpy as np
+import scipy
+from threadpoolctl import threadpool_limits
+
+import fluidlib as fl
+from benchmarks import baselines
+
+PAPER = fl.models.bandwidth_sharing()
+LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
+COARSE = fl.Mesh.stencil(43, 0.4, 0.001, 1)
+
+
+def timed(call, budget=2.0):
+    """The best time of as many runs as fit in the budget, and the result."""
+    best, end = math.inf, time.perf_counter() + budget
+    while time.perf_counter() < end:
+        start = time.perf_counter()
+        result = call()
+        best = min(best, time.perf_counter() - start)
+    return best, result
+
+
+def timed_baseline(solver, blocks, budget=1.0):
+    """The same, with one BLAS thread or all of them, whichever suits the baseline."""
+    runs = [timed(lambda: solver(*blocks), budget)]
+    if runs[0][0] < 20:  # on larger problems, threads always help
+        with threadpool_limits(1):
+            runs.append(timed(lambda: solver(*blocks), budget))
+    return min(runs, key=lambda run: run[0])
+
+
+def best_butools(blocks, psi):
+    """The time and the name of BuTools' fastest method that agrees with our Ψ."""
+    right = []
+    for method in ("SDA", "ADDA", "CR"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            seconds, theirs = timed_baseline(baselines.butools(method), blocks)
+        gap = np.abs(theirs - psi).max()
+        print(f"    BuTools {method}: {seconds:.3g} s, Ψ differs by {gap:.0e}", flush=True)
+        if gap < 1e-6:
+            right.append((seconds, method))
+    return min(right)
+
+
+def peak_megabytes(code):
+    """The peak resident memory of a new Python process that runs the code. Linux only."""
+    script = f"import fluidlib as fl; m = fl.models.bandwidth_sharing(); {code}\n"
+    script += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    return int(subprocess.check_output([sys.executable, "-c", script])) * 1024 / 1e6
+
+
+def report(work, measured, target, met):
+    print(f"{'met   ' if met else 'MISSED'} {work}: {measured}  [target: {target}]", flush=True)
+
+
+def faster(work, ours, theirs, baseline, target):
+    measured = f"{theirs / ours:.1f} times as fast ({ours:.3g} s; {baseline} {theirs:.3g} s)"
+    report(work, measured, f"{target} times", theirs / ours >= target)
+
+
+def largest_row():
+    ours, sol = timed(lambda: fl.solve(fl.models.bandwidth_sharing(), LARGEST), 4)
+    theirs, method = best_butools(fl.Operators(PAPER, LARGEST).D(), sol.psi)
+    faster("4808 unknowns, model to E[Y]", ours, theirs, f"Ψ by BuTools {method}", 40)
+    peak = peak_megabytes("fl.solve(m, fl.Mesh.stencil(603, 0.05, 1e-6, 1)).y.mean()")
+    report("its peak memory", f"{peak:.0f} MB", "under 400 MB", peak < 400)
+
+
+def default_solve():
+    ours, sol = timed(lambda: fl.solve(PAPER))
+    ops = fl.Operators(PAPER, COARSE)
+    theirs, psi = timed_baseline(baselines.newton, ops.D())
+    assert np.abs(psi - ops.psi()).max() < 1e-9
+    assert abs(baselines.mean_y(ops, psi) / sol.y.mean() - 1) < 0.03
+    faster("solve at the default tol", ours, theirs, "Ψ by dense Newton at h = 0.4", 3)
+
+
+def shapes():
+    falls = fl.Piecewise([1.6], [-2, -1], at_zero=-3)
+    square = fl.Model(PAPER.T, PAPER.c, [PAPER.r[0], -1, PAPER.r[2], falls])
+    fills = fl.Piecewise([1.6], [8, -1])
+    wide = fl.Model(PAPER.T, PAPER.c, [fills, -1, fills, falls])
+    many = fl.models.bandwidth_sharing(sources1=5, sources2=5, lambda1=2.5, lambda2=3.25)
+    stencil = fl.Mesh.stencil(153, 0.2, 0.001, 1)
+    for name, model, mesh in [
+        ("square, on a chosen mesh", square, fl.solve(square).mesh),
+        ("square", square, stencil),
+        ("wide", wide, stencil),
+        ("36 phases", many, fl.Mesh([0, 0.6, 1.6, 3, 6, 12, 24], 6)),
+    ]:
+        ours, psi = timed(lambda model=model, mesh=mesh: fl.Operators(model, mesh).psi())
+        theirs, method = best_butools(fl.Operators(model, mesh).D(), psi)
+        work = f"{name}, model to Ψ of {psi.shape[0]} × {psi.shape[1]}"
+        measured = f"{theirs / ours:.1f} times as fast ({ours:.3g} s; {method} {theirs:.3g} s)"
+        report(work, measured, "never slower; aim 3 times", theirs >= ours)
+
+
+def longer_domain():
+    baseline, seconds, memory, means = peak_megabytes("pass"), [], [], []
+    for K in (603, 6003):
+        elapsed, sol = timed(lambda K=K: fl.solve(PAPER, fl.Mesh.stencil(K, 0.1, 1e-6, 1)))
+        seconds.append(elapsed)
+        means.append(sol.y.mean())
+        memory.append(peak_megabytes(f"fl.solve(m, fl.Mesh.stencil({K}, 0.1, 1e-6, 1))") - baseline)
+    assert math.isclose(*means, rel_tol=1e-7)
+    for name, (short, long), unit in (("time", seconds, "s"), ("memory", memory, "MB")):
+        measured = f"{long / short:.1f} times ({short:.3g} to {long:.4g} {unit})"
+        report(f"domain 60 to 600 at h = 0.1, {name}", measured, "about 10", long < 15 * short)
+
+
+def evaluation():
+    y, x = np.linspace(0, 50, 1000), np.linspace(0, 15, 200)
+    for name, mesh in (("chosen mesh", None), ("4808 unknowns", LARGEST)):
+        solve = timed(lambda mesh=mesh: fl.solve(PAPER, mesh))[0]
+        for work, call in [
+            ("Y's cdf at 1000 points", lambda sol: sol.y.cdf(y)),
+            ("joint density on 200 × 200", lambda sol: sol.pdf(x[:, None], y[2::5])),
+        ]:
+            fresh = (fl.solve(PAPER, mesh) for _ in range(3))  # so that nothing is cached
+            cost = min(timed(lambda s=s, call=call: call(s), 1e-4)[0] for s in fresh) / solve
+            report(f"{work}, {name}", f"{cost:.2f} solves", "a few", cost < 3)
+
+
+def simulation():
+    n = 100_000
+    ours, runs = timed(lambda: fl.simulate.first_return(PAPER, 5, "01", n, rng=1))
+    theirs, times = timed(lambda: baselines.scalar_returns(PAPER, n, 1))
+    assert abs(times.mean() - runs.time.mean()) < 4 * times.std() * math.sqrt(2 / n)
+    faster("10⁵ first returns", ours, theirs, "scalar loop", 10)
+    few, many = (
+        peak_megabytes(f"fl.simulate.first_return(m, 5, '01', {k})") - 25 * k / 1e6
+        for k in (n, 100 * n)
+    )
+    measured = f"{many / few:.2f} times that of 10⁵ ({many:.0f} MB)"
+    report("memory of 10⁷ paths, less the results", measured, "bounded", many < 1.5 * few)
+
+
+def imports():
+    code = "import sys, fluidlib; print(*{'matplotlib', 'ipywidgets'} & sys.modules.keys())"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+    report(
+        "import fluidlib", f"loads {loaded or 'neither'}", "no Matplotlib or ipywidgets", not loaded
+    )
+
+
+def error_against_time():
+    """Writes the plot of the performance page."""
+    truth = fl.solve(PAPER, tol=1e-10).y.mean()
+    curves = {"fluidlib, chosen mesh": [], "fluidlib, the paper's stencil": []}
+    solvers = {"(a) dense Newton": baselines.newton, "(b) BuTools SDA": baselines.butools("SDA")}
+    for tol in (1e-2, 1e-4, 1e-6, 1e-8):
+        seconds, sol = timed(lambda tol=tol: fl.solve(PAPER, tol=tol), 0.5)
+        curves["fluidlib, chosen mesh"].append((seconds, sol.y.mean()))
+    for h, top in ((0.8, 16), (0.4, 24), (0.2, 32), (0.1, 40)):
+        mesh = fl.Mesh.stencil(round(top / h) + 3, h, 0.001, 1)
+        seconds, sol = timed(lambda mesh=mesh: fl.solve(PAPER, mesh), 0.5)
+        curves["fluidlib, the paper's stencil"].append((seconds, sol.y.mean()))
+        ops = fl.Operators(PAPER, mesh)
+        for name, solver in solvers.items():
+            seconds, psi = timed_baseline(solver, ops.D(), 0.3)
+            mean = baselines.mean_y(ops, psi)
+            assert math.isclose(mean, sol.y.mean(), rel_tol=1e-6)
+            curves.setdefault(f"{name} on that stencil, Ψ alone", []).append((seconds, mean))
+    with fl.plotting.style():
+        import matplotlib.pyplot as plt
+
+        figure, ax = plt.subplots(figsize=(6.4, 4))
+        for marker, (name, points) in zip("osv^", curves.items(), strict=True):
+            seconds, means = np.transpose(points)
+            ax.loglog(seconds, np.abs(means / truth - 1), marker=marker, label=name)
+        ax.set(xlabel="time (s)", ylabel="relative error of E[Y]")
+        ax.legend(loc="lower right", fontsize="small")
+        figure.savefig("docs/error_against_time.png", dpi=130)
+    print("wrote docs/error_against_time.png")
+
+
+PARTS = [default_solve, shapes, longer_domain, evaluation, simulation, imports]
+PARTS += [error_against_time, largest_row]
+
+if __name__ == "__main__":
+    sys.path.append(sys.argv[1])
+    versions = f"Python {platform.python_version()}, NumPy {np.__version__}"
+    print(f"{versions}, SciPy {scipy.__version__}, {platform.machine()}")
+    for part in PARTS:
+        if part.__name__ in sys.argv[2:] or not sys.argv[2:]:
+            part()

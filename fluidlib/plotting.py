@@ -1,0 +1,46 @@
+"""Pictures of solutions. Each distribution also draws itself, with its `plot` method."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from ._inputs import PhaseChoice
+from ._solve import Solution
+from ._style import COLORS, axes, style
+
+__all__ = ["COLORS", "joint_density", "style"]
+
+_DECADES = 4  # of density that the colours cover
+_PIXELS = 120
+
+
+def joint_density(
+    solution: Solution,
+    ax: Axes | None = None,
+    *,
+    phase: PhaseChoice = None,
+    upto: tuple[float, float] | None = None,
+    **options: Any,
+) -> Axes:
+    """Draw the density of (X, Y) on a logarithmic colour scale, and return the axes.
+
+    The mass on Y = 0 and on the atoms of X has no density, and is not drawn. Values below the
+    scale, negative ones included, are white. `upto` gives the largest x and y; by default each
+    leaves out 2% of its buffer's mass above zero. `options` go to ``Axes.imshow``.
+    """
+    width, height = upto or (solution.x._bulk(0.02), solution.y._bulk(0.02))
+    centres = (np.arange(_PIXELS) + 0.5) / _PIXELS
+    density = solution.pdf(width * centres, height * centres[:, None], phase)
+    ax = axes(ax)
+    ax.set(xlabel="x", ylabel="y", xlim=(0, width), ylim=(0, height))
+    if density.max() * width * height < 1e-9:
+        ax.text(0.5, 0.5, "no joint density", ha="center", transform=ax.transAxes)
+        return ax
+    lowest = max(density.min(), density.max() / 10**_DECADES)
+    defaults = {"norm": LogNorm(lowest, density.max()), "cmap": "cividis", "aspect": "auto"}
+    shown = np.ma.masked_less(density, lowest)
+    image = ax.imshow(shown, origin="lower", extent=(0, width, 0, height), **(defaults | options))
+    ax.figure.colorbar(image, ax=ax, label="density of (X, Y)")
+    return ax
