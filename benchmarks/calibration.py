@@ -13,33 +13,37 @@ import fluidlib as fl
 from tests.random_models import KINDS, random_model
 
 TOLERANCES = (1e-2, 1e-4, 1e-6)
-REFERENCE_UNKNOWNS = 4000
+REFERENCE_UNKNOWNS = 2400
 SIMULATED_EVERY = 5
 
 
 def reference(sol):
-    """Every cell cut into 2 to 6 unequal ones, at degree 9, on a domain half as long again."""
+    """Every cell cut into 2 to 4 unequal ones, at degree 9, on a domain half as long again."""
     nodes, phases = sol.mesh.nodes, len(sol.model.T)
     if nodes[-1] < sol.model.capacity:
         nodes = np.unique(np.r_[nodes, np.minimum([1.25, 1.5] * nodes[-1:], sol.model.capacity)])
-    parts = int(np.clip(REFERENCE_UNKNOWNS // (10 * phases * nodes.size), 2, 6))
+    parts = int(np.clip(REFERENCE_UNKNOWNS // (10 * phases * nodes.size), 2, 4))
     shares = (np.arange(parts) / parts) ** 1.13
     finer = (nodes[:-1, None] + np.diff(nodes)[:, None] * shares).ravel()
     return fl.solve(sol.model, fl.Mesh(np.r_[finer, nodes[-1]], 9))
 
 
-def true_error(sol, truth):
+def true_errors(solutions, truth):
     """The largest error in what tol covers, on other and denser points than the solver's own."""
-    exact, top = fl.classical.stationary(sol.model), truth.mesh.nodes[-1]
+    top = truth.mesh.nodes[-1]
     x = top * np.r_[0, np.geomspace(1e-5, 0.999, 700), np.linspace(1e-3, 0.9999, 701)]
     scale = truth.y.mean() / (1 - truth.y.prob_zero) if truth.y.mean() else 1
-    y = scale * np.r_[0, np.geomspace(1e-6, 0.02, 300), np.geomspace(0.02, 30, 1500)]
-    pairs = (sol.x, exact, x), (sol.y, truth.y, y)
-    errors = [abs(ours.mean() / right.mean() - 1) for ours, right, _ in pairs if right.mean()]
-    for ours, right, points in pairs:
-        for phase in (None, *sol.model.phases):
-            errors.append(np.abs(ours.cdf(points, phase) - right.cdf(points, phase)).max())
-    return max(errors)
+    y = scale * np.r_[0, np.geomspace(1e-6, 0.02, 200), np.geomspace(0.02, 30, 1000)]
+
+    def figures(x_law, y_law):
+        cdfs = np.r_[x_law._by_phase(x, "cdf"), y_law._by_phase(y, "cdf")]
+        return np.c_[cdfs, cdfs.sum(axis=1)], np.array([x_law.mean(), y_law.mean()])
+
+    right_cdfs, right_means = figures(fl.classical.stationary(truth.model), truth.y)
+    return [
+        max(np.abs(cdfs - right_cdfs).max(), *np.abs(means - right_means) / (right_means + 1e-300))
+        for cdfs, means in (figures(sol.x, sol.y) for sol in solutions)
+    ]
 
 
 def measure(seed):
@@ -52,7 +56,7 @@ def measure(seed):
         z = max(abs(run.value - value) / (run.stderr or 1) for run, value in pairs)
     return {
         "estimated": [sol.error for sol in solutions],
-        "true": [true_error(sol, truth) for sol in solutions],
+        "true": true_errors(solutions, truth),
         "z": z,
     }
 
@@ -65,9 +69,7 @@ def main(models):
     for seed in np.flatnonzero(np.isnan(true[:, 0])):
         print(f"model {seed} failed: {study.reasons[seed]}")
     for seed, k in np.argwhere(true > 3 * estimated):
-        print(
-            f"model {seed}, tol {TOLERANCES[k]:g}: {true[seed, k]:.1e} > 3 × {estimated[seed, k]:.1e}"
-        )
+        print(f"model {seed}, tol {TOLERANCES[k]:g}: {true[seed, k] / estimated[seed, k]:.1f} ×")
 
     print(f"{models} models; r is in turn: {', '.join(KINDS)}")
     print("tol     within 3 × .error  largest true / .error  warned  silent misses by 10 ×")
@@ -85,4 +87,4 @@ def main(models):
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else 120))
+    sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else 100))

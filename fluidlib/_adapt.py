@@ -11,11 +11,11 @@ from ._errors import ConvergenceError, ModelError, TooLargeError, collect_warnin
 from ._grading import first_nodes, next_nodes
 from ._inputs import Array, count, positive
 from ._mesh import Mesh
+from ._model import Model
 from ._problem import Problem
 from ._regimes import Partition, Regimes, merged
 from ._space import Space
 
-MAX_UNKNOWNS = 2000
 _HIGHEST_DEGREE = 9
 _ROUNDING = 1e-13
 _MOST_FAILURES = 4
@@ -39,10 +39,12 @@ class Approximation(Protocol):
 A = TypeVar("A", bound=Approximation)
 
 
-def checked_tol(tol: float, max_unknowns: int) -> tuple[float, int]:
+def checked_goal(model: Model, tol: float, max_unknowns: int | None) -> tuple[float, int]:
     tol = positive(tol, "tol")
     if tol >= 1:
         raise ModelError(f"tol is an error, so it must be below 1, such as 1e-6; got {tol:g}.")
+    if max_unknowns is None:
+        return tol, min(max(2000, 125 * len(model.phases)), 5000)
     return tol, count(max_unknowns, "max_unknowns", 1)
 
 
@@ -77,13 +79,18 @@ class Refinement(Generic[A]):
     def steps(self, degree: int, max_unknowns: int) -> Iterator[tuple[A, Comparison]]:
         """The results within the budget, which never stops the first two."""
         model = self.regimes.model
-        nodes = first_nodes(Partition(model, self._fixed(0)), open_top=self.top(0) < self.top(1))
+        partition = Partition(model, self._fixed(0))
 
         def unknowns() -> int:
             return ((nodes.size - 1) * (degree + 1) + 2) * len(model.T)
 
-        while degree > 2 and 3 * unknowns() > max_unknowns:
-            degree -= 1  # leaves room for two refinements
+        # Leave room to refine. Thin layers are given up first, since degree buys more than cells.
+        for coarseness in 4.0 ** np.arange(20):
+            nodes = first_nodes(partition, self.top(0) < self.top(1), coarseness)
+            if 3 * unknowns() <= max_unknowns:
+                break
+        while degree > 3 and 1.8 * unknowns() > max_unknowns:
+            degree -= 1
         previous, solved, failures = None, 0, 0
         while solved < 2 or unknowns() <= max_unknowns:
             try:

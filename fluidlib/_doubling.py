@@ -25,8 +25,9 @@ def solve_dense(pencil: Pencil) -> tuple[Array, float]:
     if pencil.conserves:
         D = D + typical / 2 * _deflation(pencil)
         sizes = row_norms(D)
-    shifted = gamma * np.eye(len(D)) - D
-    cayley = flushed(2 * gamma * linalg.inv(shifted, overwrite_a=True, check_finite=False))
+    balance = 1 / (gamma + sizes)  # so that stiff rows do not take over the pivoting
+    shifted = (gamma * np.eye(len(D)) - D) * balance[:, None]
+    cayley = flushed(linalg.inv(shifted, check_finite=False) * (2 * gamma * balance))
     cayley[np.diag_indices_from(cayley)] -= 1
     F, H, G, E = cayley[:n, :n], cayley[:n, n:], cayley[n:, :n], cayley[n:, n:]
     with one_thread.lifted(max(len(E), n) > 400):

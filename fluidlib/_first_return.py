@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ._adapt import MAX_UNKNOWNS, Refinement, checked_tol, cut_off
+from ._adapt import Refinement, checked_goal, cut_off
 from ._ballistic import at_return
 from ._display import Summarised, error_bound
 from ._distribution import Distribution, as_probability
@@ -64,7 +64,7 @@ def first_return(
     mesh: Mesh | None = None,
     tol: float = 1e-6,
     *,
-    max_unknowns: int = MAX_UNKNOWNS,
+    max_unknowns: int | None = None,
 ) -> FirstReturn:
     """The first passage of Y to zero, τ = inf{t > 0: Y(t) = 0}, from a point.
 
@@ -82,7 +82,7 @@ def first_return(
         The error allowed on a chosen mesh: absolute in the probability and in the distribution
         function of X at τ, and relative in the means of X and of τ.
     max_unknowns : int, optional
-        The budget of the refinement.
+        The budget of the refinement, as for `solve`.
 
     Raises
     ------
@@ -97,8 +97,8 @@ def first_return(
     >>> print(f"{ret.x.cdf(1.0, phase='00'):.5f} {ret.time.mean():.4f}")
     0.90993 19.4724
     """
-    tol, max_unknowns = checked_tol(tol, max_unknowns)
-    x, y = checked_level(checked_model(model), x), positive(y, "The start y", or_zero=True)
+    tol, max_unknowns = checked_goal(checked_model(model), tol, max_unknowns)
+    x, y = checked_level(model, x), positive(y, "The start y", or_zero=True)
     start = phase_index(model.phases, phase)
     problem = Problem(model, x, mesh)
     problem.require_drift()

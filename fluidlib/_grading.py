@@ -29,20 +29,24 @@ def _layer_rates(T: Array, c: Array) -> tuple[float, float]:
     )
 
 
-def first_nodes(partition: Partition, open_top: bool) -> Array:
-    """Cells that grow geometrically away from the partition's nodes, but not from an open top."""
+def first_nodes(partition: Partition, open_top: bool, coarseness: float) -> Array:
+    """Cells that grow geometrically away from the partition's nodes, but not from an open top.
+
+    With a `coarseness` above one, the first cells are that much wider.
+    """
     parts, known = [partition.nodes[:1]], {}
     for c, low, high in zip(partition.c, partition.nodes, partition.nodes[1:], strict=False):
         if c.tobytes() not in known:
             known[c.tobytes()] = _layer_rates(partition.model.T, c)
         lower, upper = known[c.tobytes()]
         is_tail = open_top and high == partition.nodes[-1]
-        factor = (_GROWTH - 1) * (high - low) / _FIRST_CELL
+        factor = (_GROWTH - 1) * (high - low) / (_FIRST_CELL * coarseness)
         layers = np.log1p(factor * lower * _SHARES)
         layers -= np.log1p(factor * upper * (1 - _SHARES)) * (not is_tail)
         bulk = _TAIL_CELLS * _SHARES**0.6 if is_tail else 0.1 * _SHARES
-        cells = np.maximum(np.diff(layers) / math.log(_GROWTH), np.diff(bulk)).cumsum()
-        parts.append(_equal_steps(low * (1 - _SHARES) + high * _SHARES, np.r_[0, cells], 1))
+        cells: Array = np.maximum(np.diff(layers) / math.log(_GROWTH), np.diff(bulk)).cumsum()
+        levels: Array = low * (1 - _SHARES) + high * _SHARES
+        parts.append(_equal_steps(levels, np.r_[0, cells], 1))
     return np.concatenate(parts)
 
 

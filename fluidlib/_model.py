@@ -216,7 +216,18 @@ def _per_phase(value: Any, name: str, labels: tuple[Hashable, ...]) -> tuple[Any
 
 
 def _as_piecewise(entries: tuple[Any, ...]) -> tuple[Piecewise, ...]:
-    return tuple(e if isinstance(e, Piecewise) else Piecewise([], [e]) for e in entries)
+    """The entries in one form, with zero for a rate that is zero but for rounding.
+
+    The difference matters: with c = 0.1 + 0.2 - 0.3 taken as it is, X would leave its boundary.
+    """
+    rates = [e if isinstance(e, Piecewise) else Piecewise([], [e]) for e in entries]
+    values = [(*rate.pieces, rate.at_zero, rate.at_capacity) for rate in rates]
+    noise = 1e-14 * max((abs(v) for own in values for v in own if isinstance(v, float)), default=0)
+    for k, own in enumerate(values):
+        cleaned: list[Any] = [0.0 if isinstance(v, float) and abs(v) < noise else v for v in own]
+        if cleaned != list(own):
+            rates[k] = Piecewise(rates[k].breaks, cleaned[:-2], *cleaned[-2:])
+    return tuple(rates)
 
 
 def checked_level(model: Model, x: float) -> float:

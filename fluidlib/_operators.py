@@ -108,7 +108,7 @@ class Operators(Summarised):
         return dense(block(to_matrix(self._space.size, transport(self._space)), unknowns, unknowns))
 
     def block(self, signs: str, i: Hashable, j: Hashable) -> Array:
-        """The block of B from phase i to phase j, with signs such as ``"+-"``, padded with zeros."""
+        """The block of B from phase i to phase j for signs like ``"+-"``, padded with zeros."""
         if not isinstance(signs, str) or len(signs) != 2 or not set(signs) <= _SIGNS.keys():
             raise ModelError(f"signs must be two of '+', '-' and '0', as in '+-'; got {signs!r}.")
         rows, columns = self._functions(i), self._functions(j)

@@ -88,11 +88,13 @@ class Pencil:
             return np.ones(1)
         sizes = row_norms(self.B)
         factors = Factors(plus_diagonal(self.B, -1e-11 * np.median(sizes[sizes > 0])))
-        masses = np.full(self.size, 1 / self.size)
+        masses, change = np.full(self.size, 1 / self.size), np.inf
         for step in range(50):
             previous, masses = masses, factors.solve_rows(masses)
             masses /= masses.sum()
-            if step > 1 and np.abs(masses - previous).sum() < 1e-12:
+            before, change = change, np.abs(masses - previous).sum()
+            # On a stiff B, rounding stops the changes from falling; the callers measure its effect.
+            if step > 1 and (change < 1e-13 or before / 2 < change < 1e-7):
                 return masses
         raise ConvergenceError(
             "The stationary law of (X, φ) is not determined in double precision: parts of the "

@@ -48,7 +48,7 @@ def require_room(
     n, words = sign.size, 1 + is_complex
     thin, wide = sorted((int((sign > 0).sum()), int((sign < 0).sum())))
     moving, free = thin + wide, n - thin
-    costs = {
+    costs: dict[str, tuple[float, float]] = {
         "banded": (
             2e8 + thin * free * (2e4 + 500 * band + 10 * band**2 + 80 * thin) + 400 * thin**3,
             words * thin * free * (3 * band + 2 * MEMORY + 10),

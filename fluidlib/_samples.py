@@ -145,10 +145,11 @@ class Path(Summarised):
     phase: Array
     phases: tuple[Hashable, ...]
 
-    def plot(self) -> "Figure":
-        """Draw φ, X and Y above each other, and return the figure."""
-        with _style.new_figure() as plt:
-            figure, (top, middle, bottom) = plt.subplots(3, sharex=True, figsize=(7.5, 4.6))
+    def plot(self, figure: "Figure | None" = None) -> "Figure":
+        """Draw φ, X and Y above each other, on a new figure or an empty one, and return it."""
+        figure = figure or _style.new_figure((7.5, 4.6))
+        with _style.style():
+            top, middle, bottom = figure.subplots(3, sharex=True)
             top.step(self.time, self.phase, where="post", color="black", linewidth=0.9)
             if len(self.phases) <= 8:
                 top.set_yticks(range(len(self.phases)), [_style.as_text(p) for p in self.phases])

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._adapt import MAX_UNKNOWNS, Refinement, checked_tol, cut_off
+from ._adapt import Refinement, checked_goal, cut_off
 from ._display import Summarised, error_bound
 from ._distribution import Distribution, as_probability, warn_if_negative
 from ._errors import ModelError, warn
 from ._inputs import Array, PhaseChoice, phase_indices, real_array
 from ._linalg import one_thread
 from ._mesh import Mesh, aligned
-from ._model import Model
+from ._model import Model, checked_model
 from ._problem import Problem
 from ._stationary import Stationary
 
@@ -117,7 +117,7 @@ class Solution(Summarised):
 
 @one_thread
 def solve(
-    model: Model, mesh: Mesh | None = None, tol: float = 1e-6, *, max_unknowns: int = MAX_UNKNOWNS
+    model: Model, mesh: Mesh | None = None, tol: float = 1e-6, *, max_unknowns: int | None = None
 ) -> Solution:
     """The stationary law of a fluid-fluid process.
 
@@ -133,7 +133,8 @@ def solve(
         The error allowed on a chosen mesh: absolute in P(Y = 0) and in the distribution
         functions of X and of Y, by phase too, and relative in E[X] and E[Y].
     max_unknowns : int, optional
-        The budget of the refinement. At least two meshes are solved, whatever it is.
+        The budget of the refinement: by default 125 for each phase, within 2000 to 5000.
+        Two meshes are solved whatever it is, since an estimate needs them.
 
     Raises
     ------
@@ -153,7 +154,7 @@ def solve(
     >>> print(f"{sol.y.prob_zero:.6f} {sol.y.mean():.5f} {sol.y.sf(5):.5f}")
     0.274602 4.78156 0.29138
     """
-    tol, max_unknowns = checked_tol(tol, max_unknowns)
+    tol, max_unknowns = checked_goal(checked_model(model), tol, max_unknowns)
     problem = Problem(model, mesh=mesh)
     problem.require_stable()
     if mesh is None:

@@ -1,7 +1,6 @@
 """The one look of every figure. It knows arrays and axes only, and loads Matplotlib when used."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from ._inputs import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = {
@@ -45,22 +45,20 @@ def style() -> AbstractContextManager[None]:
     return matplotlib.rc_context(settings)
 
 
-@contextmanager
-def new_figure() -> Iterator[Any]:
-    """pyplot, with fluidlib's look in force."""
+def new_figure(size: tuple[float, float] = (5.2, 3.3)) -> "Figure":
     import matplotlib.pyplot as plt
 
-    plt.close(plt.figure())  # A backend changes settings as it starts; the context would undo that.
-    with style():
-        yield plt
+    # Not in the style's context: a backend changes settings as it starts, and must keep them.
+    return plt.figure(figsize=size, layout="constrained")
 
 
 def axes(ax: "Axes | None") -> "Axes":
     """The given axes, or new ones in fluidlib's look."""
     if ax is not None:
         return ax
-    with new_figure() as plt:
-        return plt.subplots()[1]
+    figure = new_figure()
+    with style():
+        return figure.subplots()
 
 
 def as_text(label: object) -> str:

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
-from ._adapt import Comparison, Refinement, checked_tol, cut_off
+from ._adapt import Comparison, Refinement, checked_goal, cut_off
 from ._ballistic import Ballistic, at_time
 from ._dg import generator
 from ._display import error_bound
@@ -61,6 +61,8 @@ class _Snapshot:
             raise ConvergenceError(
                 f"The transient law misses a total of one by {self.noise:.0e}. Use a finer mesh."
             )
+        total = self._masses[-1].sum() + atom.sum()
+        self._masses, atom = self._masses / total, atom / total
         self.law = TransientLaw(space, self._masses[-1], "X", (min(path.x, space.nodes[-1]), atom))
 
     def compare(self, coarser: "_Snapshot | None") -> Comparison:
@@ -129,8 +131,8 @@ def transient(
     >>> print(f"{law.prob_zero:.2f}")
     0.21
     """
-    tol, max_unknowns = checked_tol(tol, max_unknowns)
-    x, t = checked_level(checked_model(model), x), positive(t, "t", or_zero=True)
+    tol, max_unknowns = checked_goal(checked_model(model), tol, max_unknowns)
+    x, t = checked_level(model, x), positive(t, "t", or_zero=True)
     start = phase_index(model.phases, phase)
     model = Model(model.T, model.c, np.zeros(len(model.T)), model.phases, model.capacity)
     fastest = max(0.0, *(rate(level) for rate in model._c for level in (1e-300, *rate.breaks)))

@@ -88,17 +88,13 @@ def bandwidth_sharing(
             return Piecewise([x_star], [below, above], at_zero)
         return Piecewise([], [below if x_star else above], at_zero)
 
-    def net(inflow: float, outflow: float) -> float:
-        return 0.0 if math.isclose(inflow, outflow, rel_tol=1e-14) else inflow - outflow
-
     c, r, labels = [], [], []
     for on1, on2 in product(range(n1, -1, -1), range(n2, -1, -1)):
         in1, in2 = on1 * lambda1, on2 * lambda2
-        c.append(
-            by_level(net(in1, theta1), net(in1, kappa)) if level_dependent else net(in1, theta1)
-        )
-        passes = net(in1, kappa if level_dependent and not x_star else theta1) <= 0
-        r.append(by_level(net(in2 + theta1, kappa), in2, net(in2 + in1 * passes, kappa)))
+        c.append(by_level(in1 - theta1, in1 - kappa) if level_dependent else in1 - theta1)
+        share = kappa if level_dependent and not x_star else theta1
+        passing = in1 if in1 <= share * (1 + 1e-14) else 0
+        r.append(by_level(in2 - (kappa - theta1), in2, in2 - (kappa - passing)))
         labels.append(f"{on1}{',' * (max(n1, n2) > 9)}{on2}")
     return Model(T, c, r, labels, capacity)
 
@@ -143,7 +139,7 @@ def tandem(
 
 def coral_reef(
     *,
-    heatwaves: float = 0.8,
+    heatwaves: float = 1.2,
     cooling: float = 2.0,
     growth: float = 0.6,
     bleaching: float = 1.5,

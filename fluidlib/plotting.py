@@ -39,8 +39,12 @@ def joint_density(
         ax.text(0.5, 0.5, "no joint density", ha="center", transform=ax.transAxes)
         return ax
     lowest = max(density.min(), density.max() / 10**_DECADES)
-    defaults = {"norm": LogNorm(lowest, density.max()), "cmap": "cividis", "aspect": "auto"}
+    options = {"norm": LogNorm(lowest, density.max()), "cmap": "cividis", **options}
     shown = np.ma.masked_less(density, lowest)
-    image = ax.imshow(shown, origin="lower", extent=(0, width, 0, height), **(defaults | options))
+    image = ax.imshow(shown, origin="lower", extent=(0, width, 0, height), aspect="auto", **options)
+    levels = np.geomspace(lowest, density.max(), 12)[1:-1]
+    if levels[-1] > 1.01 * levels[0]:
+        looks: dict[str, Any] = {"colors": "white", "linewidths": 0.4, "alpha": 0.6}
+        ax.contour(width * centres, height * centres, density, levels, **looks)
     ax.figure.colorbar(image, ax=ax, label="density of (X, Y)")
     return ax

@@ -64,6 +64,14 @@ def test_strict_priority_adds_up_to_one_queue(sources, lambda1):
     assert sol.x.mean() + sol.y.mean() == approx(total, rel=1e-6)
 
 
+@pytest.mark.parametrize("speed, c", [(1e5, 1), (1, 1.999)])  # a stiff T; X nearly unstable
+def test_widely_different_time_scales(speed, c):
+    T = np.kron(ON_OFF, np.eye(2)) + speed * np.kron(np.eye(2), ON_OFF)
+    sol = fl.solve(fl.Model(T, [c, c, -1, -1], [1, -1, 1, -1]))
+    assert (sol.y.prob_zero, sol.y.mean() * speed) == approx((1 / 3, 2 / 3), rel=1e-6)
+    assert sol.x.mean() == approx((c + 1) / 3 / (2 / c - 1), rel=1e-6)
+
+
 def test_rate_that_is_a_function_has_the_exact_drift():
     model = fl.Model(ON_OFF, [1, -1], [lambda x: x - 2, lambda x: math.exp(-x) - 1])
     assert fl.drift(model).y == approx((1 / 3 - 2 / 3) + (1 / 6 - 1 / 3), abs=1e-12)

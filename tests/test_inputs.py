@@ -107,6 +107,12 @@ def test_breaks_that_differ_by_rounding():
     )
 
 
+def test_rates_that_are_zero_but_for_rounding():
+    noise = 0.1 + 0.2 - 0.3
+    sol, exact = (fl.solve(fl.Model(T, [1, v, -2], [2, v, -4])) for v in (noise, 0))
+    assert (sol.x.prob_zero, sol.y.prob_zero) == (exact.x.prob_zero, exact.y.prob_zero)
+
+
 def test_a_vast_capacity_is_as_good_as_none():
     assert fl.solve(fl.models.bandwidth_sharing(capacity=1e9)).y.mean() == approx(4.78156172)
 

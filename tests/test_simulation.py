@@ -49,7 +49,7 @@ def test_stationary_law(name):
     x, y = sol.x.ppf(0.8) + 1e-9, sol.y.mean()
     assert agrees(runs.prob_y_zero, sol.y.prob_zero) and agrees(runs.mean_y, y)
     assert agrees(runs.prob_x_zero, sol.x.prob_zero) and agrees(runs.mean_x, sol.x.mean())
-    joint = runs.estimate(lambda X, Y, phase: (X <= x) & (Y <= y) & (phase != 1))
+    joint = runs.estimate(lambda X, Y, phase: (x >= X) & (y >= Y) & (phase != 1))
     assert agrees(joint, sol.cdf(x, y, [i for i in range(len(model.T)) if i != 1]))
 
 
@@ -61,7 +61,7 @@ def test_stationary_law(name):
         (MODELS["overflow"], 1, 1, 0.05),
         (MODELS["scalar function"], 0.2, 0, 0),
         (MODELS["repelled from the threshold"], 1, 1, 1),
-        (coral_reef(), 1, 1, 0.3),
+        (coral_reef(heatwaves=0.4), 1, 1, 0.3),
     ],
 )
 def test_first_return(model, x, phase, y):

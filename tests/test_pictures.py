@@ -1,0 +1,110 @@
+"""Plots, summaries and widgets, without a browser."""
+
+import gc
+import io
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from pytest import approx
+
+import fluidlib as fl
+
+NASTY = ["<script>alert(1)</script>", r"_$\nonsense{$"]
+MODEL = fl.Model([[-2, 2], [1, -1]], [1, -1], [1, -1], NASTY, capacity=2)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_atoms_are_drawn_as_atoms_and_jumps_as_jumps():
+    law = fl.solve(MODEL, fl.Mesh([0, 0.5, 1, 2], 0)).x
+    curve, dots = law.plot(upto=2).lines
+    assert dots.get_xdata().tolist() == [0, 2]
+    assert dots.get_ydata() == approx([law.prob_zero, law.sf(2 - 1e-12)])
+    steps = np.diff(curve.get_ydata())
+    assert np.isnan(curve.get_ydata()).sum() == 2 and np.nanmax(np.abs(steps)) < 1e-12
+
+
+@pytest.mark.parametrize("kind", ["pdf", "cdf", "sf"])
+def test_laws_overlay_in_their_own_colours_and_leave_settings_alone(kind):
+    plt.figure()
+    settings = dict(matplotlib.rcParams)
+    runs = fl.simulate.stationary(MODEL, 50, 100, rng=1)
+    ax = fl.solve(MODEL).x.plot(kind=kind, phase=NASTY[1])
+    for law in (fl.classical.stationary(MODEL), runs.x):
+        assert law.plot(ax, kind=kind, phase=NASTY[1]) is ax
+    ax.figure.savefig(io.BytesIO())  # mathtext would choke on the label
+    fl.simulate.path(MODEL, 5, rng=1).plot().savefig(io.BytesIO())
+    fl.plotting.joint_density(fl.solve(fl.models.bandwidth_sharing())).figure.savefig(io.BytesIO())
+    assert len({line.get_color() for line in ax.lines}) == 3
+    assert dict(matplotlib.rcParams) == settings
+
+
+def test_degenerate_laws_can_be_drawn():
+    sol = fl.solve(fl.Model(0, -1, -1))
+    for law in (sol.x, sol.y, fl.first_return(fl.Model(0, -1, -1), 0, 0).time):
+        assert law.plot().lines[1].get_ydata() == approx([1])
+    assert fl.plotting.joint_density(sol).texts[0].get_text() == "no joint density"
+
+
+def test_summaries():
+    assert "<script>" not in MODEL._repr_html_() and "&lt;script&gt;" in MODEL._repr_html_()
+    sol = fl.solve(fl.models.bandwidth_sharing())
+    assert "E[Y]: 4.7816" in repr(sol) and "4.7816" in sol._repr_html_()
+    many = fl.models.bandwidth_sharing(sources1=20, sources2=20)
+    assert len(repr(many)) < 200 and many._repr_html_().count("<tr>") < 20
+
+
+def test_explorer_follows_its_sliders_into_instability_and_back():
+    explorer = fl.widgets.bandwidth_explorer()
+    first = explorer._image.value
+    explorer.controls["alpha2"].value = 11
+    assert not explorer.facts and explorer._image.layout.visibility == "hidden"
+    assert "Y is unstable (drift +0.1447)" in explorer._text.value
+    explorer.controls["alpha2"].value = 16
+    assert explorer.facts["E[Y]"] == "13.84" and "unstable" not in explorer._text.value
+    assert explorer._image.layout.visibility == "visible" and explorer._image.value != first
+
+    namespace = {}
+    exec(explorer.code, namespace)
+    assert namespace["sol"].y.mean() == approx(13.84004749, rel=1e-4)
+
+    explorer._button.click()
+    value, stderr = map(float, explorer.facts["simulated P(Y = 0)"].split("±"))
+    assert value == approx(0.13745, abs=4 * stderr)
+    explorer.controls["alpha2"].value = 22
+    assert "simulated E[Y]" not in explorer.facts and not explorer._button.disabled
+
+
+def test_explorer_leaks_no_figures():
+    explorer = fl.widgets.Explorer(fl.models.tandem, tol=1e-2)
+
+    def figures():
+        gc.collect()
+        return sum(isinstance(thing, Figure) for thing in gc.get_objects())
+
+    before = figures()
+    for mu2 in (1.5, 1.6, 1.7):
+        explorer.controls["mu2"].value = mu2
+    assert explorer.facts and figures() <= before and not plt.get_fignums()
+
+
+def test_panel_shows_any_failure_as_text():
+    def draw(figure, text="ok"):
+        if text != "ok":
+            raise KeyError(text)
+        return {NASTY[0]: NASTY[0]}
+
+    panel = fl.widgets.Panel(draw, {"text": ["ok", NASTY[0]]})
+    assert "<script>" not in panel._text.value and "image/png" in panel._repr_mimebundle_()
+    panel.controls["text"].value = NASTY[0]
+    assert "This setting failed" in panel._text.value and "<script>" not in panel._text.value
+    assert "image/png" not in panel._repr_mimebundle_()
+    with pytest.raises(fl.ModelError, match="low, high"):
+        fl.widgets.Panel(draw, {"text": 3})

@@ -1,0 +1,76 @@
+"""The manual's code, the environment files, and the direction of imports."""
+
+import ast
+import doctest
+import json
+import re
+import tomllib
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```(python|pycon)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+def test_code_in_the_manual(page, capsys):
+    """A script must print what its `# ->` comments say; a transcript runs as a doctest."""
+    namespace = {}
+    for language, code in examples(page):
+        if language == "python":
+            exec(code, namespace)
+            assert capsys.readouterr().out.splitlines() == re.findall(r"# -> (.*)", code)
+        else:
+            test = doctest.DocTestParser().get_doctest(code, namespace, page.name, str(page), 0)
+            assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
+            namespace = test.globs
+
+
+@pytest.mark.parametrize(
+    "page", [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda page: page.name
+)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([\w./]+\.\w+)[#)]", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_notebooks_are_stored_run_and_without_warnings(path):
+    for cell in json.loads(path.read_text("utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            assert cell["execution_count"] and "NBVAL" not in "".join(cell["source"])
+            for output in cell["outputs"]:
+                assert output["output_type"] != "error" and output.get("name") != "stderr"
+
+
+def test_conda_environment_matches_pyproject():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    wanted = {"python" + project["requires-python"], *project["dependencies"]}
+    wanted = wanted.union(*project["optional-dependencies"].values())
+    listed = re.findall(r"^ *- (\S+)$", (ROOT / "environment.yml").read_text("utf-8"), re.M)
+    assert set(listed) - {"conda-forge", "pip", "pip:"} == wanted
+
+
+def imports():
+    graph = {}
+    for path in (ROOT / "fluidlib").glob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        ours = [node for node in nodes if isinstance(node, ast.ImportFrom) and node.level]
+        graph[path.stem] = {node.module or name.name for node in ours for name in node.names}
+    return graph
+
+
+def test_imports_run_one_way():
+    graph, below = imports(), {}
+    for module in TopologicalSorter(graph).static_order():  # raises on a cycle
+        below[module] = graph[module].union(*(below[other] for other in graph[module]))
+    dg_side = {"_basis", "_space", "_dg", "_pencil", "_riccati"}
+    assert not below["simulate"] & dg_side and not below["classical"] & dg_side
+    assert not below["_events"] & {"_exact", "_exponential"}
+    assert [m for m in graph if below[m] & {"plotting", "widgets"}] == ["widgets"]
