@@ -9,10 +9,10 @@ NOTEBOOKS := $(sort $(wildcard notebooks/*.ipynb))
 .PHONY: reproduce notebooks test lint lab bench calibrate
 
 reproduce: $(READY)  # run the notebooks, and write figures/
-	@$(RUN) notebooks.helpers.run $(NOTEBOOKS)
+	@$(RUN) notebooks.helpers.run
 
 notebooks: $(READY)  # the same, and store the new outputs for nbval to compare with
-	@$(RUN) notebooks.helpers.run --store $(NOTEBOOKS)
+	@$(RUN) notebooks.helpers.run --store
 
 test: $(READY)
 	$(RUN) pytest

@@ -91,7 +91,7 @@ class Distribution(Summarised, ABC):
         return self._evaluate(v, phase, "cdf")
 
     def sf(self, v: ArrayLike, phase: PhaseChoice = None) -> Any:
-        """P(value > v, φ in phase), computed directly, so that small tails keep their digits."""
+        """P(value > v, φ in phase), computed directly and not as 1 - cdf."""
         return self._evaluate(v, phase, "sf")
 
     def pdf(self, v: ArrayLike, phase: PhaseChoice = None) -> Any:
@@ -189,7 +189,8 @@ class Distribution(Summarised, ABC):
         chosen = phase_indices(self._phases, phase)
         upto = self._bulk(0.005) if upto is None else positive(upto, "upto")
         jumps = np.r_[self._atom_levels, self._edges if kind == "pdf" else []]
-        v = _broken_grid(jumps, upto, self._plot_points)
+        # A distribution function must be drawn past an atom at the right end, to show its jump.
+        v = _broken_grid(jumps, upto * (1 if kind == "pdf" else 1.02), self._plot_points)
         masses = self._atom_masses[:, chosen].sum(axis=1)
         shown = (np.abs(masses) > 1e-6) & (self._atom_levels <= upto) & (kind == "pdf")
         curve = v, self._evaluate(v, phase, kind)
@@ -211,7 +212,7 @@ class Distribution(Summarised, ABC):
     def _bulk(self, share: float) -> float:
         """A value above all but this share of the mass that is not at zero."""
         tail = share * (self._mass - self.prob_zero)
-        return (1.02 * float(self.isf(min(tail, 1))) if tail > 1e-12 else 0) or self._scale
+        return (float(self.isf(min(tail, 1))) if tail > 1e-12 else 0) or self._scale
 
     def _title(self) -> str:
         return f"Law of {self._name}"
@@ -226,7 +227,7 @@ def _broken_grid(jumps: Array, upto: float, points: int) -> Array:
     ends = np.unique(np.r_[0, jumps[jumps < upto], upto])
     parts = []
     for low, high in zip(ends, ends[1:], strict=False):
-        inside = np.linspace(0, 1 - 1e-9, 2 + int(points * (high - low) / upto))
+        inside = np.linspace(1e-9, 1 - 1e-9, 2 + int(points * (high - low) / upto))
         parts += [low + (high - low) * inside, [np.nan]]
     return np.concatenate(parts[:-1])
 

@@ -55,10 +55,8 @@ class _Modes:
         if low == self.from_low:
             return self.output
         length = np.array([self.high - self.low])
-        return (
-            np.array([self._exponential.rows(b, length)[0] for b in np.eye(self.b.size)])
-            @ self.output
-        )
+        rows = [self._exponential.rows(b, length)[0] for b in np.eye(self.b.size)]
+        return np.array(rows) @ self.output
 
     def _distance(self, x: Array) -> Array:
         x = np.clip(x, self.low, self.high)
@@ -72,10 +70,8 @@ class _Modes:
 
     def tail(self, x: Array) -> Array:
         if math.isinf(self.high):
-            return (
-                self._exponential.rows(self._exponential.integral(self.b), self._distance(x))
-                @ self.output
-            )
+            total = self._exponential.integral(self.b)
+            return self._exponential.rows(total, self._distance(x)) @ self.output
         start = np.pad(self.b, (0, self.output.shape[1]))
         distances = np.r_[self._distance(x), self.high - self.low]
         covered = self._integral.rows(start, distances)[:, self.b.size :] / self._unit

@@ -44,8 +44,8 @@ def first_nodes(partition: Partition, open_top: bool, coarseness: float) -> Arra
         layers = np.log1p(factor * lower * _SHARES)
         layers -= np.log1p(factor * upper * (1 - _SHARES)) * (not is_tail)
         bulk = _TAIL_CELLS * _SHARES**0.6 if is_tail else 0.1 * _SHARES
-        cells: Array = np.maximum(np.diff(layers) / math.log(_GROWTH), np.diff(bulk)).cumsum()
-        levels: Array = low * (1 - _SHARES) + high * _SHARES
+        cells = np.maximum(np.diff(layers) / math.log(_GROWTH), np.diff(bulk)).cumsum()
+        levels = low * (1 - _SHARES) + high * _SHARES
         parts.append(_equal_steps(levels, np.r_[0, cells], 1))
     return np.concatenate(parts)
 
@@ -63,7 +63,8 @@ def next_nodes(nodes: Array, roughness: Array, fixed: Array) -> Array:
     for low, high in zip(fixed, fixed[1:], strict=False):
         inside = nodes[(nodes > low) & (nodes < min(high, old_top))]
         levels = np.r_[low, inside, high]
-        parts.append(_equal_steps(levels, np.interp(levels, nodes, covered), inside.size + 2))
+        counts = np.asarray(np.interp(levels, nodes, covered))
+        parts.append(_equal_steps(levels, counts, inside.size + 2))
     return np.concatenate(parts)
 
 

@@ -40,8 +40,8 @@ def defaults(function: Callable[..., Any]) -> dict[str, Any]:
 def _widget(name: str, control: Control, default: Any) -> ipywidgets.ValueWidget:
     looks: dict[str, Any] = {
         "description": name,
-        "style": {"description_width": "6.5em"},
-        "layout": {"width": "320px"},
+        "style": {"description_width": "9em"},
+        "layout": {"width": "330px"},
     }
     if isinstance(control, list) and control:
         options = [(str(option), option) for option in control]

@@ -124,13 +124,10 @@ class Stationary:
         def observe(path: Trajectory) -> Array:
             return self.space.by_phase(_tails(path, heights) @ self._lift(path.basis))
 
-        # Y's law has its features on the scale of one excursion, however long its tail is.
-        excursion = (self.masses @ np.abs(np.diag(self.space.model.T))[self.space.phase]) or 1.0
-        shift = (
-            float(excursion / np.abs(self.pencil.stationary @ self.pencil.C).sum())
-            if self.outflow.size
-            else 1.0
-        )
+        # However long its tail, Y's law has its features on the scale of a rise between jumps.
+        jumps = self.masses @ -np.diag(self.space.model.T)[self.space.phase]
+        speed = np.abs(self.pencil.stationary @ self.pencil.C).sum()
+        shift = float(jumps / speed) if jumps and speed else 1.0
         path = trajectory(self.outflow, lambda: self.K, self._resolvent, shift, observe, self._tol)
         return path, self._lift(path.basis)
 

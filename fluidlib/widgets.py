@@ -13,7 +13,6 @@ from ._display import error_bound
 from ._model import Model
 from ._panel import Control, Facts, Panel, defaults, plain
 from ._solve import solve
-from ._style import COLORS
 from .plotting import joint_density
 
 __all__ = ["Explorer", "Panel", "bandwidth_explorer"]
@@ -113,7 +112,7 @@ class Explorer(Panel):
         if self._simulating:
             runs = simulate.stationary(model, _PATHS, rng=1)
             for law, ax, end in ((runs.x, left, upto[0]), (runs.y, middle, upto[1])):
-                law.plot(ax, upto=end, label="simulated", color=COLORS["red"])
+                law.plot(ax, upto=end, label="simulated", linestyle="--")
             middle.legend()
             facts["simulated P(Y = 0)"] = str(runs.prob_y_zero)
             facts["simulated E[Y]"] = str(runs.mean_y)

@@ -1,4 +1,4 @@
-"""Run notebooks in order, and write figures/. With --store, also save their new outputs."""
+"""Run the notebooks, or the named ones, and write figures/. --store also saves the outputs."""
 
 import os
 import sys
@@ -36,13 +36,14 @@ def run(path, store, config):
 
 
 if __name__ == "__main__":
-    figures = Path(__file__).resolve().parents[2] / "figures"
+    named = [Path(argument) for argument in sys.argv[1:] if argument != "--store"]
+    folder_of_notebooks = Path(__file__).resolve().parents[1]
+    figures = folder_of_notebooks.parent / "figures"
     figures.mkdir(exist_ok=True)
     os.environ["FLUIDLIB_FIGURES"] = str(figures)
     with TemporaryDirectory() as folder:
         # Where there are Unix sockets, the kernels need not listen on the network at all.
         sockets = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
-        for argument in sys.argv[1:]:
-            if argument != "--store":
-                run(Path(argument), "--store" in sys.argv, Config({"KernelManager": sockets}))
+        for path in named or sorted(folder_of_notebooks.glob("*.ipynb")):
+            run(path, "--store" in sys.argv, Config({"KernelManager": sockets}))
     print("The figures and tables are in figures/.")
