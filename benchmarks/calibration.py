@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import fluidlib as fl
+from fluidlib._regimes import declared_breaks
 from tests.random_models import KINDS, random_model
 
 TOLERANCES = (1e-2, 1e-4, 1e-6)
@@ -20,8 +21,10 @@ SIMULATED_EVERY = 5
 def reference(sol):
     """Every cell cut into 2 to 4 unequal ones, at degree 9, on a domain half as long again."""
     nodes, phases = sol.mesh.nodes, len(sol.model.T)
-    if nodes[-1] < sol.model.capacity:
-        nodes = np.unique(np.r_[nodes, np.minimum([1.25, 1.5] * nodes[-1:], sol.model.capacity)])
+    top = min(1.5 * nodes[-1], sol.model.capacity)
+    if top > nodes[-1]:
+        breaks = declared_breaks(sol.model._c + sol.model._r, top)
+        nodes = np.unique(np.r_[nodes, breaks, (nodes[-1] + top) / 2, top])
     parts = int(np.clip(REFERENCE_UNKNOWNS // (10 * phases * nodes.size), 2, 4))
     shares = (np.arange(parts) / parts) ** 1.13
     finer = (nodes[:-1, None] + np.diff(nodes)[:, None] * shares).ravel()

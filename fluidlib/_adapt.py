@@ -148,6 +148,6 @@ def _estimate(changes: list[dict[str, float]], noise: float) -> dict[str, float]
     ratio = min(0.75, max(last.values()) / (max(before.values()) or 1))
     factor = max(1.0, ratio / (1 - ratio))
     return {
-        name: max(factor * change, min(0.25, 4 * ratio) * before.get(name, 0), noise)
+        name: max(factor * change, min(0.5, 4 * ratio) * before.get(name, 0), noise)
         for name, change in last.items()
     }

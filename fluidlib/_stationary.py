@@ -33,6 +33,7 @@ class Stationary:
 
     def __init__(self, problem: Problem, mesh: Mesh, tol: float) -> None:
         self.space, self._exact, self._tol = Space(problem.model, mesh), problem.exact, tol
+        self._refinements = 0
         whole = assemble(self.space, problem.regimes)
         self.kept = whole.closed_class(np.flatnonzero(self.space.point_mass(0, 0)))
         self.pencil = pencil = whole.restricted(self.kept)
@@ -143,10 +144,11 @@ class Stationary:
 
     def compare(self, coarser: "Stationary | None") -> Comparison:
         errors, changes = self.x._distance(self._exact), {}
-        # Errors peak at kinks, and the finer the mesh, the narrower the peaks.
-        probes = _BANDS * max(6, self.space.size // 100)
-        near_zero = np.geomspace(min(self._tol, 1e-3), 1e-2, probes // 3, endpoint=False)
-        heights = self.y._scale * np.r_[near_zero, np.geomspace(1e-2, 20, probes - probes // 3)]
+        # Errors peak at kinks. After a few refinements a peak is only 1% or 2% wide in y.
+        self._refinements = coarser._refinements + 1 if coarser else 0
+        probes = _BANDS * (6 if self._refinements < 2 else 40)
+        near_zero = np.geomspace(min(self._tol, 1e-3), 1e-2, probes // 4, endpoint=False)
+        heights = self.y._scale * np.r_[near_zero, np.geomspace(1e-2, 20, probes - probes // 4)]
         gaps = np.zeros((probes, 1))
         if coarser is not None:
             gaps = self.y._tail(heights) - coarser.y._tail(heights)

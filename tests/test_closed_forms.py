@@ -105,7 +105,7 @@ def test_law_of_the_busy_period():
 
 def test_return_without_a_jump_is_an_atom():
     ret = fl.first_return(fl.Model(ON_OFF, [1, -1], [1.5, -1]), 3, 1, y=2, tol=1e-2)
-    assert np.diff(ret.x.cdf([1 - 1e-9, 1]))[0] == approx(math.exp(-2), abs=1e-6)
+    assert np.diff(ret.x.cdf([1 - 1e-9, 1 + 1e-9]))[0] == approx(math.exp(-2), abs=1e-6)
     assert ret.time.cdf(1) == approx(0, abs=1e-3)
 
 
@@ -181,7 +181,8 @@ def test_transient_law_of_the_telegraph_process():
     u = np.array([-0.6, 0, 0.5])
     assert law.cdf(np.inf, 1) == approx((1 - math.exp(-2)) / 2)
     assert law.mean() == approx(5 + (1 - math.exp(-2)) / 2)
-    assert law.sf(6 - 1e-9) == approx(math.exp(-1), abs=1e-5)
+    assert law.sf(6 - 1e-9) - law.sf(6 + 1e-9) == approx(math.exp(-1), abs=1e-8)
+    assert law.sf(6 + 1e-9) <= 3 * law.error
     turned = [
         integrate.quad(lambda v: special.i0((1 - v * v) ** 0.5) / 2 / math.e, -1, w)[0] for w in u
     ]

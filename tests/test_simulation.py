@@ -66,14 +66,14 @@ def test_stationary_law(name):
 )
 def test_first_return(model, x, phase, y):
     n = 40_000
-    ret = fl.first_return(model, x, phase, y, tol=5e-3)
+    ret = fl.first_return(model, x, phase, y, tol=5e-3 if model is MODELS["scalar function"] else 1e-3)
     horizon = 10_000 if ret.probability == 1 else 250
     runs = fl.simulate.first_return(model, x, phase, n, horizon, rng=2, y=y)
     band = math.sqrt(math.log(2 / 1e-3) / (2 * n))  # Dvoretzky, Kiefer and Wolfowitz's
     levels = np.linspace(0, 3, 200) + 1e-9
     for i in range(len(model.T)):
         assert np.abs(runs.x_law.cdf(levels, i) - ret.x.cdf(levels, i)).max() < band
-    t = np.quantile(runs.time[runs.returned], 0.8)
+    t = 2 * np.quantile(runs.time[runs.returned], 0.8)  # clear of the early jumps and kinks
     assert runs.time_law.cdf(t) == approx(ret.time.cdf(t), abs=band)
     assert runs.returned.mean() == approx(ret.probability, abs=band)
     if ret.probability == 1:
