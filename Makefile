@@ -40,5 +40,5 @@ $(ENV)/.ready: pyproject.toml
 
 # BuTools is a baseline only, so it stays out of the project's environment.
 .venv-bench/.ready: | $(READY)
-	$(RUN) pip install --quiet --no-deps --target .venv-bench 'line-solver==3.0.8.0'
+	$(RUN) pip install --quiet --target .venv-bench 'line-solver==3.0.8.0'
 	@touch $@

@@ -16,6 +16,7 @@ from tests.random_models import KINDS, random_model
 TOLERANCES = (1e-2, 1e-4, 1e-6)
 REFERENCE_UNKNOWNS = 2400
 SIMULATED_EVERY = 5
+FIRST_SEED = 1000  # the estimate was tuned on seeds below 100
 
 
 def reference(sol):
@@ -50,7 +51,7 @@ def true_errors(solutions, truth):
 
 
 def measure(seed):
-    model = random_model(seed)
+    model = random_model(FIRST_SEED + seed)
     solutions = [fl.solve(model, tol=tol) for tol in TOLERANCES]
     truth, z = reference(solutions[-1]), np.nan
     if seed % SIMULATED_EVERY == 0:

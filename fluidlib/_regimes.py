@@ -99,30 +99,34 @@ class Partition:
         self.model, self.nodes = model, nodes
         self._inside = (nodes[:-1] + nodes[1:]) / 2
         self._full = nodes[-1] >= model.capacity * (1 - SAME_LEVEL)
-        self.c = self._constants(model._c)
-        still = np.zeros((1, len(model.phases)))
-        self._below, above = np.r_[still, self.c], np.r_[self.c, still]
-        falls = (self._below < 0) & (above < 0)
-        falls[-1] = self.c[-1] < 0
-        self.direction = (above > 0).astype(int) - falls
+        self.c = self._constants(model._c, self._inside)
+        # The last node cuts X off, unless no phase would take X higher: then it is like any other.
+        beyond = self._constants(model._c, nodes[-1:] * (1 + 2 * SAME_LEVEL))
+        self._cuts_off = self._full or bool((beyond > 0).any())
+        self._below = below = np.r_[0 * beyond, self.c]
+        self._above = above = np.r_[
+            self.c, np.minimum(self.c[-1:], 0) if self._cuts_off else beyond
+        ]
+        self.direction = (above > 0).astype(int) - ((below < 0) & (above < 0))
         for i, rate in enumerate(model._c):
             if rate.at_zero is not None and rate.at_zero <= 0:
                 self.direction[0, i] = 0
             if self._full and rate.at_capacity is not None and rate.at_capacity >= 0:
                 self.direction[-1, i] = 0
-        arrives = (self._below > 0) | (above < 0)
+        arrives = (below > 0) | (above < 0)
         self.gathers = (arrives & (self.direction == 0)).any(axis=1)
 
-    def _constants(self, rates: tuple[Piecewise, ...]) -> Array:
-        table = np.empty((self._inside.size, len(rates)))
+    @staticmethod
+    def _constants(rates: tuple[Piecewise, ...], levels: Array) -> Array:
+        table = np.empty((levels.size, len(rates)))
         for i, rate in enumerate(rates):
             values = np.array([math.nan if callable(p) else p for p in rate.pieces])
-            table[:, i] = values[np.searchsorted(rate.breaks, self._inside, side="right")]
+            table[:, i] = values[np.searchsorted(rate.breaks, levels, side="right")]
         return table
 
     def r_on_cells(self) -> Array:
         """r by cell and phase; NaN where it is a function."""
-        return self._constants(self.model._r)
+        return self._constants(self.model._r, self._inside)
 
     def r_on_node(self, k: int) -> Array:
         """r by phase while X sits on node k.
@@ -136,11 +140,10 @@ class Partition:
         if k == self.nodes.size - 1 and self._full:
             return np.array([_when_full(rate, level) for rate in rates])
         below = np.array([_beside(rate, level, -1) for rate in rates])
-        c_above = np.array([_beside(rate, level, +1) for rate in self.model._c])
-        if k == self.nodes.size - 1 and (c_above > 0).any():  # X is cut off here, not held
+        if k == self.nodes.size - 1 and self._cuts_off:
             return below
         above = np.array([_beside(rate, level, +1) for rate in rates])
-        up, down = np.maximum(self._below[k], 0), np.maximum(-c_above, 0)
+        up, down = np.maximum(self._below[k], 0), np.maximum(-self._above[k], 0)
         share_below = np.divide(down, up + down, out=np.zeros_like(up), where=down > 0)
         average = above + share_below * (below - above)
         return np.where(np.abs(average) > 1e-14 * np.abs(above), average, 0)

@@ -125,8 +125,14 @@ class TimeLaw(Distribution):
     @cached_property
     def _from_transform(self) -> tuple[float, float]:
         """The mean and the variance, from the transform at small imaginary s, to some 6 digits."""
-        if not self._finest.recurrent and self._mass < 1 - min(self._accuracy, 1e-6):
-            return math.inf, math.inf
+        missing = 1 - self._mass
+        if not self._finest.recurrent and missing > 1e-9:
+            if missing > max(1e-6, 3 * abs(self._mass - self._passages[0].probability)):
+                return math.inf, math.inf
+            warn(
+                f"Y returns with a probability of 1 - {missing:.0e}, which cannot be told from one. "
+                "The moments of τ are given on condition that it does; otherwise they are infinite."
+            )
         if not self._spread.any():
             return float(self._atom_levels[0]), 0.0
 

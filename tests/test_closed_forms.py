@@ -157,6 +157,14 @@ def test_one_phase():
     assert fl.first_return(fl.Model(0, -1, 1), 1, 0).probability == 0
 
 
+def test_return_that_is_all_but_certain():
+    model = fl.Model([[-0.5, 0.5], [1e-7, -1e-7]], [-1, -1], [2e7, -1])
+    ret = fl.first_return(model, 0, 1, y=0.5)
+    assert 1 - ret.probability == approx(0.75 * 0.5e-7, rel=1e-4)
+    with pytest.warns(fl.AccuracyWarning, match="cannot be told from one"):
+        assert ret.time.mean() < np.inf
+
+
 def test_return_that_is_certain_although_y_is_transient():
     falling = [fl.Piecewise([1], [1, rate]) for rate in (-1, -2)]
     model = fl.Model(ON_OFF, [-1, -1], falling)

@@ -30,6 +30,11 @@ MODELS = {
     "held at zero": fl.Model(
         THREE, [2, fl.Piecewise([], [0.5], at_zero=0), -2], [1, fl.Piecewise([], [1], -2), -1]
     ),
+    "held at the top of its range": fl.Model(
+        THREE,
+        [fl.Piecewise([1.5], [1, -2]), fl.Piecewise([1.5], [-1, 0]), -2],
+        [fl.Piecewise([1.5], [2, 1]), fl.Piecewise([1.5], [-1, 1]), -2],
+    ),
     "repelled from the threshold": fl.Model(
         THREE,
         [fl.Piecewise([1], [2, -1]), fl.Piecewise([1], [-1, 1]), -1],
@@ -58,7 +63,7 @@ def test_stationary_law(name):
     [
         (MODELS["paper"], 5, 2, 0),
         (MODELS["paper"], 1, 3, 0.3),
-        (MODELS["overflow"], 1, 1, 0.05),
+        (MODELS["overflow"], 2.5, 1, 0.2),
         (MODELS["scalar function"], 0.2, 0, 0),
         (MODELS["repelled from the threshold"], 1, 1, 1),
         (coral_reef(heatwaves=0.4), 1, 1, 0.3),
@@ -66,7 +71,9 @@ def test_stationary_law(name):
 )
 def test_first_return(model, x, phase, y):
     n = 40_000
-    ret = fl.first_return(model, x, phase, y, tol=5e-3 if model is MODELS["scalar function"] else 1e-3)
+    ret = fl.first_return(
+        model, x, phase, y, tol=5e-3 if model is MODELS["scalar function"] else 1e-3
+    )
     horizon = 10_000 if ret.probability == 1 else 250
     runs = fl.simulate.first_return(model, x, phase, n, horizon, rng=2, y=y)
     band = math.sqrt(math.log(2 / 1e-3) / (2 * n))  # Dvoretzky, Kiefer and Wolfowitz's
@@ -81,7 +88,7 @@ def test_first_return(model, x, phase, y):
 
 
 @pytest.mark.parametrize(
-    "name, t", [("original", 0.5), ("overflow", 2), ("held on the threshold", 3)]
+    "name, t", [("original", 0.5), ("overflow", 2), ("held at the top of its range", 3)]
 )
 def test_transient_law(name, t):
     model, n = MODELS[name], 100_000
