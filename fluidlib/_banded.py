@@ -17,11 +17,12 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from ._errors import ConvergenceError
 from ._inputs import Array
-from ._linalg import Factors, Matrix, block, dense, flushed, norm, row_norms
+from ._linalg import Factors, Matrix, block, dense, flushed, row_norms
 from ._pencil import Pencil
 
 MEMORY = 4  # of Anderson mixing
 _MOST_STEPS = 120
+_PANEL = 16
 _REFRESH = 15  # steps between renewals of the frozen U
 
 
@@ -46,21 +47,22 @@ def _solve_thin(pencil: Pencil, null: tuple[Array, Array] | None) -> tuple[Array
     sizes, rates, fall_sizes = row_norms(pencil.B[free]), abs(C), row_norms(falling)
     constrain = _constraint(pencil, free, null)
 
-    V = constrain(Factors(-B).solve(exits.toarray()))
-    sylvester, mixer = _Sylvester(B, C, minus.size), _Anderson()
+    V = constrain(np.ascontiguousarray(Factors(-B).solve(exits.toarray())))
+    sylvester, mixer = _Sylvester(B, C, minus.size), _Anderson(V)
     for step in range(_MOST_STEPS):
         U = staying + leaving @ V
-        residual = B @ V + C @ (V @ U)
+        residual = C @ (V @ U)
+        residual += B @ V
         residual[exits.row, exits.col] += exits.data
         magnitude = np.abs(V)
-        scale = sizes * max(1, norm(magnitude)) + rates @ (magnitude @ fall_sizes)
+        scale = sizes * max(1, magnitude.sum(axis=1).max()) + rates @ (magnitude @ fall_sizes)
         error = float(np.max(row_norms(residual) / scale))
-        if not 5e-14 < error < 1e3:
+        if not 2e-13 < error < 1e3:
             break
         if step == 0 or step % _REFRESH == 2:
             sylvester.freeze(U)
-            mixer = _Anderson()
-        V = constrain(mixer.next(V, -sylvester.solve(residual)))
+            mixer.forget()
+        V = constrain(mixer.next(V, sylvester.solve(residual)))
     del sylvester, mixer
 
     psi = V[pencil.sign[free] > 0]
@@ -78,9 +80,13 @@ def _constraint(
     flux, right, minus = null[0] @ pencil.C, null[1], pencil.minus
     if flux @ right < 0:  # Y returns: V 1 = 1
         spread = np.abs(flux[minus]) / (np.abs(flux[minus]) @ right[minus])
-        return lambda V: V + np.outer(right[free] - V @ right[minus], spread)
+        return lambda V: _add_outer(V, right[free] - V @ right[minus], spread)
     spread = right[free] / (flux[free] @ right[free])  # Y escapes: V balances the flux
-    return lambda V: V - np.outer(spread, flux[free] @ V + flux[minus])
+    return lambda V: _add_outer(V, -spread, flux[free] @ V + flux[minus])
+
+
+def _add_outer(matrix: Array, column: Array, row: Array) -> Array:
+    return linalg.blas.dger(1.0, row, column, a=matrix.T, overwrite_a=True).T
 
 
 def _check_spectra(pencil: Pencil, psi: Array, U: Array) -> None:
@@ -155,43 +161,52 @@ class _Sylvester:
 
     def solve(self, rhs: Array) -> Array:
         columns = self._vectors.T @ rhs.T  # overwritten by the solution, one row a column
-        coupling = np.zeros_like(columns)
+        first = last = 0
         for j, ratio, solve, lu, pivots in self._steps:
             here = slice(j, j + (2 if ratio else 1))
-            known = columns[here] - self._form[here, :j] @ coupling[:j]
+            if here.stop > last:  # One product serves a panel of columns: memory is the limit here.
+                first, last = j, j + _PANEL
+                earlier = self._form[first:last, :first] @ columns[:first]
+            coupled = earlier[here.start - first : here.stop - first]
+            coupled += self._form[here, first:j] @ columns[first:j]
+            known = [
+                row - self._C @ other for row, other in zip(columns[here], coupled, strict=True)
+            ]
             vector = known[0] + 1j * ratio * known[1] if ratio else known[0]
             solution = solve(lu, *self._bands, vector, pivots, overwrite_b=True)[0]
-            columns[here] = (solution.real, solution.imag / ratio) if ratio else solution
-            coupling[here] = (self._C @ columns[here].T).T
+            columns[j] = solution.real if ratio else solution
+            if ratio:
+                columns[j + 1] = solution.imag / ratio
         return columns.T @ self._vectors.conj().T
 
 
 class _Anderson:
     """Mixes the last few iterates so that the mixture's correction is least."""
 
-    def __init__(self) -> None:
-        self._last: tuple[Array, Array] | None = None
-        self._changes: list[tuple[Array, Array]] = []
-        self._gram = np.zeros((0, 0))
+    def __init__(self, like: Array) -> None:
+        self._steps, self._changes = np.empty((2, MEMORY, like.size), dtype=like.dtype)
+        self._gram = np.empty((MEMORY, MEMORY), dtype=like.dtype)
+        self.forget()
 
-    def next(self, iterate: Array, correction: Array) -> Array:
-        result = iterate + correction
-        last, self._last = self._last, (result, correction)
+    def forget(self) -> None:
+        self._last: tuple[Array, Array] | None = None
+        self._count = 0
+
+    def next(self, iterate: Array, excess: Array) -> Array:
+        """The plain iteration would go on to iterate - excess. Overwrites the iterate."""
+        result, excess = np.subtract(iterate, excess, out=iterate).ravel(), excess.ravel()
+        last, self._last = self._last, (result, excess)
         if last is None:
-            return result
-        change = correction - last[1]
-        size = np.linalg.norm(change) or 1
-        change /= size
-        self._changes = [*self._changes[1 - MEMORY :], ((result - last[0]) / size, change)]
-        kept = len(self._changes) - 1
-        gram = np.empty((kept + 1, kept + 1), dtype=change.dtype)
-        gram[:kept, :kept] = self._gram[len(self._gram) - kept :, len(self._gram) - kept :]
-        gram[:, -1] = [np.vdot(old, change) for _, old in self._changes]
-        gram[-1] = gram[:, -1].conj()
-        self._gram = gram
-        overlaps = np.array([np.vdot(old, correction) for _, old in self._changes])
-        mixed = result.copy()
-        weights = np.linalg.lstsq(gram, overlaps, rcond=1e-12)[0]
-        for weight, (step, _) in zip(weights, self._changes, strict=True):
-            mixed -= weight * step
-        return mixed
+            return result.reshape(iterate.shape).copy()
+        slot, self._count = self._count % MEMORY, self._count + 1
+        kept = min(self._count, MEMORY)
+        np.subtract(result, last[0], out=self._steps[slot])
+        np.subtract(excess, last[1], out=self._changes[slot])
+        self._gram[slot, :kept] = self._changes[:kept] @ self._changes[slot].conj()
+        self._gram[:kept, slot] = self._gram[slot, :kept].conj()
+        gram, overlaps = self._gram[:kept, :kept], (self._changes[:kept] @ excess.conj()).conj()
+        sizes = np.sqrt(np.abs(gram.diagonal())) + 1e-150
+        weights = np.linalg.lstsq(gram / np.outer(sizes, sizes), overlaps / sizes, rcond=1e-12)[0]
+        mixed = (-weights / sizes) @ self._steps[:kept]
+        mixed += result
+        return mixed.reshape(iterate.shape)
