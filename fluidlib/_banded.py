@@ -44,7 +44,8 @@ def _solve_thin(pencil: Pencil, null: tuple[Array, Array] | None) -> tuple[Array
     exits = sparse.coo_array(block(pencil.B, free, minus))
     falling = block(pencil.R, minus, minus) @ pencil.B[minus]
     staying, leaving = dense(falling[:, minus]), sparse.csr_array(falling[:, free])
-    sizes, rates, fall_sizes = row_norms(pencil.B[free]), abs(C), row_norms(falling)
+    sizes, fall_sizes = row_norms(pencil.B[free]), row_norms(falling)
+    links, rates = abs(B), abs(C)
     constrain = _constraint(pencil, free, null)
 
     V = constrain(np.ascontiguousarray(Factors(-B).solve(exits.toarray())))
@@ -55,7 +56,7 @@ def _solve_thin(pencil: Pencil, null: tuple[Array, Array] | None) -> tuple[Array
         residual += B @ V
         residual[exits.row, exits.col] += exits.data
         magnitude = np.abs(V)
-        scale = sizes * max(1, magnitude.sum(axis=1).max()) + rates @ (magnitude @ fall_sizes)
+        scale = sizes + links @ magnitude.sum(axis=1) + rates @ (magnitude @ fall_sizes)
         error = float(np.max(row_norms(residual) / scale))
         if not 2e-13 < error < 1e3:
             break
@@ -134,12 +135,16 @@ class _Sylvester:
         height = 2 * below + above + 1
         self._entries = [(m.col * height + below + above + m.row - m.col, m.data) for m in entries]
         # The factors take most of the memory, so every U reuses the same room for them.
+        # (Single precision would halve it, but diverges on adjoint problems with narrow cells.)
         self._room = np.empty((columns, B.shape[0] * height), dtype=B.dtype)
 
     def freeze(self, U: Array) -> None:
         form, self._vectors = linalg.schur(U, check_finite=False)
         self._form = np.ascontiguousarray(form.T)
         (in_B, B), (in_C, C) = self._entries
+        template = np.zeros(self._room.shape[1], dtype=B.dtype)
+        template[in_B] = B
+        templates = template, template.astype(complex)
         # A real U keeps a conjugate pair in a block [[a, b], [c, a]]; one complex solve does both.
         self._steps = []
         j = 0
@@ -148,8 +153,7 @@ class _Sylvester:
             ratio = np.sqrt(-form[j + 1, j] / form[j, j + 1]) if paired else 0
             rate = form[j, j] + 1j * ratio * form[j, j + 1] if paired else form[j, j]
             room = self._room[j : j + 2].ravel().view(complex) if paired else self._room[j]
-            room[:] = 0
-            room[in_B] = B
+            room[:] = templates[room.dtype.kind == "c"]
             room[in_C] += rate * C
             factor, solve = linalg.get_lapack_funcs(("gbtrf", "gbtrs"), [room])
             band = room.reshape(self._C.shape[0], -1).T

@@ -72,7 +72,7 @@ def test_stationary_law(name):
 def test_first_return(model, x, phase, y):
     n = 40_000
     ret = fl.first_return(
-        model, x, phase, y, tol=5e-3 if model is MODELS["scalar function"] else 1e-3
+        model, x, phase, y, tol=1e-2 if model is MODELS["scalar function"] else 1e-3
     )
     horizon = 10_000 if ret.probability == 1 else 250
     runs = fl.simulate.first_return(model, x, phase, n, horizon, rng=2, y=y)
