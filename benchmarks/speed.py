@@ -111,7 +111,8 @@ def shapes():
 def longer_domain():
     baseline, seconds, memory, means = peak_megabytes("pass"), [], [], []
     for K in (603, 6003):
-        elapsed, sol = timed(lambda K=K: fl.solve(PAPER, fl.Mesh.stencil(K, 0.1, 1e-6, 1)))
+        mesh = fl.Mesh.stencil(K, 0.1, 1e-6, 1)
+        elapsed, sol = timed(lambda mesh=mesh: fl.solve(PAPER, mesh), K / 300)  # a few runs each
         seconds.append(elapsed)
         means.append(sol.y.mean())
         memory.append(peak_megabytes(f"fl.solve(m, fl.Mesh.stencil({K}, 0.1, 1e-6, 1))") - baseline)
