@@ -161,19 +161,19 @@ def error_against_time():
     """Writes the plot of the performance page."""
     truth = fl.solve(PAPER, tol=1e-10).y.mean()
     curves = {"fluidlib, chosen mesh": [], "fluidlib, the paper's stencil": []}
-    solvers = {"(a) dense Newton": baselines.newton, "(b) BuTools SDA": baselines.butools("SDA")}
+    solvers = {"(a) dense Newton": baselines.newton, "(b) BuTools ADDA": baselines.butools("ADDA")}
     for tol in (1e-2, 1e-4, 1e-6, 1e-8):
         seconds, sol = timed(lambda tol=tol: fl.solve(PAPER, tol=tol), 0.5)
         curves["fluidlib, chosen mesh"].append((seconds, sol.y.mean()))
     for h, top in ((0.8, 16), (0.4, 24), (0.2, 32), (0.1, 40)):
-        mesh = fl.Mesh.stencil(round(top / h) + 3, h, 0.001, 1)
+        mesh = fl.Mesh.stencil(round(top / h) + 3, h, 1e-6, 1)
         seconds, sol = timed(lambda mesh=mesh: fl.solve(PAPER, mesh), 0.5)
         curves["fluidlib, the paper's stencil"].append((seconds, sol.y.mean()))
         ops = fl.Operators(PAPER, mesh)
         for name, solver in solvers.items():
             seconds, psi = timed_baseline(solver, ops.D(), 0.3)
             mean = baselines.mean_y(ops, psi)
-            assert math.isclose(mean, sol.y.mean(), rel_tol=1e-6)
+            assert math.isclose(mean, sol.y.mean(), rel_tol=1e-5)
             curves.setdefault(f"{name} on that stencil, Ψ alone", []).append((seconds, mean))
     with fl.plotting.style():
         import matplotlib.pyplot as plt

@@ -11,7 +11,7 @@ from ._distribution import Distribution, as_probability
 from ._errors import warn
 from ._inputs import phase_index, positive
 from ._linalg import one_thread
-from ._mesh import Mesh, aligned, with_node
+from ._mesh import Mesh, aligned, with_start
 from ._model import Model, checked_level, checked_model
 from ._passage import Passage
 from ._problem import Problem
@@ -29,7 +29,7 @@ class FirstReturn(Summarised):
         The law of X at τ, jointly with the phase then. Its total mass is `probability`.
     time : Distribution
         The law of τ, likewise. It also has the transform ``lst(s, phase=None)``. Its `cdf` comes
-        from numerical inversion, which aims at 1e-4 and warns if it is worse than 1e-3.
+        from numerical inversion, which aims at 1e-4 or better, and warns above 1e-3.
     error : float or None
         The estimated error on a chosen mesh; None on a mesh that was given.
     mesh : Mesh
@@ -120,9 +120,7 @@ def first_return(
         passages, error = fine.to_tolerance(tol, max_unknowns)
         result = FirstReturn(passages[-1], TimeLaw(passages, max(tol, error), coarse), error)
     else:
-        mesh = aligned(mesh, problem.regimes)
-        if not mesh.end_cells and model._c[start](x) == 0:  # X rests at x, so it has an atom there
-            mesh = with_node(mesh, x)
+        mesh = with_start(aligned(mesh, problem.regimes), model._c[start], x)
         passages = [approximate(mesh)]
         result = FirstReturn(passages[0], TimeLaw(passages, tol, None), None)
         if passages[0].drift * problem.drift < 0:

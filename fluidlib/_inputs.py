@@ -70,6 +70,13 @@ def increasing(value: Any, name: str) -> Array:
     return array
 
 
+def laplace_points(s: Any) -> Array:
+    points = np.asarray(s)
+    if points.dtype.kind not in "iufc" or not np.isfinite(points).all() or (points.real < 0).any():
+        raise ModelError(f"s must be finite, with a real part of zero or more; got {s!r:.60}.")
+    return points.astype(np.result_type(points, float))
+
+
 def _is_integer(value: object) -> TypeGuard[int]:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 

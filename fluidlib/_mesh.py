@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ._errors import ModelError, require_memory
 from ._inputs import Array, count, increasing, positive
+from ._piecewise import Piecewise
 from ._regimes import Regimes
 
 ROUNDING = 2e-7  # relative: a node this close to a breakpoint is meant to be on it
@@ -94,13 +95,18 @@ def mesh_top(mesh: Mesh, capacity: float) -> float:
     return capacity if top >= capacity * (1 - ROUNDING) else top
 
 
-def with_node(mesh: Mesh, level: float) -> Mesh:
+def _with_node(mesh: Mesh, level: float) -> Mesh:
     """The mesh with one more node, unless it has one there or the level is in an end cell."""
     nodes = mesh.nodes
     low, high = nodes[[1, -2]] if mesh.end_cells else nodes[[0, -1]]
     if not low < level < high or np.abs(nodes - level).min() <= ROUNDING * level:
         return mesh
     return Mesh(np.sort(np.r_[nodes, level]), mesh.degree, mesh.end_cells)
+
+
+def with_start(mesh: Mesh, c: Piecewise, x: float) -> Mesh:
+    """The mesh with a node for the atom at x, if X starts there at rest."""
+    return _with_node(mesh, x) if c(x) == 0 and not mesh.end_cells else mesh
 
 
 def aligned(mesh: Mesh, regimes: Regimes) -> Mesh:
@@ -122,5 +128,5 @@ def aligned(mesh: Mesh, regimes: Regimes) -> Mesh:
     if (nodes != mesh.nodes).any():
         mesh = Mesh(nodes, mesh.degree, mesh.end_cells)
     for level in np.setdiff1d(regimes.breaks, regimes.declared):
-        mesh = with_node(mesh, level)
+        mesh = _with_node(mesh, level)
     return mesh

@@ -10,14 +10,13 @@ from ._basis import basis
 from ._dg import assemble, to_matrix, transport
 from ._display import Summarised
 from ._errors import ModelError, require_memory
-from ._inputs import Array, phase_index
+from ._inputs import Array, laplace_points, phase_index
 from ._linalg import block, dense, one_thread
 from ._mesh import Mesh, aligned, mesh_top
 from ._model import Model, checked_model
 from ._regimes import Regimes
 from ._riccati import solve_riccati
 from ._space import Space
-from ._time_law import checked_s
 
 _SIGNS = {"+": 1, "-": -1, "−": -1, "0": 0}
 
@@ -117,7 +116,7 @@ class Operators(Summarised):
 
     def D(self, s: complex = 0) -> tuple[Array, Array, Array, Array]:
         """The dense blocks D⁺⁺, D⁺⁻, D⁻⁺ and D⁻⁻ of R (B - sI + B (sI - B⁰⁰)⁻¹ B)."""
-        pencil = self._pencil.discounted(checked_s(s).item())
+        pencil = self._pencil.discounted(laplace_points(s).item())
         D, n = pencil.D.copy(), pencil.plus.size
         return D[:n, :n], D[:n, n:], D[n:, :n], D[n:, n:]
 
@@ -130,7 +129,7 @@ class Operators(Summarised):
         whole = self._pencil
         whole.closed_class(np.arange(whole.size))  # raises if there are several
         live = whole.reached(whole.minus, backwards=True)
-        part = solve_riccati(whole.restricted(live).discounted(checked_s(s).item()), method)
+        part = solve_riccati(whole.restricted(live).discounted(laplace_points(s).item()), method)
         psi = np.zeros((whole.plus.size, whole.minus.size), dtype=part.dtype)
         psi[np.isin(whole.plus, live)] = part
         return psi

@@ -120,25 +120,18 @@ class Passage:
         # g solves B g = drift - C 1, up to a constant that is fixed on the likeliest unknown.
         pin = np.zeros(pencil.size)
         pin[np.argmax(pencil.stationary)] = np.median(row_norms(pencil.B)) or 1
-        g = Factors(plus_diagonal(pencil.B, -pin)).solve(
-            pencil.drift - pencil.C @ np.ones(pencil.size)
-        )
-        return (
-            float(self._y + (descent.start - self._landings[0][descent.kept]) @ g) / -pencil.drift
-        )
+        mean_r = pencil.C @ np.ones(pencil.size)
+        g = Factors(plus_diagonal(pencil.B, -pin)).solve(pencil.drift - mean_r)
+        moved = descent.start - self._landings[0][descent.kept]
+        return float(self._y + moved @ g) / -pencil.drift
 
     @cached_property
     def pace(self) -> float:
         """A rate of the order of 1 / τ."""
-        top, model = self.space.nodes[-1], self.space.model
-        fastest_y = row_norms(self._whole.C).max()
-        times = [
-            self._y / fastest_y if fastest_y else 0,
-            1 / np.abs(model.T).max()
-            if model.T.any()
-            else top / (np.abs(self.space.partition.c).max() or math.inf),
-        ]
-        return 1 / (self.mean_time or sum(times) or 1)
+        jumps, fastest_y = np.abs(self.space.model.T).max(), row_norms(self._whole.C).max()
+        crossings = np.abs(self.space.partition.c).max() / self.space.nodes[-1]
+        rough_time = 1 / (jumps or crossings or 1) + self._y / (fastest_y or math.inf)
+        return 1 / (self.mean_time or rough_time)
 
     def compare(self, coarser: "Passage | None") -> Comparison:
         changes = {}
@@ -152,7 +145,6 @@ class Passage:
 
     def _roughness(self) -> Array:
         """Of where X ends, and with less weight of where it goes on the way."""
-        visits = Factors(plus_diagonal(-self._whole.B, self.pace)).solve_rows(
-            self.pace * self._start
-        )
+        discounted = Factors(plus_diagonal(-self._whole.B, self.pace))
+        visits = discounted.solve_rows(self.pace * self._start)
         return self.space.roughness(np.array([self.spread, 0.1 * visits])).max(axis=0)

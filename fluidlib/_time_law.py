@@ -11,8 +11,8 @@ from scipy.special import erfc
 
 from ._adapt import Refinement
 from ._distribution import Distribution
-from ._errors import ModelError, warn
-from ._inputs import Array, PhaseChoice, phase_indices
+from ._errors import warn
+from ._inputs import Array, PhaseChoice, laplace_points, phase_indices
 from ._level_law import largest_gap
 from ._passage import Passage
 
@@ -36,7 +36,7 @@ class TimeLaw(Distribution):
     def __init__(
         self, passages: Sequence[Passage], accuracy: float, refinement: Refinement[Passage] | None
     ) -> None:
-        self._coarse = [] if refinement else list(passages)
+        self._coarse: list[Passage] = []
         self._steps = refinement.steps(4, _AFFORDABLE) if refinement else iter(())
         self._passages, self._accuracy = passages, accuracy
         self._finest = finest = passages[-1]
@@ -46,7 +46,7 @@ class TimeLaw(Distribution):
 
     def lst(self, s: ArrayLike, phase: PhaseChoice = None) -> Any:
         """E[exp(-sτ); τ < ∞, φ at τ in phase], for real or complex s with Re s ≥ 0."""
-        chosen, points = phase_indices(self._phases, phase), checked_s(s)
+        chosen, points = phase_indices(self._phases, phase), laplace_points(s)
         flat = points.ravel().tolist()
         values = [
             np.array([passage.transform(v)[chosen].sum() for v in flat], dtype=points.dtype)
@@ -85,6 +85,8 @@ class TimeLaw(Distribution):
         for passage, _ in self._steps:
             self._coarse.append(passage)
             yield passage
+        if len(self._coarse) < 2:  # the mesh was given, or an interrupt ended the steps
+            yield from self._passages
 
     def _octave(self, times: Array, end: float, density: bool) -> tuple[Array, Array]:
         """The values, and the estimated error of the tail: more terms first, then finer meshes."""
@@ -103,9 +105,8 @@ class TimeLaw(Distribution):
         for passage in finer:
             previous, tail = tail, _series(passage, times, end, terms)
             change = tail - previous
-            if good_enough(change, passage, terms) or largest_gap(change) <= largest_gap(
-                truncation
-            ):
+            pointless = largest_gap(change) <= largest_gap(truncation)
+            if pointless or good_enough(change, passage, terms):
                 break
         gaps = (np.abs(truncation) + np.abs(change)).sum(axis=1)
         if density:
@@ -159,10 +160,3 @@ def _series(passage: Passage, times: Array, end: float, terms: int, density: boo
     weights = erfc(math.sqrt(math.pi / 2 * terms) * (k / terms - 0.5)) / 2
     weights[0] = 0.5
     return (np.exp(np.outer(times, s)) * weights @ values).real / end
-
-
-def checked_s(s: ArrayLike) -> Array:
-    points = np.asarray(s)
-    if points.dtype.kind not in "iufc" or not np.isfinite(points).all() or (points.real < 0).any():
-        raise ModelError(f"s must be finite, with a real part of zero or more; got {s!r:.60}.")
-    return points.astype(np.result_type(points, float))

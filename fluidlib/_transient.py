@@ -16,7 +16,7 @@ from ._exponential import Exponential, Trajectory, trajectory
 from ._inputs import Array, phase_index, positive
 from ._level_law import LevelLaw
 from ._linalg import Factors, Matrix, block, dense, norm, one_thread, plus_diagonal
-from ._mesh import Mesh, aligned, mesh_top, with_node
+from ._mesh import Mesh, aligned, mesh_top, with_start
 from ._model import Model, checked_level, checked_model
 from ._problem import Problem
 from ._regimes import Partition, Regimes, merged
@@ -47,21 +47,18 @@ class _Snapshot:
         alike = np.flatnonzero(path.phases[space.phase])
         atom, self._masses = np.zeros(len(model.T)), np.zeros((2, space.size))
         staying = Exponential(block(model.T, path.phases, path.phases))
-        atom[path.phases] = staying.rows(
-            np.eye(atom.size)[phase, path.phases], np.array([path.time])
-        )[0]
-        if not path.phases.all() and path.time > 0:
-            self._masses = _evolve(B, start, path.time, tol)
+        t, first = path.time, np.eye(atom.size)[phase, path.phases]
+        atom[path.phases] = staying.rows(first, np.array([t]))[0]
+        if not path.phases.all() and t > 0:
+            self._masses = _evolve(B, start, t, tol)
             if atom.sum() > 1e-16:
-                self._masses[:, alike] -= _evolve(
-                    block(B, alike, alike), start[alike], path.time, tol
-                )
-        self.noise = abs(self._masses[-1].sum() + atom.sum() - 1)
+                self._masses[:, alike] -= _evolve(block(B, alike, alike), start[alike], t, tol)
+        total = self._masses[-1].sum() + atom.sum()
+        self.noise = abs(total - 1)
         if not self.noise < 1e-3:
             raise ConvergenceError(
                 f"The transient law misses a total of one by {self.noise:.0e}. Use a finer mesh."
             )
-        total = self._masses[-1].sum() + atom.sum()
         self._masses, atom = self._masses / total, atom / total
         self.law = TransientLaw(space, self._masses[-1], "X", (min(path.x, space.nodes[-1]), atom))
 
@@ -142,9 +139,7 @@ def transient(
     path = at_time(partition, x, start, t)
 
     if mesh is not None:
-        mesh = aligned(mesh, regimes)
-        if not mesh.end_cells and model._c[start](x) == 0:
-            mesh = with_node(mesh, x)
+        mesh = with_start(aligned(mesh, regimes), model._c[start], x)
         law = _Snapshot(model, mesh, x, start, path, 1e-10).law
     else:
         tail_end = None
