@@ -131,7 +131,7 @@ class TimeLaw(Distribution):
             if missing > max(1e-6, 3 * abs(self._mass - self._passages[0].probability)):
                 return math.inf, math.inf
             warn(
-                f"Y returns with a probability of 1 - {missing:.0e}, which cannot be told from one. "
+                f"Y returns with probability 1 - {missing:.0e}, which cannot be told from one. "
                 "The moments of τ are given on condition that it does; otherwise they are infinite."
             )
         if not self._spread.any():

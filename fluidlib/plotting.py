@@ -12,7 +12,7 @@ from ._style import COLORS, axes, style
 
 __all__ = ["COLORS", "joint_density", "style"]
 
-_DECADES = 4  # of density that the colours cover
+_RANGES = np.array([1e4, 1e2])  # the most and the least that the colours span
 _PIXELS = 120
 
 
@@ -38,7 +38,7 @@ def joint_density(
     if density.max() * width * height < 1e-9:
         ax.text(0.5, 0.5, "no joint density", ha="center", transform=ax.transAxes)
         return ax
-    lowest = max(density.min(), density.max() / 10**_DECADES)
+    lowest = np.clip(density.min(), *density.max() / _RANGES)
     options = {"norm": LogNorm(lowest, density.max()), "cmap": "cividis", **options}
     shown = np.ma.masked_less(density, lowest)
     image = ax.imshow(shown, origin="lower", extent=(0, width, 0, height), aspect="auto", **options)
