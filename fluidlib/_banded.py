@@ -68,7 +68,7 @@ def _solve_thin(pencil: Pencil, null: tuple[Array, Array] | None) -> tuple[Array
 
     psi = V[pencil.sign[free] > 0]
     if error < 1e-10:
-        _check_spectra(pencil, psi, U)
+        _check_spectra(pencil, psi, U, float(np.median(fall_sizes)))
     return psi, error
 
 
@@ -90,11 +90,12 @@ def _add_outer(matrix: Array, column: Array, row: Array) -> Array:
     return linalg.blas.dger(1.0, row, column, a=matrix.T, overwrite_a=True).T
 
 
-def _check_spectra(pencil: Pencil, psi: Array, U: Array) -> None:
-    """All of U's spectrum, and the end of the large K's, where a wrong solution would show."""
-    rates = np.linalg.eigvals(U)
-    typical = float(np.median(row_norms(U)))
-    rightmost = rates.real.max()
+def _check_spectra(pencil: Pencil, psi: Array, U: Array, typical: float) -> None:
+    """All of U's spectrum, and the end of the large K's, where a wrong solution would show.
+
+    `typical` is the size of the terms that U sums. U itself gives no scale: it may be just [[0]].
+    """
+    rightmost = np.linalg.eigvals(U).real.max()
     if (size := len(psi)) > 2:
         shift = 1e-3 * typical
         resolvent = LinearOperator((size, size), Resolvent(pencil, psi, shift), dtype=psi.dtype)

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ._basis import basis
 from ._dg import assemble, to_matrix, transport
@@ -76,12 +76,12 @@ class Operators(Summarised):
     def M(self) -> Array:
         """∫ φ_m φ_n."""
         blocks = [b.mass * width for b, width in zip(self._bases, self._space.widths, strict=True)]
-        return self.eta * sparse.block_diag(blocks).toarray()
+        return self.eta * linalg.block_diag(*blocks)
 
     @property
     def G(self) -> Array:
         """∫ φ_m φ_n′."""
-        return self.eta * sparse.block_diag([b.stiffness for b in self._bases]).toarray()
+        return self.eta * linalg.block_diag(*(b.stiffness for b in self._bases))
 
     def F(self, phase: Hashable, regulated: bool = True) -> Array:
         """The upwind flux, so that Q = c (G + F) M⁻¹ wherever c is constant.

@@ -48,6 +48,13 @@ def test_solvers_agree(sol, flip):
         assert np.allclose(ops.psi(s, "banded"), ops.psi(s, "dense"), rtol=0, atol=1e-8)
 
 
+@pytest.mark.parametrize("alpha", np.linspace(1.1, 3, 8))
+def test_psi_of_one_column(alpha):
+    """U is then zero up to rounding of either sign, which must not count as instability."""
+    model = fl.Model([[-alpha, alpha], [1, -1]], [1, -1], [1, fl.Piecewise([], [0.1], -50)])
+    assert fl.Operators(model, fl.Mesh([0, 1, 3, 9], 3)).psi(method="banded") == approx(1)
+
+
 def rescaled(model, time=1, x=1, y=1, order=slice(None)):
     """The same process in other units, and with its phases in another order."""
 
