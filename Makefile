@@ -23,8 +23,8 @@ lint: $(READY)
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 
-lab: $(READY)
-	$(RUN) jupyterlab notebooks
+lab: $(READY)  # in a container, you may need LAB_FLAGS=--allow-root
+	$(RUN) jupyterlab $(LAB_FLAGS) notebooks
 
 bench: $(READY) .venv-bench/.ready
 	$(RUN) benchmarks.speed .venv-bench
