@@ -20,6 +20,7 @@ from ._inputs import Array
 from ._linalg import Factors, Matrix, block, dense, flushed, row_norms
 from ._pencil import Pencil
 
+RESIDUAL = 1e-10  # the largest relative residual that any Ψ may have
 MEMORY = 4  # of Anderson mixing
 _MOST_STEPS = 120
 _PANEL = 16
@@ -67,7 +68,7 @@ def _solve_thin(pencil: Pencil, null: tuple[Array, Array] | None) -> tuple[Array
     del sylvester, mixer
 
     psi = V[pencil.sign[free] > 0]
-    if error < 1e-10:
+    if error <= RESIDUAL:
         _check_spectra(pencil, psi, U, float(np.median(fall_sizes)))
     return psi, error
 

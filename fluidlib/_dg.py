@@ -35,10 +35,8 @@ def to_matrix(size: int, entries: list[Entries]) -> Matrix:
     rows, columns, values = (np.concatenate(parts) for parts in zip(*flat, strict=True))
     keep = (rows >= 0) & (columns >= 0) & (values != 0)
     if size <= SMALL:
-        return (
-            np.bincount(rows[keep] * size + columns[keep], values[keep], size**2).reshape(size, -1)
-            + 0.0
-        )
+        sums = np.bincount(rows[keep] * size + columns[keep], values[keep], size**2)
+        return sums.reshape(size, size).astype(float, copy=False)  # integers, if there is no entry
     # Some versions of SciPy's sparse solvers take 32-bit indices only.
     where = rows[keep].astype(np.int32), columns[keep].astype(np.int32)
     return sparse.csr_array((values[keep], where), shape=(size, size))

@@ -4,6 +4,11 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 
+def plain(html: str) -> str:
+    """HTML in which a dollar sign is not the start of a formula."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+
+
 def html_table(title: str, rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
     """A small table. Every cell is escaped, and MathJax is told to leave it alone."""
 
@@ -13,9 +18,8 @@ def html_table(title: str, rows: Iterable[Sequence[object]], header: Sequence[st
 
     head = f"<thead>{line(header, 'th')}</thead>" if header else ""
     body = "".join(line(row, "td") for row in rows)
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(title)}</b>'
-        f'<table style="margin-left:0">{head}<tbody>{body}</tbody></table></div>'
+    return plain(
+        f'<b>{escape(title)}</b><table style="margin-left:0">{head}<tbody>{body}</tbody></table>'
     )
 
 

@@ -13,7 +13,7 @@ from ._linalg import Factors, flushed, norm
 
 _FIRST_STEP = 0.25  # times 1 / |A|
 _TERMS = 12  # of the Taylor series: enough for rounding at that step
-_SMALL = 300
+_SMALL = 300  # up to this size, a Krylov space saves nothing
 _LARGEST_SPACE = 1000
 
 

@@ -70,9 +70,8 @@ def next_nodes(nodes: Array, roughness: Array, fixed: Array) -> Array:
 
 def _equal_steps(levels: Array, cells: Array, least: int) -> Array:
     """The nodes after the first level, given how many cells are wanted below each level."""
-    wanted = max(
-        least, math.floor(cells[-1] - cells[0] + 0.5371)
-    )  # a tie would depend on the units
+    # Round just off the half: at a tie, rounding errors and so the units would decide.
+    wanted = max(least, math.floor(cells[-1] - cells[0] + 0.5371))
     if levels[-1] - levels[0] < 1e-7 * levels[-1]:  # too short to split in double precision
         wanted = 1
     return np.r_[

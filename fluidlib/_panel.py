@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import ipywidgets
 from matplotlib.figure import Figure
 
+from ._display import plain
 from ._errors import ConvergenceError, ModelError, collect_warnings
 from ._style import style
 
@@ -18,11 +19,6 @@ Control: TypeAlias = tuple[float, ...] | list[Any]
 Facts: TypeAlias = Mapping[str, str] | None
 
 _DPI = 100
-
-
-def plain(html: str) -> str:
-    """HTML in which a dollar sign is not the start of a formula."""
-    return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
 def _summary(facts: Mapping[str, str], notes: list[str]) -> str:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._banded import MEMORY, solve_banded
+from ._banded import MEMORY, RESIDUAL, solve_banded
 from ._doubling import solve_dense
 from ._errors import MEMORY_LIMIT, ConvergenceError, ModelError, require_memory
 from ._inputs import Array
@@ -10,7 +10,6 @@ from ._linalg import row_norms
 from ._pencil import Pencil
 
 _SOLVERS = {"banded": solve_banded, "dense": solve_dense}
-_RESIDUAL = 1e-10
 _INVARIANT = 1e-8
 
 
@@ -67,7 +66,7 @@ def require_room(
 
 def _verify(pencil: Pencil, psi: Array, residual: float) -> None:
     """The solvers have checked the spectra of K and U. Here are the residual and the invariant."""
-    if not residual <= _RESIDUAL:
+    if not residual <= RESIDUAL:
         raise ConvergenceError(f"the relative residual is {residual:.1e}")
     if not pencil.conserves:
         return

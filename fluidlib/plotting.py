@@ -43,8 +43,7 @@ def joint_density(
     shown = np.ma.masked_less(density, lowest)
     image = ax.imshow(shown, origin="lower", extent=(0, width, 0, height), aspect="auto", **options)
     levels = np.geomspace(lowest, density.max(), 12)[1:-1]
-    if levels[-1] > 1.01 * levels[0]:
-        looks: dict[str, Any] = {"colors": "white", "linewidths": 0.4, "alpha": 0.6}
-        ax.contour(width * centres, height * centres, density, levels, **looks)
+    looks: dict[str, Any] = {"colors": "white", "linewidths": 0.4, "alpha": 0.6}
+    ax.contour(width * centres, height * centres, density, levels, **looks)
     ax.figure.colorbar(image, ax=ax, label="density of (X, Y)")
     return ax

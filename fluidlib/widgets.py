@@ -9,9 +9,9 @@ import ipywidgets
 from matplotlib.figure import Figure
 
 from . import models, simulate
-from ._display import error_bound
+from ._display import error_bound, plain
 from ._model import Model
-from ._panel import Control, Facts, Panel, defaults, plain
+from ._panel import Control, Facts, Panel, defaults
 from ._solve import solve
 from .plotting import joint_density
 
@@ -101,7 +101,7 @@ class Explorer(Panel):
             "drift of Y": f"{sol.drift:+.4g}",
             "estimated error": error_bound(sol.error),
         }
-        # Fixed margins draw twice as fast as an automatic layout, and do not jump about.
+        # Fixed margins save the layout pass, and do not jump about.
         figure.set_layout_engine("none")
         margins = {"left": 0.07, "right": 0.955, "bottom": 0.16, "top": 0.96, "wspace": 0.33}
         left, middle, right = figure.subplots(1, 3, gridspec_kw=margins)
