@@ -128,7 +128,7 @@ class Panel(ipywidgets.VBox):
                 ours = isinstance(error, ModelError | ConvergenceError)
                 self.facts, picture = {}, io.BytesIO()
                 notes[:] = [str(error) if ours else f"This setting failed: {error!r}."]
-        self._notes = notes[:1]
+        self._notes = list(dict.fromkeys(notes))
         self._text.value = _summary(self.facts, self._notes)
         if picture.tell():
             self._image.value = picture.getvalue()

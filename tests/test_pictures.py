@@ -95,6 +95,16 @@ def test_explorer_leaks_no_figures():
     assert explorer.facts and figures() <= before and not plt.get_fignums()
 
 
+def test_panel_shows_every_warning_once():
+    def draw(figure, tol=1e-9):
+        for _ in range(2):
+            fl.solve(fl.models.tandem(), tol=tol, max_unknowns=99)
+        fl.simulate.stationary(fl.models.bandwidth_sharing(alpha2=12.6), horizon=200, rng=1)
+
+    text = fl.widgets.Panel(draw, {"tol": [1e-9]})._text.value
+    assert text.count("was not reached") == 1 and "Y is still growing" in text
+
+
 def test_panel_shows_any_failure_as_text():
     def draw(figure, text="ok"):
         if text != "ok":
