@@ -109,6 +109,13 @@ def test_return_without_a_jump_is_an_atom():
     assert ret.time.cdf(1) == approx(0, abs=1e-3)
 
 
+def test_atom_that_survives_jumps_is_reported():
+    model = fl.Model(ON_OFF, [1, -1], [1, -1])  # X - Y is constant, so every path ends at X = 1
+    with pytest.warns(fl.AccuracyWarning, match="not reached.*the cdf of X"):
+        ret = fl.first_return(model, 3, 1, y=2, tol=1e-2, max_unknowns=400)
+    assert ret.error > 0.05 and ret.x.mean() == approx(1, abs=1e-3)
+
+
 def test_y_never_rises():
     for r in ([-1, -2], [0, -1], [0, 0]):
         sol = fl.solve(fl.Model(ON_OFF, [1, -1], r))
@@ -194,7 +201,7 @@ def test_transient_law_of_the_telegraph_process():
     turned = [
         integrate.quad(lambda v: special.i0((1 - v * v) ** 0.5) / 2 / math.e, -1, w)[0] for w in u
     ]
-    assert law.cdf(5 + u, 1) == approx(turned, abs=law.error)
+    assert law.cdf(5 + u, 1) == approx(turned, abs=1e-4)
     assert fl.transient(model, 0, 5, 1).cdf([4.99, 5], 1) == approx([0, 1])
 
 

@@ -139,13 +139,23 @@ def test_a_wrong_spectrum_is_caught(method):
         [lambda x: np.exp(-x), -1],
         [1, lambda x: -2 * np.exp(-x)],
         [lambda x: max(0.0, x - 1), -1],
-        [lambda x: (x - 1) ** 2, -2],
         [lambda x: x**0.5, -1],
     ],
 )
 def test_rates_that_vanish(r):
     model = fl.Model([[-2, 2], [1, -1]], [1, -1], r)
-    sol = quietly(fl.solve, model, tol=1e-4, max_unknowns=600)
-    runs = fl.simulate.stationary(model, n=400, horizon=1000, rng=6)
+    assert_matches_simulation(fl.solve(model, tol=1e-4))
+
+
+def test_rate_that_touches_zero():
+    """Paths linger at one height, so Y's cdf converges slowly, and must be reported."""
+    model = fl.Model([[-2, 2], [1, -1]], [1, -1], [lambda x: (x - 1) ** 2, -2])
+    with pytest.warns(fl.AccuracyWarning, match="not reached"):
+        sol = fl.solve(model, tol=1e-4, max_unknowns=600)
+    assert_matches_simulation(sol)
+
+
+def assert_matches_simulation(sol):
+    runs = fl.simulate.stationary(sol.model, n=400, horizon=1000, rng=6)
     assert sol.y.mean() == approx(runs.mean_y.value, abs=4 * runs.mean_y.stderr)
     assert sol.y.prob_zero == approx(runs.prob_y_zero.value, abs=4 * runs.prob_y_zero.stderr)

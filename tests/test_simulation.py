@@ -88,7 +88,13 @@ def test_first_return(model, x, phase, y):
 
 
 @pytest.mark.parametrize(
-    "name, t", [("original", 0.5), ("overflow", 2), ("held at the top of its range", 3)]
+    "name, t",
+    [
+        ("original", 0.5),
+        ("overflow", 2),
+        ("held on the threshold", 3),
+        ("held at the top of its range", 3),
+    ],
 )
 def test_transient_law(name, t):
     model, n = MODELS[name], 100_000
@@ -97,6 +103,13 @@ def test_transient_law(name, t):
     levels = np.linspace(0, 6, 100) + 1e-9
     simulated = np.searchsorted(np.sort(runs.x), levels) / n
     assert fl.transient(model, t, 1, 1).cdf(levels) == approx(simulated, abs=2 / n**0.5)
+
+
+def test_return_before_x_can_overflow():
+    start = {"x": 1, "phase": 1, "y": 0.05}  # Y falls at 0.1, and X needs a time of 1 to fill
+    ret = fl.first_return(MODELS["overflow"], **start, tol=2e-3)
+    assert ret.time.mean() == approx(0.5, rel=2e-3)
+    assert fl.simulate.first_return(MODELS["overflow"], **start, n=100, rng=1).time == approx(0.5)
 
 
 def test_simulator_against_closed_forms():
