@@ -9,7 +9,6 @@ from types import ModuleType
 
 from . import classical, models, simulate
 from ._distribution import Distribution
-from ._errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
 from ._first_return import FirstReturn, first_return
 from ._mesh import Mesh
 from ._model import Model
@@ -17,6 +16,7 @@ from ._operators import Operators
 from ._piecewise import Piecewise
 from ._problem import drift
 from ._solve import Solution, solve
+from ._support.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
 from ._sweep import Sweep, sweep
 from ._transient import transient
 

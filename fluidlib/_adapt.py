@@ -7,14 +7,14 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from ._errors import ConvergenceError, ModelError, TooLargeError, collect_warnings, warn
 from ._grading import first_nodes, next_nodes
-from ._inputs import Array, count, positive
 from ._mesh import Mesh
 from ._model import Model
 from ._problem import Problem
 from ._regimes import Partition, Regimes, merged
 from ._space import Space
+from ._support.errors import ConvergenceError, ModelError, TooLargeError, collect_warnings, warn
+from ._support.inputs import Array, count, positive
 
 _HIGHEST_DEGREE = 9
 _ROUNDING = 1e-13

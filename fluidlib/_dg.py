@@ -6,12 +6,12 @@ Vectors of masses are rows, so the rows of B sum to zero.
 import numpy as np
 from scipy import sparse
 
-from ._inputs import Array
-from ._linalg import SMALL, Matrix
 from ._pencil import Pencil
 from ._regimes import Regimes
 from ._riccati import require_room
 from ._space import Space
+from ._support.inputs import Array
+from ._support.linalg import SMALL, Matrix
 
 Entries = tuple[Array, Array, Array]  # rows, columns and values, broadcast together
 

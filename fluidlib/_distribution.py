@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from . import _style
 from ._display import Summarised
-from ._errors import ModelError, warn
-from ._inputs import Array, PhaseChoice, phase_indices, positive, real_array
+from ._support.errors import ModelError, warn
+from ._support.inputs import Array, PhaseChoice, phase_indices, positive, real_array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from ._distribution import Distribution
-from ._inputs import Array
+from ._support.inputs import Array
 
 _BINS = 60
 

@@ -12,11 +12,11 @@ from typing import TypeVar
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ._errors import ModelError
-from ._inputs import Array
 from ._model import Model
 from ._regimes import Partition, Regimes, declared_breaks, has_functions, merged
 from ._scan import Panels
+from ._support.errors import ModelError
+from ._support.inputs import Array
 
 Result = TypeVar("Result")
 

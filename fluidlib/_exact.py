@@ -8,12 +8,12 @@ import numpy as np
 from scipy import linalg
 
 from ._distribution import Distribution
-from ._errors import ConvergenceError, UnstableError
-from ._exponential import Exponential
-from ._inputs import Array
-from ._linalg import norm
 from ._model import Model
 from ._regimes import Partition, declared_breaks, gauss_rule, merged
+from ._support.errors import ConvergenceError, UnstableError
+from ._support.exponential import Exponential
+from ._support.inputs import Array
+from ._support.linalg import norm
 
 ZERO_DRIFT = 1e-12  # of the mean speed
 

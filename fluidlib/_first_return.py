@@ -8,13 +8,13 @@ from ._adapt import Refinement, checked_goal, cut_off
 from ._ballistic import at_return
 from ._display import Summarised, error_bound
 from ._distribution import Distribution, as_probability
-from ._errors import warn
-from ._inputs import phase_index, positive
-from ._linalg import one_thread
 from ._mesh import Mesh, aligned, with_start
 from ._model import Model, checked_level, checked_model
 from ._passage import Passage
 from ._problem import Problem
+from ._support.errors import warn
+from ._support.inputs import phase_index, positive
+from ._support.linalg import one_thread
 from ._time_law import TARGET, TimeLaw
 
 

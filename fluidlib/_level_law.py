@@ -3,8 +3,8 @@
 import numpy as np
 
 from ._distribution import Distribution, warn_if_negative
-from ._inputs import Array
 from ._space import Space
+from ._support.inputs import Array
 
 
 class LevelLaw(Distribution):

@@ -9,14 +9,14 @@ from scipy import linalg, sparse
 from ._basis import basis
 from ._dg import assemble, to_matrix, transport
 from ._display import Summarised
-from ._errors import ModelError, require_memory
-from ._inputs import Array, laplace_points, phase_index
-from ._linalg import block, dense, one_thread
 from ._mesh import Mesh, aligned, mesh_top
 from ._model import Model, checked_model
 from ._regimes import Regimes
 from ._riccati import solve_riccati
 from ._space import Space
+from ._support.errors import ModelError, require_memory
+from ._support.inputs import Array, laplace_points, phase_index
+from ._support.linalg import block, dense, one_thread
 
 _SIGNS = {"+": 1, "-": -1, "−": -1, "0": 0}
 

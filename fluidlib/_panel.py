@@ -12,8 +12,8 @@ import ipywidgets
 from matplotlib.figure import Figure
 
 from ._display import plain
-from ._errors import ConvergenceError, ModelError, collect_warnings
 from ._style import style
+from ._support.errors import ConvergenceError, ModelError, collect_warnings
 
 Control: TypeAlias = tuple[float, ...] | list[Any]
 Facts: TypeAlias = Mapping[str, str] | None

@@ -8,16 +8,16 @@ import numpy as np
 from ._adapt import Comparison
 from ._ballistic import Ballistic
 from ._dg import assemble
-from ._errors import require_memory
-from ._exponential import Exponential
-from ._inputs import Array
 from ._level_law import LevelLaw, relative_gap
-from ._linalg import Factors, block, dense, one_thread, plus_diagonal, row_norms
 from ._mesh import Mesh
 from ._pencil import Pencil
 from ._problem import Problem
 from ._riccati import solve_riccati
 from ._space import Space
+from ._support.errors import require_memory
+from ._support.exponential import Exponential
+from ._support.inputs import Array
+from ._support.linalg import Factors, block, dense, one_thread, plus_diagonal, row_norms
 
 
 class _Descent:

@@ -12,7 +12,7 @@ from . import _style
 from ._display import Summarised
 from ._distribution import Distribution
 from ._empirical import EmpiricalLaw
-from ._inputs import Array
+from ._support.inputs import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

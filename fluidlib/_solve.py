@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from ._adapt import Refinement, checked_goal, cut_off
 from ._display import Summarised, error_bound
 from ._distribution import Distribution, as_probability, warn_if_negative
-from ._errors import ModelError, warn
-from ._inputs import Array, PhaseChoice, phase_indices, real_array
-from ._linalg import one_thread
 from ._mesh import Mesh, aligned
 from ._model import Model, checked_model
 from ._problem import Problem
 from ._stationary import Stationary
+from ._support.errors import ModelError, warn
+from ._support.inputs import Array, PhaseChoice, phase_indices, real_array
+from ._support.linalg import one_thread
 
 _CHUNK = 2000  # distinct levels evaluated at once
 

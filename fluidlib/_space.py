@@ -3,11 +3,11 @@
 import numpy as np
 
 from ._basis import basis
-from ._errors import ModelError, require_memory
-from ._inputs import Array
 from ._mesh import ROUNDING, Mesh
 from ._model import Model
 from ._regimes import Partition
+from ._support.errors import ModelError, require_memory
+from ._support.inputs import Array
 
 
 class Space:

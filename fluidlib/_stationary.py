@@ -9,15 +9,15 @@ from ._adapt import Comparison
 from ._banded import Resolvent
 from ._dg import assemble
 from ._distribution import Distribution
-from ._errors import ConvergenceError, require_memory
-from ._exponential import Trajectory, trajectory
-from ._inputs import Array
 from ._level_law import LevelLaw, largest_gap, relative_gap
-from ._linalg import Factors, block, dense, one_thread, plus_diagonal
 from ._mesh import Mesh
 from ._problem import Problem
 from ._riccati import solve_riccati
 from ._space import Space
+from ._support.errors import ConvergenceError, require_memory
+from ._support.exponential import Trajectory, trajectory
+from ._support.inputs import Array
+from ._support.linalg import Factors, block, dense, one_thread, plus_diagonal
 
 _BANDS = 24  # of heights, within which errors are traced to cells
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._display import Summarised
-from ._errors import ModelError, UnstableError, collect_warnings, warn
-from ._inputs import Array, real_array
-from ._parallel import submitted
+from ._support.errors import ModelError, UnstableError, collect_warnings, warn
+from ._support.inputs import Array, real_array
+from ._support.parallel import submitted
 
 
 class _Outcome(NamedTuple):

@@ -11,10 +11,10 @@ from scipy.special import erfc
 
 from ._adapt import Refinement
 from ._distribution import Distribution
-from ._errors import warn
-from ._inputs import Array, PhaseChoice, laplace_points, phase_indices
 from ._level_law import largest_gap
 from ._passage import Passage
+from ._support.errors import warn
+from ._support.inputs import Array, PhaseChoice, laplace_points, phase_indices
 
 TARGET = 1e-4  # for the error in the distribution function
 _DAMPING = 7.5  # aliasing is below exp(-2 * _DAMPING)

@@ -11,16 +11,16 @@ from ._adapt import Comparison, Refinement, checked_goal, cut_off
 from ._ballistic import Ballistic, at_time
 from ._dg import generator
 from ._display import error_bound
-from ._errors import ConvergenceError, UnstableError
-from ._exponential import Exponential, Trajectory, trajectory
-from ._inputs import Array, phase_index, positive
 from ._level_law import LevelLaw
-from ._linalg import Factors, Matrix, block, dense, norm, one_thread, plus_diagonal
 from ._mesh import Mesh, aligned, mesh_top, with_start
 from ._model import Model, checked_level, checked_model
 from ._problem import Problem
 from ._regimes import Partition, Regimes, merged
 from ._space import Space
+from ._support.errors import ConvergenceError, UnstableError
+from ._support.exponential import Exponential, Trajectory, trajectory
+from ._support.inputs import Array, phase_index, positive
+from ._support.linalg import Factors, Matrix, block, dense, norm, one_thread, plus_diagonal
 
 
 class TransientLaw(LevelLaw):

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ._distribution import Distribution
-from ._errors import ModelError
 from ._exact import ExactLaw
-from ._inputs import Array
-from ._linalg import one_thread
 from ._mesh import Mesh
 from ._model import Model, checked_model
+from ._support.errors import ModelError
+from ._support.inputs import Array
+from ._support.linalg import one_thread
 
 __all__ = ["fluid_queue", "star_seminorm", "stationary"]
 

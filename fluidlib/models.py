@@ -5,10 +5,10 @@ from itertools import product
 
 import numpy as np
 
-from ._errors import ModelError, require_memory
-from ._inputs import Array, count, positive
 from ._model import Model
 from ._piecewise import Piecewise
+from ._support.errors import ModelError, require_memory
+from ._support.inputs import Array, count, positive
 
 __all__ = ["bandwidth_sharing", "coral_reef", "tandem"]
 

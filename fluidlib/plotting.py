@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from ._inputs import PhaseChoice
 from ._solve import Solution
 from ._style import COLORS, axes, style
+from ._support.inputs import PhaseChoice
 
 __all__ = ["COLORS", "joint_density", "style"]
 

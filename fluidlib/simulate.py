@@ -11,14 +11,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ._errors import ModelError, require_memory, warn
 from ._events import Dynamics, Paths, with_dynamics
 from ._exact import mean_rate
-from ._inputs import Array, count, phase_index, positive
 from ._model import Model, checked_level, checked_model
-from ._parallel import submitted
 from ._problem import Problem
 from ._samples import Averages, Estimate, Path, Returns, average
+from ._support.errors import ModelError, require_memory, warn
+from ._support.inputs import Array, count, phase_index, positive
+from ._support.parallel import submitted
 
 __all__ = ["Averages", "Estimate", "Path", "Returns", "first_return", "path", "stationary"]
 

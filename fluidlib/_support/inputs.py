@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ._errors import ModelError
+from .errors import ModelError
 
 Array: TypeAlias = NDArray[Any]
 PhaseChoice: TypeAlias = Hashable | Iterable[Hashable] | None

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
-from ._errors import ModelError
-from ._linalg import one_thread
+from .errors import ModelError
+from .linalg import one_thread
 
 Result = TypeVar("Result")
 

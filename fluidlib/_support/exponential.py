@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._errors import require_memory
-from ._inputs import Array
-from ._linalg import Factors, flushed, norm
+from .errors import require_memory
+from .inputs import Array
+from .linalg import Factors, flushed, norm
 
 _FIRST_STEP = 0.25  # times 1 / |A|
 _TERMS = 12  # of the Taylor series: enough for rounding at that step

@@ -68,7 +68,7 @@ def warn(message: str) -> None:
     if (messages := _collected.get()) is not None:
         messages.append(message)
         return
-    inside = (str(Path(__file__).parent / "_")[:-1], contextmanager.__code__.co_filename)
+    inside = (str(Path(__file__).parents[1] / "_")[:-1], contextmanager.__code__.co_filename)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(inside):

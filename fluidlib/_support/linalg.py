@@ -11,8 +11,8 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
 
-from ._errors import ConvergenceError
-from ._inputs import Array
+from .errors import ConvergenceError
+from .inputs import Array
 
 SMALL = 300  # below this size, sparse formats cost more than they save
 
