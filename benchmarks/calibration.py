@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import fluidlib as fl
-from fluidlib._regimes import declared_breaks
+from fluidlib._model.regimes import declared_breaks
 from tests.random_models import KINDS, random_model
 
 TOLERANCES = (1e-2, 1e-4, 1e-6)

@@ -11,9 +11,9 @@ from . import classical, models, simulate
 from ._distribution import Distribution
 from ._first_return import FirstReturn, first_return
 from ._mesh import Mesh
-from ._model import Model
+from ._model.model import Model
+from ._model.piecewise import Piecewise
 from ._operators import Operators
-from ._piecewise import Piecewise
 from ._problem import drift
 from ._solve import Solution, solve
 from ._support.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError

@@ -9,9 +9,9 @@ import numpy as np
 
 from ._grading import first_nodes, next_nodes
 from ._mesh import Mesh
-from ._model import Model
+from ._model.model import Model
+from ._model.regimes import Partition, Regimes, merged
 from ._problem import Problem
-from ._regimes import Partition, Regimes, merged
 from ._space import Space
 from ._support.errors import ConvergenceError, ModelError, TooLargeError, collect_warnings, warn
 from ._support.inputs import Array, count, positive

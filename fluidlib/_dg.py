@@ -6,8 +6,8 @@ Vectors of masses are rows, so the rows of B sum to zero.
 import numpy as np
 from scipy import sparse
 
+from ._model.regimes import Regimes
 from ._pencil import Pencil
-from ._regimes import Regimes
 from ._riccati import require_room
 from ._space import Space
 from ._support.inputs import Array

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg
 
 from ._distribution import Distribution
-from ._model import Model
-from ._regimes import Partition, declared_breaks, gauss_rule, merged
+from ._model.model import Model
+from ._model.regimes import Partition, declared_breaks, gauss_rule, merged
 from ._support.errors import ConvergenceError, UnstableError
 from ._support.exponential import Exponential
 from ._support.inputs import Array

@@ -5,11 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 
 from ._adapt import Refinement, checked_goal, cut_off
-from ._ballistic import at_return
 from ._display import Summarised, error_bound
 from ._distribution import Distribution, as_probability
 from ._mesh import Mesh, aligned, with_start
-from ._model import Model, checked_level, checked_model
+from ._model.ballistic import at_return
+from ._model.model import Model, checked_level, checked_model
 from ._passage import Passage
 from ._problem import Problem
 from ._support.errors import warn

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import linalg
 
-from ._regimes import Partition
+from ._model.regimes import Partition
 from ._support.inputs import Array
 
 _FIRST_CELL = 32.0  # widths of the thinnest boundary layer

@@ -10,8 +10,8 @@ from ._basis import basis
 from ._dg import assemble, to_matrix, transport
 from ._display import Summarised
 from ._mesh import Mesh, aligned, mesh_top
-from ._model import Model, checked_model
-from ._regimes import Regimes
+from ._model.model import Model, checked_model
+from ._model.regimes import Regimes
 from ._riccati import solve_riccati
 from ._space import Space
 from ._support.errors import ModelError, require_memory

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ._adapt import Comparison
-from ._ballistic import Ballistic
 from ._dg import assemble
 from ._level_law import LevelLaw, relative_gap
 from ._mesh import Mesh
+from ._model.ballistic import Ballistic
 from ._pencil import Pencil
 from ._problem import Problem
 from ._riccati import solve_riccati

@@ -7,8 +7,8 @@ import numpy as np
 
 from ._exact import ZERO_DRIFT, ExactLaw, mean_rate
 from ._mesh import Mesh, mesh_top
-from ._model import Model, checked_model
-from ._regimes import Partition, Regimes, declared_breaks, merged
+from ._model.model import Model, checked_model
+from ._model.regimes import Partition, Regimes, declared_breaks, merged
 from ._support.errors import ModelError, UnstableError
 from ._support.inputs import Array
 from ._support.linalg import one_thread

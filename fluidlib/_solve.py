@@ -9,7 +9,7 @@ from ._adapt import Refinement, checked_goal, cut_off
 from ._display import Summarised, error_bound
 from ._distribution import Distribution, as_probability, warn_if_negative
 from ._mesh import Mesh, aligned
-from ._model import Model, checked_model
+from ._model.model import Model, checked_model
 from ._problem import Problem
 from ._stationary import Stationary
 from ._support.errors import ModelError, warn

@@ -4,8 +4,8 @@ import numpy as np
 
 from ._basis import basis
 from ._mesh import ROUNDING, Mesh
-from ._model import Model
-from ._regimes import Partition
+from ._model.model import Model
+from ._model.regimes import Partition
 from ._support.errors import ModelError, require_memory
 from ._support.inputs import Array
 

@@ -8,14 +8,14 @@ import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
 from ._adapt import Comparison, Refinement, checked_goal, cut_off
-from ._ballistic import Ballistic, at_time
 from ._dg import generator
 from ._display import error_bound
 from ._level_law import LevelLaw
 from ._mesh import Mesh, aligned, mesh_top, with_start
-from ._model import Model, checked_level, checked_model
+from ._model.ballistic import Ballistic, at_time
+from ._model.model import Model, checked_level, checked_model
+from ._model.regimes import Partition, Regimes, merged
 from ._problem import Problem
-from ._regimes import Partition, Regimes, merged
 from ._space import Space
 from ._support.errors import ConvergenceError, UnstableError
 from ._support.exponential import Exponential, Trajectory, trajectory

@@ -9,7 +9,7 @@ import numpy as np
 from ._distribution import Distribution
 from ._exact import ExactLaw
 from ._mesh import Mesh
-from ._model import Model, checked_model
+from ._model.model import Model, checked_model
 from ._support.errors import ModelError
 from ._support.inputs import Array
 from ._support.linalg import one_thread

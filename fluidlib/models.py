@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from ._model import Model
-from ._piecewise import Piecewise
+from ._model.model import Model
+from ._model.piecewise import Piecewise
 from ._support.errors import ModelError, require_memory
 from ._support.inputs import Array, count, positive
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ._events import Dynamics, Paths, with_dynamics
 from ._exact import mean_rate
-from ._model import Model, checked_level, checked_model
+from ._model.model import Model, checked_level, checked_model
 from ._problem import Problem
 from ._samples import Averages, Estimate, Path, Returns, average
 from ._support.errors import ModelError, require_memory, warn

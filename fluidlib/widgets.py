@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from . import models, simulate
 from ._display import error_bound, plain
-from ._model import Model
+from ._model.model import Model
 from ._panel import Control, Facts, Panel, defaults
 from ._solve import solve
 from .plotting import joint_density

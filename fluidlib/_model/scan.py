@@ -8,9 +8,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.optimize import brentq
 
-from ._piecewise import evaluate, piece_name
-from ._support.errors import ModelError
-from ._support.inputs import Array
+from .._support.errors import ModelError
+from .._support.inputs import Array
+from .piecewise import evaluate, piece_name
 
 DEGREE = 16
 _POINTS = chebyshev.chebpts2(DEGREE + 1)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from ._regimes import Partition, Regimes
-from ._support.inputs import Array
+from .._support.inputs import Array
+from .regimes import Partition, Regimes
 
 
 class Ballistic(NamedTuple):

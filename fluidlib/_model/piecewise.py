@@ -9,8 +9,8 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._support.errors import ModelError
-from ._support.inputs import Array, increasing, number
+from .._support.errors import ModelError
+from .._support.inputs import Array, increasing, number
 
 Piece: TypeAlias = float | Callable[[Any], Any]
 

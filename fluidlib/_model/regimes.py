@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from ._model import Model
-from ._piecewise import Piecewise
-from ._scan import DEGREE, Panels, scan
-from ._support.inputs import Array
+from .._support.inputs import Array
+from .model import Model
+from .piecewise import Piecewise
+from .scan import DEGREE, Panels, scan
 
 SAME_LEVEL = 1e-10  # relative: breakpoints closer than this differ by rounding alone
 
