@@ -8,13 +8,13 @@ from importlib import import_module
 from types import ModuleType
 
 from . import classical, models, simulate
-from ._distribution import Distribution
 from ._first_return import FirstReturn, first_return
+from ._laws.distribution import Distribution
+from ._laws.problem import drift
 from ._mesh import Mesh
 from ._model.model import Model
 from ._model.piecewise import Piecewise
 from ._operators import Operators
-from ._problem import drift
 from ._solve import Solution, solve
 from ._support.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
 from ._sweep import Sweep, sweep

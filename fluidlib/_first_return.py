@@ -6,12 +6,12 @@ import numpy as np
 
 from ._adapt import Refinement, checked_goal, cut_off
 from ._display import Summarised, error_bound
-from ._distribution import Distribution, as_probability
+from ._laws.distribution import Distribution, as_probability
+from ._laws.problem import Problem
 from ._mesh import Mesh, aligned, with_start
 from ._model.ballistic import at_return
 from ._model.model import Model, checked_level, checked_model
 from ._passage import Passage
-from ._problem import Problem
 from ._support.errors import warn
 from ._support.inputs import phase_index, positive
 from ._support.linalg import one_thread

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._distribution import Distribution, warn_if_negative
+from ._laws.distribution import Distribution, warn_if_negative
 from ._space import Space
 from ._support.inputs import Array
 

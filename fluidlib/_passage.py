@@ -7,11 +7,11 @@ import numpy as np
 
 from ._adapt import Comparison
 from ._dg import assemble
+from ._laws.problem import Problem
 from ._level_law import LevelLaw, relative_gap
 from ._mesh import Mesh
 from ._model.ballistic import Ballistic
 from ._pencil import Pencil
-from ._problem import Problem
 from ._riccati import solve_riccati
 from ._space import Space
 from ._support.errors import require_memory

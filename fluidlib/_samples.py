@@ -10,8 +10,8 @@ import numpy as np
 
 from . import _style
 from ._display import Summarised
-from ._distribution import Distribution
-from ._empirical import EmpiricalLaw
+from ._laws.distribution import Distribution
+from ._laws.empirical import EmpiricalLaw
 from ._support.inputs import Array
 
 if TYPE_CHECKING:

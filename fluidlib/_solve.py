@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from ._adapt import Refinement, checked_goal, cut_off
 from ._display import Summarised, error_bound
-from ._distribution import Distribution, as_probability, warn_if_negative
+from ._laws.distribution import Distribution, as_probability, warn_if_negative
+from ._laws.problem import Problem
 from ._mesh import Mesh, aligned
 from ._model.model import Model, checked_model
-from ._problem import Problem
 from ._stationary import Stationary
 from ._support.errors import ModelError, warn
 from ._support.inputs import Array, PhaseChoice, phase_indices, real_array

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import erfc
 
 from ._adapt import Refinement
-from ._distribution import Distribution
+from ._laws.distribution import Distribution
 from ._level_law import largest_gap
 from ._passage import Passage
 from ._support.errors import warn

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._distribution import Distribution
-from ._exact import ExactLaw
+from ._laws.distribution import Distribution
+from ._laws.exact import ExactLaw
 from ._mesh import Mesh
 from ._model.model import Model, checked_model
 from ._support.errors import ModelError

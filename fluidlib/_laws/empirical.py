@@ -4,8 +4,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ._distribution import Distribution
-from ._support.inputs import Array
+from .._support.inputs import Array
+from .distribution import Distribution
 
 _BINS = 60
 

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from ._distribution import Distribution
-from ._model.model import Model
-from ._model.regimes import Partition, declared_breaks, gauss_rule, merged
-from ._support.errors import ConvergenceError, UnstableError
-from ._support.exponential import Exponential
-from ._support.inputs import Array
-from ._support.linalg import norm
+from .._model.model import Model
+from .._model.regimes import Partition, declared_breaks, gauss_rule, merged
+from .._support.errors import ConvergenceError, UnstableError
+from .._support.exponential import Exponential
+from .._support.inputs import Array
+from .._support.linalg import norm
+from .distribution import Distribution
 
 ZERO_DRIFT = 1e-12  # of the mean speed
 

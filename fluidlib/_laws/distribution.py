@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _style
-from ._display import Summarised
-from ._support.errors import ModelError, warn
-from ._support.inputs import Array, PhaseChoice, phase_indices, positive, real_array
+from .. import _style
+from .._display import Summarised
+from .._support.errors import ModelError, warn
+from .._support.inputs import Array, PhaseChoice, phase_indices, positive, real_array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

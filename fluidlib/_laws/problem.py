@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._exact import ZERO_DRIFT, ExactLaw, mean_rate
-from ._mesh import Mesh, mesh_top
-from ._model.model import Model, checked_model
-from ._model.regimes import Partition, Regimes, declared_breaks, merged
-from ._support.errors import ModelError, UnstableError
-from ._support.inputs import Array
-from ._support.linalg import one_thread
+from .._mesh import Mesh, mesh_top
+from .._model.model import Model, checked_model
+from .._model.regimes import Partition, Regimes, declared_breaks, merged
+from .._support.errors import ModelError, UnstableError
+from .._support.inputs import Array
+from .._support.linalg import one_thread
+from .exact import ZERO_DRIFT, ExactLaw, mean_rate
 
 _NEVER = 70  # decay lengths beyond the last break: X gets there with probability e^-70
 
