@@ -11,11 +11,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ._events import Dynamics, Paths, with_dynamics
 from ._laws.exact import mean_rate
 from ._laws.problem import Problem
 from ._model.model import Model, checked_level, checked_model
-from ._samples import Averages, Estimate, Path, Returns, average
+from ._simulation.events import Dynamics, Paths, with_dynamics
+from ._simulation.samples import Averages, Estimate, Path, Returns, average
 from ._support.errors import ModelError, require_memory, warn
 from ._support.inputs import Array, count, phase_index, positive
 from ._support.parallel import submitted

@@ -12,11 +12,11 @@ from typing import TypeVar
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ._model.model import Model
-from ._model.regimes import Partition, Regimes, declared_breaks, has_functions, merged
-from ._model.scan import Panels
-from ._support.errors import ModelError
-from ._support.inputs import Array
+from .._model.model import Model
+from .._model.regimes import Partition, Regimes, declared_breaks, has_functions, merged
+from .._model.scan import Panels
+from .._support.errors import ModelError
+from .._support.inputs import Array
 
 Result = TypeVar("Result")
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from . import _style
-from ._display import Summarised
-from ._laws.distribution import Distribution
-from ._laws.empirical import EmpiricalLaw
-from ._support.inputs import Array
+from .. import _style
+from .._display import Summarised
+from .._laws.distribution import Distribution
+from .._laws.empirical import EmpiricalLaw
+from .._support.inputs import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
