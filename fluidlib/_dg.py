@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from ._model.regimes import Regimes
-from ._pencil import Pencil
-from ._riccati import require_room
+from ._riccati.pencil import Pencil
+from ._riccati.psi import require_room
 from ._space import Space
 from ._support.inputs import Array
 from ._support.linalg import SMALL, Matrix

@@ -12,7 +12,7 @@ from ._display import Summarised
 from ._mesh import Mesh, aligned, mesh_top
 from ._model.model import Model, checked_model
 from ._model.regimes import Regimes
-from ._riccati import solve_riccati
+from ._riccati.psi import solve_riccati
 from ._space import Space
 from ._support.errors import ModelError, require_memory
 from ._support.inputs import Array, laplace_points, phase_index

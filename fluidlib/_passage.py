@@ -11,8 +11,8 @@ from ._laws.problem import Problem
 from ._level_law import LevelLaw, relative_gap
 from ._mesh import Mesh
 from ._model.ballistic import Ballistic
-from ._pencil import Pencil
-from ._riccati import solve_riccati
+from ._riccati.pencil import Pencil
+from ._riccati.psi import solve_riccati
 from ._space import Space
 from ._support.errors import require_memory
 from ._support.exponential import Exponential

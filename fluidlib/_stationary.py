@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ._adapt import Comparison
-from ._banded import Resolvent
 from ._dg import assemble
 from ._laws.distribution import Distribution
 from ._laws.problem import Problem
 from ._level_law import LevelLaw, largest_gap, relative_gap
 from ._mesh import Mesh
-from ._riccati import solve_riccati
+from ._riccati.banded import Resolvent
+from ._riccati.psi import solve_riccati
 from ._space import Space
 from ._support.errors import ConvergenceError, require_memory
 from ._support.exponential import Trajectory, trajectory

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import fluidlib as fl
-from fluidlib import _riccati
+from fluidlib._riccati import psi as _riccati
 from tests.random_models import random_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The density of X:fluidlib.AccuracyWarning")

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ._banded import MEMORY, RESIDUAL, solve_banded
-from ._doubling import solve_dense
-from ._pencil import Pencil
-from ._support.errors import MEMORY_LIMIT, ConvergenceError, ModelError, require_memory
-from ._support.inputs import Array
-from ._support.linalg import row_norms
+from .._support.errors import MEMORY_LIMIT, ConvergenceError, ModelError, require_memory
+from .._support.inputs import Array
+from .._support.linalg import row_norms
+from .banded import MEMORY, RESIDUAL, solve_banded
+from .doubling import solve_dense
+from .pencil import Pencil
 
 _SOLVERS = {"banded": solve_banded, "dense": solve_dense}
 _INVARIANT = 1e-8

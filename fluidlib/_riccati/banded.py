@@ -15,10 +15,10 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
-from ._pencil import Pencil
-from ._support.errors import ConvergenceError
-from ._support.inputs import Array
-from ._support.linalg import Factors, Matrix, block, dense, flushed, row_norms
+from .._support.errors import ConvergenceError
+from .._support.inputs import Array
+from .._support.linalg import Factors, Matrix, block, dense, flushed, row_norms
+from .pencil import Pencil
 
 RESIDUAL = 1e-10  # the largest relative residual that any Ψ may have
 MEMORY = 4  # of Anderson mixing

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ._support.errors import ConvergenceError, ModelError, require_memory
-from ._support.inputs import Array
-from ._support.linalg import SMALL, Factors, Matrix, block, dense, plus_diagonal, row_norms
+from .._support.errors import ConvergenceError, ModelError, require_memory
+from .._support.inputs import Array
+from .._support.linalg import SMALL, Factors, Matrix, block, dense, plus_diagonal, row_norms
 
 
 class Pencil:

@@ -7,10 +7,10 @@ M-matrices, so its textbook parameter has no merit here, and its result has to b
 import numpy as np
 from scipy import linalg
 
-from ._pencil import Pencil
-from ._support.errors import ConvergenceError
-from ._support.inputs import Array
-from ._support.linalg import flushed, norm, one_thread, row_norms
+from .._support.errors import ConvergenceError
+from .._support.inputs import Array
+from .._support.linalg import flushed, norm, one_thread, row_norms
+from .pencil import Pencil
 
 _MOST_DOUBLINGS = 64
 
