@@ -8,10 +8,10 @@ from importlib import import_module
 from types import ModuleType
 
 from . import classical, models, simulate
+from ._dg.mesh import Mesh
 from ._first_return import FirstReturn, first_return
 from ._laws.distribution import Distribution
 from ._laws.problem import drift
-from ._mesh import Mesh
 from ._model.model import Model
 from ._model.piecewise import Piecewise
 from ._operators import Operators

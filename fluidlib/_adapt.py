@@ -7,12 +7,12 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from ._grading import first_nodes, next_nodes
+from ._dg.grading import first_nodes, next_nodes
+from ._dg.mesh import Mesh
+from ._dg.space import Space
 from ._laws.problem import Problem
-from ._mesh import Mesh
 from ._model.model import Model
 from ._model.regimes import Partition, Regimes, merged
-from ._space import Space
 from ._support.errors import ConvergenceError, ModelError, TooLargeError, collect_warnings, warn
 from ._support.inputs import Array, count, positive
 

@@ -5,10 +5,10 @@ from collections.abc import Hashable
 import numpy as np
 
 from ._adapt import Refinement, checked_goal, cut_off
+from ._dg.mesh import Mesh, aligned, with_start
 from ._display import Summarised, error_bound
 from ._laws.distribution import Distribution, as_probability
 from ._laws.problem import Problem
-from ._mesh import Mesh, aligned, with_start
 from ._model.ballistic import at_return
 from ._model.model import Model, checked_level, checked_model
 from ._passage import Passage

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ._adapt import Comparison
-from ._dg import assemble
+from ._dg.assembly import assemble
+from ._dg.level_law import LevelLaw, relative_gap
+from ._dg.mesh import Mesh
+from ._dg.space import Space
 from ._laws.problem import Problem
-from ._level_law import LevelLaw, relative_gap
-from ._mesh import Mesh
 from ._model.ballistic import Ballistic
 from ._riccati.pencil import Pencil
 from ._riccati.psi import solve_riccati
-from ._space import Space
 from ._support.errors import require_memory
 from ._support.exponential import Exponential
 from ._support.inputs import Array

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._adapt import Refinement, checked_goal, cut_off
+from ._dg.mesh import Mesh, aligned
 from ._display import Summarised, error_bound
 from ._laws.distribution import Distribution, as_probability, warn_if_negative
 from ._laws.problem import Problem
-from ._mesh import Mesh, aligned
 from ._model.model import Model, checked_model
 from ._stationary import Stationary
 from ._support.errors import ModelError, warn

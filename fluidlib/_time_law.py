@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from scipy.special import erfc
 
 from ._adapt import Refinement
+from ._dg.level_law import largest_gap
 from ._laws.distribution import Distribution
-from ._level_law import largest_gap
 from ._passage import Passage
 from ._support.errors import warn
 from ._support.inputs import Array, PhaseChoice, laplace_points, phase_indices

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ._dg.mesh import Mesh
 from ._laws.distribution import Distribution
 from ._laws.exact import ExactLaw
-from ._mesh import Mesh
 from ._model.model import Model, checked_model
 from ._support.errors import ModelError
 from ._support.inputs import Array

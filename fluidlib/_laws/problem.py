@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._mesh import Mesh, mesh_top
+from .._dg.mesh import Mesh, mesh_top
 from .._model.model import Model, checked_model
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._support.errors import ModelError, UnstableError

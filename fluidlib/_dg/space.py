@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ._basis import basis
-from ._mesh import ROUNDING, Mesh
-from ._model.model import Model
-from ._model.regimes import Partition
-from ._support.errors import ModelError, require_memory
-from ._support.inputs import Array
+from .._model.model import Model
+from .._model.regimes import Partition
+from .._support.errors import ModelError, require_memory
+from .._support.inputs import Array
+from .basis import basis
+from .mesh import ROUNDING, Mesh
 
 
 class Space:

@@ -6,12 +6,12 @@ Vectors of masses are rows, so the rows of B sum to zero.
 import numpy as np
 from scipy import sparse
 
-from ._model.regimes import Regimes
-from ._riccati.pencil import Pencil
-from ._riccati.psi import require_room
-from ._space import Space
-from ._support.inputs import Array
-from ._support.linalg import SMALL, Matrix
+from .._model.regimes import Regimes
+from .._riccati.pencil import Pencil
+from .._riccati.psi import require_room
+from .._support.inputs import Array
+from .._support.linalg import SMALL, Matrix
+from .space import Space
 
 Entries = tuple[Array, Array, Array]  # rows, columns and values, broadcast together
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import linalg
 
-from ._model.regimes import Partition
-from ._support.inputs import Array
+from .._model.regimes import Partition
+from .._support.inputs import Array
 
 _FIRST_CELL = 32.0  # widths of the thinnest boundary layer
 _GROWTH = 2.5  # from one cell to the next, away from a breakpoint

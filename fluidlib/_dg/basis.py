@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
 
-from ._support.inputs import Array
+from .._support.inputs import Array
 
 
 class Basis:

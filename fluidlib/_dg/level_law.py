@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ._laws.distribution import Distribution, warn_if_negative
-from ._space import Space
-from ._support.inputs import Array
+from .._laws.distribution import Distribution, warn_if_negative
+from .._support.inputs import Array
+from .space import Space
 
 
 class LevelLaw(Distribution):

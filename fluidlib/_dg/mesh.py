@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._model.piecewise import Piecewise
-from ._model.regimes import Regimes
-from ._support.errors import ModelError, require_memory
-from ._support.inputs import Array, count, increasing, positive
+from .._model.piecewise import Piecewise
+from .._model.regimes import Regimes
+from .._support.errors import ModelError, require_memory
+from .._support.inputs import Array, count, increasing, positive
 
 ROUNDING = 2e-7  # relative: a node this close to a breakpoint is meant to be on it
 
