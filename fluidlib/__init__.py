@@ -9,16 +9,16 @@ from types import ModuleType
 
 from . import classical, models, simulate
 from ._dg.mesh import Mesh
-from ._first_return import FirstReturn, first_return
 from ._laws.distribution import Distribution
 from ._laws.problem import drift
 from ._model.model import Model
 from ._model.piecewise import Piecewise
-from ._operators import Operators
-from ._solve import Solution, solve
+from ._solvers.first_return import FirstReturn, first_return
+from ._solvers.operators import Operators
+from ._solvers.solve import Solution, solve
+from ._solvers.sweep import Sweep, sweep
+from ._solvers.transient import transient
 from ._support.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
-from ._sweep import Sweep, sweep
-from ._transient import transient
 
 __version__ = "0.1.0"
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from ._solve import Solution
+from ._solvers.solve import Solution
 from ._style import COLORS, axes, style
 from ._support.inputs import PhaseChoice
 

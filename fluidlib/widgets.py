@@ -12,7 +12,7 @@ from . import models, simulate
 from ._display import error_bound, plain
 from ._model.model import Model
 from ._panel import Control, Facts, Panel, defaults
-from ._solve import solve
+from ._solvers.solve import solve
 from .plotting import joint_density
 
 __all__ = ["Explorer", "Panel", "bandwidth_explorer"]

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import erfc
 
-from ._adapt import Refinement
-from ._dg.level_law import largest_gap
-from ._laws.distribution import Distribution
-from ._passage import Passage
-from ._support.errors import warn
-from ._support.inputs import Array, PhaseChoice, laplace_points, phase_indices
+from .._dg.level_law import largest_gap
+from .._laws.distribution import Distribution
+from .._support.errors import warn
+from .._support.inputs import Array, PhaseChoice, laplace_points, phase_indices
+from .adapt import Refinement
+from .passage import Passage
 
 TARGET = 1e-4  # for the error in the distribution function
 _DAMPING = 7.5  # aliasing is below exp(-2 * _DAMPING)

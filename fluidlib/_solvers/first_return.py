@@ -4,18 +4,18 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ._adapt import Refinement, checked_goal, cut_off
-from ._dg.mesh import Mesh, aligned, with_start
-from ._display import Summarised, error_bound
-from ._laws.distribution import Distribution, as_probability
-from ._laws.problem import Problem
-from ._model.ballistic import at_return
-from ._model.model import Model, checked_level, checked_model
-from ._passage import Passage
-from ._support.errors import warn
-from ._support.inputs import phase_index, positive
-from ._support.linalg import one_thread
-from ._time_law import TARGET, TimeLaw
+from .._dg.mesh import Mesh, aligned, with_start
+from .._display import Summarised, error_bound
+from .._laws.distribution import Distribution, as_probability
+from .._laws.problem import Problem
+from .._model.ballistic import at_return
+from .._model.model import Model, checked_level, checked_model
+from .._support.errors import warn
+from .._support.inputs import phase_index, positive
+from .._support.linalg import one_thread
+from .adapt import Refinement, checked_goal, cut_off
+from .passage import Passage
+from .time_law import TARGET, TimeLaw
 
 
 class FirstReturn(Summarised):

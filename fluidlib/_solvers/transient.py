@@ -7,20 +7,20 @@ from contextlib import suppress
 import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
-from ._adapt import Comparison, Refinement, checked_goal, cut_off
-from ._dg.assembly import generator
-from ._dg.level_law import LevelLaw
-from ._dg.mesh import Mesh, aligned, mesh_top, with_start
-from ._dg.space import Space
-from ._display import error_bound
-from ._laws.problem import Problem
-from ._model.ballistic import Ballistic, at_time
-from ._model.model import Model, checked_level, checked_model
-from ._model.regimes import Partition, Regimes, merged
-from ._support.errors import ConvergenceError, UnstableError
-from ._support.exponential import Exponential, Trajectory, trajectory
-from ._support.inputs import Array, phase_index, positive
-from ._support.linalg import Factors, Matrix, block, dense, norm, one_thread, plus_diagonal
+from .._dg.assembly import generator
+from .._dg.level_law import LevelLaw
+from .._dg.mesh import Mesh, aligned, mesh_top, with_start
+from .._dg.space import Space
+from .._display import error_bound
+from .._laws.problem import Problem
+from .._model.ballistic import Ballistic, at_time
+from .._model.model import Model, checked_level, checked_model
+from .._model.regimes import Partition, Regimes, merged
+from .._support.errors import ConvergenceError, UnstableError
+from .._support.exponential import Exponential, Trajectory, trajectory
+from .._support.inputs import Array, phase_index, positive
+from .._support.linalg import Factors, Matrix, block, dense, norm, one_thread, plus_diagonal
+from .adapt import Comparison, Refinement, checked_goal, cut_off
 
 
 class TransientLaw(LevelLaw):

@@ -7,14 +7,14 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from ._dg.grading import first_nodes, next_nodes
-from ._dg.mesh import Mesh
-from ._dg.space import Space
-from ._laws.problem import Problem
-from ._model.model import Model
-from ._model.regimes import Partition, Regimes, merged
-from ._support.errors import ConvergenceError, ModelError, TooLargeError, collect_warnings, warn
-from ._support.inputs import Array, count, positive
+from .._dg.grading import first_nodes, next_nodes
+from .._dg.mesh import Mesh
+from .._dg.space import Space
+from .._laws.problem import Problem
+from .._model.model import Model
+from .._model.regimes import Partition, Regimes, merged
+from .._support.errors import ConvergenceError, ModelError, TooLargeError, collect_warnings, warn
+from .._support.inputs import Array, count, positive
 
 _HIGHEST_DEGREE = 9
 _ROUNDING = 1e-13

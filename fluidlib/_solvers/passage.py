@@ -5,19 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ._adapt import Comparison
-from ._dg.assembly import assemble
-from ._dg.level_law import LevelLaw, relative_gap
-from ._dg.mesh import Mesh
-from ._dg.space import Space
-from ._laws.problem import Problem
-from ._model.ballistic import Ballistic
-from ._riccati.pencil import Pencil
-from ._riccati.psi import solve_riccati
-from ._support.errors import require_memory
-from ._support.exponential import Exponential
-from ._support.inputs import Array
-from ._support.linalg import Factors, block, dense, one_thread, plus_diagonal, row_norms
+from .._dg.assembly import assemble
+from .._dg.level_law import LevelLaw, relative_gap
+from .._dg.mesh import Mesh
+from .._dg.space import Space
+from .._laws.problem import Problem
+from .._model.ballistic import Ballistic
+from .._riccati.pencil import Pencil
+from .._riccati.psi import solve_riccati
+from .._support.errors import require_memory
+from .._support.exponential import Exponential
+from .._support.inputs import Array
+from .._support.linalg import Factors, block, dense, one_thread, plus_diagonal, row_norms
+from .adapt import Comparison
 
 
 class _Descent:

@@ -5,19 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ._adapt import Comparison
-from ._dg.assembly import assemble
-from ._dg.level_law import LevelLaw, largest_gap, relative_gap
-from ._dg.mesh import Mesh
-from ._dg.space import Space
-from ._laws.distribution import Distribution
-from ._laws.problem import Problem
-from ._riccati.banded import Resolvent
-from ._riccati.psi import solve_riccati
-from ._support.errors import ConvergenceError, require_memory
-from ._support.exponential import Trajectory, trajectory
-from ._support.inputs import Array
-from ._support.linalg import Factors, block, dense, one_thread, plus_diagonal
+from .._dg.assembly import assemble
+from .._dg.level_law import LevelLaw, largest_gap, relative_gap
+from .._dg.mesh import Mesh
+from .._dg.space import Space
+from .._laws.distribution import Distribution
+from .._laws.problem import Problem
+from .._riccati.banded import Resolvent
+from .._riccati.psi import solve_riccati
+from .._support.errors import ConvergenceError, require_memory
+from .._support.exponential import Trajectory, trajectory
+from .._support.inputs import Array
+from .._support.linalg import Factors, block, dense, one_thread, plus_diagonal
+from .adapt import Comparison
 
 _BANDS = 24  # of heights, within which errors are traced to cells
 
