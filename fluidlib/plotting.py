@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from ._solvers.solve import Solution
-from ._style import COLORS, axes, style
 from ._support.inputs import PhaseChoice
+from ._views.style import COLORS, axes, style
 
 __all__ = ["COLORS", "joint_density", "style"]
 

@@ -9,10 +9,10 @@ import ipywidgets
 from matplotlib.figure import Figure
 
 from . import models, simulate
-from ._display import error_bound, plain
 from ._model.model import Model
-from ._panel import Control, Facts, Panel, defaults
 from ._solvers.solve import solve
+from ._views.display import error_bound, plain
+from ._views.panel import Control, Facts, Panel, defaults
 from .plotting import joint_density
 
 __all__ = ["Explorer", "Panel", "bandwidth_explorer"]

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _style
-from .._display import Summarised
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, positive, real_array
+from .._views import style as _style
+from .._views.display import Summarised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

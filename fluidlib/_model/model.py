@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._display import html_table
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, number, positive, real_array
+from .._views.display import html_table
 from .piecewise import Piecewise, piece_name
 
 _ROUNDING = 1e-6  # of a row of T: single precision, or rates typed to six digits

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .. import _style
-from .._display import Summarised
 from .._laws.distribution import Distribution
 from .._laws.empirical import EmpiricalLaw
 from .._support.inputs import Array
+from .._views import style as _style
+from .._views.display import Summarised
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,7 +5,6 @@ from collections.abc import Hashable
 import numpy as np
 
 from .._dg.mesh import Mesh, aligned, with_start
-from .._display import Summarised, error_bound
 from .._laws.distribution import Distribution, as_probability
 from .._laws.problem import Problem
 from .._model.ballistic import at_return
@@ -13,6 +12,7 @@ from .._model.model import Model, checked_level, checked_model
 from .._support.errors import warn
 from .._support.inputs import phase_index, positive
 from .._support.linalg import one_thread
+from .._views.display import Summarised, error_bound
 from .adapt import Refinement, checked_goal, cut_off
 from .passage import Passage
 from .time_law import TARGET, TimeLaw

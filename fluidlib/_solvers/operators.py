@@ -10,13 +10,13 @@ from .._dg.assembly import assemble, to_matrix, transport
 from .._dg.basis import basis
 from .._dg.mesh import Mesh, aligned, mesh_top
 from .._dg.space import Space
-from .._display import Summarised
 from .._model.model import Model, checked_model
 from .._model.regimes import Regimes
 from .._riccati.psi import solve_riccati
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, laplace_points, phase_index
 from .._support.linalg import block, dense, one_thread
+from .._views.display import Summarised
 
 _SIGNS = {"+": 1, "-": -1, "−": -1, "0": 0}
 

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._dg.mesh import Mesh, aligned
-from .._display import Summarised, error_bound
 from .._laws.distribution import Distribution, as_probability, warn_if_negative
 from .._laws.problem import Problem
 from .._model.model import Model, checked_model
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, real_array
 from .._support.linalg import one_thread
+from .._views.display import Summarised, error_bound
 from .adapt import Refinement, checked_goal, cut_off
 from .stationary import Stationary
 

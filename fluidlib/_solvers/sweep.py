@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._display import Summarised
 from .._support.errors import ModelError, UnstableError, collect_warnings, warn
 from .._support.inputs import Array, real_array
 from .._support.parallel import submitted
+from .._views.display import Summarised
 
 
 class _Outcome(NamedTuple):

@@ -11,7 +11,6 @@ from .._dg.assembly import generator
 from .._dg.level_law import LevelLaw
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
 from .._dg.space import Space
-from .._display import error_bound
 from .._laws.problem import Problem
 from .._model.ballistic import Ballistic, at_time
 from .._model.model import Model, checked_level, checked_model
@@ -20,6 +19,7 @@ from .._support.errors import ConvergenceError, UnstableError
 from .._support.exponential import Exponential, Trajectory, trajectory
 from .._support.inputs import Array, phase_index, positive
 from .._support.linalg import Factors, Matrix, block, dense, norm, one_thread, plus_diagonal
+from .._views.display import error_bound
 from .adapt import Comparison, Refinement, checked_goal, cut_off
 
 

@@ -11,9 +11,9 @@ from typing import Any, TypeAlias
 import ipywidgets
 from matplotlib.figure import Figure
 
-from ._display import plain
-from ._style import style
-from ._support.errors import ConvergenceError, ModelError, collect_warnings
+from .._support.errors import ConvergenceError, ModelError, collect_warnings
+from .display import plain
+from .style import style
 
 Control: TypeAlias = tuple[float, ...] | list[Any]
 Facts: TypeAlias = Mapping[str, str] | None

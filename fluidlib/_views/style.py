@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._support.inputs import Array
+from .._support.inputs import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
