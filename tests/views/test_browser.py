@@ -14,7 +14,7 @@ import pytest
 
 import fluidlib as fl
 
-NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
+NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 REQUIRED = bool(os.environ.get("FLUIDLIB_REQUIRE_BROWSER"))
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
