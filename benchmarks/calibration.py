@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import fluidlib as fl
+from fluidlib._model.model import all_rates
 from fluidlib._model.regimes import declared_breaks
 from tests.random_models import KINDS, random_model
 
@@ -24,7 +25,7 @@ def reference(sol):
     nodes, phases = sol.mesh.nodes, len(sol.model.T)
     top = min(1.5 * nodes[-1], sol.model.capacity)
     if top > nodes[-1]:
-        breaks = declared_breaks(sol.model._c + sol.model._r, top)
+        breaks = declared_breaks(all_rates(sol.model), top)
         nodes = np.unique(np.r_[nodes, breaks, (nodes[-1] + top) / 2, top])
     parts = int(np.clip(REFERENCE_UNKNOWNS // (10 * phases * nodes.size), 2, 4))
     shares = (np.arange(parts) / parts) ** 1.13

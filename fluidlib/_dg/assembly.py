@@ -6,6 +6,7 @@ Vectors of masses are rows, so the rows of B sum to zero.
 import numpy as np
 from scipy import sparse
 
+from .._model.model import r_rates
 from .._model.regimes import Regimes
 from .._riccati.pencil import Pencil
 from .._riccati.psi import require_room
@@ -117,7 +118,7 @@ def _galerkin(space: Space, regimes: Regimes, phase: int) -> tuple[Array, Array]
     firsts = np.searchsorted(x[:, 0], space.nodes[:-1])
     cell = np.searchsorted(firsts, np.arange(len(x)), side="right") - 1
     left, width = space.nodes[cell, None], space.widths[cell, None]
-    weighted = space.model._r[phase](x) * weights / width
+    weighted = r_rates(space.model)[phase](x) * weights / width
     values = space.basis.values((x - left) / width)
     forms = np.add.reduceat(values.transpose(0, 2, 1) * np.abs(weighted)[:, None] @ values, firsts)
     # Where r all but vanishes on part of a cell, the matrix would be singular to rounding.

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from .._model.model import Model
+from .._model.model import Model, c_rates
 from .._model.regimes import Partition, declared_breaks, gauss_rule, merged
 from .._support.errors import ConvergenceError, UnstableError
 from .._support.exponential import Exponential
@@ -109,7 +109,7 @@ class ExactLaw(Distribution):
     """
 
     def __init__(self, model: Model, start: float = 0.0) -> None:
-        breaks = merged([*declared_breaks(model._c, model.capacity), start], model.capacity)
+        breaks = merged([*declared_breaks(c_rates(model), model.capacity), start], model.capacity)
         self._partition = partition = Partition(model, np.r_[0, breaks, model.capacity])
         nodes, (floor, ceiling) = partition.nodes, partition.span(start)
         self._ceiling = float(nodes[ceiling])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._dg.mesh import Mesh, mesh_top
-from .._model.model import Model, checked_model
+from .._model.model import Model, all_rates, c_rates, checked_model, r_rates
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._support.errors import ModelError, UnstableError
 from .._support.inputs import Array
@@ -30,7 +30,7 @@ class Problem:
     def __init__(self, model: Model, start: float = 0.0, mesh: Mesh | None = None) -> None:
         self.model, self.start = checked_model(model), start
         self.exact = exact = ExactLaw(model, start)
-        self.last_break = float(max([start, *declared_breaks(model._c + model._r, exact._ceiling)]))
+        self.last_break = float(max([start, *declared_breaks(all_rates(model), exact._ceiling)]))
         self.decay = exact._decay
         top = self.last_break + (_NEVER / self.decay if self.decay else math.inf)
         if top >= exact._ceiling:
@@ -61,7 +61,7 @@ class Problem:
                 r[np.searchsorted(partition.nodes, x[:, 0], "right").clip(1, len(r)) - 1, phase]
             )
             x, weights = x[varies].ravel(), weights[varies].ravel()
-            terms.append(weights * self.model._r[phase](x) * exact._density(x)[:, phase])
+            terms.append(weights * r_rates(self.model)[phase](x) * exact._density(x)[:, phase])
         return np.concatenate(terms)
 
     def require_stable(self) -> None:
@@ -100,7 +100,9 @@ def drift(model: Model) -> Drift:
     0.1447
     """
     top = checked_model(model).capacity
-    x = mean_rate(model.T, Partition(model, np.r_[0, declared_breaks(model._c, top), top]).c[-1])
+    x = mean_rate(
+        model.T, Partition(model, np.r_[0, declared_breaks(c_rates(model), top), top]).c[-1]
+    )
     try:
         return Drift(x, Problem(model).drift)
     except UnstableError:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._support.inputs import Array
+from .model import r_rates
 from .regimes import Partition, Regimes
 
 
@@ -49,7 +50,7 @@ def at_return(
     regimes: Regimes, partition: Partition, x: float, phase: int, y: float
 ) -> Ballistic | None:
     """When and where Y is next at zero, if it ever is on this path."""
-    rates, time = regimes.model._r, 0.0
+    rates, time = r_rates(regimes.model), 0.0
     same_r = np.ones(len(rates), dtype=bool)
 
     def height(end: float, begin: float, c: float, y: float) -> float:

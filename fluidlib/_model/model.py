@@ -76,8 +76,8 @@ class Model:
             )
         labels = _labels(phases, len(matrix))
         c, r = _per_phase(c, "c", labels), _per_phase(r, "r", labels)
-        c_rates, r_rates = _as_piecewise(c), _as_piecewise(r)
-        for label, rate in zip(labels, c_rates, strict=True):
+        c_by_level, r_by_level = _as_piecewise(c), _as_piecewise(r)
+        for label, rate in zip(labels, c_by_level, strict=True):
             if any(map(callable, rate.pieces)):
                 raise ModelError(
                     f"c of phase {label!r} is a function. Give a number or a Piecewise of numbers."
@@ -88,8 +88,8 @@ class Model:
             r=r,
             phases=labels,
             capacity=positive(capacity, "capacity", finite=False),
-            _c=c_rates,
-            _r=r_rates,
+            _c=c_by_level,
+            _r=r_by_level,
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -117,6 +117,20 @@ class Model:
         rows += [("...", "", "", "")] * (len(self.phases) > _ROWS_SHOWN)
         header = ("phase", "left at rate", "c, the rate of X", "r, the rate of Y")
         return html_table(f"Model: {self._size()}, {self._extent()}", rows, header)
+
+
+def c_rates(model: Model) -> tuple[Piecewise, ...]:
+    """c in one form, whichever way it was given: a Piecewise for each phase."""
+    return model._c
+
+
+def r_rates(model: Model) -> tuple[Piecewise, ...]:
+    """The same for r."""
+    return model._r
+
+
+def all_rates(model: Model) -> tuple[Piecewise, ...]:
+    return model._c + model._r
 
 
 def _in_words(rate: Piecewise) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from .._support.inputs import Array
-from .model import Model
+from .model import Model, all_rates, c_rates, r_rates
 from .piecewise import Piecewise
 from .scan import DEGREE, Panels, scan
 
@@ -34,7 +34,7 @@ def declared_breaks(rates: Iterable[Piecewise], top: float) -> Array:
 
 
 def has_functions(model: Model) -> bool:
-    return any(callable(piece) for rate in model._r for piece in rate.pieces)
+    return any(callable(piece) for rate in r_rates(model) for piece in rate.pieces)
 
 
 class Regimes:
@@ -49,10 +49,10 @@ class Regimes:
 
     def __init__(self, model: Model, top: float) -> None:
         self.model, self.top = model, top
-        self.declared = declared_breaks(model._c + model._r, top)
+        self.declared = declared_breaks(all_rates(model), top)
         scans: dict[tuple[int, float, float], Panels] = {}  # phases often share a function
         self.panels: list[list[Panels]] = [[] for _ in model.phases]
-        for rate, panels in zip(model._r, self.panels, strict=True):
+        for rate, panels in zip(r_rates(model), self.panels, strict=True):
             ends = (0.0, *rate.breaks, math.inf)
             for piece, low, high in zip(rate.pieces, ends, ends[1:], strict=False):
                 if callable(piece) and low < top * (1 - SAME_LEVEL):
@@ -99,16 +99,16 @@ class Partition:
         self.model, self.nodes = model, nodes
         self._inside = (nodes[:-1] + nodes[1:]) / 2
         self._full = nodes[-1] >= model.capacity * (1 - SAME_LEVEL)
-        self.c = self._constants(model._c, self._inside)
+        self.c = self._constants(c_rates(model), self._inside)
         # The last node cuts X off, unless no phase would take X higher: then it is like any other.
-        beyond = self._constants(model._c, nodes[-1:] * (1 + 2 * SAME_LEVEL))
+        beyond = self._constants(c_rates(model), nodes[-1:] * (1 + 2 * SAME_LEVEL))
         self._cuts_off = self._full or bool((beyond > 0).any())
         self._below = below = np.r_[0 * beyond, self.c]
         self._above = above = np.r_[
             self.c, np.minimum(self.c[-1:], 0) if self._cuts_off else beyond
         ]
         self.direction = (above > 0).astype(int) - ((below < 0) & (above < 0))
-        for i, rate in enumerate(model._c):
+        for i, rate in enumerate(c_rates(model)):
             if rate.at_zero is not None and rate.at_zero <= 0:
                 self.direction[0, i] = 0
             if self._full and rate.at_capacity is not None and rate.at_capacity >= 0:
@@ -126,7 +126,7 @@ class Partition:
 
     def r_on_cells(self) -> Array:
         """r by cell and phase; NaN where it is a function."""
-        return self._constants(self.model._r, self._inside)
+        return self._constants(r_rates(self.model), self._inside)
 
     def r_on_node(self, k: int) -> Array:
         """r by phase while X sits on node k.
@@ -134,7 +134,7 @@ class Partition:
         Held on a threshold by rates that push from both sides, X in effect spends a share of
         its time on either side, and r is the average with those shares.
         """
-        level, rates = self.nodes[k], self.model._r
+        level, rates = self.nodes[k], r_rates(self.model)
         if k == 0:
             return np.array([rate(0.0) for rate in rates])
         if k == self.nodes.size - 1 and self._full:

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._model.model import Model
+from .._model.model import Model, all_rates, c_rates
 from .._model.regimes import Partition, Regimes, declared_breaks, has_functions, merged
 from .._model.scan import Panels
 from .._support.errors import ModelError
@@ -162,9 +162,9 @@ def with_dynamics(model: Model, start: float, run: Callable[[Dynamics], Result])
     """Run on tables that reach as high as X goes. `run` must restart its random numbers."""
     top = model.capacity
     if has_functions(model):
-        speed = max(abs(piece) for rate in model._c for piece in rate.pieces)  # type: ignore[arg-type]
+        speed = max(abs(piece) for rate in c_rates(model) for piece in rate.pieces)  # type: ignore[arg-type]
         excursion = speed / (np.abs(np.diag(model.T)).min() or 1)
-        last = max([start, *declared_breaks(model._c + model._r, top)])
+        last = max([start, *declared_breaks(all_rates(model), top)])
         top = min(top, 2 * last + 16 * excursion or 1.0)
     while top < 1e100 or top == model.capacity:
         try:

@@ -8,7 +8,7 @@ from .._dg.mesh import Mesh, aligned, with_start
 from .._laws.distribution import Distribution, as_probability
 from .._laws.problem import Problem
 from .._model.ballistic import at_return
-from .._model.model import Model, checked_level, checked_model
+from .._model.model import Model, c_rates, checked_level, checked_model
 from .._support.errors import warn
 from .._support.inputs import phase_index, positive
 from .._support.linalg import one_thread
@@ -120,7 +120,7 @@ def first_return(
         passages, error = fine.to_tolerance(tol, max_unknowns)
         result = FirstReturn(passages[-1], TimeLaw(passages, max(tol, error), coarse), error)
     else:
-        mesh = with_start(aligned(mesh, problem.regimes), model._c[start], x)
+        mesh = with_start(aligned(mesh, problem.regimes), c_rates(model)[start], x)
         passages = [approximate(mesh)]
         result = FirstReturn(passages[0], TimeLaw(passages, tol, None), None)
         if passages[0].drift * problem.drift < 0:

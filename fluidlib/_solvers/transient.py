@@ -13,7 +13,7 @@ from .._dg.mesh import Mesh, aligned, mesh_top, with_start
 from .._dg.space import Space
 from .._laws.problem import Problem
 from .._model.ballistic import Ballistic, at_time
-from .._model.model import Model, checked_level, checked_model
+from .._model.model import Model, c_rates, checked_level, checked_model
 from .._model.regimes import Partition, Regimes, merged
 from .._support.errors import ConvergenceError, UnstableError
 from .._support.exponential import Exponential, Trajectory, trajectory
@@ -132,14 +132,16 @@ def transient(
     x, t = checked_level(model, x), positive(t, "t", or_zero=True)
     start = phase_index(model.phases, phase)
     model = Model(model.T, model.c, np.zeros(len(model.T)), model.phases, model.capacity)
-    fastest = max(0.0, *(rate(level) for rate in model._c for level in (1e-300, *rate.breaks)))
+    fastest = max(
+        0.0, *(rate(level) for rate in c_rates(model) for level in (1e-300, *rate.breaks))
+    )
     reach = min(model.capacity, 1.05 * (x + fastest * t) or 1.0)
     regimes = Regimes(model, reach if mesh is None else mesh_top(mesh, model.capacity))
     partition = Partition(model, np.r_[0, merged([*regimes.breaks, x], regimes.top), regimes.top])
     path = at_time(partition, x, start, t)
 
     if mesh is not None:
-        mesh = with_start(aligned(mesh, regimes), model._c[start], x)
+        mesh = with_start(aligned(mesh, regimes), c_rates(model)[start], x)
         law = _Snapshot(model, mesh, x, start, path, 1e-10).law
     else:
         tail_end = None
