@@ -9,7 +9,7 @@ from scipy import sparse
 from .._model.model import r_rates
 from .._model.regimes import Regimes
 from .._riccati.pencil import Pencil
-from .._riccati.psi import require_room
+from .._riccati.psi import require_room, solver_costs
 from .._support.inputs import Array
 from .._support.linalg import SMALL, Matrix
 from .space import Space
@@ -22,7 +22,7 @@ _NEGLIGIBLE = 1e-13  # a function this far below the usual size of r is zero
 def assemble(space: Space, regimes: Regimes, for_psi: bool = True) -> Pencil:
     rates, inverses, sign = _rates(space, regimes)
     if for_psi:  # refuse now, before B takes time and memory
-        require_room(sign, space.cell[0].size)
+        require_room(solver_costs(sign, space.cell[0].size), space.size)
     C, R = to_matrix(space.size, rates), to_matrix(space.size, inverses)
     return Pencil(generator(space), C, R, sign, space.weights)
 
@@ -114,13 +114,19 @@ def _galerkin(space: Space, regimes: Regimes, phase: int) -> tuple[Array, Array]
     A diagonal of averages would lose the order, where this keeps it and stays regular even
     if r vanishes on a node.
     """
+    basis = space.basis
+    # The quadrature has a row for each panel: a cell, or a part of it on which r is a polynomial.
     x, weights = regimes.quadrature(phase, space.nodes, 2 * space.mesh.degree)
-    firsts = np.searchsorted(x[:, 0], space.nodes[:-1])
-    cell = np.searchsorted(firsts, np.arange(len(x)), side="right") - 1
+    first_panels = np.searchsorted(x[:, 0], space.nodes[:-1])
+    cell = np.searchsorted(first_panels, np.arange(len(x)), side="right") - 1
     left, width = space.nodes[cell, None], space.widths[cell, None]
-    weighted = r_rates(space.model)[phase](x) * weights / width
-    values = space.basis.values((x - left) / width)
-    forms = np.add.reduceat(values.transpose(0, 2, 1) * np.abs(weighted)[:, None] @ values, firsts)
+
+    r_dx = r_rates(space.model)[phase](x) * weights / width
+    phi = basis.values((x - left) / width)  # by panel, point and function
+    by_panel = (phi * np.abs(r_dx)[..., None]).transpose(0, 2, 1) @ phi  # ∫ |r| φ_m φ_n
+    forms = np.add.reduceat(by_panel, first_panels)
+    means = np.add.reduceat(r_dx.sum(axis=1), first_panels)
+
     # Where r all but vanishes on part of a cell, the matrix would be singular to rounding.
-    forms += _NEGLIGIBLE * forms.sum(axis=(1, 2), keepdims=True) * space.basis.mass
-    return np.add.reduceat(weighted.sum(axis=1), firsts), space.basis.in_masses(forms)
+    forms += _NEGLIGIBLE * forms.sum(axis=(1, 2), keepdims=True) * basis.mass
+    return means, basis.in_masses(forms)

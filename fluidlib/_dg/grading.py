@@ -11,6 +11,9 @@ from .._support.inputs import Array
 _FIRST_CELL = 32.0  # widths of the thinnest boundary layer
 _GROWTH = 2.5  # from one cell to the next, away from a breakpoint
 _TAIL_CELLS = 2.9  # at least, on the 15 to 35 decay lengths above the last breakpoint
+_TAIL_GRADING = 0.6  # below one, so that tail cells widen as the density fades
+_BULK_CELLS = 0.1  # on a stretch with no layers; it is rounded up to one
+_MOST_PARTS = 6  # into which one refinement cuts a cell
 _MORE_CELLS = 1.35  # from one mesh to the next
 _FOCUS = 0.5  # the power of its roughness by which a cell gets more
 _LEAST_MORE = 1.1  # everywhere, so that no part of the error is common to two meshes
@@ -40,14 +43,21 @@ def first_nodes(partition: Partition, open_top: bool, coarseness: float) -> Arra
             known[c.tobytes()] = _layer_rates(partition.model.T, c)
         lower, upper = known[c.tobytes()]
         is_tail = open_top and high == partition.nodes[-1]
-        factor = (_GROWTH - 1) * (high - low) / (_FIRST_CELL * coarseness)
-        layers = np.log1p(factor * lower * _SHARES)
-        layers -= np.log1p(factor * upper * (1 - _SHARES)) * (not is_tail)
-        bulk = _TAIL_CELLS * _SHARES**0.6 if is_tail else 0.1 * _SHARES
-        cells = np.maximum(np.diff(layers) / math.log(_GROWTH), np.diff(bulk)).cumsum()
+        # Each of these counts the cells that are wanted below each share of the stretch.
+        layer_widths = (high - low) / (_FIRST_CELL * coarseness)
+        from_low = _geometric_count(layer_widths * lower * _SHARES)
+        from_high = _geometric_count(layer_widths * upper * (1 - _SHARES))
+        for_layers = from_low if is_tail else from_low - from_high
+        for_bulk = _TAIL_CELLS * _SHARES**_TAIL_GRADING if is_tail else _BULK_CELLS * _SHARES
+        cells = np.maximum(np.diff(for_layers), np.diff(for_bulk)).cumsum()
         levels = low * (1 - _SHARES) + high * _SHARES
         parts.append(_equal_steps(levels, np.r_[0, cells], 1))
     return np.concatenate(parts)
+
+
+def _geometric_count(distance: Array) -> Array:
+    """How many growing cells cover a distance, which is in widths of the first."""
+    return np.log1p((_GROWTH - 1) * distance) / math.log(_GROWTH)
 
 
 def next_nodes(nodes: Array, roughness: Array, fixed: Array) -> Array:
@@ -55,7 +65,7 @@ def next_nodes(nodes: Array, roughness: Array, fixed: Array) -> Array:
     old_top = nodes[-1]
     need = (roughness / (roughness.max() or 1)) ** _FOCUS
     cells = _LEAST_MORE + (_MORE_CELLS - _LEAST_MORE) * need / (need.mean() or 1)
-    covered = np.r_[0, np.minimum(cells, 6).cumsum()]
+    covered = np.r_[0, np.minimum(cells, _MOST_PARTS).cumsum()]
     if fixed[-1] > nodes[-1]:
         extra = min(1, (fixed[-1] - nodes[-1]) / (nodes[-1] - nodes[-2]))
         nodes, covered = np.r_[nodes, fixed[-1]], np.r_[covered, covered[-1] + extra]

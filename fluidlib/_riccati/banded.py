@@ -10,6 +10,7 @@ one banded LU for each of its eigenvalues. Anderson mixing makes up for what is 
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -17,14 +18,18 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from .._support.errors import ConvergenceError
 from .._support.inputs import Array
-from .._support.linalg import Factors, Matrix, block, dense, flushed, row_norms
+from .._support.linalg import Factors, Matrix, block, dense, flush_in_place, row_norms
 from .pencil import Pencil
 
 RESIDUAL = 1e-10  # the largest relative residual that any Ψ may have
-MEMORY = 4  # of Anderson mixing
+MIXED_STEPS = 4  # how many earlier iterates Anderson mixing combines
 _MOST_STEPS = 120
-_PANEL = 16
+_PANEL = 16  # columns that share one product in a Sylvester sweep
 _REFRESH = 15  # steps between renewals of the frozen U
+_CONVERGED = 2e-13  # a relative residual that rounding lets us reach
+_DIVERGED = 1e3
+_SHIFT = 1e-3  # of U's terms: near enough to zero to single out K's slowest mode
+_UNSTABLE = 1e-9  # of U's terms: an eigenvalue further right is not zero plus rounding
 
 
 def solve_banded(pencil: Pencil) -> tuple[Array, float]:
@@ -59,7 +64,7 @@ def _solve_thin(pencil: Pencil, null: tuple[Array, Array] | None) -> tuple[Array
         magnitude = np.abs(V)
         scale = sizes + links @ magnitude.sum(axis=1) + rates @ (magnitude @ fall_sizes)
         error = float(np.max(row_norms(residual) / scale))
-        if not 2e-13 < error < 1e3:
+        if not _CONVERGED < error < _DIVERGED:
             break
         if step == 0 or step % _REFRESH == 2:
             sylvester.freeze(U)
@@ -78,7 +83,7 @@ def _constraint(
 ) -> Callable[[Array], Array]:
     """The projection on what is known of V. It keeps the iteration fast near zero drift."""
     if null is None:
-        return flushed
+        return flush_in_place
     flux, right, minus = null[0] @ pencil.C, null[1], pencil.minus
     if flux @ right < 0:  # Y returns: V 1 = 1
         spread = np.abs(flux[minus]) / (np.abs(flux[minus]) @ right[minus])
@@ -98,12 +103,12 @@ def _check_spectra(pencil: Pencil, psi: Array, U: Array, typical: float) -> None
     """
     rightmost = np.linalg.eigvals(U).real.max()
     if (size := len(psi)) > 2:
-        shift = 1e-3 * typical
+        shift = _SHIFT * typical
         resolvent = LinearOperator((size, size), Resolvent(pencil, psi, shift), dtype=psi.dtype)
         with suppress(ArpackNoConvergence):  # a cluster, so no eigenvalue stands apart
             nearest = eigs(resolvent, 1, v0=np.ones(size), tol=1e-8, maxiter=3)[0][0]
             rightmost = max(rightmost, (shift - 1 / nearest).real)
-    if rightmost > 1e-9 * typical:
+    if rightmost > _UNSTABLE * typical:
         raise ConvergenceError("K or U has an eigenvalue in the right half-plane")
 
 
@@ -126,6 +131,16 @@ class Resolvent:
         return self._factors.solve_rows(source) @ self._rates
 
 
+class _Step(NamedTuple):
+    """The banded LU of B + λ C for one eigenvalue λ of U, or for a conjugate pair."""
+
+    column: int
+    ratio: float  # zero, or for a pair the factor that makes its two columns one complex one
+    solve: Callable[..., tuple[Array, int]]
+    lu: Array
+    pivots: Array
+
+
 class _Sylvester:
     """Solves B E + C E U = F for banded B and C and a small, dense U."""
 
@@ -141,29 +156,38 @@ class _Sylvester:
         self._room = np.empty((columns, B.shape[0] * height), dtype=B.dtype)
 
     def freeze(self, U: Array) -> None:
+        """Bring U to Schur form, and factor B + λ C for each λ on its diagonal."""
         form, self._vectors = linalg.schur(U, check_finite=False)
         self._form = np.ascontiguousarray(form.T)
-        (in_B, B), (in_C, C) = self._entries
-        template = np.zeros(self._room.shape[1], dtype=B.dtype)
-        template[in_B] = B
-        templates = template, template.astype(complex)
-        # A real U keeps a conjugate pair in a block [[a, b], [c, a]]; one complex solve does both.
-        self._steps = []
+        places, entries = self._entries[0]
+        real_B = np.zeros(self._room.shape[1], dtype=entries.dtype)
+        real_B[places] = entries
+        complex_B = real_B.astype(complex)
+        self._steps: list[_Step] = []
         j = 0
         while j < len(U):
-            paired = j + 1 < len(U) and form[j + 1, j] != 0
-            ratio = np.sqrt(-form[j + 1, j] / form[j, j + 1]) if paired else 0
-            rate = form[j, j] + 1j * ratio * form[j, j + 1] if paired else form[j, j]
-            room = self._room[j : j + 2].ravel().view(complex) if paired else self._room[j]
-            room[:] = templates[room.dtype.kind == "c"]
-            room[in_C] += rate * C
-            factor, solve = linalg.get_lapack_funcs(("gbtrf", "gbtrs"), [room])
-            band = room.reshape(self._C.shape[0], -1).T
-            lu, pivots, singular = factor(band, *self._bands, overwrite_ab=True)
-            if singular:
-                raise ConvergenceError("a banded system was singular")
-            self._steps.append((j, ratio, solve, lu, pivots))
-            j += 1 + paired
+            if j + 1 < len(U) and form[j + 1, j] != 0:
+                # A real U keeps a pair in a block [[a, b], [c, a]]: one complex solve does both.
+                ratio = np.sqrt(-form[j + 1, j] / form[j, j + 1])
+                eigenvalue = form[j, j] + 1j * ratio * form[j, j + 1]
+                room = self._room[j : j + 2].ravel().view(complex)
+                room[:] = complex_B
+            else:
+                ratio, eigenvalue, room = 0, form[j, j], self._room[j]
+                room[:] = real_B
+            self._steps.append(self._factored(j, ratio, eigenvalue, room))
+            j += 2 if ratio else 1
+
+    def _factored(self, column: int, ratio: float, eigenvalue: complex, room: Array) -> _Step:
+        """`room` holds B in LAPACK's band storage, and is overwritten."""
+        places, entries = self._entries[1]
+        room[places] += eigenvalue * entries
+        factor, solve = linalg.get_lapack_funcs(("gbtrf", "gbtrs"), [room])
+        band = room.reshape(self._C.shape[0], -1).T
+        lu, pivots, singular = factor(band, *self._bands, overwrite_ab=True)
+        if singular:
+            raise ConvergenceError("a banded system was singular")
+        return _Step(column, ratio, solve, lu, pivots)
 
     def solve(self, rhs: Array) -> Array:
         columns = self._vectors.T @ rhs.T  # overwritten by the solution, one row a column
@@ -190,8 +214,8 @@ class _Anderson:
     """Mixes the last few iterates so that the mixture's correction is least."""
 
     def __init__(self, like: Array) -> None:
-        self._steps, self._changes = np.empty((2, MEMORY, like.size), dtype=like.dtype)
-        self._gram = np.empty((MEMORY, MEMORY), dtype=like.dtype)
+        self._steps, self._changes = np.empty((2, MIXED_STEPS, like.size), dtype=like.dtype)
+        self._gram = np.empty((MIXED_STEPS, MIXED_STEPS), dtype=like.dtype)
         self.forget()
 
     def forget(self) -> None:
@@ -204,8 +228,8 @@ class _Anderson:
         last, self._last = self._last, (result, excess)
         if last is None:
             return result.reshape(iterate.shape).copy()
-        slot, self._count = self._count % MEMORY, self._count + 1
-        kept = min(self._count, MEMORY)
+        slot, self._count = self._count % MIXED_STEPS, self._count + 1
+        kept = min(self._count, MIXED_STEPS)
         np.subtract(result, last[0], out=self._steps[slot])
         np.subtract(excess, last[1], out=self._changes[slot])
         self._gram[slot, :kept] = self._changes[:kept] @ self._changes[slot].conj()

@@ -1,16 +1,25 @@
 """Ψ, the solution of D⁺⁻ + D⁺⁺Ψ + ΨD⁻⁻ + ΨD⁻⁺Ψ = 0: choose a solver, and verify its result."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._support.errors import MEMORY_LIMIT, ConvergenceError, ModelError, require_memory
 from .._support.inputs import Array
 from .._support.linalg import row_norms
-from .banded import MEMORY, RESIDUAL, solve_banded
+from .banded import MIXED_STEPS, RESIDUAL, solve_banded
 from .doubling import solve_dense
 from .pencil import Pencil
 
 _SOLVERS = {"banded": solve_banded, "dense": solve_dense}
-_INVARIANT = 1e-8
+_INVARIANT = 1e-8  # by how much Ψ may fail to conserve probability
+_SPARSE_OVERHEAD = 2e8  # what the banded solver's Python costs, in multiply-adds
+_DOUBLINGS = 10  # the usual number
+
+
+class Cost(NamedTuple):
+    time: float  # roughly, in fast multiply-adds
+    floats: float
 
 
 def solve_riccati(pencil: Pencil, method: str = "auto") -> Array:
@@ -20,10 +29,13 @@ def solve_riccati(pencil: Pencil, method: str = "auto") -> Array:
     if not pencil.plus.size or not pencil.minus.size:
         return np.zeros((pencil.plus.size, pencil.minus.size), dtype=pencil.B.dtype)
 
-    costs = require_room(pencil.sign, pencil.bandwidth, pencil.B.dtype.kind == "c", method)
+    costs = solver_costs(pencil.sign, pencil.bandwidth, pencil.B.dtype.kind == "c")
+    if method != "auto":
+        costs = {method: costs[method]}
+    require_room(costs, pencil.size)
     failures = []
     for name in sorted(costs, key=costs.__getitem__):
-        if 8 * costs[name][1] <= MEMORY_LIMIT:
+        if 8 * costs[name].floats <= MEMORY_LIMIT:
             try:
                 with np.errstate(all="ignore"):  # a diverging iteration is caught by the checks
                     psi, residual = _SOLVERS[name](pencil)
@@ -37,31 +49,30 @@ def solve_riccati(pencil: Pencil, method: str = "auto") -> Array:
     )
 
 
-def require_room(
-    sign: Array, band: int, is_complex: bool = False, method: str = "auto"
-) -> dict[str, tuple[float, float]]:
-    """For each solver its rough time, in fast multiply-adds, and its memory, in floats.
-
-    Raises if none of them fits in memory.
-    """
-    n, words = sign.size, 1 + is_complex
+def solver_costs(sign: Array, band: int, is_complex: bool = False) -> dict[str, Cost]:
+    """What each solver would need for unknowns with these signs of r."""
+    size, words = sign.size, 1 + is_complex
     thin, wide = sorted((int((sign > 0).sum()), int((sign < 0).sum())))
-    moving, free = thin + wide, n - thin
-    costs: dict[str, tuple[float, float]] = {
-        "banded": (
-            2e8 + thin * free * (2e4 + 500 * band + 10 * band**2 + 80 * thin) + 400 * thin**3,
-            words * thin * free * (3 * band + 2 * MEMORY + 10),
-        ),
-        "dense": (
-            3 * moving**3
-            + 10 * (wide**3 + 4 * wide**2 * thin + 6 * wide * thin**2)
-            + 500 * n * moving,
-            words * (8 * moving**2 + 3 * n * moving),
-        ),
+    moving, entries = thin + wide, thin * (size - thin)  # the entries of V
+
+    # The weights are fitted to timings. They are large where the work is bound by memory.
+    sweeps = entries * (2e4 + 500 * band + 80 * thin)
+    band_factors, schur_forms = 10 * entries * band**2, 400 * thin**3
+    banded_time = _SPARSE_OVERHEAD + sweeps + band_factors + schur_forms
+    banded_floats = entries * (3 * band + 2 * MIXED_STEPS + 10)
+
+    forming_D, cayley = 500 * size * moving, 3 * moving**3
+    doubling = _DOUBLINGS * (wide**3 + 4 * wide**2 * thin + 6 * wide * thin**2)
+    dense_floats = 8 * moving**2 + 3 * size * moving
+    return {
+        "banded": Cost(banded_time, words * banded_floats),
+        "dense": Cost(forming_D + cayley + doubling, words * dense_floats),
     }
-    costs = {name: cost for name, cost in costs.items() if method in ("auto", name)}
-    require_memory(min(floats for _, floats in costs.values()), f"Ψ on {n:,} unknowns")
-    return costs
+
+
+def require_room(costs: dict[str, Cost], size: int) -> None:
+    """Refuse a Ψ that none of these solvers has the memory for."""
+    require_memory(min(cost.floats for cost in costs.values()), f"Ψ on {size:,} unknowns")
 
 
 def _verify(pencil: Pencil, psi: Array, residual: float) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .errors import require_memory
 from .inputs import Array
-from .linalg import Factors, flushed, norm
+from .linalg import Factors, flush_in_place, norm
 
 _FIRST_STEP = 0.25  # times 1 / |A|
 _TERMS = 12  # of the Taylor series: enough for rounding at that step
@@ -35,10 +35,10 @@ class Exponential:
                 self._excess = _taylor_excess(self.A * self._step)
             elif self._excess is not None and norm(self._powers[-1]) > 0.5:
                 # Squaring I + F as it stands would round the slow rates in F away.
-                self._excess = flushed(2 * self._excess + self._excess @ self._excess)
+                self._excess = flush_in_place(2 * self._excess + self._excess @ self._excess)
             else:
                 self._excess = None
-                self._powers.append(flushed(self._powers[-1] @ self._powers[-1]))
+                self._powers.append(flush_in_place(self._powers[-1] @ self._powers[-1]))
                 continue
             self._powers.append(np.eye(len(self.A)) + self._excess)
         return self._powers[k]

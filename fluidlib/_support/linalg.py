@@ -15,6 +15,7 @@ from .errors import ConvergenceError
 from .inputs import Array
 
 SMALL = 300  # below this size, sparse formats cost more than they save
+_TINY = 1e-100  # products of smaller entries turn subnormal, which slows BLAS many times over
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
 
@@ -43,9 +44,9 @@ def norm(matrix: Matrix) -> float:
     return float(row_norms(matrix).max(initial=0))
 
 
-def flushed(matrix: Array) -> Array:
-    """Zero the entries whose products would be subnormal, which slows BLAS many times over."""
-    matrix[np.abs(matrix) < 1e-100] = 0
+def flush_in_place(matrix: Array) -> Array:
+    """Zero the tiny entries of the matrix itself, and return it."""
+    matrix[np.abs(matrix) < _TINY] = 0
     return matrix
 
 
