@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import fluidlib as fl
+from fluidlib._laws.distribution import reader_of
 from fluidlib._model.model import all_rates
 from fluidlib._model.regimes import declared_breaks
 from tests.random_models import KINDS, random_model
@@ -41,7 +42,9 @@ def true_errors(solutions, truth):
     y = scale * np.r_[0, np.geomspace(1e-6, 0.02, 200), np.geomspace(0.02, 30, 1000)]
 
     def figures(x_law, y_law):
-        cdfs = np.r_[x_law._by_phase(x, "cdf"), y_law._by_phase(y, "cdf")]
+        cdfs = np.r_[
+            reader_of(x_law).measure.by_phase(x, "cdf"), reader_of(y_law).measure.by_phase(y, "cdf")
+        ]
         return np.c_[cdfs, cdfs.sum(axis=1)], np.array([x_law.mean(), y_law.mean()])
 
     right_cdfs, right_means = figures(fl.classical.stationary(truth.model), truth.y)

@@ -7,7 +7,7 @@ A Markov chain φ drives a buffer X, and both drive a second buffer Y. State a `
 from importlib import import_module
 from types import ModuleType
 
-from . import classical, models, simulate
+from . import _views, classical, models, simulate  # noqa: F401 (the views fill in the hooks)
 from ._dg.mesh import Mesh
 from ._laws.distribution import Distribution
 from ._laws.problem import drift

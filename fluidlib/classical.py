@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ._dg.mesh import Mesh
-from ._laws.distribution import Distribution
+from ._laws.distribution import Distribution, reader_of
 from ._laws.exact import ExactLaw
+from ._laws.reader import Reader
 from ._model.model import Model, checked_model
 from ._support.errors import ModelError
 from ._support.inputs import Array
@@ -32,7 +33,7 @@ def stationary(model: Model) -> Distribution:
     >>> print(f"{law.prob_zero:.10f}")
     0.3500000000
     """
-    return ExactLaw(checked_model(model))
+    return Distribution(Reader(ExactLaw(checked_model(model))))
 
 
 def fluid_queue(
@@ -62,12 +63,13 @@ def star_seminorm(first: Distribution, second: Distribution, mesh: Mesh) -> floa
     >>> print(f"{fl.classical.star_seminorm(fl.solve(model, mesh).x, exact, mesh):.1e}")
     7.3e-04
     """
-    if len(first._phases) != len(second._phases):
+    one, other = reader_of(first).measure, reader_of(second).measure
+    if len(one.phases) != len(other.phases):
         raise ModelError("The two laws have different phases. Compare laws of the same model.")
     nodes = mesh.nodes[1:-1] if mesh.end_cells else mesh.nodes
 
     def gap(x: Array, kind: str) -> Array:
-        return first._by_phase(x, kind) - second._by_phase(x, kind)
+        return one.by_phase(x, kind) - other.by_phase(x, kind)
 
     # Between changes of sign, the integral of |difference| is a difference of the cdfs.
     shares = np.linspace(1e-9, 1 - 1e-9, _SAMPLES + 8 * mesh.degree)

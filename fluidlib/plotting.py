@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
+from ._laws.distribution import reader_of
 from ._solvers.solve import Solution
 from ._support.inputs import PhaseChoice
 from ._views.style import COLORS, axes, style
@@ -30,7 +31,7 @@ def joint_density(
     scale, negative ones included, are white. `upto` gives the largest x and y; by default each
     leaves out 2% of its buffer's mass above zero. `options` go to ``Axes.imshow``.
     """
-    width, height = upto or (solution.x._bulk(0.02), solution.y._bulk(0.02))
+    width, height = upto or (reader_of(solution.x).bulk(0.02), reader_of(solution.y).bulk(0.02))
     centres = (np.arange(_PIXELS) + 0.5) / _PIXELS
     density = solution.pdf(width * centres, height * centres[:, None], phase)
     ax = axes(ax)

@@ -9,10 +9,12 @@ import ipywidgets
 from matplotlib.figure import Figure
 
 from . import models, simulate
+from ._laws.distribution import reader_of
 from ._model.model import Model
 from ._solvers.solve import solve
-from ._views.display import error_bound, plain
+from ._views.html import plain
 from ._views.panel import Control, Facts, Panel, defaults
+from ._views.summaries import error_bound
 from .plotting import joint_density
 
 __all__ = ["Explorer", "Panel", "bandwidth_explorer"]
@@ -105,7 +107,7 @@ class Explorer(Panel):
         figure.set_layout_engine("none")
         margins = {"left": 0.07, "right": 0.955, "bottom": 0.16, "top": 0.96, "wspace": 0.33}
         left, middle, right = figure.subplots(1, 3, gridspec_kw=margins)
-        upto = sol.x._bulk(0.02), sol.y._bulk(0.02)
+        upto = reader_of(sol.x).bulk(0.02), reader_of(sol.y).bulk(0.02)
         sol.x.plot(left, upto=upto[0], label="DG", zorder=3)
         sol.y.plot(middle, upto=upto[1], label="DG", zorder=3)
         joint_density(sol, right, upto=upto)

@@ -27,7 +27,6 @@ class Basis:
         self.to_legendre = self._series / self.weights[:, None]
 
         x, w = legendre.leggauss(degree + 2)
-        self.gauss = (x + 1) / 2, w / 2
         values = self.values((x + 1) / 2)
         slopes = 2 * legendre.legval(x, legendre.legder(self._series.T))
         self.mass = values.T * (w / 2) @ values  # the paper's M

@@ -6,7 +6,7 @@ from .._model.model import Model
 from .._model.regimes import Partition
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array
-from .basis import basis
+from .cells import Cells
 from .mesh import ROUNDING, Mesh
 
 
@@ -31,8 +31,8 @@ class Space:
         require_memory(12 * size * row_length, f"Assembling about {size:,} unknowns")
 
         self.partition = Partition(model, self.nodes)
-        self.basis = basis(mesh.degree)
-        self.widths = np.diff(self.nodes)
+        self.cells = Cells(mesh)
+        self.basis, self.widths = self.cells.basis, self.cells.widths
         self.polynomial = np.ones(self.widths.size, dtype=bool)
         has_atom = self.partition.gathers.copy()
         if (k := self.partition.node_at(start)) is not None:
@@ -80,16 +80,12 @@ class Space:
         if (k := self.partition.node_at(min(x, self.nodes[-1]))) is not None:
             unknowns, shares = self.entry(np.array([k]), np.array([phase]))
         else:
-            cell, position = self._locate(np.array([x]))
+            cell, position = self.cells.locate(np.array([x]))
             unknowns, shares = self.cell[cell, phase], self.basis.point_mass(position)
             shares[~self.polynomial[cell], 0] = 1
         masses = np.zeros(self.size)
         masses[unknowns[unknowns >= 0]] = shares[unknowns >= 0]
         return masses
-
-    def _locate(self, x: Array) -> tuple[Array, Array]:
-        cell = np.clip(np.searchsorted(self.nodes, x, side="right") - 1, 0, self.widths.size - 1)
-        return cell, np.clip((x - self.nodes[cell]) / self.widths[cell], 0, 1)
 
     def by_phase(self, masses: Array) -> Array:
         """Totals over the unknowns of each phase, along the last axis."""
@@ -98,20 +94,6 @@ class Space:
     def on_cells(self, masses: Array) -> Array:
         """Masses (..., size) as (..., cells, phases, functions), without the atoms."""
         return masses[..., self.cell] * self.polynomial[:, None, None]
-
-    def density(self, cells: Array, x: Array) -> Array:
-        """The density at x of masses given as (cells, columns, functions), by column."""
-        cell, position = self._locate(x)
-        values = self.basis.values(position) / self.basis.weights / self.widths[cell, None]
-        values[(x < 0) | (x > self.nodes[-1])] = 0
-        return np.einsum("xf,xkf->xk", values, cells[cell])
-
-    def tail(self, cells: Array, x: Array) -> Array:
-        """Like `density`, but the mass above x."""
-        cell, position = self._locate(x)
-        totals = cells.sum(axis=2)
-        above = np.r_[totals[:0:-1].cumsum(axis=0)[::-1], 0 * totals[:1]]
-        return above[cell] + np.einsum("xf,xkf->xk", self.basis.tails(position), cells[cell])
 
     def roughness(self, masses: Array) -> Array:
         """By row and cell, the mass in the last two Legendre terms."""

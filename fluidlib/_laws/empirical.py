@@ -5,18 +5,18 @@ from collections.abc import Hashable
 import numpy as np
 
 from .._support.inputs import Array
-from .distribution import Distribution
+from .measure import Measure
 
 _BINS = 60
 
 
-class EmpiricalLaw(Distribution):
+class EmpiricalLaw(Measure):
     """Each value has the weight 1 / `draws`. The density is a histogram, and ties are atoms."""
 
     def __init__(
         self, name: str, labels: tuple[Hashable, ...], values: Array, phase: Array, draws: int
     ) -> None:
-        self._values, self._draws = values, draws
+        self._draws = draws
         levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
         tied = (counts > 1e-3 * draws + 1) | (levels == 0)
         atoms = np.zeros((tied.sum(), len(labels)))
@@ -30,15 +30,13 @@ class EmpiricalLaw(Distribution):
         spread = np.array([part.size for part in self._sorted]) / draws
         super().__init__(name, labels, spread, (levels[tied], atoms / draws), rest.mean(), edges)
 
-    def _tail(self, v: Array) -> Array:
+    def tail(self, v: Array) -> Array:
         above = [part.size - np.searchsorted(part, v, side="right") for part in self._sorted]
         return np.transpose(above) / self._draws
 
-    def _density(self, v: Array) -> Array:
-        heights = -np.diff(self._tail(self._edges), axis=0) / np.diff(self._edges)[:, None]
-        return np.r_[heights, 0 * heights[:1]][np.searchsorted(self._edges, v, side="right") - 1]
+    def density(self, v: Array) -> Array:
+        heights = -np.diff(self.tail(self.edges), axis=0) / np.diff(self.edges)[:, None]
+        return np.r_[heights, 0 * heights[:1]][np.searchsorted(self.edges, v, side="right") - 1]
 
-    def _moments(self) -> tuple[float, float]:
-        if not self._values.size:
-            return np.nan, np.nan
-        return float(self._values.mean()), float(self._values.var())
+    def spread_moment(self, order: int, about: float) -> Array:
+        return np.array([((part - about) ** order).sum() for part in self._sorted]) / self._draws

@@ -13,9 +13,10 @@ from .._support.errors import ConvergenceError, UnstableError
 from .._support.exponential import Exponential
 from .._support.inputs import Array
 from .._support.linalg import norm
-from .distribution import Distribution
+from .measure import Measure
 
 ZERO_DRIFT = 1e-12  # of the mean speed
+NEVER = 70  # decay lengths beyond the last break: X gets there with probability e^-70
 
 
 def mean_rate(T: Array, rates: Array) -> float:
@@ -102,34 +103,35 @@ def _modes(T: Array, c: Array, cell: int, low: float, high: float) -> list[_Mode
     return groups
 
 
-class ExactLaw(Distribution):
+class ExactLaw(Measure):
     """Matrix exponentials between the breaks of c, joined by the balance of flux on the breaks.
 
     If X could be trapped in several ranges, it is the one that it reaches from `start`.
     """
 
     def __init__(self, model: Model, start: float = 0.0) -> None:
+        self.model, self.start = model, start
         breaks = merged([*declared_breaks(c_rates(model), model.capacity), start], model.capacity)
         self._partition = partition = Partition(model, np.r_[0, breaks, model.capacity])
         nodes, (floor, ceiling) = partition.nodes, partition.span(start)
-        self._ceiling = float(nodes[ceiling])
-        if math.isinf(self._ceiling) and (drift := mean_rate(model.T, partition.c[-1])) >= 0:
+        self.ceiling = float(nodes[ceiling])
+        if math.isinf(self.ceiling) and (drift := mean_rate(model.T, partition.c[-1])) >= 0:
             raise UnstableError("X", drift)
         self._groups = [
             group
             for k in range(floor, ceiling)
             for group in _modes(model.T, partition.c[k], k, nodes[k], nodes[k + 1])
         ]
-        finite = np.arange(floor, ceiling + math.isfinite(self._ceiling))
+        finite = np.arange(floor, ceiling + math.isfinite(self.ceiling))
         atoms = self._balance(model.T, finite)
-        self._phases = model.phases
-        spread = self._tail(np.zeros(1))[0]
+        self.phases = model.phases
+        spread = self.tail(np.zeros(1))[0]
         total = atoms.sum() + spread.sum()
         for group in self._groups:
             group.b /= total
         real = partition.gathers[finite] | (finite == floor) | (finite == ceiling)
         slowest = min((-np.linalg.eigvals(g.A).real.max() for g in self._groups), default=0.0)
-        scale = min(self._ceiling, 1 / slowest) if slowest > 0 else nodes[finite[-1]]
+        scale = min(self.ceiling, 1 / slowest) if slowest > 0 else nodes[finite[-1]]
         levels = nodes[finite[real]], atoms[real] / total
         super().__init__(
             "X",
@@ -179,28 +181,28 @@ class ExactLaw(Distribution):
         atoms[held] = vectors[-1, : firsts[0]] / pace
         return atoms
 
-    def _tail(self, v: Array) -> Array:
-        nothing = np.zeros((v.size, len(self._phases)))
+    def tail(self, v: Array) -> Array:
+        nothing = np.zeros((v.size, len(self.phases)))
         return sum((group.tail(v) for group in self._groups), nothing)
 
-    def _density(self, v: Array) -> Array:
-        nothing = np.zeros((v.size, len(self._phases)))
-        return sum((g.density(v, g.high == self._ceiling) for g in self._groups), nothing)
+    def density(self, v: Array) -> Array:
+        nothing = np.zeros((v.size, len(self.phases)))
+        return sum((g.density(v, g.high == self.ceiling) for g in self._groups), nothing)
 
     @cached_property
-    def _decay(self) -> float:
+    def decay(self) -> float:
         """The rate at which the density falls above the last break; 0 if it does not."""
         last = self._partition.c.shape[0] - 1
-        if mean_rate(self._partition.model.T, self._partition.c[last]) >= 0:
+        if mean_rate(self.model.T, self._partition.c[last]) >= 0:
             return 0.0
         rates = [
             np.linalg.eigvals(g.A).real.max() for g in self._groups if g.cell == last and g.from_low
         ]
         return max(0.0, -max(rates, default=0.0))
 
-    def _graded_nodes(self, top: float) -> Array:
+    def graded_nodes(self, top: float) -> Array:
         """Nodes on [0, top] between which the density is close to a polynomial."""
-        parts = [self._edges[self._edges < top], np.array([top])]
+        parts = [self.edges[self.edges < top], np.array([top])]
         for group in self._groups:
             length = min(group.high, top) - group.low
             if length > 0 and length * norm(group.A) > 1:
@@ -209,16 +211,9 @@ class ExactLaw(Distribution):
                 parts.append(group.low + distances if group.from_low else group.high - distances)
         return np.unique(np.minimum(np.concatenate(parts), top))
 
-    def _moments(self) -> tuple[float, float]:
-        return self._mean_and_variance
-
-    @cached_property
-    def _mean_and_variance(self) -> tuple[float, float]:
-        top = self._ceiling
+    def spread_moment(self, order: int, about: float) -> Array:
+        top = self.ceiling
         if math.isinf(top):
-            top = self._edges[-2] + (70 / self._decay if self._decay else 0)
-        x, weights = (part.ravel() for part in gauss_rule(self._graded_nodes(top), 20))
-        levels = np.r_[x, self._atom_levels]
-        masses = np.r_[weights * self._density(x).sum(axis=1), self._atom_masses.sum(axis=1)]
-        mean = float(masses @ levels)
-        return mean, float(masses @ (levels - mean) ** 2)
+            top = self.edges[-2] + ((NEVER + 3 * order) / self.decay if self.decay else 0)
+        x, weights = (part.ravel() for part in gauss_rule(self.graded_nodes(top), 20 + order // 2))
+        return (weights * (x - about) ** order) @ self.density(x)

@@ -11,9 +11,7 @@ from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._support.errors import ModelError, UnstableError
 from .._support.inputs import Array
 from .._support.linalg import one_thread
-from .exact import ZERO_DRIFT, ExactLaw, mean_rate
-
-_NEVER = 70  # decay lengths beyond the last break: X gets there with probability e^-70
+from .exact import NEVER, ZERO_DRIFT, ExactLaw, mean_rate
 
 
 class Problem:
@@ -30,11 +28,11 @@ class Problem:
     def __init__(self, model: Model, start: float = 0.0, mesh: Mesh | None = None) -> None:
         self.model, self.start = checked_model(model), start
         self.exact = exact = ExactLaw(model, start)
-        self.last_break = float(max([start, *declared_breaks(all_rates(model), exact._ceiling)]))
-        self.decay = exact._decay
-        top = self.last_break + (_NEVER / self.decay if self.decay else math.inf)
-        if top >= exact._ceiling:
-            top, self.decay = exact._ceiling, 0.0
+        self.last_break = float(max([start, *declared_breaks(all_rates(model), exact.ceiling)]))
+        self.decay = exact.decay
+        top = self.last_break + (NEVER / self.decay if self.decay else math.inf)
+        if top >= exact.ceiling:
+            top, self.decay = exact.ceiling, 0.0
         if not start < top < math.inf:  # X never gets above `start`, but a mesh needs some room
             top = min(model.capacity, 2 * self.last_break or 1.0)
         if mesh is not None:
@@ -49,19 +47,19 @@ class Problem:
         """Terms of one sign each that add up to the mean of r."""
         exact, partition = self.exact, self.partition
         r = partition.r_on_cells()
-        masses = -np.diff(exact._tail(partition.nodes), axis=0)
+        masses = -np.diff(exact.tail(partition.nodes), axis=0)
         terms = [np.nan_to_num(r * masses).ravel()]
-        for level, atom in zip(exact._atom_levels, exact._atom_masses, strict=True):
+        for level, atom in zip(exact.atom_levels, exact.atom_masses, strict=True):
             if (k := partition.node_at(level)) is not None:
                 terms.append(atom * partition.r_on_node(k))
         for phase in np.flatnonzero(np.isnan(r).any(axis=0)).tolist():
-            nodes = np.union1d(partition.nodes, exact._graded_nodes(self.regimes.top))
+            nodes = np.union1d(partition.nodes, exact.graded_nodes(self.regimes.top))
             x, weights = self.regimes.quadrature(phase, nodes, 24)
             varies = np.isnan(
                 r[np.searchsorted(partition.nodes, x[:, 0], "right").clip(1, len(r)) - 1, phase]
             )
             x, weights = x[varies].ravel(), weights[varies].ravel()
-            terms.append(weights * r_rates(self.model)[phase](x) * exact._density(x)[:, phase])
+            terms.append(weights * r_rates(self.model)[phase](x) * exact.density(x)[:, phase])
         return np.concatenate(terms)
 
     def require_stable(self) -> None:

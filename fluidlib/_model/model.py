@@ -11,15 +11,14 @@ from scipy.sparse.csgraph import connected_components
 
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, number, positive, real_array
-from .._views.display import html_table
-from .piecewise import Piecewise, piece_name
+from .._support.showing import Shown
+from .piecewise import Piecewise
 
 _ROUNDING = 1e-6  # of a row of T: single precision, or rates typed to six digits
-_ROWS_SHOWN = 12
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class Model:
+class Model(Shown):
     """A Markov chain φ that drives a buffer X, and with it a second buffer Y.
 
     In phase i, dX/dt = c_i(X) and dY/dt = r_i(X). X stays in [0, capacity] and Y in [0, ∞).
@@ -98,26 +97,6 @@ class Model:
         ]
         return Model, (self.T, self.c, r, self.phases, self.capacity)
 
-    def _extent(self) -> str:
-        return "X unbounded" if math.isinf(self.capacity) else f"capacity {self.capacity:g}"
-
-    def _size(self) -> str:
-        return f"{len(self.phases)} phase{'s' * (len(self.phases) > 1)}"
-
-    def __repr__(self) -> str:
-        shown = ", ".join(map(repr, self.phases[:_ROWS_SHOWN]))
-        more = ", ..." * (len(self.phases) > _ROWS_SHOWN)
-        return f"<Model. {self._size()}: {shown}{more}; {self._extent()}>"
-
-    def _repr_html_(self) -> str:
-        rows: list[tuple[object, ...]] = [
-            (label, f"{abs(self.T[i, i]):g}", _in_words(self._c[i]), _in_words(self._r[i]))
-            for i, label in enumerate(self.phases[:_ROWS_SHOWN])
-        ]
-        rows += [("...", "", "", "")] * (len(self.phases) > _ROWS_SHOWN)
-        header = ("phase", "left at rate", "c, the rate of X", "r, the rate of Y")
-        return html_table(f"Model: {self._size()}, {self._extent()}", rows, header)
-
 
 def c_rates(model: Model) -> tuple[Piecewise, ...]:
     """c in one form, whichever way it was given: a Piecewise for each phase."""
@@ -131,16 +110,6 @@ def r_rates(model: Model) -> tuple[Piecewise, ...]:
 
 def all_rates(model: Model) -> tuple[Piecewise, ...]:
     return model._c + model._r
-
-
-def _in_words(rate: Piecewise) -> str:
-    parts = [] if rate.at_zero is None else [f"{rate.at_zero:g} at 0"]
-    parts += [
-        f"{piece_name(p)} below {b:g}" for p, b in zip(rate.pieces, rate.breaks, strict=False)
-    ]
-    parts.append(("then " if parts else "") + piece_name(rate.pieces[-1]))
-    parts += [] if rate.at_capacity is None else [f"{rate.at_capacity:g} when full"]
-    return ", ".join(parts)
 
 
 def _labels(phases: Iterable[Hashable] | None, size: int) -> tuple[Hashable, ...]:

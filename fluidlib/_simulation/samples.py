@@ -10,9 +10,9 @@ import numpy as np
 
 from .._laws.distribution import Distribution
 from .._laws.empirical import EmpiricalLaw
+from .._laws.reader import Reader
 from .._support.inputs import Array
-from .._views import style as _style
-from .._views.display import Summarised
+from .._support.showing import Shown, draw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +37,7 @@ def average(independent: Array) -> Estimate:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Returns(Summarised):
+class Returns(Shown):
     """First returns of Y to zero, an entry for each path.
 
     Attributes
@@ -58,7 +58,9 @@ class Returns(Summarised):
 
     def _law(self, name: str, values: Array) -> Distribution:
         back = self.returned
-        return EmpiricalLaw(name, self.phases, values[back], self.phase[back], back.size)
+        return Distribution(
+            Reader(EmpiricalLaw(name, self.phases, values[back], self.phase[back], back.size))
+        )
 
     @cached_property
     def x_law(self) -> Distribution:
@@ -70,17 +72,8 @@ class Returns(Summarised):
         """The same for the time. Its mean is over the paths that have returned."""
         return self._law("τ", self.time)
 
-    def _title(self) -> str:
-        return "Simulated first returns"
 
-    def _facts(self) -> dict[str, str]:
-        facts = {"paths": f"{self.time.size:,}", "returned": f"{self.returned.sum():,}"}
-        if self.returned.any():
-            facts["their mean time"] = str(average(self.time[self.returned]))
-        return facts
-
-
-class Averages(Summarised):
+class Averages(Shown):
     """States of independent long paths, read at evenly spaced times.
 
     Attributes
@@ -108,7 +101,11 @@ class Averages(Summarised):
         return average(values.mean(axis=1))
 
     def _law(self, name: str, values: Array) -> Distribution:
-        return EmpiricalLaw(name, self._phases, values.ravel(), self._phase.ravel(), values.size)
+        return Distribution(
+            Reader(
+                EmpiricalLaw(name, self._phases, values.ravel(), self._phase.ravel(), values.size)
+            )
+        )
 
     @cached_property
     def x(self) -> Distribution:
@@ -118,16 +115,9 @@ class Averages(Summarised):
     def y(self) -> Distribution:
         return self._law("Y", self._y)
 
-    def _title(self) -> str:
-        return "Simulated stationary law"
-
-    def _facts(self) -> dict[str, str]:
-        estimates = self.prob_x_zero, self.mean_x, self.prob_y_zero, self.mean_y
-        return dict(zip(("P(X = 0)", "E[X]", "P(Y = 0)", "E[Y]"), map(str, estimates), strict=True))
-
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Path(Summarised):
+class Path(Shown):
     """One path, at its events: straight lines between them draw it.
 
     Attributes
@@ -147,21 +137,4 @@ class Path(Summarised):
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw φ, X and Y above each other, on a new figure or an empty one, and return it."""
-        figure = figure or _style.new_figure((7.5, 4.6))
-        with _style.style():
-            top, middle, bottom = figure.subplots(3, sharex=True)
-            top.step(self.time, self.phase, where="post", color="black", linewidth=0.9)
-            if len(self.phases) <= 8:
-                top.set_yticks(range(len(self.phases)), [_style.as_text(p) for p in self.phases])
-            top.set(ylabel="phase φ", ylim=(len(self.phases) - 0.7, -0.3))
-            middle.plot(self.time, self.x, color=_style.COLORS["blue"])
-            middle.set(ylabel="X")
-            bottom.plot(self.time, self.y, color=_style.COLORS["red"])
-            bottom.set(ylabel="Y", xlabel="time t", xlim=(0, self.time[-1]))
-        return figure
-
-    def _title(self) -> str:
-        return "Simulated path"
-
-    def _facts(self) -> dict[str, str]:
-        return {"horizon": f"{self.time[-1]:g}", "points": f"{self.time.size:,}"}
+        return draw(self, figure)

@@ -8,8 +8,10 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 
 from .._dg.grading import first_nodes, next_nodes
+from .._dg.level_law import LevelLaw
 from .._dg.mesh import Mesh
 from .._dg.space import Space
+from .._laws.measure import Measure
 from .._laws.problem import Problem
 from .._model.model import Model
 from .._model.regimes import Partition, Regimes, merged
@@ -151,3 +153,24 @@ def _estimate(changes: list[dict[str, float]], noise: float) -> dict[str, float]
         name: max(factor * change, min(0.5, 4 * ratio) * before.get(name, 0), noise)
         for name, change in last.items()
     }
+
+
+def distance(law: LevelLaw, other: Measure) -> dict[str, float]:
+    """How far the distribution functions are apart, and the means, relatively."""
+    probes = np.r_[0, law.probes()]
+    gaps = law.by_phase(probes, "cdf") - other.by_phase(probes, "cdf")
+    distances = {"the cdf of X": largest_gap(gaps)}
+    if min(law.mass, other.mass) > 1e-3:  # else the mean is conditional on a rare event
+        distances["E[X]"] = relative_gap(law.mean(), other.mean(), 1e-9 * law.edges[1])
+    return distances
+
+
+def largest_gap(gaps: Array) -> float:
+    """Over single phases, which are the columns, and over their sum."""
+    return float(max(np.abs(gaps).max(), np.abs(gaps.sum(axis=-1)).max()))
+
+
+def relative_gap(a: float, b: float, floor: float = 0.0) -> float:
+    if a == b:
+        return 0.0
+    return abs(a - b) / max(abs(a), abs(b), floor) if np.isfinite([a, b]).all() else 1.0

@@ -5,20 +5,21 @@ from collections.abc import Hashable
 import numpy as np
 
 from .._dg.mesh import Mesh, aligned, with_start
-from .._laws.distribution import Distribution, as_probability
+from .._laws.distribution import Distribution
 from .._laws.problem import Problem
+from .._laws.reader import Reader, as_probability
 from .._model.ballistic import at_return
 from .._model.model import Model, c_rates, checked_level, checked_model
 from .._support.errors import warn
 from .._support.inputs import phase_index, positive
 from .._support.linalg import one_thread
-from .._views.display import Summarised, error_bound
+from .._support.showing import Shown
 from .adapt import Refinement, checked_goal, cut_off
 from .passage import Passage
-from .time_law import TARGET, TimeLaw
+from .time_law import TARGET, TimeLaw, TimeMeasure
 
 
-class FirstReturn(Summarised):
+class FirstReturn(Shown):
     """What happens when Y is next at zero, at the time τ.
 
     Attributes
@@ -35,24 +36,13 @@ class FirstReturn(Summarised):
     mesh : Mesh
     """
 
-    def __init__(self, finest: Passage, time: TimeLaw, error: float | None) -> None:
+    def __init__(self, finest: Passage, time: TimeMeasure, error: float | None) -> None:
         self.probability = (
             1.0 if finest.recurrent else float(as_probability(finest.probability, "τ"))
         )
-        self.x: Distribution = finest.x
-        self.time = time
+        self.x = Distribution(Reader(finest.x))
+        self.time = TimeLaw(time)
         self.error, self.mesh = error, finest.space.mesh
-
-    def _title(self) -> str:
-        return "First return of Y to zero"
-
-    def _facts(self) -> dict[str, str]:
-        return {
-            "probability": f"{self.probability:.5g}",
-            "mean time": f"{self.time.mean():.5g}",
-            "error": error_bound(self.error),
-            "mesh": str(self.mesh),
-        }
 
 
 @one_thread
@@ -118,11 +108,11 @@ def first_return(
             for accuracy in (tol, TARGET)
         )
         passages, error = fine.to_tolerance(tol, max_unknowns)
-        result = FirstReturn(passages[-1], TimeLaw(passages, max(tol, error), coarse), error)
+        result = FirstReturn(passages[-1], TimeMeasure(passages, max(tol, error), coarse), error)
     else:
         mesh = with_start(aligned(mesh, problem.regimes), c_rates(model)[start], x)
         passages = [approximate(mesh)]
-        result = FirstReturn(passages[0], TimeLaw(passages, tol, None), None)
+        result = FirstReturn(passages[0], TimeMeasure(passages, tol, None), None)
         if passages[0].drift * problem.drift < 0:
             warn(
                 f"Y has the drift {problem.drift:+.4g}, but {passages[0].drift:+.4g} on this mesh, "

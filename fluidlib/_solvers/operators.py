@@ -16,12 +16,12 @@ from .._riccati.psi import solve_riccati
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, laplace_points, phase_index
 from .._support.linalg import block, dense, one_thread
-from .._views.display import Summarised
+from .._support.showing import Shown
 
 _SIGNS = {"+": 1, "-": -1, "−": -1, "0": 0}
 
 
-class Operators(Summarised):
+class Operators(Shown):
     """The DG operators of a model on a mesh. They act on row vectors of probability masses.
 
     `B`, `R`, `D` and `psi` are over the unknowns, which are ordered by level. `M`, `G`, `eta`,
@@ -133,11 +133,3 @@ class Operators(Summarised):
         psi = np.zeros((whole.plus.size, whole.minus.size), dtype=part.dtype)
         psi[np.isin(whole.plus, live)] = part
         return psi
-
-    def _title(self) -> str:
-        return "DG operators"
-
-    def _facts(self) -> dict[str, str]:
-        rising, falling, resting = (np.count_nonzero(self.sign == s) for s in (1, -1, 0))
-        unknowns = f"{self.sign.size} ({rising} rising, {falling} falling, {resting} resting)"
-        return {"unknowns": unknowns, "mesh": str(self.mesh)}

@@ -6,52 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from .._dg.assembly import assemble
-from .._dg.level_law import LevelLaw, relative_gap
+from .._dg.level_law import level_law
 from .._dg.mesh import Mesh
 from .._dg.space import Space
 from .._laws.problem import Problem
 from .._model.ballistic import Ballistic
-from .._riccati.pencil import Pencil
-from .._riccati.psi import solve_riccati
-from .._support.errors import require_memory
+from .._riccati.descent import Descent
 from .._support.exponential import Exponential
 from .._support.inputs import Array
-from .._support.linalg import Factors, block, dense, one_thread, plus_diagonal, row_norms
-from .adapt import Comparison
-
-
-class _Descent:
-    """From given masses at height y down to zero, through the unknowns `allowed` alone."""
-
-    def __init__(self, whole: Pencil, start: Array, y: float, allowed: Array) -> None:
-        self._size, self._y = whole.size, y
-        part = whole.restricted(allowed)
-        # Mass that can never fall again would make the equations singular, and never returns.
-        live = np.intersect1d(
-            part.reached(np.flatnonzero(start[allowed])), part.reached(part.minus, backwards=True)
-        )
-        self.pencil, self.kept = part.restricted(live), allowed[live]
-        self.start = start[self.kept]
-
-    def landing(self, s: complex) -> Array:
-        """E[exp(-sτ); the state at τ], on all unknowns: start [Ψ(s); I] exp(U(s) y)."""
-        masses = np.zeros(self._size, dtype=np.result_type(s, float))
-        if not self.pencil.minus.size:
-            return masses
-        pencil = self.pencil.discounted(s)
-        psi, rising = solve_riccati(pencil), pencil.plus.size
-        first = pencil.first_motion(self.start)
-        row = first[:rising] @ psi + first[rising:]
-        if self._y > 0:
-            falling = pencil.minus.size
-            require_memory((3 * pencil.size + 60 * falling) * falling, "The exponential of U")
-            rates = (
-                pencil.with_rests(dense(block(pencil.R, pencil.minus, pencil.moving))) @ pencil.B
-            )
-            U = rates[:, pencil.minus] + rates[:, pencil.plus] @ psi
-            row = Exponential(U).rows(row, np.array([self._y]))[0]
-        masses[self.kept[pencil.minus]] = row
-        return masses
+from .._support.linalg import Factors, one_thread, plus_diagonal, row_norms
+from .adapt import Comparison, distance, relative_gap
 
 
 class Passage:
@@ -73,22 +37,22 @@ class Passage:
         if ballistic is not None and ballistic.x > space.nodes[-1]:
             ballistic = None
         self.ballistic, self.atom = ballistic, np.zeros(len(problem.model.phases))
-        self._terms: list[tuple[int, _Descent]] = []
+        self._terms: list[tuple[int, Descent]] = []
         if ballistic is not None and (ballistic.time == 0 or ballistic.phases.all()):
             # No change of phase makes a difference, so there is no other way to return.
             self.atom[phase] = 1
             self.atom = Exponential(space.model.T).rows(self.atom, np.array([ballistic.time]))[0]
         else:
-            self._terms.append((1, _Descent(self._whole, self._start, y, np.arange(space.size))))
+            self._terms.append((1, Descent(self._whole, self._start, y, np.arange(space.size))))
             if ballistic is not None:
                 alike = np.flatnonzero(ballistic.phases[space.phase])
-                self._terms.append((-1, _Descent(self._whole, self._start, y, alike)))
+                self._terms.append((-1, Descent(self._whole, self._start, y, alike)))
         self._landings = [sign * descent.landing(0) for sign, descent in self._terms]
         if len(self._landings) == 2:
             self.atom = -space.by_phase(self._landings[1])
         self.spread = sum(self._landings, np.zeros(space.size))
         self.probability = float(self.spread.sum() + self.atom.sum())
-        self.x = LevelLaw(space, self.spread, "X", ballistic and (ballistic.x, self.atom))
+        self.x = level_law(space, self.spread, ballistic and (ballistic.x, self.atom))
         self._transforms: dict[complex, Array] = {0: space.by_phase(self.spread)}
 
         pencils = [term.pencil for _, term in self._terms[:1] if term.pencil.minus.size]
@@ -140,7 +104,7 @@ class Passage:
             means = [math.inf if p.mean_time is None else p.mean_time for p in (self, coarser)]
             if min(means) < math.inf:
                 changes["E[τ]"] = relative_gap(*means)
-            changes |= self.x._distance(coarser.x)
+            changes |= distance(self.x, coarser.x)
         return Comparison(changes, {}, self._roughness)
 
     def _roughness(self) -> Array:

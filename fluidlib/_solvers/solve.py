@@ -6,20 +6,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._dg.mesh import Mesh, aligned
-from .._laws.distribution import Distribution, as_probability, warn_if_negative
+from .._laws.distribution import Distribution
 from .._laws.problem import Problem
+from .._laws.reader import Reader, as_probability, warn_if_negative
 from .._model.model import Model, checked_model
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, real_array
 from .._support.linalg import one_thread
-from .._views.display import Summarised, error_bound
+from .._support.showing import Shown
 from .adapt import Refinement, checked_goal, cut_off
+from .joint import joint
 from .stationary import Stationary
 
-_CHUNK = 2000  # distinct levels evaluated at once
+_NOTICEABLE = 1e-7  # a rounding error that shows in the digits that people print
 
 
-class Solution(Summarised):
+class Solution(Shown):
     """The stationary law of (X, Y, φ), as `solve` returns it.
 
     Attributes
@@ -38,16 +40,15 @@ class Solution(Summarised):
     """
 
     def __init__(self, problem: Problem, stationary: Stationary, error: float | None) -> None:
-        self._stationary = stationary
+        self._stationary, law = stationary, stationary.heights.law
         self.model, self.mesh = problem.model, stationary.space.mesh
-        self.x: Distribution = stationary.x
-        self.y: Distribution = stationary.y
+        self.x, self.y = Distribution(Reader(stationary.x)), Distribution(Reader(stationary.y))
         self.error, self.drift = error, problem.drift
-        self.psi, self.xi, self.p = stationary.psi, stationary.xi, stationary.p
+        self.psi, self.xi, self.p = law.excursions.psi, law.xi, stationary.heights.at_zero
 
     @property
     def K(self) -> Array:
-        return self._stationary.K
+        return self._stationary.heights.law.excursions.K
 
     def cdf(self, x: ArrayLike, y: ArrayLike, phase: PhaseChoice = None) -> Any:
         """P(X ≤ x, Y ≤ y, φ in phase), with x and y broadcast against each other."""
@@ -56,10 +57,11 @@ class Solution(Summarised):
     def pdf(self, x: ArrayLike, y: ArrayLike, phase: PhaseChoice = None) -> Any:
         """The joint density. It leaves out the mass on Y = 0 and on the atoms of X."""
         values = self._joint(x, y, phase, density=True)
-        warn_if_negative(values, "(X, Y)", 1 / (self.x._scale * self.y._scale))
+        warn_if_negative(
+            values, "(X, Y)", 1 / (self._stationary.x.scale * self._stationary.y.scale)
+        )
         return values[()]
 
-    @one_thread
     def _joint(self, x: ArrayLike, y: ArrayLike, phase: PhaseChoice, density: bool) -> Array:
         chosen = phase_indices(self.model.phases, phase)
         x, y = real_array(x, "x", finite=False), real_array(y, "y", finite=False)
@@ -70,49 +72,8 @@ class Solution(Summarised):
                 f"x and y have the shapes {np.shape(x)} and {np.shape(y)}, which do not broadcast. "
                 "For a grid, pass x[:, None] and y."
             ) from None
-        values = np.where(np.isnan(x) | np.isnan(y), np.nan, 0.0)
-        inside = (x >= 0) & (y >= 0)
-        (xs, row), (ys, column) = (np.unique(v[inside], return_inverse=True) for v in (x, y))
-        found = np.empty(row.size)
-        # A table of the distinct levels is cheap, and on a grid there are few of them.
-        tile = row // _CHUNK if min(xs.size, ys.size) <= _CHUNK else np.arange(row.size) // _CHUNK
-        tile = tile if ys.size <= _CHUNK or xs.size > _CHUNK else column // _CHUNK
-        for k in range(tile.max(initial=-1) + 1):
-            here = np.flatnonzero(tile == k)
-            (i, across), (j, up) = (np.unique(v[here], return_inverse=True) for v in (row, column))
-            found[here] = self._table(xs[i], ys[j], chosen, density)[across, up]
-        values[inside] = found
-        return values
-
-    def _table(self, x: Array, y: Array, chosen: list[int], density: bool) -> Array:
-        stationary = self._stationary
-        space = stationary.space
-        weights, masses = stationary.above(y, density)
-        if not density:
-            weights, masses = (
-                np.c_[np.ones(y.size), -weights],
-                np.vstack([stationary.masses, masses]),
-            )
-        cells = space.on_cells(masses)[:, :, chosen].sum(axis=2).transpose(1, 0, 2)
-        if density:
-            return space.density(cells, x) @ weights.T
-        atoms = np.flatnonzero(~space.is_density & np.isin(space.phase, chosen))
-        below = cells.sum(axis=(0, 2)) - space.tail(cells, x)
-        return (below + (x[:, None] >= space.level[atoms]) @ masses[:, atoms].T) @ weights.T
-
-    def _title(self) -> str:
-        return "Stationary law"
-
-    def _facts(self) -> dict[str, str]:
-        return {
-            "P(X = 0)": f"{self.x.prob_zero:.5g}",
-            "E[X]": f"{self.x.mean():.5g}",
-            "P(Y = 0)": f"{self.y.prob_zero:.5g}",
-            "E[Y]": f"{self.y.mean():.5g}",
-            "drift of Y": f"{self.drift:.5g}",
-            "error": error_bound(self.error),
-            "mesh": str(self.mesh),
-        }
+        heights = self._stationary.heights
+        return joint(heights, x.ravel(), y.ravel(), chosen, density).reshape(x.shape)
 
 
 @one_thread
@@ -163,15 +124,12 @@ def solve(
             problem.regimes,
             cut_off(problem, tol),
         ).to_tolerance(tol, max_unknowns)
-        solution = Solution(problem, results[-1], error)
-    else:
-        solution = Solution(
-            problem, Stationary(problem, aligned(mesh, problem.regimes), 1e-10), None
+        return Solution(problem, results[-1], error)
+    stationary = Stationary(problem, aligned(mesh, problem.regimes), 1e-10)
+    if stationary.noise > _NOTICEABLE:
+        warn(
+            f"Rounding errors reach {stationary.noise:.0e}, because Y is very near instability or "
+            "some cells are very narrow. Trust no more digits than that."
         )
-        if (noise := solution._stationary.noise) > 1e-7:
-            warn(
-                f"Rounding errors reach {noise:.0e}, because Y is very near instability or some "
-                "cells are very narrow. Trust no more digits than that."
-            )
-        solution._stationary.x._check_sign()
-    return solution
+    stationary.x.check_sign()
+    return Solution(problem, stationary, None)

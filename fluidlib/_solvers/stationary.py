@@ -1,206 +1,165 @@
-"""The stationary law of (X, Y, φ) on one mesh: ξ, p, K and π(y) of the paper's Theorem 2.3."""
+"""The stationary law of (X, Y, φ) on one mesh, with the checks that it must pass."""
 
-from collections.abc import Callable
+import math
 from functools import cached_property
 
 import numpy as np
 
 from .._dg.assembly import assemble
-from .._dg.level_law import LevelLaw, largest_gap, relative_gap
+from .._dg.level_law import level_law
 from .._dg.mesh import Mesh
 from .._dg.space import Space
-from .._laws.distribution import Distribution
+from .._laws.measure import Measure
 from .._laws.problem import Problem
-from .._riccati.banded import Resolvent
-from .._riccati.psi import solve_riccati
-from .._support.errors import ConvergenceError, require_memory
-from .._support.exponential import Trajectory, trajectory
+from .._riccati.profile import Profile, profile
+from .._riccati.stationary import stationary_law
+from .._support.errors import ConvergenceError
 from .._support.inputs import Array
-from .._support.linalg import Factors, block, dense, one_thread, plus_diagonal
-from .adapt import Comparison
+from .._support.linalg import one_thread
+from .adapt import Comparison, distance, largest_gap, relative_gap
 
 _BANDS = 24  # of heights, within which errors are traced to cells
+_IMBALANCE = 1e-3  # a law that misses its balance equations by more is no answer at all
+_HEIGHTS = np.geomspace(1e-4, 30, 60)  # times the typical height: where the profile is checked
 
 
-class Stationary:
-    """With a = p B⁺ the flux out of Y = 0, the density is π(y) = a exp(K y) [R⁺, Ψ R⁻, ·].
+class Heights:
+    """The masses on all unknowns, by the height of Y.
 
     Attributes
     ----------
-    pencil : restricted to the unknowns `kept`, which X visits in the long run
-    p, masses : on all unknowns, the masses with Y = 0 and the masses in all
+    law : Theorem 2.3 on the unknowns `kept`, which X visits in the long run
+    at_zero, moments : its p and its ∫ y^k π(y) dy, on all unknowns
+    scale : the mean of Y, given that it is not zero
+    noise : by how much the law misses its balance equations
     """
 
-    def __init__(self, problem: Problem, mesh: Mesh, tol: float) -> None:
-        self.space, self._exact, self._tol = Space(problem.model, mesh), problem.exact, tol
-        self._refinements = 0
-        whole = assemble(self.space, problem.regimes)
-        self.kept = whole.closed_class(np.flatnonzero(self.space.point_mass(0, 0)))
+    def __init__(self, problem: Problem, space: Space, tol: float) -> None:
+        self.space, self._tol = space, tol
+        whole = assemble(space, problem.regimes)
+        self.kept = whole.closed_class(np.flatnonzero(space.point_mass(0, 0)))
         self.pencil = pencil = whole.restricted(self.kept)
         if pencil.plus.size and pencil.drift >= 0:
             raise ConvergenceError(
                 f"Y is stable (drift {problem.drift:+.4g}) but not on this mesh (drift "
                 f"{pencil.drift:+.4g}). Use a finer mesh or a higher degree, or leave the mesh out."
             )
-        self.psi = solve_riccati(pencil)
-        self.xi, p = self._at_zero()
-        self.outflow = (p @ pencil.B)[pencil.plus]
+        self.law = stationary_law(pencil)
+        self.at_zero, self.moments = self.embed(self.law.p), self.embed(self.law.moments)
+        self.masses = self.at_zero + self.moments[0]
+        above, mean, _ = self.moments.sum(axis=1)
+        self.scale = float(mean / above) if above > 0 and mean > 0 else 1.0
+        self.noise = self._imbalance()
 
-        # Row k is a (-K)^-(k+1), which gives the masses times Y^k / k!.
-        integrate, rows = self._resolvent(0.0), [self.outflow]
-        for _ in range(3):
-            rows.append(integrate(rows[-1]))
-        moments = self._lift(np.array(rows[1:]))
-        p = self._embed(p)
-        total = p.sum() + moments[0].sum()
-        self.p, self.outflow, self._moments = p / total, self.outflow / total, moments / total
-        self.masses = self.p + self._moments[0]
-
+    def _imbalance(self) -> float:
+        pencil = self.pencil
         # Summed over y, the law must be that of (X, φ) alone, which knows nothing of Ψ.
-        self.noise = float(np.abs(self.masses[self.kept] - pencil.stationary).sum())
-        if pencil.plus.size:  # and Y's regulator must make up for its drift
-            self.noise = max(self.noise, relative_gap((self.p @ whole.C).sum(), pencil.drift))
-        mean, half_square = self._moments[1:].sum(axis=1)
-        if not self.noise < 1e-3 or min(mean, half_square) < -1e-12 * abs(self._moments[1:]).sum():
+        gap = float(np.abs(self.masses[self.kept] - pencil.stationary).sum())
+        if pencil.plus.size:  # And Y's regulator must make up for its drift.
+            gap = max(gap, relative_gap((self.law.p @ pencil.C).sum(), pencil.drift))
+        mean, square = self.moments[1:].sum(axis=1)
+        if not gap < _IMBALANCE or min(mean, square) < -1e-12 * abs(self.moments[1:]).sum():
             raise ConvergenceError(
-                f"The law of Y fails its balance equations (by {self.noise:.0e}; mean {mean:.3g}). "
+                f"The law of Y fails its balance equations (by {gap:.0e}; mean {mean:.3g}). "
                 "Either the mesh is too coarse, or Y is too near instability for double precision."
             )
-        self.x = LevelLaw(self.space, self.masses)
-        self.y = HeightLaw(self, float(mean), float(2 * half_square - mean**2))
+        return gap
 
-    def _at_zero(self) -> tuple[Array, Array]:
-        """ξ, the law as Y hits zero, and up to a factor the masses p while it is there."""
-        pencil = self.pencil
-        if not pencil.plus.size:
-            return np.zeros(pencil.minus.size), pencil.stationary
-        idle = np.flatnonzero(pencil.sign <= 0)
-        falling = pencil.sign[idle] < 0
-        stay, leave = Factors(-block(pencil.B, idle, idle)), block(pencil.B, idle, pencil.plus)
-        # ξ and the law as Y leaves zero follow from each other, so solve for the shorter one.
-        if pencil.minus.size <= pencil.plus.size:
-            xi = _fixed_row(stay.solve(leave @ self.psi)[falling])
-        else:
-            xi = _fixed_row(self.psi @ stay.solve(dense(leave))[falling]) @ self.psi
-        hits, p = np.zeros(idle.size), np.zeros(pencil.size)
-        hits[falling] = xi
-        p[idle] = stay.solve_rows(hits)
-        return xi, p
-
-    def _densities(self, rising: Array) -> Array:
-        """The densities on the pencil's unknowns that go with fluxes on the plus ones."""
-        pencil = self.pencil
-        fluxes = np.concatenate([rising, rising @ self.psi], axis=-1)
-        return pencil.with_rests(fluxes @ block(pencil.R, pencil.moving, pencil.moving))
-
-    def _embed(self, masses: Array) -> Array:
+    def embed(self, masses: Array) -> Array:
+        """From the unknowns that are kept to all of them."""
         result = np.zeros((*masses.shape[:-1], self.space.size))
         result[..., self.kept] = masses
         return result
 
-    def _lift(self, rising: Array) -> Array:
-        if not self.pencil.plus.size:
-            return np.zeros((len(rising), self.space.size))
-        return self._embed(self._densities(rising))
+    def moment(self, order: int) -> Array:
+        """∫ y^order π(y) dy."""
+        if order < len(self.moments):
+            return self.moments[order]
+        return self.embed(self.law.excursions.moments(self.law.outflow, order + 1)[-1])
 
     @cached_property
-    def K(self) -> Array:
-        size = self.pencil.plus.size
-        require_memory(4 * size * self.pencil.size, f"The dense K of size {size:,}")
-        if not size:
-            return np.zeros((0, 0))
-        return self._densities(np.eye(size)) @ self.pencil.B[:, self.pencil.plus]
-
-    def _resolvent(self, shift: float) -> Callable[[Array], Array]:
-        """Multiplies a row by (shift - K)⁻¹. A large K is sparse plus low rank, so not formed."""
-        if self.pencil.plus.size > max(200, 2 * self.pencil.minus.size):
-            return Resolvent(self.pencil, self.psi, shift)
-        return Factors(plus_diagonal(-self.K, shift)).solve_rows
-
-    @cached_property
-    def _profile(self) -> tuple[Trajectory, Array]:
-        """a exp(K y), and the masses that its coordinates stand for."""
-        heights = self.y._scale * np.geomspace(1e-4, 30, 60)
-
-        def observe(path: Trajectory) -> Array:
-            return self.space.by_phase(_tails(path, heights) @ self._lift(path.basis))
+    def profile(self) -> Profile:
+        def observe(trial: Profile) -> Array:
+            by_phase = self.space.by_phase(self.embed(trial.masses))
+            return trial.weights(self.scale * _HEIGHTS) @ by_phase
 
         # However long its tail, Y's law has its features on the scale of a rise between jumps.
         jumps = self.masses @ -np.diag(self.space.model.T)[self.space.phase]
         speed = np.abs(self.pencil.stationary @ self.pencil.C).sum()
         shift = float(jumps / speed) if jumps and speed else 1.0
-        path = trajectory(self.outflow, lambda: self.K, self._resolvent, shift, observe, self._tol)
-        return path, self._lift(path.basis)
+        result = profile(self.law.excursions, self.law.outflow, shift, observe, self._tol)
+        result.masses = self.embed(result.masses)
+        return result
 
-    @one_thread
-    def above(self, y: Array, density: bool = False) -> tuple[Array, Array]:
-        """Two factors of the masses with Y > y, or of their density in y: a row for each y."""
-        path, masses = self._profile
-        return path.exponential.rows(path.start, y) if density else _tails(path, y), masses
+
+class HeightLaw(Measure):
+    """The stationary law of (Y, φ)."""
+
+    def __init__(self, heights: Heights) -> None:
+        self._heights, space = heights, heights.space
+        atoms = np.zeros(1), space.by_phase(heights.at_zero)[None]
+        spread = space.by_phase(heights.moments[0])
+        super().__init__("Y", space.model.phases, spread, atoms, heights.scale)
 
     @cached_property
-    def by_phase(self) -> Array:
-        return self.space.by_phase(self._profile[1])
+    def _by_phase(self) -> Array:
+        return self._heights.space.by_phase(self._heights.profile.masses)
+
+    @one_thread
+    def tail(self, v: Array) -> Array:
+        return self._heights.profile.weights(v) @ self._by_phase
+
+    @one_thread
+    def density(self, v: Array) -> Array:
+        return self._heights.profile.weights(v, density=True) @ self._by_phase
+
+    def spread_moment(self, order: int, about: float) -> Array:
+        terms = (
+            math.comb(order, k) * (-about) ** (order - k) * self._heights.moment(k)
+            for k in range(order + 1)
+        )
+        return self._heights.space.by_phase(sum(terms, np.zeros(self._heights.space.size)))
+
+
+class Stationary:
+    """The laws on one mesh, and how they differ from those on the mesh before."""
+
+    def __init__(self, problem: Problem, mesh: Mesh, tol: float) -> None:
+        self.space, self._exact, self._tol = Space(problem.model, mesh), problem.exact, tol
+        self._refinements = 0
+        self.heights = Heights(problem, self.space, tol)
+        self.noise = self.heights.noise
+        self.x, self.y = level_law(self.space, self.heights.masses), HeightLaw(self.heights)
 
     def compare(self, coarser: "Stationary | None") -> Comparison:
-        errors, changes = self.x._distance(self._exact), {}
+        errors, changes = distance(self.x, self._exact), {}
         # Errors peak at kinks. After a few refinements a peak is only 1% or 2% wide in y.
         self._refinements = coarser._refinements + 1 if coarser else 0
         probes = _BANDS * (6 if self._refinements < 2 else 40)
         near_zero = np.geomspace(min(self._tol, 1e-3), 1e-2, probes // 4, endpoint=False)
-        heights = self.y._scale * np.r_[near_zero, np.geomspace(1e-2, 20, probes - probes // 4)]
+        heights = self.y.scale * np.r_[near_zero, np.geomspace(1e-2, 20, probes - probes // 4)]
         gaps = np.zeros((probes, 1))
         if coarser is not None:
-            gaps = self.y._tail(heights) - coarser.y._tail(heights)
+            gaps = self.y.tail(heights) - coarser.y.tail(heights)
             changes = {
-                "P(Y = 0)": largest_gap(self.y._atom_masses - coarser.y._atom_masses),
+                "P(Y = 0)": largest_gap(self.y.atom_masses - coarser.y.atom_masses),
                 "E[Y]": relative_gap(self.y.mean(), coarser.y.mean()),
                 "the cdf of Y": largest_gap(gaps),
             }
 
         def roughness() -> Array:
             """Each quantity shares its error among the cells that resolve its masses worst."""
+            own = self.heights
             if coarser is None:
-                weighted = self._moments[1] / (self.y.mean() or 1)
-                return self.space.roughness(np.array([self.p, self.masses, weighted])).max(axis=0)
-            left, right = self.above(heights.reshape(_BANDS, -1)[:, -1])
-            rows = np.vstack(
-                [self.masses, self.p, self._moments[1], self._moments[0] - left @ right]
-            )
+                weighted = own.moments[1] / (self.y.mean() or 1)
+                return self.space.roughness(np.array([own.at_zero, own.masses, weighted])).max(
+                    axis=0
+                )
+            above = own.profile.weights(heights.reshape(_BANDS, -1)[:, -1]) @ own.profile.masses
+            rows = np.vstack([own.masses, own.at_zero, own.moments[1], own.moments[0] - above])
             sizes = [max(errors.values()), changes["P(Y = 0)"], changes["E[Y]"]]
             sizes += [largest_gap(band) for band in np.split(gaps, _BANDS)]
             shares = self.space.roughness(rows)
             return np.array(sizes) @ (shares / (shares.sum(axis=1, keepdims=True) + 1e-300))
 
         return Comparison(changes, errors, roughness)
-
-
-def _tails(path: Trajectory, y: Array) -> Array:
-    return path.exponential.rows(path.exponential.integral(path.start), y)
-
-
-def _fixed_row(transitions: Array) -> Array:
-    """The row that sums to one and that the matrix leaves as it is."""
-    size = len(transitions)
-    return Factors(np.eye(size) - transitions + 1 / size).solve_rows(np.full(size, 1 / size))
-
-
-class HeightLaw(Distribution):
-    """The stationary law of (Y, φ)."""
-
-    def __init__(self, stationary: Stationary, mean: float, variance: float) -> None:
-        self._stationary, self._mean_and_variance = stationary, (mean, variance)
-        space = stationary.space
-        spread = space.by_phase(stationary._moments[0])
-        atoms = np.zeros(1), space.by_phase(stationary.p)[None]
-        scale = mean / spread.sum() if spread.sum() > 0 else 1.0
-        super().__init__("Y", space.model.phases, spread, atoms, scale)
-
-    def _tail(self, v: Array) -> Array:
-        return self._stationary.above(v)[0] @ self._stationary.by_phase
-
-    def _density(self, v: Array) -> Array:
-        return self._stationary.above(v, density=True)[0] @ self._stationary.by_phase
-
-    def _moments(self) -> tuple[float, float]:
-        return self._mean_and_variance

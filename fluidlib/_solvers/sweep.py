@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._support.errors import ModelError, UnstableError, collect_warnings, warn
 from .._support.inputs import Array, real_array
 from .._support.parallel import submitted
-from .._views.display import Summarised
+from .._support.showing import Shown
 
 
 class _Outcome(NamedTuple):
@@ -20,7 +20,7 @@ class _Outcome(NamedTuple):
     reason: str
 
 
-class Sweep(Summarised):
+class Sweep(Shown):
     """The results of `sweep`. Axis k of every array belongs to the k-th parameter.
 
     Attributes
@@ -57,13 +57,6 @@ class Sweep(Summarised):
     def __getitem__(self, name: str) -> Array:
         # If every point failed, no names are known, and every measure is NaN.
         return self._tables[name] if self._tables else self.values
-
-    def _facts(self) -> dict[str, str]:
-        kinds, counts = np.unique(self.status, return_counts=True)
-        return {
-            "grid": " × ".join(f"{len(axis)} {name}" for name, axis in self.axes.items()),
-            "points": ", ".join(f"{n} {kind}" for kind, n in zip(kinds, counts, strict=True)),
-        }
 
 
 def _layout(outcome: _Outcome) -> dict[str | None, tuple[int, ...]]:

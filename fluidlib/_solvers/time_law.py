@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import erfc
 
-from .._dg.level_law import largest_gap
 from .._laws.distribution import Distribution
+from .._laws.measure import Measure
+from .._laws.reader import Reader
 from .._support.errors import warn
 from .._support.inputs import Array, PhaseChoice, laplace_points, phase_indices
-from .adapt import Refinement
+from .adapt import Refinement, largest_gap
 from .passage import Passage
 
 TARGET = 1e-4  # for the error in the distribution function
@@ -23,15 +24,13 @@ _CHEAP = 1e8  # terms times unknowns cubed: below this the inversion goes on to 
 _AFFORDABLE = 500  # unknowns; a finer mesh is not worth a hundred complex Ψ(s)
 
 
-class TimeLaw(Distribution):
+class TimeMeasure(Measure):
     """The law of (τ, φ at τ). `passages` are on the last two meshes, or on the given one.
 
     For t in (P/2, P], with P a power of two times the scale, the tail is a damped Fourier series
     of period 2P, summed with a smooth filter. So all the times in an octave share their Ψ(s).
     That takes dozens of them, but few digits, so `refinement` supplies coarser meshes for it.
     """
-
-    _plot_points = 150
 
     def __init__(
         self, passages: Sequence[Passage], accuracy: float, refinement: Refinement[Passage] | None
@@ -46,7 +45,7 @@ class TimeLaw(Distribution):
 
     def lst(self, s: ArrayLike, phase: PhaseChoice = None) -> Any:
         """E[exp(-sτ); τ < ∞, φ at τ in phase], for real or complex s with Re s ≥ 0."""
-        chosen, points = phase_indices(self._phases, phase), laplace_points(s)
+        chosen, points = phase_indices(self.phases, phase), laplace_points(s)
         flat = points.ravel().tolist()
         values = [
             np.array([passage.transform(v)[chosen].sum() for v in flat], dtype=points.dtype)
@@ -57,21 +56,21 @@ class TimeLaw(Distribution):
             warn(f"The transform of τ may be off by {gap:.0e} at these s. Lower tol.")
         return values[-1].reshape(points.shape)[()]
 
-    def _tail(self, v: Array) -> Array:
+    def tail(self, v: Array) -> Array:
         return self._invert(v, density=False)
 
-    def _density(self, v: Array) -> Array:
+    def density(self, v: Array) -> Array:
         return self._invert(v, density=True)
 
     def _invert(self, times: Array, density: bool) -> Array:
-        result = np.zeros((times.size, len(self._phases)))
-        if not self._spread.any():
+        result = np.zeros((times.size, len(self.phases)))
+        if not self.spread.any():
             return result
-        times = np.maximum(times, 1e-7 * self._scale)  # 0 stands for the limit from the right
-        octaves, worst = np.ceil(np.log2(times / self._scale)), (0.0, 0.0)
+        times = np.maximum(times, 1e-7 * self.scale)  # 0 stands for the limit from the right
+        octaves, worst = np.ceil(np.log2(times / self.scale)), (0.0, 0.0)
         for octave in np.unique(octaves):
             here = octaves == octave
-            result[here], gaps = self._octave(times[here], self._scale * 2**octave, density)
+            result[here], gaps = self._octave(times[here], self.scale * 2**octave, density)
             worst = max(worst, (gaps.max(), times[here][np.argmax(gaps)]))
         if worst[0] > 10 * TARGET:
             warn(
@@ -113,35 +112,38 @@ class TimeLaw(Distribution):
             return _series(passage, times, end, terms, density=True), gaps
         # The coarser mesh gives the shape, and the finest the total.
         total = passage.spread_transform(0).sum()
-        return tail * (self._spread.sum() / total if total > TARGET else 1), gaps
+        return tail * (self.spread.sum() / total if total > TARGET else 1), gaps
 
     def mean(self) -> float:
         """E[τ]; infinite if Y may never return."""
         exact = self._finest.mean_time
-        return self._moments()[0] if exact is None else exact
+        return self._from_transform[0] if exact is None else exact
 
-    def _moments(self) -> tuple[float, float]:
-        return self._from_transform
+    def variance(self) -> float:
+        return self._from_transform[1]
+
+    def spread_moment(self, order: int, about: float) -> Array:
+        raise NotImplementedError("The mean and the variance come from the transform.")
 
     @cached_property
     def _from_transform(self) -> tuple[float, float]:
         """The mean and the variance, from the transform at small imaginary s, to some 6 digits."""
-        missing = 1 - self._mass
+        missing = 1 - self.mass
         if not self._finest.recurrent and missing > 1e-9:
-            if missing > max(1e-6, 3 * abs(self._mass - self._passages[0].probability)):
+            if missing > max(1e-6, 3 * abs(self.mass - self._passages[0].probability)):
                 return math.inf, math.inf
             warn(
                 f"Y returns with probability 1 - {missing:.0e}, which cannot be told from one. "
                 "The moments of τ are given on condition that it does; otherwise they are infinite."
             )
-        if not self._spread.any():
-            return float(self._atom_levels[0]), 0.0
+        if not self.spread.any():
+            return float(self.atom_levels[0]), 0.0
 
         def moments(h: float) -> Array:
-            value = self._finest.transform(1j * h).sum() / self._mass
+            value = self._finest.transform(1j * h).sum() / self.mass
             return np.array([-value.imag / h, 2 * (1 - value.real) / h**2])
 
-        h = 0.01 / self._scale
+        h = 0.01 / self.scale
         for _ in range(12):  # E[τ²] / E[τ] is the time on which the tail decays
             first, second = near = moments(h)
             if 0.003 < (reach := h * abs(second / first)) < 0.02:
@@ -149,6 +151,18 @@ class TimeLaw(Distribution):
             h *= 0.01 / max(reach, 1e-4)
         first, second = (4 * near - moments(2 * h)) / 3
         return float(first), float(second - (self._finest.mean_time or first) ** 2)
+
+
+class TimeLaw(Distribution):
+    """The law of the time of a passage: a `Distribution` that also has a transform."""
+
+    def __init__(self, measure: TimeMeasure) -> None:
+        super().__init__(Reader(measure))
+        self._measure = measure
+
+    def lst(self, s: ArrayLike, phase: PhaseChoice = None) -> Any:
+        """E[exp(-sτ); τ < ∞, φ at τ in phase], for real or complex s with Re s ≥ 0."""
+        return self._measure.lst(s, phase)
 
 
 def _series(passage: Passage, times: Array, end: float, terms: int, density: bool = False) -> Array:

@@ -8,10 +8,12 @@ import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
 from .._dg.assembly import generator
-from .._dg.level_law import LevelLaw
+from .._dg.level_law import LevelLaw, level_law
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
 from .._dg.space import Space
+from .._laws.distribution import Distribution
 from .._laws.problem import Problem
+from .._laws.reader import Reader
 from .._model.ballistic import Ballistic, at_time
 from .._model.model import Model, c_rates, checked_level, checked_model
 from .._model.regimes import Partition, Regimes, merged
@@ -19,21 +21,15 @@ from .._support.errors import ConvergenceError, UnstableError
 from .._support.exponential import Exponential, Trajectory, trajectory
 from .._support.inputs import Array, phase_index, positive
 from .._support.linalg import Factors, Matrix, block, dense, norm, one_thread, plus_diagonal
-from .._views.display import error_bound
-from .adapt import Comparison, Refinement, checked_goal, cut_off
+from .adapt import Comparison, Refinement, checked_goal, cut_off, distance
 
 
-class TransientLaw(LevelLaw):
+class TransientLaw(Distribution):
     """The law of (X, φ) at one time: a `Distribution` with an `error` and a `mesh`."""
 
-    error: float | None = None
-
-    @property
-    def mesh(self) -> Mesh:
-        return self._space.mesh
-
-    def _facts(self) -> dict[str, str]:
-        return {**super()._facts(), "error": error_bound(self.error)}
+    def __init__(self, law: LevelLaw, error: float | None) -> None:
+        super().__init__(Reader(law))
+        self.mesh, self.error = law.mesh, error
 
 
 class _Snapshot:
@@ -60,10 +56,10 @@ class _Snapshot:
                 f"The transient law misses a total of one by {self.noise:.0e}. Use a finer mesh."
             )
         self._masses, atom = self._masses / total, atom / total
-        self.law = TransientLaw(space, self._masses[-1], "X", (min(path.x, space.nodes[-1]), atom))
+        self.law = level_law(space, self._masses[-1], (min(path.x, space.nodes[-1]), atom))
 
     def compare(self, coarser: "_Snapshot | None") -> Comparison:
-        changes = self.law._distance(coarser.law) if coarser else {}
+        changes = distance(self.law, coarser.law) if coarser else {}
         return Comparison(changes, {}, lambda: self.space.roughness(self._masses).max(axis=0))
 
 
@@ -142,7 +138,7 @@ def transient(
 
     if mesh is not None:
         mesh = with_start(aligned(mesh, regimes), c_rates(model)[start], x)
-        law = _Snapshot(model, mesh, x, start, path, 1e-10).law
+        law, error = _Snapshot(model, mesh, x, start, path, 1e-10).law, None
     else:
         tail_end = None
         with suppress(UnstableError, ConvergenceError):  # then only the speed of X bounds it
@@ -157,5 +153,4 @@ def transient(
             marks,
         ).to_tolerance(tol, max_unknowns)
         law = snapshots[-1].law
-        law.error = error
-    return law
+    return TransientLaw(law, error)

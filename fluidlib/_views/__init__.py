@@ -3,3 +3,7 @@
 It fills in the hooks behind ``repr``, Jupyter's HTML and ``plot``. Matplotlib and ipywidgets are
 loaded only when something is drawn.
 """
+
+from . import plots, summaries
+
+__all__ = ["plots", "summaries"]

@@ -12,7 +12,7 @@ import ipywidgets
 from matplotlib.figure import Figure
 
 from .._support.errors import ConvergenceError, ModelError, collect_warnings
-from .display import plain
+from .html import plain
 from .style import style
 
 Control: TypeAlias = tuple[float, ...] | list[Any]

@@ -1,4 +1,4 @@
-"""Compact summaries for Jupyter."""
+"""HTML in which users' text stays text."""
 
 from collections.abc import Iterable, Sequence
 from html import escape
@@ -21,27 +21,3 @@ def html_table(title: str, rows: Iterable[Sequence[object]], header: Sequence[st
     return plain(
         f'<b>{escape(title)}</b><table style="margin-left:0">{head}<tbody>{body}</tbody></table>'
     )
-
-
-class Summarised:
-    """Gives a class its repr and its HTML from one list of facts."""
-
-    def _facts(self) -> dict[str, str]:
-        raise NotImplementedError
-
-    def _title(self) -> str:
-        return type(self).__name__
-
-    def __repr__(self) -> str:
-        facts = "; ".join(f"{name}: {value}" for name, value in self._facts().items())
-        return f"<{self._title()}. {facts}>"
-
-    def _repr_html_(self) -> str:
-        return html_table(self._title(), self._facts().items())
-
-
-def error_bound(error: float | None) -> str:
-    """An error estimate as the next power of ten, since its own digits mean little."""
-    if error is None:
-        return "not estimated (the mesh was given)"
-    return f"below {next(10.0**k for k in range(-11, 309) if error < 10.0**k):.0e}"

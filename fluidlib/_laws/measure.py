@@ -1,0 +1,126 @@
+"""The numbers of one law as they were computed, before any check or clipping."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._support.inputs import Array
+
+_CHUNK = 20_000  # points evaluated at once
+_PER_OCTAVE = 32  # points of the grid on which a quantile is bracketed
+_OCTAVES_BELOW = 4  # of that grid, below the typical value
+_BISECTIONS = 50
+
+
+class Measure(ABC):
+    """Atoms and a density on [0, ∞), with a column for each phase.
+
+    Attributes
+    ----------
+    spread : (phases,), the mass that is in no atom
+    atom_levels, atom_masses : (atoms,) and (atoms, phases)
+    scale : a typical value
+    edges : the two ends, and where the density may jump
+    mass : the total, which is below one at a return that may never come
+    """
+
+    def __init__(
+        self,
+        name: str,
+        phases: tuple[Hashable, ...],
+        spread: Array,
+        atoms: tuple[Array, Array],
+        scale: float,
+        edges: ArrayLike = (0, math.inf),
+    ) -> None:
+        self.name, self.phases, self.spread = name, phases, spread
+        self.atom_levels, self.atom_masses = atoms
+        self.scale = scale if scale > 0 else 1.0
+        self.edges = np.asarray(edges, dtype=float)
+        self.mass = float(spread.sum() + self.atom_masses.sum())
+
+    @abstractmethod
+    def tail(self, v: Array) -> Array:
+        """By phase, the mass above the finite points v ≥ 0, without the atoms."""
+
+    @abstractmethod
+    def density(self, v: Array) -> Array:
+        """By phase, the density at the finite points v ≥ 0."""
+
+    @abstractmethod
+    def spread_moment(self, order: int, about: float) -> Array:
+        """By phase, the integral of (v - about)^order, without the atoms."""
+
+    def moment(self, order: int, about: float = 0.0) -> float:
+        """E[(value - about)^order], given that there is a value."""
+        if self.mass <= 0:
+            return math.nan
+        of_atoms = (self.atom_levels - about) ** order @ self.atom_masses
+        return float((self.spread_moment(order, about) + of_atoms).sum()) / self.mass
+
+    def mean(self) -> float:
+        return self.moment(1)
+
+    def variance(self) -> float:
+        return self.moment(2, about=self.mean())
+
+    def atom_at(self, level: float) -> Array:
+        """By phase, the mass of the atom there."""
+        return self.atom_masses[self.atom_levels == level].sum(axis=0)
+
+    def by_phase(self, v: Array, kind: str) -> Array:
+        """The "cdf", "sf" or "pdf" at any flat array v, with a column for each phase."""
+        result = np.zeros((v.size, len(self.phases)))
+        inside = np.flatnonzero(np.isfinite(v) & ((v >= 0) if kind == "pdf" else (v > 0)))
+        for first in range(0, inside.size, _CHUNK):
+            some = inside[first : first + _CHUNK]
+            result[some] = self.density(v[some]) if kind == "pdf" else self.tail(v[some])
+        if kind != "pdf":
+            result[v <= 0] = self.spread
+            passed = v[:, None] >= self.atom_levels
+            if kind == "cdf":
+                result = self.spread - result + passed @ self.atom_masses
+            else:
+                result += ~passed @ self.atom_masses
+        result[np.isnan(v)] = np.nan
+        return result
+
+    @property
+    def end(self) -> float:
+        """The largest value."""
+        of_atoms = self.atom_levels[self.atom_masses.any(axis=1)].max(initial=0)
+        return float(max(of_atoms, self.edges[-1] if self.spread.any() else 0))
+
+    def first_below(self, tails: Array) -> Array:
+        """For each of a flat array of masses, the least v with no more than that above it."""
+        result = np.where(tails < 0, np.inf, np.where(tails == 0, self.end, np.nan))
+        if (wanted := tails > 0).any():
+            result[wanted] = self._bisect(tails[wanted], *self._bracket(tails[wanted]))
+        return result
+
+    def _above(self, v: Array) -> Array:
+        return self.by_phase(v, "sf").sum(axis=1)
+
+    def _bracket(self, tails: Array) -> tuple[Array, Array]:
+        """Neighbours on a fixed grid that hold the first crossing, if ripples give several."""
+        end, octaves, top = min(self.end, 1e300), 0, self.scale
+        while top <= end and self._above(np.array([top]))[0] > tails.min():
+            octaves, top = octaves + 1, 2 * top
+        steps = np.arange(-_OCTAVES_BELOW * _PER_OCTAVE, octaves * _PER_OCTAVE + 1)
+        marks = np.r_[0, self.edges, self.atom_levels]
+        grid = np.r_[self.scale * 2 ** (steps / _PER_OCTAVE), marks[marks < top]]
+        grid = np.unique(np.minimum(grid, end))
+
+        lowest_so_far = np.minimum.accumulate(self._above(grid))
+        first = np.searchsorted(-lowest_so_far, -tails).clip(max=grid.size - 1)
+        return grid[np.maximum(first - 1, 0)], grid[first]
+
+    def _bisect(self, tails: Array, low: Array, high: Array) -> Array:
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            below = self._above(middle) <= tails
+            low, high = np.where(below, low, middle), np.where(below, middle, high)
+        return high

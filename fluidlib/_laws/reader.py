@@ -1,0 +1,74 @@
+"""From a measure to the answers that a user gets."""
+
+from typing import Any
+
+import numpy as np
+
+from .._support.errors import warn
+from .._support.inputs import Array
+from .measure import Measure
+
+VISIBLE = 1e-3  # of the height of a plot
+_WHOLE = 1e-9  # a total mass this near one is one but for rounding
+
+
+class Reader:
+    """Answers from one measure, taken as it is. The solvers' readers refine a mesh instead."""
+
+    def __init__(self, measure: Measure) -> None:
+        self.measure = measure
+
+    def values(self, kind: str, points: Array, chosen: list[int]) -> Array:
+        """The "cdf", "sf" or "pdf" at a flat array of points, summed over the chosen phases."""
+        return self.checked(kind, self.measure.by_phase(points, kind)[:, chosen].sum(axis=1))
+
+    def checked(self, kind: str, values: Array) -> Array:
+        if kind != "pdf":
+            return as_probability(values, self.measure.name)
+        warn_if_negative(values, self.measure.name, 1 / self.measure.scale)
+        return values
+
+    def quantiles(self, q: Array, from_above: bool) -> Array:
+        return self.measure.first_below(q if from_above else tails_of(self.measure, q))
+
+    def mean(self) -> float:
+        return self.measure.mean()
+
+    def variance(self) -> float:
+        return self.measure.variance()
+
+    def atom_at(self, level: float) -> float:
+        return float(as_probability(self.measure.atom_at(level).sum(), self.measure.name))
+
+    def bulk(self, share: float) -> float:
+        """Roughly, a value above all but this share of the mass that is not at zero."""
+        measure = self.measure
+        tail = share * (measure.mass - measure.atom_at(0).sum())
+        value = measure.first_below(np.array([tail]))[0] if tail > 1e-12 else 0
+        return float(value) or measure.scale
+
+
+def tails_of(measure: Measure, q: Array) -> Array:
+    """The masses that are left above the quantiles q."""
+    mass = 1.0 if abs(measure.mass - 1) < _WHOLE else measure.mass
+    return (mass - q) * (1 + 1e-13)  # so that rounding does not step over an atom
+
+
+def as_probability(values: Any, name: str) -> Any:
+    """Values clipped to [0, 1], with a warning if that hides a visible error."""
+    clipped = np.clip(values, 0, 1)
+    if (excess := np.nanmax(np.abs(values - clipped), initial=0)) > VISIBLE:
+        warn(
+            f"A probability of {name} was outside [0, 1] by {excess:.1e}, and was clipped. "
+            "The density oscillates: use a finer mesh."
+        )
+    return clipped
+
+
+def warn_if_negative(density: Array, name: str, usual_height: float) -> None:
+    lowest = np.nanmin(density, initial=0)
+    if lowest < -VISIBLE * np.nanmax(density, initial=usual_height):
+        warn(
+            f"The density of {name} is visibly negative (down to {lowest:.2g}). The DG polynomials "
+            "oscillate where the mesh misses a jump or a steep part: use a finer mesh."
+        )

@@ -1,0 +1,82 @@
+"""What the `plot` methods of laws and of paths draw."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._laws.distribution import Distribution, reader_of
+from .._simulation.samples import Path
+from .._support.errors import ModelError
+from .._support.inputs import Array, PhaseChoice, phase_indices, positive
+from .._support.showing import draw
+from .style import COLORS, as_text, axes, draw_law, new_figure, style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_POINTS = 400
+_LEFT_OUT = 0.005  # the share of the mass that is beyond the default right end
+_SMALLEST_ATOM = 1e-6
+_MOST_LABELS = 8  # of phases, on an axis
+
+
+@draw.register(Distribution)
+def _(
+    law: Distribution,
+    ax: "Axes | None",
+    kind: str,
+    phase: PhaseChoice,
+    upto: float | None,
+    options: dict[str, Any],
+) -> "Axes":
+    if kind not in ("pdf", "cdf", "sf"):
+        raise ModelError(f"kind must be 'pdf', 'cdf' or 'sf'; got {kind!r}.")
+    reader = reader_of(law)
+    measure, name = reader.measure, reader.measure.name
+    chosen = phase_indices(measure.phases, phase)
+    upto = reader.bulk(_LEFT_OUT) if upto is None else positive(upto, "upto")
+    jumps = np.r_[measure.atom_levels, measure.edges if kind == "pdf" else []]
+    # A distribution function must be drawn past an atom at the right end, to show its jump.
+    v = _broken_grid(jumps, upto * (1 if kind == "pdf" else 1.02))
+    masses = measure.atom_masses[:, chosen].sum(axis=1)
+    shown = (np.abs(masses) > _SMALLEST_ATOM) & (measure.atom_levels <= upto) & (kind == "pdf")
+    curve = v, reader.values(kind, v, chosen)
+
+    ax = axes(ax)
+    draw_law(ax, curve, (measure.atom_levels[shown], masses[shown]), options)
+    letter = "t" if name == "τ" else name[0].lower()
+    among = "" if phase is None else ", φ = " + " or ".join(str(measure.phases[i]) for i in chosen)
+    labels = {
+        "pdf": f"density of {name}{among}" + " (dot: atom)" * bool(shown.any()),
+        "cdf": f"P({name} ≤ {letter}{among})",
+        "sf": f"P({name} > {letter}{among})",
+    }
+    ax.set(xlabel=letter, ylabel=as_text(labels[kind]))
+    return ax
+
+
+def _broken_grid(jumps: Array, upto: float) -> Array:
+    """Points on [0, upto] that come close to each jump from both sides, with NaN between."""
+    ends = np.unique(np.r_[0, jumps[jumps < upto], upto])
+    parts = []
+    for low, high in zip(ends, ends[1:], strict=False):
+        inside = np.linspace(1e-9, 1 - 1e-9, 2 + int(_POINTS * (high - low) / upto))
+        parts += [low + (high - low) * inside, [np.nan]]
+    return np.concatenate(parts[:-1])
+
+
+@draw.register(Path)
+def _(path: Path, figure: "Figure | None") -> "Figure":
+    figure = figure or new_figure((7.5, 4.6))
+    with style():
+        top, middle, bottom = figure.subplots(3, sharex=True)
+        top.step(path.time, path.phase, where="post", color="black", linewidth=0.9)
+        if len(path.phases) <= _MOST_LABELS:
+            top.set_yticks(range(len(path.phases)), [as_text(p) for p in path.phases])
+        top.set(ylabel="phase φ", ylim=(len(path.phases) - 0.7, -0.3))
+        middle.plot(path.time, path.x, color=COLORS["blue"])
+        middle.set(ylabel="X")
+        bottom.plot(path.time, path.y, color=COLORS["red"])
+        bottom.set(ylabel="Y", xlabel="time t", xlim=(0, path.time[-1]))
+    return figure

@@ -1,0 +1,155 @@
+"""The repr and the HTML of models and results, both from one list of facts."""
+
+import math
+from functools import singledispatch
+
+import numpy as np
+
+from .._laws.distribution import Distribution, reader_of
+from .._model.model import Model, c_rates, r_rates
+from .._model.piecewise import Piecewise, piece_name
+from .._simulation.samples import Averages, Path, Returns, average
+from .._solvers.first_return import FirstReturn
+from .._solvers.operators import Operators
+from .._solvers.solve import Solution
+from .._solvers.sweep import Sweep
+from .._solvers.transient import TransientLaw
+from .._support.showing import Shown, as_html, as_text
+from .html import html_table
+
+Summary = tuple[str, dict[str, str]]  # a title, and facts by name
+
+_ROWS_SHOWN = 12
+
+
+def error_bound(error: float | None) -> str:
+    """An error estimate as the next power of ten, since its own digits mean little."""
+    if error is None:
+        return "not estimated (the mesh was given)"
+    return f"below {next(10.0**k for k in range(-11, 309) if error < 10.0**k):.0e}"
+
+
+@singledispatch
+def _summary(thing: object) -> Summary:
+    return type(thing).__name__, {}
+
+
+@as_text.register
+def _(thing: Shown) -> str:
+    title, facts = _summary(thing)
+    return f"<{title}. {'; '.join(f'{name}: {value}' for name, value in facts.items())}>"
+
+
+@as_html.register
+def _(thing: Shown) -> str:
+    title, facts = _summary(thing)
+    return html_table(title, facts.items())
+
+
+@_summary.register
+def _(law: Distribution) -> Summary:
+    measure = reader_of(law).measure
+    facts = {} if abs(measure.mass - 1) < 1e-7 else {"total mass": f"{measure.mass:.6g}"}
+    facts |= {f"P({measure.name} = 0)": f"{law.prob_zero:.6g}", "mean": f"{law.mean():.6g}"}
+    if isinstance(law, TransientLaw):
+        facts["error"] = error_bound(law.error)
+    return f"Law of {measure.name}", facts
+
+
+@_summary.register
+def _(sol: Solution) -> Summary:
+    return "Stationary law", {
+        "P(X = 0)": f"{sol.x.prob_zero:.5g}",
+        "E[X]": f"{sol.x.mean():.5g}",
+        "P(Y = 0)": f"{sol.y.prob_zero:.5g}",
+        "E[Y]": f"{sol.y.mean():.5g}",
+        "drift of Y": f"{sol.drift:.5g}",
+        "error": error_bound(sol.error),
+        "mesh": str(sol.mesh),
+    }
+
+
+@_summary.register
+def _(ret: FirstReturn) -> Summary:
+    return "First return of Y to zero", {
+        "probability": f"{ret.probability:.5g}",
+        "mean time": f"{ret.time.mean():.5g}",
+        "error": error_bound(ret.error),
+        "mesh": str(ret.mesh),
+    }
+
+
+@_summary.register
+def _(ops: Operators) -> Summary:
+    rising, falling, resting = (np.count_nonzero(ops.sign == s) for s in (1, -1, 0))
+    unknowns = f"{ops.sign.size} ({rising} rising, {falling} falling, {resting} resting)"
+    return "DG operators", {"unknowns": unknowns, "mesh": str(ops.mesh)}
+
+
+@_summary.register
+def _(study: Sweep) -> Summary:
+    kinds, counts = np.unique(study.status, return_counts=True)
+    return "Sweep", {
+        "grid": " × ".join(f"{len(axis)} {name}" for name, axis in study.axes.items()),
+        "points": ", ".join(f"{n} {kind}" for kind, n in zip(kinds, counts, strict=True)),
+    }
+
+
+@_summary.register
+def _(runs: Returns) -> Summary:
+    facts = {"paths": f"{runs.time.size:,}", "returned": f"{runs.returned.sum():,}"}
+    if runs.returned.any():
+        facts["their mean time"] = str(average(runs.time[runs.returned]))
+    return "Simulated first returns", facts
+
+
+@_summary.register
+def _(runs: Averages) -> Summary:
+    return "Simulated stationary law", {
+        "P(X = 0)": str(runs.prob_x_zero),
+        "E[X]": str(runs.mean_x),
+        "P(Y = 0)": str(runs.prob_y_zero),
+        "E[Y]": str(runs.mean_y),
+    }
+
+
+@_summary.register
+def _(path: Path) -> Summary:
+    return "Simulated path", {"horizon": f"{path.time[-1]:g}", "points": f"{path.time.size:,}"}
+
+
+@as_text.register
+def _(model: Model) -> str:
+    shown = ", ".join(map(repr, model.phases[:_ROWS_SHOWN]))
+    more = ", ..." * (len(model.phases) > _ROWS_SHOWN)
+    return f"<Model. {_size(model)}: {shown}{more}; {_extent(model)}>"
+
+
+@as_html.register
+def _(model: Model) -> str:
+    c, r = c_rates(model), r_rates(model)
+    rows: list[tuple[object, ...]] = [
+        (label, f"{abs(model.T[i, i]):g}", _in_words(c[i]), _in_words(r[i]))
+        for i, label in enumerate(model.phases[:_ROWS_SHOWN])
+    ]
+    rows += [("...", "", "", "")] * (len(model.phases) > _ROWS_SHOWN)
+    header = ("phase", "left at rate", "c, the rate of X", "r, the rate of Y")
+    return html_table(f"Model: {_size(model)}, {_extent(model)}", rows, header)
+
+
+def _size(model: Model) -> str:
+    return f"{len(model.phases)} phase{'s' * (len(model.phases) > 1)}"
+
+
+def _extent(model: Model) -> str:
+    return "X unbounded" if math.isinf(model.capacity) else f"capacity {model.capacity:g}"
+
+
+def _in_words(rate: Piecewise) -> str:
+    parts = [] if rate.at_zero is None else [f"{rate.at_zero:g} at 0"]
+    parts += [
+        f"{piece_name(p)} below {b:g}" for p, b in zip(rate.pieces, rate.breaks, strict=False)
+    ]
+    parts.append(("then " if parts else "") + piece_name(rate.pieces[-1]))
+    parts += [] if rate.at_capacity is None else [f"{rate.at_capacity:g} when full"]
+    return ", ".join(parts)
