@@ -7,7 +7,7 @@ A Markov chain φ drives a buffer X, and both drive a second buffer Y. State a `
 from importlib import import_module
 from types import ModuleType
 
-from . import _views, classical, models, simulate  # noqa: F401 (the views fill in the hooks)
+from . import _migration, _views, classical, models, simulate  # noqa: F401 (two register hooks)
 from ._dg.mesh import Mesh
 from ._laws.distribution import Distribution
 from ._laws.problem import drift
@@ -19,8 +19,9 @@ from ._solvers.solve import Solution, solve
 from ._solvers.sweep import Sweep, sweep
 from ._solvers.transient import transient
 from ._support.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
+from ._support.storage import restore
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",
@@ -39,6 +40,7 @@ __all__ = [
     "drift",
     "first_return",
     "models",
+    "restore",
     "simulate",
     "solve",
     "sweep",

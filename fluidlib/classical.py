@@ -8,8 +8,7 @@ import numpy as np
 
 from ._dg.mesh import Mesh
 from ._laws.distribution import Distribution, reader_of
-from ._laws.exact import ExactLaw
-from ._laws.reader import Reader
+from ._laws.exact import exact_distribution
 from ._model.model import Model, checked_model
 from ._support.errors import ModelError
 from ._support.inputs import Array
@@ -33,7 +32,7 @@ def stationary(model: Model) -> Distribution:
     >>> print(f"{law.prob_zero:.10f}")
     0.3500000000
     """
-    return Distribution(Reader(ExactLaw(checked_model(model))))
+    return exact_distribution(checked_model(model))
 
 
 def fluid_queue(

@@ -1,12 +1,15 @@
 """The law of (X, φ) that a vector of DG masses stands for."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
+from .._laws.distribution import Distribution
 from .._laws.measure import Measure
-from .._laws.reader import warn_if_negative
+from .._laws.reader import Reader, warn_if_negative
 from .._support.inputs import Array
+from .._support.storage import builds
 from .cells import Cells
 from .mesh import Mesh
 from .space import Space
@@ -55,3 +58,8 @@ def level_law(space: Space, masses: Array, extra: tuple[float, Array] | None = N
     distinct = np.unique(levels)
     atoms = distinct, (distinct[:, None] == levels) @ by_phase
     return LevelLaw(space.model.phases, space.mesh, space.on_cells(masses), atoms)
+
+
+@builds("law on a mesh")
+def _restored(**state: Any) -> Distribution:
+    return Distribution(Reader(LevelLaw(**state)), lambda: ("law on a mesh", state))

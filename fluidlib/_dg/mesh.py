@@ -10,10 +10,12 @@ from .._model.piecewise import Piecewise
 from .._model.regimes import Regimes
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, count, increasing, positive
+from .._support.storage import builds, reduced
 
 ROUNDING = 2e-7  # relative: a node this close to a breakpoint is meant to be on it
 
 
+@builds("Mesh")
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Mesh:
     """Cells on [0, nodes[-1]], with a polynomial density on each.
@@ -73,7 +75,7 @@ class Mesh:
         return cls(np.r_[0, delta, h * np.arange(1, K - 3), top - delta, top], degree, True)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Mesh, (self.nodes, self.degree, self.end_cells)
+        return reduced(("Mesh", dict(vars(self))))
 
     def __str__(self) -> str:
         cells = self.nodes.size - 1

@@ -1,6 +1,7 @@
 """One interface for DG, exact and simulated laws."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._support.errors import ModelError
 from .._support.inputs import PhaseChoice, phase_indices, real_array
 from .._support.showing import Shown, draw
+from .._support.storage import Record, reduced
 from .reader import Reader
 
 if TYPE_CHECKING:
@@ -22,8 +24,11 @@ class Distribution(Shown):
     may never come has a total mass below one.
     """
 
-    def __init__(self, reader: Reader) -> None:
-        self._reader = reader
+    def __init__(self, reader: Reader, record: Callable[[], Record]) -> None:
+        self._reader, self._record = reader, record
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(self._record())
 
     def _evaluate(self, v: ArrayLike, phase: PhaseChoice, kind: str) -> Any:
         chosen = phase_indices(self._reader.measure.phases, phase)

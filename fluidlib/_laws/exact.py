@@ -13,7 +13,10 @@ from .._support.errors import ConvergenceError, UnstableError
 from .._support.exponential import Exponential
 from .._support.inputs import Array
 from .._support.linalg import norm
+from .._support.storage import builds
+from .distribution import Distribution
 from .measure import Measure
+from .reader import Reader
 
 ZERO_DRIFT = 1e-12  # of the mean speed
 NEVER = 70  # decay lengths beyond the last break: X gets there with probability e^-70
@@ -110,7 +113,7 @@ class ExactLaw(Measure):
     """
 
     def __init__(self, model: Model, start: float = 0.0) -> None:
-        self.model, self.start = model, start
+        self.model = model
         breaks = merged([*declared_breaks(c_rates(model), model.capacity), start], model.capacity)
         self._partition = partition = Partition(model, np.r_[0, breaks, model.capacity])
         nodes, (floor, ceiling) = partition.nodes, partition.span(start)
@@ -217,3 +220,8 @@ class ExactLaw(Measure):
             top = self.edges[-2] + ((NEVER + 3 * order) / self.decay if self.decay else 0)
         x, weights = (part.ravel() for part in gauss_rule(self.graded_nodes(top), 20 + order // 2))
         return (weights * (x - about) ** order) @ self.density(x)
+
+
+@builds("exact law")
+def exact_distribution(model: Model) -> Distribution:
+    return Distribution(Reader(ExactLaw(model)), lambda: ("exact law", {"model": model}))

@@ -1,7 +1,7 @@
 """What is known exactly about a model before it is discretised: where X lives, and Y's drift."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._support.errors import ModelError, UnstableError
 from .._support.inputs import Array
 from .._support.linalg import one_thread
+from .._support.storage import builds, reduced
 from .exact import NEVER, ZERO_DRIFT, ExactLaw, mean_rate
 
 
@@ -74,11 +75,15 @@ class Problem:
             )
 
 
+@builds("Drift")
 class Drift(NamedTuple):
     """The long-run mean rates of the two buffers, ignoring their regulation at zero."""
 
     x: float
     y: float
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(("Drift", self._asdict()))
 
 
 @one_thread

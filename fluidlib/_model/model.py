@@ -12,11 +12,13 @@ from scipy.sparse.csgraph import connected_components
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, number, positive, real_array
 from .._support.showing import Shown
+from .._support.storage import builds, reduced
 from .piecewise import Piecewise
 
 _ROUNDING = 1e-6  # of a row of T: single precision, or rates typed to six digits
 
 
+@builds("Model")
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Model(Shown):
     """A Markov chain φ that drives a buffer X, and with it a second buffer Y.
@@ -95,7 +97,8 @@ class Model(Shown):
         r = [
             rate if callable(given) else given for given, rate in zip(self.r, self._r, strict=True)
         ]
-        return Model, (self.T, self.c, r, self.phases, self.capacity)
+        state = {"T": self.T, "c": self.c, "r": r, "phases": self.phases, "capacity": self.capacity}
+        return reduced(("Model", state))
 
 
 def c_rates(model: Model) -> tuple[Piecewise, ...]:

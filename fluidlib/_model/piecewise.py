@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._support.errors import ModelError
 from .._support.inputs import Array, increasing, number
+from .._support.storage import builds, reduced
 
 Piece: TypeAlias = float | Callable[[Any], Any]
 
@@ -86,16 +87,14 @@ class Piecewise:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle cannot carry lambdas, or functions defined in a notebook.
-        return _restore, (
-            self.breaks,
-            cloudpickle.dumps(self.pieces),
-            self.at_zero,
-            self.at_capacity,
-        )
+        pieces = [cloudpickle.dumps(p) if callable(p) else p for p in self.pieces]
+        return reduced(("Piecewise", vars(self) | {"pieces": pieces}))
 
 
-def _restore(breaks: ArrayLike, pieces: bytes, *ends: float | None) -> Piecewise:
-    return Piecewise(breaks, cloudpickle.loads(pieces), *ends)
+@builds("Piecewise")
+def _restored(pieces: list[Any], **others: Any) -> Piecewise:
+    loaded = [cloudpickle.loads(p) if isinstance(p, bytes) else p for p in pieces]
+    return Piecewise(pieces=loaded, **others)
 
 
 def piece_name(piece: Piece) -> str:

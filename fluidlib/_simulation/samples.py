@@ -2,27 +2,31 @@
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._laws.distribution import Distribution
-from .._laws.empirical import EmpiricalLaw
-from .._laws.reader import Reader
+from .._laws.empirical import empirical_distribution
 from .._support.inputs import Array
 from .._support.showing import Shown, draw
+from .._support.storage import builds, reduced
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@builds("Estimate")
 class Estimate(NamedTuple):
     """A simulated value and its standard error."""
 
     value: float
     stderr: float
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(("Estimate", self._asdict()))
 
     def __str__(self) -> str:
         if not 0 < self.stderr < math.inf:
@@ -36,6 +40,12 @@ def average(independent: Array) -> Estimate:
     return Estimate(float(independent.mean()), float(spread / math.sqrt(independent.size)))
 
 
+def _fields(sample: Any) -> dict[str, Any]:
+    """Without the laws that have been cached."""
+    return {field.name: getattr(sample, field.name) for field in fields(sample)}
+
+
+@builds("Returns")
 @dataclass(frozen=True, repr=False, eq=False)
 class Returns(Shown):
     """First returns of Y to zero, an entry for each path.
@@ -56,10 +66,17 @@ class Returns(Shown):
     returned: Array
     phases: tuple[Hashable, ...]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(("Returns", _fields(self)))
+
     def _law(self, name: str, values: Array) -> Distribution:
         back = self.returned
-        return Distribution(
-            Reader(EmpiricalLaw(name, self.phases, values[back], self.phase[back], back.size))
+        return empirical_distribution(
+            name=name,
+            phases=self.phases,
+            values=values[back],
+            phase=self.phase[back],
+            draws=back.size,
         )
 
     @cached_property
@@ -73,6 +90,7 @@ class Returns(Shown):
         return self._law("τ", self.time)
 
 
+@builds("Averages")
 class Averages(Shown):
     """States of independent long paths, read at evenly spaced times.
 
@@ -91,6 +109,10 @@ class Averages(Shown):
         self.mean_x = self.estimate(lambda x, y, phase: x)
         self.mean_y = self.estimate(lambda x, y, phase: y)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = {"x": self._x, "y": self._y, "phase": self._phase, "phases": self._phases}
+        return reduced(("Averages", state))
+
     def estimate(self, function: Callable[[Array, Array, Array], Any]) -> Estimate:
         """The stationary mean of ``function(x, y, phase)``, which gets arrays and phase indices.
 
@@ -101,10 +123,12 @@ class Averages(Shown):
         return average(values.mean(axis=1))
 
     def _law(self, name: str, values: Array) -> Distribution:
-        return Distribution(
-            Reader(
-                EmpiricalLaw(name, self._phases, values.ravel(), self._phase.ravel(), values.size)
-            )
+        return empirical_distribution(
+            name=name,
+            phases=self._phases,
+            values=values.ravel(),
+            phase=self._phase.ravel(),
+            draws=values.size,
         )
 
     @cached_property
@@ -116,6 +140,7 @@ class Averages(Shown):
         return self._law("Y", self._y)
 
 
+@builds("Path")
 @dataclass(frozen=True, repr=False, eq=False)
 class Path(Shown):
     """One path, at its events: straight lines between them draw it.
@@ -134,6 +159,9 @@ class Path(Shown):
     y: Array
     phase: Array
     phases: tuple[Hashable, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(("Path", _fields(self)))
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw φ, X and Y above each other, on a new figure or an empty one, and return it."""

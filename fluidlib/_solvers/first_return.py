@@ -1,6 +1,7 @@
 """`first_return` and its result."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import numpy as np
 
@@ -8,12 +9,13 @@ from .._dg.mesh import Mesh, aligned, with_start
 from .._laws.distribution import Distribution
 from .._laws.problem import Problem
 from .._laws.reader import Reader, as_probability
-from .._model.ballistic import at_return
+from .._model.ballistic import Ballistic, at_return
 from .._model.model import Model, c_rates, checked_level, checked_model
 from .._support.errors import warn
 from .._support.inputs import phase_index, positive
 from .._support.linalg import one_thread
 from .._support.showing import Shown
+from .._support.storage import Record, builds, part_of, reduced
 from .adapt import Refinement, checked_goal, cut_off
 from .passage import Passage
 from .time_law import TARGET, TimeLaw, TimeMeasure
@@ -36,13 +38,19 @@ class FirstReturn(Shown):
     mesh : Mesh
     """
 
-    def __init__(self, finest: Passage, time: TimeMeasure, error: float | None) -> None:
+    def __init__(
+        self, finest: Passage, time: TimeMeasure, error: float | None, state: dict[str, Any]
+    ) -> None:
+        self._record: Callable[[], Record] = lambda: ("FirstReturn", state)
         self.probability = (
             1.0 if finest.recurrent else float(as_probability(finest.probability, "τ"))
         )
-        self.x = Distribution(Reader(finest.x))
-        self.time = TimeLaw(time)
+        self.x = Distribution(Reader(finest.x), part_of(self._record, "x"))
+        self.time = TimeLaw(time, part_of(self._record, "time"))
         self.error, self.mesh = error, finest.space.mesh
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(self._record())
 
 
 @one_thread
@@ -101,21 +109,41 @@ def first_return(
     def approximate(mesh: Mesh) -> Passage:
         return Passage(problem, mesh, start, y, path)
 
+    state = {"model": model, "x": x, "phase": model.phases[start], "y": y}
     if mesh is None:
+        state |= {"tol": tol, "max_unknowns": max_unknowns}
         marks = [x, path.x] if path else [x]
         fine, coarse = (
             Refinement(approximate, problem.regimes, cut_off(problem, accuracy, max(marks)), marks)
             for accuracy in (tol, TARGET)
         )
         passages, error = fine.to_tolerance(tol, max_unknowns)
-        result = FirstReturn(passages[-1], TimeMeasure(passages, max(tol, error), coarse), error)
+        result = FirstReturn(
+            passages[-1], TimeMeasure(passages, max(tol, error), coarse), error, state
+        )
     else:
         mesh = with_start(aligned(mesh, problem.regimes), c_rates(model)[start], x)
         passages = [approximate(mesh)]
-        result = FirstReturn(passages[0], TimeMeasure(passages, tol, None), None)
+        result = FirstReturn(
+            passages[0],
+            TimeMeasure(passages, tol, None),
+            None,
+            state | {"mesh": mesh, "path": path and tuple(path)},
+        )
         if passages[0].drift * problem.drift < 0:
             warn(
                 f"Y has the drift {problem.drift:+.4g}, but {passages[0].drift:+.4g} on this mesh, "
                 "so the result is wrong in kind. Use a finer or longer mesh, or leave it out."
             )
     return result
+
+
+@builds("FirstReturn")
+def _restored(**state: Any) -> FirstReturn:
+    if "mesh" not in state:
+        return first_return(**state)
+    model, mesh, path = state["model"], state["mesh"], state["path"]
+    start = phase_index(model.phases, state["phase"])
+    problem = Problem(model, state["x"], mesh)
+    passage = Passage(problem, mesh, start, state["y"], path and Ballistic(*path))
+    return FirstReturn(passage, TimeMeasure([passage], 1e-6, None), None, state)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -17,10 +18,12 @@ from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, laplace_points, phase_index
 from .._support.linalg import block, dense, one_thread
 from .._support.showing import Shown
+from .._support.storage import builds, reduced
 
 _SIGNS = {"+": 1, "-": -1, "−": -1, "0": 0}
 
 
+@builds("Operators")
 class Operators(Shown):
     """The DG operators of a model on a mesh. They act on row vectors of probability masses.
 
@@ -56,6 +59,9 @@ class Operators(Shown):
             space.level.copy(),
         )
         self._bases = [space.basis if polynomial else basis(0) for polynomial in space.polynomial]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(("Operators", {"model": self.model, "mesh": self.mesh}))
 
     def _functions(self, phase: Hashable) -> Array:
         """The unknowns of a phase's basis functions."""

@@ -1,5 +1,6 @@
 """`solve` and its result."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._support.errors import ModelError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, real_array
 from .._support.linalg import one_thread
 from .._support.showing import Shown
+from .._support.storage import Record, builds, part_of, reduced
 from .adapt import Refinement, checked_goal, cut_off
 from .joint import joint
 from .stationary import Stationary
@@ -42,9 +44,15 @@ class Solution(Shown):
     def __init__(self, problem: Problem, stationary: Stationary, error: float | None) -> None:
         self._stationary, law = stationary, stationary.heights.law
         self.model, self.mesh = problem.model, stationary.space.mesh
-        self.x, self.y = Distribution(Reader(stationary.x)), Distribution(Reader(stationary.y))
+        state = {"model": self.model, "mesh": self.mesh, "error": error}
+        self._record: Callable[[], Record] = lambda: ("Solution", state)
+        self.x = Distribution(Reader(stationary.x), part_of(self._record, "x"))
+        self.y = Distribution(Reader(stationary.y), part_of(self._record, "y"))
         self.error, self.drift = error, problem.drift
         self.psi, self.xi, self.p = law.excursions.psi, law.xi, stationary.heights.at_zero
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(self._record())
 
     @property
     def K(self) -> Array:
@@ -133,3 +141,9 @@ def solve(
         )
     stationary.x.check_sign()
     return Solution(problem, stationary, None)
+
+
+@builds("Solution")
+def _restored(model: Model, mesh: Mesh, error: float | None) -> Solution:
+    problem = Problem(model, mesh=mesh)
+    return Solution(problem, Stationary(problem, mesh, 1e-10), error)

@@ -12,6 +12,7 @@ from .._support.errors import ModelError, UnstableError, collect_warnings, warn
 from .._support.inputs import Array, real_array
 from .._support.parallel import submitted
 from .._support.showing import Shown
+from .._support.storage import builds, reduced
 
 
 class _Outcome(NamedTuple):
@@ -20,6 +21,7 @@ class _Outcome(NamedTuple):
     reason: str
 
 
+@builds("Sweep")
 class Sweep(Shown):
     """The results of `sweep`. Axis k of every array belongs to the k-th parameter.
 
@@ -37,26 +39,35 @@ class Sweep(Shown):
         The message of the error or the warning; empty where all was well.
     """
 
-    def __init__(self, axes: dict[str, Array], outcomes: list[_Outcome]) -> None:
-        self.axes = axes
+    def __init__(self, axes: dict[str, Array], values: Any, status: Array, reasons: Array) -> None:
+        self.axes, self.values, self.status, self.reasons = axes, values, status, reasons
         self.grid = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
-        shape = tuple(len(axis) for axis in axes.values())
-        layout = next((_layout(o) for o in outcomes if o.values), {})
-        odd = _Outcome({}, "failed", "The measure returned other names or shapes than elsewhere.")
-        outcomes = [o if not o.values or _layout(o) == layout else odd for o in outcomes]
-        self._tables = {
-            name: np.reshape(
-                [o.values.get(name, np.full(own, np.nan)) for o in outcomes], shape + own
-            )
-            for name, own in layout.items()
-        }
-        self.values: Any = self._tables.get(None, self._tables or np.full(shape, np.nan))
-        self.status = np.reshape([o.status for o in outcomes], shape)
-        self.reasons = np.array([o.reason for o in outcomes], dtype=object).reshape(shape)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        names = ("axes", "values", "status", "reasons")
+        return reduced(("Sweep", {name: getattr(self, name) for name in names}))
 
     def __getitem__(self, name: str) -> Array:
-        # If every point failed, no names are known, and every measure is NaN.
-        return self._tables[name] if self._tables else self.values
+        if isinstance(self.values, dict):
+            return self.values[name]
+        if np.isin(self.status, ["ok", "warned"]).any():
+            raise KeyError(name)
+        return self.values  # No point gave a value, so no names are known, and all is NaN.
+
+
+def _tabulated(axes: dict[str, Array], outcomes: list[_Outcome]) -> Sweep:
+    shape = tuple(len(axis) for axis in axes.values())
+    layout = next((_layout(o) for o in outcomes if o.values), {})
+    odd = _Outcome({}, "failed", "The measure returned other names or shapes than elsewhere.")
+    outcomes = [o if not o.values or _layout(o) == layout else odd for o in outcomes]
+    tables = {
+        name: np.reshape([o.values.get(name, np.full(own, np.nan)) for o in outcomes], shape + own)
+        for name, own in layout.items()
+    }
+    values = tables.get(None, tables or np.full(shape, np.nan))
+    status = np.reshape([o.status for o in outcomes], shape)
+    reasons = np.array([o.reason for o in outcomes], dtype=object).reshape(shape)
+    return Sweep(axes, values, status, reasons)
 
 
 def _layout(outcome: _Outcome) -> dict[str | None, tuple[int, ...]]:
@@ -128,7 +139,7 @@ def sweep(
                 outcomes.append(result())
             except Exception as error:  # a worker died, or the task could not be sent
                 outcomes.append(_failure(error))
-    study = Sweep(axes, outcomes)
+    study = _tabulated(axes, outcomes)
     if (doubtful := np.isin(study.status, ["failed", "warned"])).any():
         warn(
             f"{doubtful.sum()} of {doubtful.size} points failed or warned; see .status and "

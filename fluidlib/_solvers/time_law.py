@@ -1,7 +1,7 @@
 """The law of the return time, by inverting its transform."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from .._laws.measure import Measure
 from .._laws.reader import Reader
 from .._support.errors import warn
 from .._support.inputs import Array, PhaseChoice, laplace_points, phase_indices
+from .._support.storage import Record
 from .adapt import Refinement, largest_gap
 from .passage import Passage
 
@@ -156,8 +157,8 @@ class TimeMeasure(Measure):
 class TimeLaw(Distribution):
     """The law of the time of a passage: a `Distribution` that also has a transform."""
 
-    def __init__(self, measure: TimeMeasure) -> None:
-        super().__init__(Reader(measure))
+    def __init__(self, measure: TimeMeasure, record: Callable[[], Record]) -> None:
+        super().__init__(Reader(measure), record)
         self._measure = measure
 
     def lst(self, s: ArrayLike, phase: PhaseChoice = None) -> Any:

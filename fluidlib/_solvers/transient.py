@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import expm_multiply
@@ -21,6 +22,7 @@ from .._support.errors import ConvergenceError, UnstableError
 from .._support.exponential import Exponential, Trajectory, trajectory
 from .._support.inputs import Array, phase_index, positive
 from .._support.linalg import Factors, Matrix, block, dense, norm, one_thread, plus_diagonal
+from .._support.storage import builds
 from .adapt import Comparison, Refinement, checked_goal, cut_off, distance
 
 
@@ -28,8 +30,15 @@ class TransientLaw(Distribution):
     """The law of (X, φ) at one time: a `Distribution` with an `error` and a `mesh`."""
 
     def __init__(self, law: LevelLaw, error: float | None) -> None:
-        super().__init__(Reader(law))
+        atoms = law.atom_levels, law.atom_masses
+        state = {"phases": law.phases, "mesh": law.mesh, "masses": law.masses, "atoms": atoms}
+        super().__init__(Reader(law), lambda: ("transient law on a mesh", state | {"error": error}))
         self.mesh, self.error = law.mesh, error
+
+
+@builds("transient law on a mesh")
+def _restored(error: float | None, **law: Any) -> TransientLaw:
+    return TransientLaw(LevelLaw(**law), error)
 
 
 class _Snapshot:

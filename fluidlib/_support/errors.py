@@ -79,6 +79,9 @@ def warn(message: str) -> None:
 class TooLargeError(ModelError):
     """A problem needs more than MEMORY_LIMIT."""
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return ModelError, self.args
+
 
 def require_memory(
     floats: float, what: str, remedy: str = "Use fewer cells, a lower degree or fewer phases"
@@ -89,3 +92,8 @@ def require_memory(
             f"{what} needs about {8 * floats / 1e9:,.1f} GB of memory, above the limit of "
             f"{MEMORY_LIMIT / 1e9:g} GB. {remedy}."
         )
+
+
+# A pickle names the class of an exception, so these go by the names that stay.
+for _public in (ModelError, UnstableError, ConvergenceError, AccuracyWarning):
+    _public.__module__ = "fluidlib"

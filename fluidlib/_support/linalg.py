@@ -54,7 +54,6 @@ class Factors:
     """The LU factors of a square matrix."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self._matrix = matrix
         self._sparse = sparse.issparse(matrix)
         singular = False
         if matrix.shape[0] == 0:
@@ -68,9 +67,6 @@ class Factors:
             *self._lu, singular = linalg.get_lapack_funcs("getrf", [matrix])(matrix)
         if singular:
             raise ConvergenceError("A DG operator is singular on this mesh. Try another mesh.")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Factors, (self._matrix,)  # SuperLU's factors cannot be pickled
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         """A⁻¹ rhs."""

@@ -1,0 +1,55 @@
+"""What a pickle holds: a format number, the kind of object, and a small state under public names.
+
+A kind, once released, keeps its name and the meaning of its keys. A builder may gain keys that
+have defaults; any other change needs a new FORMAT, and a step in `restore` that converts the old.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+from .errors import ModelError, collect_warnings
+
+FORMAT = 1
+
+Record: TypeAlias = tuple[str, dict[str, Any]]  # the kind, and the arguments of its builder
+Builder = TypeVar("Builder", bound=Callable[..., Any])
+
+_builders: dict[str, Callable[..., Any]] = {}
+
+
+def builds(kind: str) -> Callable[[Builder], Builder]:
+    """Marks the function or class that makes this kind of object from its state."""
+
+    def register(builder: Builder) -> Builder:
+        _builders[kind] = builder
+        return builder
+
+    return register
+
+
+def restore(version: int, kind: str, state: dict[str, Any]) -> Any:
+    """Rebuild a stored model or result. `pickle.load` calls this; there is no need to."""
+    if version > FORMAT or kind not in _builders:
+        raise ModelError(
+            f"This {kind} was stored by a later fluidlib (format {version}). Upgrade to open it."
+        )
+    with collect_warnings():  # they were given when the result was first made
+        return _builders[kind](**state)
+
+
+restore.__module__ = "fluidlib"  # the one name of ours that a pickle holds
+
+
+def reduced(record: Record) -> tuple[Any, ...]:
+    """What `__reduce__` returns."""
+    return restore, (FORMAT, *record)
+
+
+def part_of(whole: Callable[[], Record], name: str) -> Callable[[], Record]:
+    """The record of an attribute of a result, such as the law of Y."""
+    return lambda: ("part", {"whole": whole(), "name": name})
+
+
+@builds("part")
+def _part(whole: Record, name: str) -> Any:
+    return getattr(restore(FORMAT, *whole), name)

@@ -1,0 +1,62 @@
+"""What users stored keeps opening. Each folder of stored/ was written by the release it names."""
+
+import json
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import fluidlib as fl
+
+FOLDERS = sorted((Path(__file__).parent / "stored").iterdir())
+CASES = [
+    pytest.param(folder / f"{name}.pkl", case, id=f"{folder.name}-{name}")
+    for folder in FOLDERS
+    for name, case in json.loads((folder / "expected.json").read_text()).items()
+]
+
+
+def read(thing, case):
+    return eval(case["reading"], {"fl": fl, "o": thing})
+
+
+@pytest.mark.parametrize("path, case", CASES)
+def test_stored_objects_give_their_values_and_can_be_stored_again(path, case):
+    thing = pickle.loads(path.read_bytes())
+    assert read(thing, case) == approx(case["values"], rel=case.get("rel", 1e-8))
+    again = pickle.dumps(thing)
+    assert read(pickle.loads(again), case) == approx(case["values"], rel=case.get("rel", 1e-8))
+    texts = [text for _, text, _ in pickletools.genops(again) if isinstance(text, str)]
+    assert [text for text in texts if text.startswith(("fluidlib.", "_"))] in (
+        [],
+        ["_reconstruct"],
+        ["_frombuffer"],
+    )
+
+
+def test_old_results_come_back_as_the_public_classes():
+    def load(name):
+        return pickle.loads((FOLDERS[0].parent / "be4366f" / f"{name}.pkl").read_bytes())
+
+    assert type(load("solution")) is fl.Solution and 0 < load("solution").error < 1e-4
+    assert type(load("first_return_on_a_mesh")) is fl.FirstReturn
+    assert isinstance(load("law_of_y"), fl.Distribution) and "error" in repr(load("transient"))
+
+
+def test_results_are_stored_small_and_whole():
+    model = fl.models.bandwidth_sharing()
+    sol, ret = fl.solve(model), fl.first_return(model, 5, "01")
+    sol.y.sf(5)
+    assert max(len(pickle.dumps(thing)) for thing in (sol, sol.y, ret, ret.time)) < 3000
+    copy = pickle.loads(pickle.dumps(sol))
+    assert copy.psi == approx(sol.psi) and np.array_equal(copy.mesh.nodes, sol.mesh.nodes)
+    assert (copy.error, copy.y.sf(7)) == approx((sol.error, sol.y.sf(7)))
+    assert pickle.loads(pickle.dumps(ret.time)).lst(0.1) == approx(ret.time.lst(0.1))
+
+
+def test_a_later_format_is_refused():
+    with pytest.raises(fl.ModelError, match="later fluidlib.*Upgrade"):
+        fl.restore(99, "Model", {})
