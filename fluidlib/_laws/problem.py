@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._dg.mesh import Mesh, mesh_top
 from .._model.model import Model, all_rates, c_rates, checked_model, r_rates
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._support.errors import ModelError, UnstableError
@@ -16,7 +15,9 @@ from .exact import NEVER, ZERO_DRIFT, ExactLaw, mean_rate
 
 
 class Problem:
-    """A model with the start of X, and the mesh if one is given. Raises if X is unstable.
+    """A model with the start of X. Raises if X is unstable.
+
+    The regimes reach at least to `least_top`, which is for the end of a given mesh.
 
     Attributes
     ----------
@@ -26,7 +27,7 @@ class Problem:
     drift, speed : the long-run means of r and of |r|
     """
 
-    def __init__(self, model: Model, start: float = 0.0, mesh: Mesh | None = None) -> None:
+    def __init__(self, model: Model, start: float = 0.0, least_top: float = 0.0) -> None:
         self.model, self.start = checked_model(model), start
         self.exact = exact = ExactLaw(model, start)
         self.last_break = float(max([start, *declared_breaks(all_rates(model), exact.ceiling)]))
@@ -36,8 +37,7 @@ class Problem:
             top, self.decay = exact.ceiling, 0.0
         if not start < top < math.inf:  # X never gets above `start`, but a mesh needs some room
             top = min(model.capacity, 2 * self.last_break or 1.0)
-        if mesh is not None:
-            top = max(top, mesh_top(mesh, model.capacity))
+        top = max(top, least_top)
         self.regimes = Regimes(model, top)
         self.partition = Partition(model, np.r_[0, merged([*self.regimes.breaks, start], top), top])
         rates = self._weighted_rates()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._dg.mesh import Mesh, aligned, with_start
+from .._dg.mesh import Mesh, aligned, mesh_top, with_start
 from .._laws.distribution import Distribution
 from .._laws.problem import Problem
 from .._laws.reader import Reader, as_probability
@@ -98,7 +98,7 @@ def first_return(
     tol, max_unknowns = checked_goal(checked_model(model), tol, max_unknowns)
     x, y = checked_level(model, x), positive(y, "The start y", or_zero=True)
     start = phase_index(model.phases, phase)
-    problem = Problem(model, x, mesh)
+    problem = Problem(model, x, 0 if mesh is None else mesh_top(mesh, model.capacity))
     problem.require_drift()
     path = at_return(problem.regimes, problem.partition, x, start, y)
     if path and path.time > 0:
@@ -144,6 +144,6 @@ def _restored(**state: Any) -> FirstReturn:
         return first_return(**state)
     model, mesh, path = state["model"], state["mesh"], state["path"]
     start = phase_index(model.phases, state["phase"])
-    problem = Problem(model, state["x"], mesh)
+    problem = Problem(model, state["x"], mesh_top(mesh, model.capacity))
     passage = Passage(problem, mesh, start, state["y"], path and Ballistic(*path))
     return FirstReturn(passage, TimeMeasure([passage], 1e-6, None), None, state)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._dg.mesh import Mesh, aligned
+from .._dg.mesh import Mesh, aligned, mesh_top
 from .._laws.distribution import Distribution
 from .._laws.problem import Problem
 from .._laws.reader import Reader, as_probability, warn_if_negative
@@ -124,7 +124,7 @@ def solve(
     0.274602 4.78156 0.29138
     """
     tol, max_unknowns = checked_goal(checked_model(model), tol, max_unknowns)
-    problem = Problem(model, mesh=mesh)
+    problem = Problem(model, least_top=0 if mesh is None else mesh_top(mesh, model.capacity))
     problem.require_stable()
     if mesh is None:
         results, error = Refinement(
@@ -145,5 +145,5 @@ def solve(
 
 @builds("Solution")
 def _restored(model: Model, mesh: Mesh, error: float | None) -> Solution:
-    problem = Problem(model, mesh=mesh)
+    problem = Problem(model, least_top=0 if mesh is None else mesh_top(mesh, model.capacity))
     return Solution(problem, Stationary(problem, mesh, 1e-10), error)
