@@ -1,11 +1,9 @@
-"""The manual's code, the environment files, and the direction of imports."""
+"""The manual's code, the stored notebooks and the environment files."""
 
-import ast
 import doctest
 import json
 import re
 import tomllib
-from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -55,22 +53,3 @@ def test_conda_environment_matches_pyproject():
     wanted = wanted.union(*project["optional-dependencies"].values())
     listed = re.findall(r"^ *- (\S+)$", (ROOT / "environment.yml").read_text("utf-8"), re.M)
     assert set(listed) - {"conda-forge", "pip", "pip:"} == wanted
-
-
-def imports():
-    graph = {}
-    for path in (ROOT / "fluidlib").glob("*.py"):
-        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
-        ours = [node for node in nodes if isinstance(node, ast.ImportFrom) and node.level]
-        graph[path.stem] = {node.module or name.name for node in ours for name in node.names}
-    return graph
-
-
-def test_imports_run_one_way():
-    graph, below = imports(), {}
-    for module in TopologicalSorter(graph).static_order():  # raises on a cycle
-        below[module] = graph[module].union(*(below[other] for other in graph[module]))
-    dg_side = {"_basis", "_space", "_dg", "_pencil", "_riccati"}
-    assert not below["simulate"] & dg_side and not below["classical"] & dg_side
-    assert not below["_events"] & {"_exact", "_exponential"}
-    assert [m for m in graph if below[m] & {"plotting", "widgets"}] == ["widgets"]

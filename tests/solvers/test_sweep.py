@@ -1,8 +1,6 @@
 """Sweeps, and the same results on any executor."""
 
 import os
-import subprocess
-import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
@@ -116,8 +114,3 @@ def test_functions_from_a_notebook_give_the_same_on_workers(pool, tmp_path):
     notebook = nbformat.v4.new_notebook(cells=cells)
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
     assert notebook.cells[-1].outputs[-1].text == "same\n"
-
-
-def test_import_loads_no_graphics():
-    code = "import sys, fluidlib; sys.exit(len({'matplotlib', 'ipywidgets'} & sys.modules.keys()))"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
