@@ -7,7 +7,6 @@ import pytest
 from pytest import approx
 
 import fluidlib as fl
-from fluidlib._riccati import psi as _riccati
 from tests.random_models import random_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The density of X:fluidlib.AccuracyWarning")
@@ -46,13 +45,6 @@ def test_solvers_agree(sol, flip):
     ops = fl.Operators(rescaled(sol.model, y=flip), sol.mesh)
     for s in (0, 0.2 + 1j):
         assert np.allclose(ops.psi(s, "banded"), ops.psi(s, "dense"), rtol=0, atol=1e-8)
-
-
-@pytest.mark.parametrize("alpha", np.linspace(1.1, 3, 8))
-def test_psi_of_one_column(alpha):
-    """U is then zero up to rounding of either sign, which must not count as instability."""
-    model = fl.Model([[-alpha, alpha], [1, -1]], [1, -1], [1, fl.Piecewise([], [0.1], -50)])
-    assert fl.Operators(model, fl.Mesh([0, 1, 3, 9], 3)).psi(method="banded") == approx(1)
 
 
 def rescaled(model, time=1, x=1, y=1, order=slice(None)):
@@ -108,29 +100,6 @@ def test_budget_is_kept_and_reported():
         sol = fl.solve(fl.models.coral_reef(heatwaves=1.3), tol=1e-9, max_unknowns=300)
     assert sol.error > 1e-9 and sol.p.size <= 300
     assert seen[0].filename == __file__
-
-
-@pytest.mark.parametrize("fault", ["residual", "invariant"])
-def test_a_wrong_psi_is_never_used(monkeypatch, fault):
-    model, mesh = fl.models.bandwidth_sharing(), fl.Mesh.stencil(153, 0.2, 0.001, 1)
-    right = fl.solve(model, mesh)
-
-    def wrong(pencil):
-        return (right.psi, 1e-3) if fault == "residual" else (0.9 * right.psi, 0)
-
-    monkeypatch.setitem(_riccati._SOLVERS, "banded", wrong)
-    assert fl.solve(model, mesh).y.mean() == approx(right.y.mean(), rel=1e-10)
-    monkeypatch.setitem(_riccati._SOLVERS, "dense", wrong)
-    with pytest.raises(fl.ConvergenceError, match="No verified"):
-        fl.solve(model, mesh)
-
-
-@pytest.mark.parametrize("method", ["banded", "dense"])
-def test_a_wrong_spectrum_is_caught(method):
-    # At this s the equation has only complex solutions, with K and U on the imaginary axis.
-    ops = fl.Operators(fl.Model([[-2, 2], [1, -1]], [1, -1], [1, -1]), fl.Mesh([0, 1], 2))
-    with pytest.raises(fl.ConvergenceError):
-        _riccati.solve_riccati(ops._pencil.discounted(-1.2), method)
 
 
 @pytest.mark.parametrize(

@@ -46,6 +46,31 @@ def test_laws_overlay_in_their_own_colours_and_leave_settings_alone(kind):
     assert dict(matplotlib.rcParams) == settings
 
 
+def test_the_joint_picture_has_x_across_and_y_up():
+    sol = fl.solve(fl.models.bandwidth_sharing())
+    (image,) = fl.plotting.joint_density(sol, upto=(6, 20)).images
+    shown = image.get_array()
+    assert image.origin == "lower" and list(image.get_extent()) == [0, 6, 0, 20]
+    for row, column in ((10, 70), (70, 10)):
+        x, y = 6 * (column + 0.5) / shown.shape[1], 20 * (row + 0.5) / shown.shape[0]
+        assert shown[row, column] == approx(sol.pdf(x, y), rel=0.02)
+
+
+@pytest.mark.parametrize("kind", ["pdf", "cdf", "sf"])
+def test_a_curve_is_the_law_that_it_names(kind):
+    law = fl.solve(MODEL).x
+    v, drawn = law.plot(kind=kind, phase=1).lines[0].get_data()
+    assert drawn == approx(
+        getattr(fl.classical.stationary(MODEL), kind)(v, 1), abs=2e-3, nan_ok=True
+    )
+
+
+def test_a_path_is_drawn_as_it_was_simulated():
+    path = fl.simulate.path(fl.models.tandem(), 10, rng=1)
+    for ax, values in zip(path.plot().axes, (path.phase, path.x, path.y), strict=True):
+        assert np.array_equal(ax.lines[0].get_data(), [path.time, values])
+
+
 def test_degenerate_laws_can_be_drawn():
     sol = fl.solve(fl.Model(0, -1, -1))
     for law in (sol.x, sol.y, fl.first_return(fl.Model(0, -1, -1), 0, 0).time):
