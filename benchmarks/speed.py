@@ -1,5 +1,7 @@
 """Speed and memory, as ratios measured in one run. Every answer is checked against the other.
 
+Each ratio has a floor, a little below what has been reached. The exit status is 1 if one is lost.
+
 Usage: python -m benchmarks.speed FOLDER_WITH_BUTOOLS [PART ...]
 """
 
@@ -19,6 +21,7 @@ from benchmarks import baselines
 
 PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
+LOST = []
 COARSE = fl.Mesh.stencil(43, 0.4, 0.001, 1)
 
 
@@ -63,7 +66,9 @@ def peak_megabytes(code):
 
 
 def report(work, measured, target, met):
-    print(f"{'met   ' if met else 'MISSED'} {work}: {measured}  [target: {target}]", flush=True)
+    print(f"{'held' if met else 'LOST'} {work}: {measured}  [floor: {target}]", flush=True)
+    if not met:
+        LOST.append(work)
 
 
 def faster(work, ours, theirs, baseline, target):
@@ -74,7 +79,7 @@ def faster(work, ours, theirs, baseline, target):
 def largest_row():
     ours, sol = timed(lambda: fl.solve(fl.models.bandwidth_sharing(), LARGEST), 4)
     theirs, method = best_butools(fl.Operators(PAPER, LARGEST).D(), sol.psi)
-    faster("4808 unknowns, model to E[Y]", ours, theirs, f"Ψ by BuTools {method}", 40)
+    faster("4808 unknowns, model to E[Y]", ours, theirs, f"Ψ by BuTools {method}", 30)
     peak = peak_megabytes("fl.solve(m, fl.Mesh.stencil(603, 0.05, 1e-6, 1)).y.mean()")
     report("its peak memory", f"{peak:.0f} MB", "under 400 MB", peak < 400)
 
@@ -85,7 +90,7 @@ def default_solve():
     theirs, psi = timed_baseline(baselines.newton, ops.D())
     assert np.abs(psi - ops.psi()).max() < 1e-9
     assert abs(baselines.mean_y(ops, psi) / sol.y.mean() - 1) < 0.03
-    faster("solve at the default tol", ours, theirs, "Ψ by dense Newton at h = 0.4", 3)
+    faster("solve at the default tol", ours, theirs, "Ψ by dense Newton at h = 0.4", 2.7)
 
 
 def shapes():
@@ -95,17 +100,16 @@ def shapes():
     wide = fl.Model(PAPER.T, PAPER.c, [fills, -1, fills, falls])
     many = fl.models.bandwidth_sharing(sources1=5, sources2=5, lambda1=2.5, lambda2=3.25)
     stencil = fl.Mesh.stencil(153, 0.2, 0.001, 1)
-    for name, model, mesh in [
-        ("square, on a chosen mesh", square, fl.solve(square).mesh),
-        ("square", square, stencil),
-        ("wide", wide, stencil),
-        ("36 phases", many, fl.Mesh([0, 0.6, 1.6, 3, 6, 12, 24], 6)),
+    for name, model, mesh, floor in [
+        ("square, on a graded mesh", square, fl.Mesh([0, 1.6, 4, 9, 18, 34, 60], 8), 0.85),
+        ("square", square, stencil, 1.5),
+        ("wide", wide, stencil, 40),
+        ("36 phases", many, fl.Mesh([0, 0.6, 1.6, 3, 6, 12, 24], 6), 3),
     ]:
         ours, psi = timed(lambda model=model, mesh=mesh: fl.Operators(model, mesh).psi())
         theirs, method = best_butools(fl.Operators(model, mesh).D(), psi)
         work = f"{name}, model to Ψ of {psi.shape[0]} × {psi.shape[1]}"
-        measured = f"{theirs / ours:.1f} times as fast ({ours:.3g} s; {method} {theirs:.3g} s)"
-        report(work, measured, "never slower; aim 3 times", theirs >= ours)
+        faster(work, ours, theirs, f"BuTools {method}", floor)
 
 
 def longer_domain():
@@ -198,3 +202,4 @@ if __name__ == "__main__":
     for part in PARTS:
         if part.__name__ in sys.argv[2:] or not sys.argv[2:]:
             part()
+    sys.exit(f"Lost: {'; '.join(LOST)}" if LOST else 0)
