@@ -12,8 +12,8 @@ from .inputs import Array
 from .linalg import Factors, flush_in_place, norm
 
 _FIRST_STEP = 0.25  # times 1 / |A|
-_TERMS = 12  # of the Taylor series: enough for rounding at that step
-_SMALL = 300  # up to this size, a Krylov space saves nothing
+TERMS = 12  # of the Taylor series: enough for rounding at that step
+_SMALL = 800  # up to this size, a Krylov space saves nothing
 _LARGEST_SPACE = 1000
 
 
@@ -32,7 +32,7 @@ class Exponential:
     def _power(self, k: int) -> Array:
         while len(self._powers) <= k:
             if not self._powers:
-                self._excess = _taylor_excess(self.A * self._step)
+                self._excess = taylor_excess(self.A * self._step)
             elif self._excess is not None and norm(self._powers[-1]) > 0.5:
                 # Squaring I + F as it stands would round the slow rates in F away.
                 self._excess = flush_in_place(2 * self._excess + self._excess @ self._excess)
@@ -55,9 +55,9 @@ class Exponential:
         """start exp(A t), a row for each of the non-negative times."""
         remainder, steps = np.modf(np.minimum(times, 1e300 * min(self._step, 1)) / self._step)
         series = [start]
-        for term in range(1, _TERMS + 1):
+        for term in range(1, TERMS + 1):
             series.append(series[-1] @ self.A * (self._step / term))
-        result = np.vander(remainder, _TERMS + 1, increasing=True) @ np.array(series)
+        result = np.vander(remainder, TERMS + 1, increasing=True) @ np.array(series)
         for k in range(math.frexp(steps.max(initial=0))[1]):
             power = self._power(k)
             if self._excess is None and not power.any():
@@ -69,11 +69,11 @@ class Exponential:
         return result
 
 
-def _taylor_excess(A: Array) -> Array:
+def taylor_excess(A: Array) -> Array:
     """exp(A) - I, by Horner's rule in A⁴."""
     square = A @ A
     powers = np.array([A, square, square @ A, square @ square])
-    weights = 1 / np.cumprod(np.arange(1.0, _TERMS + 1)).reshape(-1, 4)
+    weights = 1 / np.cumprod(np.arange(1.0, TERMS + 1)).reshape(-1, 4)
     *groups, result = np.tensordot(weights, powers, 1)
     for group in reversed(groups):
         result = group + powers[-1] @ result
@@ -104,7 +104,7 @@ def trajectory(
     size = start.size
     if size > _SMALL:
         previous = None
-        for reduced in _arnoldi(resolvent(shift), shift, start, min(size // 2, _LARGEST_SPACE)):
+        for reduced in _arnoldi(resolvent(shift), shift, start, min(size // 3, _LARGEST_SPACE)):
             with np.errstate(all="ignore"):  # too small a space may be unstable
                 seen = observe(reduced)
                 agrees = previous is not None and np.abs(seen - previous).max() <= tol

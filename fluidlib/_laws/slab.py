@@ -1,0 +1,156 @@
+"""A fluid queue between two levels, by adding and doubling layers, as in radiative transfer.
+
+With the distance travelled as the clock, the phases have a generator D. The fluxes z = [up, down]
+across a level then obey z′ = z D diag(I, -I), where the upward ones are known at the bottom and the
+downward ones at the top. A thin layer is solved by a Taylor series, and doubled until it is as
+thick as the slab. That needs no Ψ, so the drift may have any sign, or be zero.
+
+If D is a true generator, only positive terms are ever added, and tiny fluxes keep their digits.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support.exponential import TERMS, taylor_excess
+from .._support.inputs import Array
+from .._support.linalg import Factors, flush_in_place, norm
+
+_THIN = 0.25  # the thickness of the first layer, times |D|
+_MOST_DOUBLINGS = 200
+
+
+class Layer(NamedTuple):
+    """Where mass that enters a layer leaves it. Rows are the ways in, and columns the ways out."""
+
+    up_through: Array
+    up_back: Array
+    down_back: Array
+    down_through: Array
+
+    @property
+    def matrix(self) -> Array:
+        """From [up at the bottom, down at the top] to [up at the top, down at the bottom]."""
+        return np.block([[self.up_through, self.up_back], [self.down_back, self.down_through]])
+
+
+def between(lower: Layer, upper: Layer, up: Array, down: Array) -> tuple[Array, Array]:
+    """All the crossings of the level between two layers, for rows of first crossings."""
+    round_trip = upper.up_back @ lower.down_back
+    all_up = (
+        Factors(np.eye(len(round_trip)) - round_trip.T).solve((up + down @ lower.down_back).T).T
+    )
+    return all_up, down + all_up @ upper.up_back
+
+
+def _thin_layer(A: Array, rising: int) -> Layer:
+    """From z(top) = z(bottom) exp(A)."""
+    across = np.eye(len(A)) + taylor_excess(A)
+    up, down = slice(rising), slice(rising, None)
+    down_through = np.linalg.inv(across[down, down])
+    up_back = -across[up, down] @ down_through
+    up_through = across[up, up] + up_back @ across[down, up]
+    return Layer(up_through, up_back, down_through @ across[down, up], down_through)
+
+
+def _doubled(layer: Layer, conserves: bool) -> tuple[Layer, Array]:
+    """Two such layers in one, and the matrix from what enters them to the fluxes between."""
+    rising, falling = layer.up_back.shape
+    first_up = np.r_[layer.up_through, np.zeros((falling, rising))]
+    first_down = np.r_[np.zeros((rising, falling)), layer.down_through]
+    up, down = between(layer, layer, first_up, first_down)
+    top, bottom = up @ layer.up_through, down @ layer.down_through
+    top[rising:] += layer.down_back
+    bottom[:rising] += layer.up_back
+    if conserves:  # What rounding adds or loses would double with the thickness.
+        total = (top.sum(axis=1) + bottom.sum(axis=1))[:, None]
+        top, bottom = top / total, bottom / total
+    parts = top[:rising], bottom[:rising], top[rising:], bottom[rising:]
+    return Layer(*map(flush_in_place, parts)), flush_in_place(np.hstack([up, down]))
+
+
+def returns(D: Array, rising: int) -> Array:
+    """Ψ of a stable queue with a true generator: what a thick layer sends back."""
+    signs = np.where(np.arange(len(D)) < rising, 1, -1)
+    layer = _thin_layer(D * signs * (_THIN / (norm(D) or 1)), rising)
+    for _ in range(_MOST_DOUBLINGS):
+        if not layer.up_through.any():
+            break
+        layer, _ = _doubled(layer, conserves=True)
+    return layer.up_back
+
+
+class Slab:
+    """The levels from 0 to `thickness`, for a D whose first `rising` phases go up.
+
+    A row `entering` holds the upward fluxes at the bottom, and then the downward ones at the top.
+    """
+
+    def __init__(
+        self, D: Array, rising: int, thickness: float, conserves: bool = True, inside: bool = True
+    ) -> None:
+        """Without `inside` it keeps `layer` alone, and not a matrix for each doubling."""
+        doublings = max(0, math.ceil(math.log2(thickness * norm(D) / _THIN or 1)))
+        self.thickness, self._thin = thickness, thickness / 2**doublings
+        self._is_up = np.arange(len(D)) < rising
+        self._A = D * np.where(self._is_up, self._thin, -self._thin)
+        self.layer = _thin_layer(self._A, rising)
+        self._leaves_bottom = np.r_[self.layer.up_back, self.layer.down_through]
+        self._middles: list[Array] = []
+        for _ in range(doublings):
+            self.layer, middle = _doubled(self.layer, conserves)
+            self._middles = [middle, *self._middles] if inside else []
+
+    def _halves(self, entering: Array, middle: Array) -> tuple[Array, Array]:
+        """What enters the lower half of a layer, and the upper half."""
+        crossing = entering @ middle
+        return np.where(self._is_up, entering, crossing), np.where(self._is_up, crossing, entering)
+
+    def _series(self, entering: Array) -> Array:
+        """The Taylor coefficients of z across a thin layer, by power and row."""
+        terms = [np.hstack([entering[:, self._is_up], entering @ self._leaves_bottom])]
+        for k in range(1, TERMS + 1):
+            terms.append(terms[-1] @ self._A / k)
+        return np.array(terms)
+
+    def fluxes(self, entering: Array, levels: Array, above: bool = False) -> Array:
+        """z at each level; with `above`, its integral from there to the top."""
+        own = np.tile(entering, (levels.size, 1))
+        higher = np.zeros_like(own)  # the sum of what enters the layers above each level's own
+        levels = levels.clip(0, self.thickness)
+        # Both distances are carried, so that neither end loses digits to the thickness.
+        from_bottom, from_top, half = levels, self.thickness - levels, self.thickness
+        for middle in self._middles:
+            half /= 2
+            is_upper = from_top < from_bottom
+            lower, upper = self._halves(own, middle)
+            own = np.where(is_upper[:, None], upper, lower)
+            if above:
+                higher += higher @ middle + upper * ~is_upper[:, None]
+            from_bottom = np.where(is_upper, half - from_top, from_bottom)
+            from_top = np.where(is_upper, from_top, half - from_bottom)
+        powers = np.arange(TERMS + 1)[:, None, None]
+        position = (from_bottom / self._thin)[:, None]
+        if not above:
+            return (self._series(own) * position**powers).sum(axis=0)
+        # 1 - p^(k+1) is (1 - p)(1 + p + ... + p^k), which does not cancel near the top.
+        rest = (from_top / self._thin)[:, None] * (position**powers).cumsum(axis=0)
+        return self._thin * ((self._series(own) * rest + self._series(higher)) / (powers + 1)).sum(
+            axis=0
+        )
+
+    def moments(self, entering: Array, count: int) -> Array:
+        """Row k is ∫ y^k z(y) dy."""
+        orders = np.arange(count)
+        choose = np.array([[math.comb(k, j) for j in orders] for k in orders], dtype=float)
+        gaps = np.maximum(orders[:, None] - orders, 0)
+        # Row k is the sum over the layers of what enters them, times their bottom level^k.
+        sums, half = np.outer(orders == 0, entering), self.thickness
+        for middle in self._middles:
+            half /= 2
+            lower, upper = self._halves(sums, middle)
+            sums = lower + (choose * half**gaps) @ upper
+        powers = np.arange(TERMS + 1)[:, None, None]
+        weights = choose * self._thin ** (gaps + 1.0) / (powers + gaps + 1)
+        return (weights @ self._series(sums)).sum(axis=0)
