@@ -46,6 +46,16 @@ def at_time(partition: Partition, x: float, phase: int, t: float) -> Ballistic:
     return Ballistic(t, x + c * left, alike)
 
 
+def furthest(partition: Partition, x: float, t: float) -> float:
+    """A level that X cannot pass by the time t, whatever the phases. There must be a node at x."""
+    for node in range(partition.node_at(x) or 0, partition.nodes.size - 1):
+        speed, width = partition.c[node].max(), partition.nodes[node + 1] - partition.nodes[node]
+        if speed * t <= width:
+            return float(partition.nodes[node] + max(speed, 0) * t)
+        t -= width / speed
+    return float(partition.nodes[-1])
+
+
 def at_return(
     regimes: Regimes, partition: Partition, x: float, phase: int, y: float
 ) -> Ballistic | None:

@@ -93,6 +93,7 @@ class Partition:
     c : (cells, phases)
     direction : (nodes, phases), +1 or -1 where X leaves the node at once, 0 where it stays
     gathers : (nodes,), whether X can arrive at the node and stay there
+    real_nodes : how many nodes are the model's own: all but a last one that only cuts X off
     """
 
     def __init__(self, model: Model, nodes: Array) -> None:
@@ -103,6 +104,7 @@ class Partition:
         # The last node cuts X off, unless no phase would take X higher: then it is like any other.
         beyond = self._constants(c_rates(model), nodes[-1:] * (1 + 2 * SAME_LEVEL))
         self._cuts_off = self._full or bool((beyond > 0).any())
+        self.real_nodes = nodes.size - (self._cuts_off and not self._full)
         self._below = below = np.r_[0 * beyond, self.c]
         self._above = above = np.r_[
             self.c, np.minimum(self.c[-1:], 0) if self._cuts_off else beyond
@@ -127,6 +129,14 @@ class Partition:
     def r_on_cells(self) -> Array:
         """r by cell and phase; NaN where it is a function."""
         return self._constants(r_rates(self.model), self._inside)
+
+    def r_samples(self, shares: Array) -> Array:
+        """r by cell, phase and share of the way through the cell."""
+        r = self.r_on_cells()[..., None].repeat(shares.size, axis=2)
+        levels = self.nodes[:-1, None] + np.diff(self.nodes)[:, None] * shares
+        for phase in np.flatnonzero(np.isnan(r).any(axis=(0, 2))).tolist():
+            r[:, phase] = r_rates(self.model)[phase](levels)
+        return r
 
     def r_on_node(self, k: int) -> Array:
         """r by phase while X sits on node k.

@@ -99,3 +99,34 @@ def _sign_changes(
             for k in np.flatnonzero(positive[1:] != positive[:-1])
         ]
     )
+
+
+class Integral:
+    """The integral of one phase's function pieces, from their Chebyshev series."""
+
+    def __init__(self, scans: list[Panels]) -> None:
+        self._left = np.concatenate([panels.edges[:-1] for panels in scans])
+        self._half = np.concatenate([np.diff(panels.edges) / 2 for panels in scans])
+        series = np.concatenate([panels.series for panels in scans]).T
+        needed = (np.abs(series) > 1e-14 * np.abs(series).max(axis=0)).any(axis=1)
+        self._rate = series[: np.flatnonzero(needed).max(initial=0) + 1]
+        self._integral = chebyshev.chebint(self._rate, lbnd=-1) * self._half
+        totals = self._integral.sum(axis=0)
+        self._integral[0] += totals.cumsum() - totals
+
+    def _sum(self, series: Array, x: Array) -> Array:
+        k = np.maximum(np.searchsorted(self._left, x, side="right") - 1, 0)
+        position = np.clip((x - self._left[k]) / self._half[k] - 1, -1, 1)
+        return chebyshev.chebval(position, series[:, k], tensor=False)
+
+    def __call__(self, x: Array) -> Array:
+        """∫ r up to x, from some fixed level."""
+        return self._sum(self._integral, x)
+
+    def over(self, x: Array, c: Array, dt: Array) -> Array:
+        """∫ r(x + c t) dt from 0 to dt."""
+        end = x + c * dt
+        short = np.abs(end - x) <= 1e-7 * x  # where the difference below would cancel
+        change = (self(end) - self(x)) / np.where(short, 1, c)
+        change[short] = self._sum(self._rate, (x[short] + end[short]) / 2) * dt[short]
+        return change

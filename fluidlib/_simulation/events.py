@@ -10,11 +10,10 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from .._model.model import Model, all_rates, c_rates
 from .._model.regimes import Partition, Regimes, declared_breaks, has_functions, merged
-from .._model.scan import Panels
+from .._model.scan import Integral
 from .._support.errors import ModelError
 from .._support.inputs import Array
 
@@ -38,35 +37,6 @@ class _OutOfRange(Exception):
     """X has passed the levels on which the model's functions were scanned."""
 
 
-class _Integral:
-    """The integral of one phase's function pieces, from their Chebyshev series."""
-
-    def __init__(self, scans: list[Panels]) -> None:
-        self._left = np.concatenate([panels.edges[:-1] for panels in scans])
-        self._half = np.concatenate([np.diff(panels.edges) / 2 for panels in scans])
-        series = np.concatenate([panels.series for panels in scans]).T
-        needed = (np.abs(series) > 1e-14 * np.abs(series).max(axis=0)).any(axis=1)
-        self._rate = series[: np.flatnonzero(needed).max(initial=0) + 1]
-        self._integral = chebyshev.chebint(self._rate, lbnd=-1) * self._half
-        totals = self._integral.sum(axis=0)
-        self._integral[0] += totals.cumsum() - totals
-
-    def _sum(self, series: Array, x: Array) -> Array:
-        k = np.maximum(np.searchsorted(self._left, x, side="right") - 1, 0)
-        position = np.clip((x - self._left[k]) / self._half[k] - 1, -1, 1)
-        return chebyshev.chebval(position, series[:, k], tensor=False)
-
-    def over(self, x: Array, c: Array, dt: Array) -> Array:
-        """∫ r(x + c t) dt from 0 to dt."""
-        end = x + c * dt
-        short = np.abs(end - x) <= 1e-7 * x  # where the difference below would cancel
-        change = (self._sum(self._integral, end) - self._sum(self._integral, x)) / np.where(
-            short, 1, c
-        )
-        change[short] = self._sum(self._rate, (x[short] + end[short]) / 2) * dt[short]
-        return change
-
-
 class Dynamics:
     """Tables, by state, of what happens next. Even regions are nodes, odd ones are stretches."""
 
@@ -85,7 +55,7 @@ class Dynamics:
             r[2 * k] = partition.r_on_node(k)
         self.c, self.varies = c.ravel(), np.isnan(r).ravel()
         self.r = np.nan_to_num(r).ravel()
-        self._integrals = {i: _Integral(scans) for i, scans in enumerate(regimes.panels) if scans}
+        self._integrals = {i: Integral(scans) for i, scans in enumerate(regimes.panels) if scans}
 
         # A path that is put on a node moves on at once, unless its phase holds it there.
         step = np.where(region % 2, 0, partition.direction[region // 2, self.phase])

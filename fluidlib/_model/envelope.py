@@ -1,0 +1,75 @@
+"""The least and the greatest Y that can go with each level of X in the long run."""
+
+import numpy as np
+
+from .._support.inputs import Array
+from .regimes import Partition
+
+_PARTS = 400  # of a stretch on which r is a function; each counts with its extreme r
+_ROUNDING = 1e-9
+
+
+class Envelope:
+    """Outside it the joint density is exactly zero. It may be too wide, but never too narrow.
+
+    It is a problem of shortest paths: Y changes by r / |c| for each unit that X travels.
+    """
+
+    def __init__(self, partition: Partition) -> None:
+        parts = _PARTS if np.isnan(partition.r_on_cells()).any() else 1
+        shares = np.linspace(0, 1, parts + 1)
+        low, high = partition.nodes[:-1, None], partition.nodes[1:, None]
+        self._x = np.r_[(low + (high - low) * shares[:-1]).ravel(), partition.nodes[-1]]
+        r = partition.r_samples(shares.clip(_ROUNDING, 1 - _ROUNDING)).transpose(0, 2, 1)
+        at_ends = np.array([r[:, :-1], r[:, 1:]]).reshape(2, self._x.size - 1, -1)
+        c = partition.c.repeat(parts, axis=0)
+
+        held_r = np.zeros((self._x.size, c.shape[1]))
+        for node in range(partition.real_nodes):
+            if partition.gathers[node] or node == 0:
+                held_r[node * parts] = partition.r_on_node(node) * (partition.direction[node] == 0)
+
+        # The greatest Y is minus the least -Y, which no boundary stops.
+        self._lower = _Cheapest(self._x, c, at_ends.min(axis=0), held_r, floor=0.0)
+        self._upper = _Cheapest(self._x, c, -at_ends.max(axis=0), -held_r, floor=-np.inf)
+        is_open = partition.real_nodes < partition.nodes.size
+        keeps_rising = is_open and (at_ends[:, -1] > 0).any()
+        self.highest = np.inf if keeps_rising else float(-self._upper.on_nodes.min())
+
+    def excludes(self, x: Array, y: Array) -> Array:
+        x = np.nan_to_num(x).clip(0, self._x[-1])
+        return (y < self._lower(x) * (1 - _ROUNDING)) | (y > -self._upper(x) * (1 + _ROUNDING))
+
+
+class _Cheapest:
+    """The least total of r on the way to each level, held at `floor` from below."""
+
+    def __init__(self, x: Array, c: Array, r: Array, held_r: Array, floor: float) -> None:
+        self._x, self._floor = x, floor
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cost = r / np.abs(c) * np.diff(x)[:, None]
+        self._up, self._down = (np.where(way, cost, np.inf).min(axis=1) for way in (c > 0, c < 0))
+        # Where going to and fro, or resting, has a negative cost, any total can be reached.
+        loops = self._up + self._down < -_ROUNDING * np.minimum(abs(self._up), abs(self._down))
+        self._free = loops | ((c == 0) & (r < 0)).any(axis=1)
+        free = np.r_[self._free, False] | np.r_[False, self._free] | (held_r < 0).any(axis=1)
+        start = np.inf if floor == 0 and free.any() else 0.0
+        totals = np.where(free, floor, start).tolist()
+        up, down = self._up.tolist(), self._down.tolist()
+        for _ in range(2):  # a cheapest way turns round only where it has reached the floor
+            for k, step in enumerate(up):
+                if step < np.inf:
+                    totals[k + 1] = min(totals[k + 1], max(floor, totals[k] + step))
+            for k in reversed(range(len(down))):
+                if down[k] < np.inf:
+                    totals[k] = min(totals[k], max(floor, totals[k + 1] + down[k]))
+        self.on_nodes = np.array(totals)
+
+    def __call__(self, x: Array) -> Array:
+        k = (np.searchsorted(self._x, x, side="right") - 1).clip(0, self._up.size - 1)
+        share = (x - self._x[k]) / (self._x[k + 1] - self._x[k])
+        with np.errstate(invalid="ignore"):  # 0 times ∞, for a way that does not exist
+            from_below = self.on_nodes[k] + share * self._up[k]
+            from_above = self.on_nodes[k + 1] + (1 - share) * self._down[k]
+        least = np.fmax(self._floor, np.fmin(from_below, from_above))
+        return np.where(self._free[k], self._floor, least)

@@ -1,0 +1,164 @@
+"""Rays: the curves in the (x, y) plane that carry mass of their own.
+
+Mass leaves Y = 0 from single points: an atom of X, or a break at which r turns positive. It then
+stays on one curve for as long as r / c is that curve's slope, through changes of phase too. At a
+break each phase goes on with its own next slope, so a ray may branch.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._support.inputs import Array
+from .regimes import Partition, Regimes
+from .scan import Integral
+
+_SAME = 1e-9  # relative: slopes, or heights, that differ by rounding alone
+_MOST_SEGMENTS = 12  # for each source. A ray can branch for ever; the rest stays with the DG law
+_SAMPLES = np.linspace(0, 1, 9)[1:-1]  # where in a stretch its slopes are compared
+_BISECTIONS = 52
+
+
+@dataclass(eq=False)
+class Segment:
+    """A ray over one stretch of X, or a point on a node where it comes to rest (low == high).
+
+    Attributes
+    ----------
+    phases : a mask of the phases that keep to it
+    heights : Y at `low` and at `high`; one is negative if the ray lands on Y = 0 between them
+    is_landed : whether it is a point on Y = 0 where Y would fall. DG lands some mass there late
+    fed : the phases in which it takes mass from Y = 0
+    following : for a phase that leaves it, the segment that it goes on to
+    """
+
+    low: float
+    high: float
+    phases: Array
+    heights: tuple[float, float]
+    curve: Integral | None = None  # of r, where that is a function
+    is_landed: bool = False
+    fed: set[int] = field(default_factory=set)
+    following: dict[int, "Segment"] = field(default_factory=dict)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether Y rests on it, which makes it an atom of Y."""
+        return self.heights[0] == self.heights[1] and not self.is_landed
+
+    def height(self, x: Array) -> Array:
+        if self.curve is None:
+            return np.interp(x, [self.low, self.high], self.heights)
+        first, last = self.curve(np.array([self.low, self.high]))
+        share = (self.curve(x) - first) / (last - first)
+        return self.heights[0] + share * (self.heights[1] - self.heights[0])
+
+    def level(self, y: Array) -> Array:
+        """Where a segment that is not flat has the heights y; its nearer end if it never does."""
+        rises = self.heights[1] > self.heights[0]
+        if self.curve is None:
+            order = slice(None, None, 1 if rises else -1)
+            return np.interp(y, self.heights[order], (self.low, self.high)[order])
+        low, high = np.full(y.size, self.low), np.full(y.size, self.high)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            beyond = (self.height(middle) > y) == rises
+            low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
+        return high
+
+
+class Rays:
+    """The segments of all the rays of a model, and the levels at which they land on Y = 0."""
+
+    def __init__(self, regimes: Regimes, partition: Partition) -> None:
+        self._regimes, self._partition, self._T = regimes, partition, regimes.model.T
+        self._r = partition.r_samples(_SAMPLES)
+        self._on_nodes: dict[int, Array] = {}
+        self._places: dict[tuple[int, int], list[Segment]] = {}
+        self.segments: list[Segment] = []
+        sources = self._sources()
+        for node, phase in sources:
+            if (segment := self._entered(node, 0.0, phase)) is not None:
+                segment.fed.add(phase)
+        for segment in self.segments:  # which grows meanwhile
+            if len(self.segments) < _MOST_SEGMENTS * len(sources):
+                self._follow(segment)
+
+    @property
+    def landings(self) -> list[float]:
+        """The density on Y = 0 jumps there, so a mesh does well to have nodes on them."""
+        landing = [s for s in self.segments if min(s.heights) < 0]
+        return [float(segment.level(np.zeros(1))[0]) for segment in landing]
+
+    def _r_on_node(self, node: int) -> Array:
+        if node not in self._on_nodes:
+            self._on_nodes[node] = self._partition.r_on_node(node)
+        return self._on_nodes[node]
+
+    def _sources(self) -> list[tuple[int, int]]:
+        """Each node and phase from which a positive flux may set out with Y = 0, and rise."""
+        partition, rising = self._partition, self._r.mean(axis=2) > 0
+        sources = []
+        for node, steps in enumerate(partition.direction[: partition.real_nodes]):
+            from_atom = np.zeros(steps.size, dtype=bool)
+            if partition.gathers[node] or node == 0:
+                from_atom = (self._T[(steps == 0) & (self._r_on_node(node) <= 0)] > 0).any(axis=0)
+            for phase in np.flatnonzero(steps).tolist():
+                ahead, behind = (node, node - 1) if steps[phase] > 0 else (node - 1, node)
+                passes = 0 <= behind < len(rising) and partition.c[behind, phase] * steps[phase] > 0
+                if rising[ahead, phase] and (
+                    from_atom[phase] or passes and not rising[behind, phase]
+                ):
+                    sources.append((node, phase))
+        return sources
+
+    def _entered(self, node: int, y: float, phase: int) -> Segment | None:
+        """The segment that mass takes from a point; none if it lands, or moves along an atom."""
+        partition, step = self._partition, int(self._partition.direction[node, phase])
+        if step == 0:
+            r, level = self._r_on_node(node), float(partition.nodes[node])
+            is_landed = bool(y == 0 and r[phase] < 0)
+            alike = (partition.direction[node] == 0) & ((r < 0) if is_landed else (r == 0))
+            point = Segment(level, level, alike, (y, y), is_landed=is_landed)
+            return self._known(2 * node, point) if alike[phase] else None
+        cell = node - (step < 0)
+        c, r = partition.c[cell], self._r[cell]
+        if y == 0 and r[phase].mean() < 0:
+            return None
+        slope = r[phase] / c[phase]
+        phases = (np.abs(r - c[:, None] * slope) <= _SAME * np.abs(r)).all(axis=1)
+        low, high = partition.nodes[cell : cell + 2].tolist()
+        curve, rise = None, float(slope[0] * (high - low))
+        if (slope != slope[0]).any():
+            curve = Integral(self._regimes.panels[phase])
+            rise = float(np.diff(curve(np.array([low, high])))[0] / c[phase])
+        other = y + step * rise
+        other = 0.0 if abs(other) <= _SAME * y else other
+        heights = (y, other) if step > 0 else (other, y)
+        return self._known(2 * cell + 1, Segment(low, high, phases, heights, curve))
+
+    def _known(self, region: int, new: Segment) -> Segment:
+        """The segment that is on this curve already, or else the new one."""
+        alike = self._places.setdefault((region, int(np.argmax(new.phases))), [])
+        margin = _SAME * max(map(abs, new.heights))
+        for old in alike:
+            if all(abs(a - b) <= margin for a, b in zip(old.heights, new.heights, strict=True)):
+                return old
+        alike.append(new)
+        self.segments.append(new)
+        return new
+
+    def _follow(self, segment: Segment) -> None:
+        partition = self._partition
+        first = int(np.searchsorted(partition.nodes, segment.low))
+        if segment.low == segment.high:
+            jumps = (self._T[segment.phases] > 0).any(axis=0) & ~segment.phases
+            exits = [(first, segment.heights[0], phase) for phase in np.flatnonzero(jumps).tolist()]
+        else:
+            c = partition.c[first]
+            moving = np.flatnonzero(segment.phases & (c != 0)).tolist()
+            exits = [(first + int(c[i] > 0), segment.heights[int(c[i] > 0)], i) for i in moving]
+        for node, y, phase in exits:
+            goes_on = y >= 0 and node < partition.real_nodes
+            if goes_on and (following := self._entered(node, y, phase)) is not None:
+                segment.following[phase] = following
