@@ -1,6 +1,7 @@
 """π(y) at many heights y."""
 
 from collections.abc import Callable
+from copy import copy
 
 from .._support.exponential import Trajectory, trajectory
 from .._support.inputs import Array
@@ -16,6 +17,12 @@ class Profile:
     def __init__(self, path: Trajectory, masses: Array) -> None:
         self._path, self.masses = path, masses
         self._integrated = path.exponential.integral(path.start)
+
+    def on(self, masses: Array) -> "Profile":
+        """The same weights, for the masses in other coordinates."""
+        other = copy(self)
+        other.masses = masses
+        return other
 
     def weights(self, y: Array, density: bool = False) -> Array:
         """A row for each height; with `density`, for the density in y and not the mass above."""

@@ -7,6 +7,7 @@ import numpy as np
 from .._support.errors import MEMORY_LIMIT, ConvergenceError, ModelError, require_memory
 from .._support.inputs import Array
 from .._support.linalg import row_norms
+from .._support.progress import announce_if_slow
 from .banded import MIXED_STEPS, RESIDUAL, solve_banded
 from .doubling import solve_dense
 from .pencil import Pencil
@@ -14,6 +15,7 @@ from .pencil import Pencil
 _SOLVERS = {"banded": solve_banded, "dense": solve_dense}
 _INVARIANT = 1e-8  # by how much Ψ may fail to conserve probability
 _SPARSE_OVERHEAD = 2e8  # what the banded solver's Python costs, in multiply-adds
+_MULTIPLY_ADDS = 4e10  # in a second, on one ordinary core
 _DOUBLINGS = 10  # the usual number
 
 
@@ -34,6 +36,11 @@ def solve_riccati(pencil: Pencil, method: str = "auto") -> Array:
         costs = {method: costs[method]}
     require_room(costs, pencil.size)
     failures = []
+    announce_if_slow(
+        min(cost.time for cost in costs.values()) / _MULTIPLY_ADDS,
+        f"Ψ on {pencil.size:,} unknowns",
+        "use fewer phases, a coarser mesh or a larger tol",
+    )
     for name in sorted(costs, key=costs.__getitem__):
         if 8 * costs[name].floats <= MEMORY_LIMIT:
             try:

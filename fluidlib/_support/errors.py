@@ -68,12 +68,21 @@ def warn(message: str) -> None:
     if (messages := _collected.get()) is not None:
         messages.append(message)
         return
+    warnings.warn(message, AccuracyWarning, stacklevel=caller_level())
+
+
+def is_collecting() -> bool:
+    return _collected.get() is not None
+
+
+def caller_level() -> int:
+    """The `stacklevel` of the first frame outside the package, for the function that calls this."""
     inside = (str(Path(__file__).parents[1] / "_")[:-1], contextmanager.__code__.co_filename)
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = sys._getframe(1)
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    return level
 
 
 class TooLargeError(ModelError):

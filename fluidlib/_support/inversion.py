@@ -1,0 +1,60 @@
+"""Numerical inversion of a Laplace transform, with an estimate of its own error.
+
+For t in a window (P / 4, P] the function is a damped Fourier series of period 2P, so all the times
+of a window share their values of the transform. The series is summed by Padé approximation, as de
+Hoog, Knight and Stokes do (SIAM J. Sci. Stat. Comput. 3, 1982), here with Wynn's ε algorithm.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .inputs import Array
+
+WINDOW = 3.0  # the ratio of the ends of a window
+_FEWEST_TERMS, _MORE_TERMS = 13, 4
+_MOST_DAMPING = 11.0  # beyond this, rounding grows faster than aliasing falls
+_ROUNDING = 1e-15  # of the first term
+
+
+def invert(
+    transform: Callable[[Array], Array],
+    times: Array,
+    scale: float,
+    allowed: Callable[[Array], Array],
+    tol: float,
+    most_terms: int,
+) -> tuple[Array, Array]:
+    """The function at positive times, and its errors. Each time takes as many terms as it needs.
+
+    `allowed(values)` is the error to aim at, and `tol` that of aliasing.
+    """
+    damping = min(_MOST_DAMPING, -math.log(tol) / 2)
+    values, errors = np.zeros((2, times.size))
+    windows = np.ceil(np.log(times / scale) / math.log(WINDOW))
+    for window in np.unique(windows):
+        rows, end = np.flatnonzero(windows == window), scale * WINDOW**window
+        for terms in range(_FEWEST_TERMS, most_terms + 1, _MORE_TERMS):
+            s = (damping + 1j * np.pi * np.arange(terms)) / end
+            series = transform(s) * np.exp(np.outer(times[rows], s)) / end
+            series[:, 0] /= 2
+            sums = _accelerated(series.cumsum(axis=1)).real
+            values[rows], rounding = sums[:, -1], _ROUNDING * terms * np.abs(series[:, 0])
+            truncation = np.abs(sums[:, -3:-1] - sums[:, -1:]).max(axis=1)
+            errors[rows] = np.maximum(truncation, rounding)
+            rows = rows[truncation > np.maximum(allowed(values[rows]), rounding)]
+            if not rows.size:
+                break
+    return values, errors
+
+
+def _accelerated(sums: Array) -> Array:
+    """Ever better limits of each row of partial sums: the diagonal Padé approximants."""
+    before, column, limits = np.zeros_like(sums), sums, [sums[:, 0]]
+    with np.errstate(all="ignore"):  # a series that has converged divides by zero
+        for k in range(1, sums.shape[1]):
+            before, column = column, before[:, 1 : column.shape[1]] + 1 / np.diff(column)
+            if k % 2 == 0:
+                limits.append(np.where(np.isfinite(column[:, 0]), column[:, 0], limits[-1]))
+    return np.transpose(limits)
