@@ -7,16 +7,23 @@ from scipy import linalg
 
 from .._model.regimes import Partition
 from .._support.inputs import Array
+from .space import Blame
 
 _FIRST_CELL = 32.0  # widths of the thinnest boundary layer
 _GROWTH = 2.5  # from one cell to the next, away from a breakpoint
 _TAIL_CELLS = 2.9  # at least, on the 15 to 35 decay lengths above the last breakpoint
 _TAIL_GRADING = 0.6  # below one, so that tail cells widen as the density fades
+_NEAR_TAIL = 30  # decay lengths
+_FAR_CELL = 6  # decay lengths, over which a polynomial of degree 7 follows the density to 1%
 _BULK_CELLS = 0.1  # on a stretch with no layers; it is rounded up to one
 _MOST_PARTS = 6  # into which one refinement cuts a cell
-_MORE_CELLS = 1.35  # from one mesh to the next
+_SINGULAR = 1e-3  # of a cell's own mass: what counts as rough beside a corner
+_MOST_CORNERS = 2  # new ones on each mesh, so that the ladder keeps short steps
+_CORNER = 0.2  # the width of the new cell at a corner, as a share of the one that was there
+_NARROWEST = 1e-5  # of a stretch; narrower cells at a corner would cost digits to rounding
+_MORE_CELLS = 1.3  # from one mesh to the next
 _FOCUS = 0.5  # the power of its roughness by which a cell gets more
-_LEAST_MORE = 1.1  # everywhere, so that no part of the error is common to two meshes
+_ORDER = 2  # of the error that a jump inside a cell leaves, in the width of the cell
 _HALF = np.geomspace(1e-13, 0.5, 200)
 _SHARES = np.r_[0, _HALF, 1 - _HALF[-2::-1], 1]  # of a stretch, dense towards both ends
 
@@ -32,9 +39,10 @@ def _layer_rates(T: Array, c: Array) -> tuple[float, float]:
     )
 
 
-def first_nodes(partition: Partition, open_top: bool, coarseness: float) -> Array:
+def first_nodes(partition: Partition, tail: float, coarseness: float) -> Array:
     """Cells that grow geometrically away from the partition's nodes, but not from an open top.
 
+    `tail` is the number of decay lengths before an open top, and zero if the top is closed.
     With a `coarseness` above one, the first cells are that much wider.
     """
     parts, known = [partition.nodes[:1]], {}
@@ -42,17 +50,23 @@ def first_nodes(partition: Partition, open_top: bool, coarseness: float) -> Arra
         if c.tobytes() not in known:
             known[c.tobytes()] = _layer_rates(partition.model.T, c)
         lower, upper = known[c.tobytes()]
-        is_tail = open_top and high == partition.nodes[-1]
+        is_tail = tail > 0 and high == partition.nodes[-1]
         # Each of these counts the cells that are wanted below each share of the stretch.
         layer_widths = (high - low) / (_FIRST_CELL * coarseness)
         from_low = _geometric_count(layer_widths * lower * _SHARES)
         from_high = _geometric_count(layer_widths * upper * (1 - _SHARES))
         for_layers = from_low if is_tail else from_low - from_high
-        for_bulk = _TAIL_CELLS * _SHARES**_TAIL_GRADING if is_tail else _BULK_CELLS * _SHARES
+        for_bulk = _tail_count(tail) if is_tail else _BULK_CELLS * _SHARES
         cells = np.maximum(np.diff(for_layers), np.diff(for_bulk)).cumsum()
         levels = low * (1 - _SHARES) + high * _SHARES
         parts.append(_equal_steps(levels, np.r_[0, cells], 1))
     return np.concatenate(parts)
+
+
+def _tail_count(lengths: float) -> Array:
+    """A far cut is for relative accuracy in the tail, so there the cells stop widening."""
+    far = np.maximum(lengths - _NEAR_TAIL, 0) / _FAR_CELL
+    return _TAIL_CELLS * _SHARES**_TAIL_GRADING + far * _SHARES
 
 
 def _geometric_count(distance: Array) -> Array:
@@ -60,20 +74,52 @@ def _geometric_count(distance: Array) -> Array:
     return np.log1p((_GROWTH - 1) * distance) / math.log(_GROWTH)
 
 
-def next_nodes(nodes: Array, roughness: Array, fixed: Array) -> Array:
-    """More cells, most where the solution is rough. They keep the `fixed` nodes and few others."""
-    old_top = nodes[-1]
-    need = (roughness / (roughness.max() or 1)) ** _FOCUS
-    cells = _LEAST_MORE + (_MORE_CELLS - _LEAST_MORE) * need / (need.mean() or 1)
-    covered = np.r_[0, np.minimum(cells, _MOST_PARTS).cumsum()]
-    if fixed[-1] > nodes[-1]:
-        extra = min(1, (fixed[-1] - nodes[-1]) / (nodes[-1] - nodes[-2]))
+def next_nodes(nodes: Array, blame: Blame, fixed: Array, corners: Array, tol: float) -> Array:
+    """More cells, which keep the `fixed` nodes and few others.
+
+    Half of the new ones go where the solution is rough. But rays are rough only at one height at a
+    time, which their sum does not show, so the other half go to wide cells that hold much mass.
+    The solution may be singular at the `corners`: a rough cell beside one gets a small part.
+    """
+    widths = np.diff(nodes)
+    usual_width = blame.mass @ widths / (blame.mass.sum() or 1) or widths.max()
+    unseen = blame.mass * np.minimum(widths / usual_width, 1) ** _ORDER
+    needs = blame.roughness**_FOCUS, unseen ** (1 / (_ORDER + 1))
+    cells = 1 + (_MORE_CELLS - 1) * np.mean([need / (need.mean() or 1) for need in needs], axis=0)
+    new = _spread(nodes, np.minimum(cells, _MOST_PARTS), fixed)
+
+    is_singular = blame.roughness > np.maximum(tol, _SINGULAR * blame.mass)
+    beside = []
+    for corner in corners:
+        old, k = (int(np.argmin(np.abs(levels - corner))) for levels in (nodes, new))
+        for side, cell in ((-1, old - 1), (1, old)):
+            if 0 <= cell < widths.size and is_singular[cell]:
+                width = new[k + side] - new[k]
+                if abs(width) > _NARROWEST * np.diff(fixed).min():
+                    beside.append((blame.roughness[cell], new[k] + _CORNER * width))
+    return np.sort(np.r_[new, [level for _, level in sorted(beside)[-_MOST_CORNERS:]]])
+
+
+def moved_nodes(nodes: Array, fixed: Array) -> Array:
+    """The same cells on a slightly longer domain."""
+    last_break = np.searchsorted(nodes, fixed[fixed < nodes[-1]][-1])
+    tail = nodes[last_break:] - nodes[last_break]
+    stretched = nodes[last_break] + tail * (fixed[-1] - nodes[last_break]) / tail[-1]
+    return np.union1d(np.r_[nodes[:last_break], stretched[:-1]], fixed)
+
+
+def _spread(nodes: Array, cells: Array, fixed: Array) -> Array:
+    """Nodes that put about so many cells where each old one was."""
+    old_top, covered = nodes[-1], np.r_[0, cells.cumsum()]
+    if fixed[-1] > old_top:
+        extra = min(1, (fixed[-1] - old_top) / (old_top - nodes[-2]))
         nodes, covered = np.r_[nodes, fixed[-1]], np.r_[covered, covered[-1] + extra]
     parts = [fixed[:1]]
     for low, high in zip(fixed, fixed[1:], strict=False):
         inside = nodes[(nodes > low) & (nodes < min(high, old_top))]
         levels = np.r_[low, inside, high]
         counts = np.asarray(np.interp(levels, nodes, covered))
+        # A stretch that stayed as it is would hide its error from the comparison of the meshes.
         parts.append(_equal_steps(levels, counts, inside.size + 2))
     return np.concatenate(parts)
 

@@ -1,6 +1,7 @@
 """The law of (X, φ) that a vector of DG masses stands for."""
 
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,16 @@ from .cells import Cells
 from .mesh import Mesh
 from .space import Space
 
+_NEAR_CUT = 0.1  # of the last cell
+
 
 class LevelLaw(Measure):
-    """Atoms, and polynomial densities with the `masses` (cells, phases, functions)."""
+    """Atoms, and polynomial densities with the `masses` (cells, phases, functions).
+
+    On a chosen mesh the true law may end at a `limit` before the mesh does, or go on past its cut.
+    """
+
+    limit: float | None = None
 
     def __init__(
         self, phases: tuple[Hashable, ...], mesh: Mesh, masses: Array, atoms: tuple[Array, Array]
@@ -29,10 +37,34 @@ class LevelLaw(Measure):
         super().__init__("X", phases, masses.sum(axis=(0, 2)), atoms, scale, mesh.nodes)
 
     def tail(self, v: Array) -> Array:
-        return self._cells.tail(self.masses, v)
+        return self._cells.tail(self.masses, v) * self._within(v)
 
     def density(self, v: Array) -> Array:
-        return self._cells.density(self.masses, v)
+        return self._cells.density(self.masses, v) * self._within(v)
+
+    def _within(self, v: Array) -> Array:
+        return (v < (math.inf if self.limit is None else self.limit))[:, None]
+
+    @property
+    def end(self) -> float:
+        """Where the last cell with any mass ends. If that is at a cut, the law goes on."""
+        used = np.flatnonzero(self.masses.any(axis=(1, 2)))
+        of_atoms = self.atom_levels[self.atom_masses.any(axis=1)].max(initial=0)
+        end = max(of_atoms, self.edges[used[-1] + 1] if used.size else 0)
+        if self.limit is None:
+            return float(end)
+        return self.limit if end >= min(self.limit, self.edges[-1]) else float(end)
+
+    def doubt(self, v: Array, kind: str, chosen: list[int]) -> Array:
+        """Near a cut and beyond it, the mass that the cut has held back."""
+        if kind == "pdf" or self.end <= self.edges[-1]:
+            return np.zeros(v.size)
+        near = self.edges[-1] - _NEAR_CUT * self._cells.widths[-1]
+        held_back = np.abs(self.by_phase(np.array([near]), "sf")[0, chosen]).sum()
+        return held_back * ((v > near) & (v < self.end))
+
+    def resolution(self, v: Array) -> Array:
+        return self._cells.widths[self._cells.locate(v)[0]] / (self.mesh.degree + 1) * (v > 0)
 
     def spread_moment(self, order: int, about: float) -> Array:
         levels, masses = self._cells.quadrature(self.masses, order)
@@ -48,13 +80,13 @@ class LevelLaw(Measure):
         warn_if_negative(np.c_[density, density.sum(axis=1)], self.name, 1 / self.scale)
 
 
-def level_law(space: Space, masses: Array, extra: tuple[float, Array] | None = None) -> LevelLaw:
-    """The law of masses on the unknowns. `extra` is one more atom: its level, and its masses."""
+def level_law(space: Space, masses: Array, extra: Iterable[tuple[float, Array]] = ()) -> LevelLaw:
+    """The law of masses on the unknowns. Each `extra` atom is a level, and masses by phase."""
     points = np.flatnonzero(~space.is_density)
     levels, by_phase = space.level[points], np.zeros((points.size, len(space.model.phases)))
     by_phase[np.arange(points.size), space.phase[points]] = masses[points]
-    if extra is not None:
-        levels, by_phase = np.r_[levels, extra[0]], np.r_[by_phase, extra[1][None]]
+    for level, more in extra:
+        levels, by_phase = np.r_[levels, level], np.r_[by_phase, more[None]]
     distinct = np.unique(levels)
     atoms = distinct, (distinct[:, None] == levels) @ by_phase
     return LevelLaw(space.model.phases, space.mesh, space.on_cells(masses), atoms)

@@ -1,5 +1,7 @@
 """The unknowns of a model on a mesh, and the densities and atoms that they stand for."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._model.model import Model
@@ -87,6 +89,22 @@ class Space:
         masses[unknowns[unknowns >= 0]] = shares[unknowns >= 0]
         return masses
 
+    def point_masses(self, x: Array, weights: Array) -> Array:
+        """A row for each level, with the masses of its row of `weights` on it, by phase.
+
+        The levels are inside cells, or are all on one node.
+        """
+        masses = np.zeros((x.size, self.size + 1))  # the last column takes the unknown -1
+        if (k := self.partition.node_at(x[0])) is not None and x[0] == x[-1]:
+            phases = np.arange(weights.shape[1])
+            unknowns, shares = self.entry(np.full(phases.size, k), phases)
+            masses[:, unknowns] = weights[:, :, None] * shares
+        else:
+            cell, position = self.cells.locate(x)
+            shares = weights[:, :, None] * self.basis.point_mass(position)[:, None]
+            masses[np.arange(x.size)[:, None, None], self.cell[cell]] = shares
+        return masses[:, :-1]
+
     def by_phase(self, masses: Array) -> Array:
         """Totals over the unknowns of each phase, along the last axis."""
         return masses @ (self.phase[:, None] == np.arange(len(self.model.phases)))
@@ -95,7 +113,14 @@ class Space:
         """Masses (..., size) as (..., cells, phases, functions), without the atoms."""
         return masses[..., self.cell] * self.polynomial[:, None, None]
 
-    def roughness(self, masses: Array) -> Array:
-        """By row and cell, the mass in the last two Legendre terms."""
-        series = self.on_cells(masses) @ self.basis.to_legendre[:, -2:]
-        return np.abs(series).sum(axis=(-1, -2))
+    def blame(self, rows: Array) -> "Blame":
+        """For rows of masses that matter about equally."""
+        terms = np.abs(self.on_cells(rows) @ self.basis.to_legendre).sum(axis=-2)
+        return Blame(terms[..., -2:].sum(axis=-1).max(axis=0), terms[..., 0].max(axis=0))
+
+
+class Blame(NamedTuple):
+    """By cell, two signs of how much of the error is made there."""
+
+    roughness: Array  # the mass in the last two Legendre terms
+    mass: Array

@@ -46,11 +46,14 @@ class Distribution(Shown):
         return self._evaluate(v, phase, "cdf")
 
     def sf(self, v: ArrayLike, phase: PhaseChoice = None) -> Any:
-        """P(value > v, φ in phase), computed directly and not as 1 - cdf."""
+        """P(value > v, φ in phase), computed directly and not as 1 - cdf.
+
+        Over all the phases, the tail of a time includes the chance that it never comes.
+        """
         return self._evaluate(v, phase, "sf")
 
     def pdf(self, v: ArrayLike, phase: PhaseChoice = None) -> Any:
-        """The density, without the atoms. A negative DG density is returned, with a warning."""
+        """The density, without the atoms. On a given mesh, a negative one comes with a warning."""
         return self._evaluate(v, phase, "pdf")
 
     def ppf(self, q: ArrayLike) -> Any:

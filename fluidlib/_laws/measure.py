@@ -13,6 +13,8 @@ _CHUNK = 20_000  # points evaluated at once
 _PER_OCTAVE = 32  # points of the grid on which a quantile is bracketed
 _OCTAVES_BELOW = 4  # of that grid, below the typical value
 _BISECTIONS = 50
+_RESOLUTION = 0.03  # relative, on the coarse meshes of a law that has no cells of its own
+WHOLE = 1e-9  # a total mass this near one is one but for rounding
 
 
 class Measure(ABC):
@@ -25,7 +27,12 @@ class Measure(ABC):
     scale : a typical value
     edges : the two ends, and where the density may jump
     mass : the total, which is below one at a return that may never come
+    never : the mass at infinity, which is in no phase: that of a time that never comes
+    floor : a size against which the mean is as good as zero
     """
+
+    never = 0.0
+    floor = 0.0
 
     def __init__(
         self,
@@ -87,6 +94,25 @@ class Measure(ABC):
                 result += ~passed @ self.atom_masses
         result[np.isnan(v)] = np.nan
         return result
+
+    def summed(self, v: Array, kind: str, chosen: list[int]) -> Array:
+        """The same, over the chosen phases."""
+        values = self.by_phase(v, kind)[:, chosen].sum(axis=1)
+        if kind == "sf" and len(chosen) == len(self.phases):
+            values += self.never
+        return values
+
+    def doubt(self, v: Array, kind: str, chosen: list[int]) -> Array:
+        """The error that `summed` is known to have there, on top of that of a mesh."""
+        return np.zeros(v.size)
+
+    def resolution(self, v: Array) -> Array:
+        """Roughly, the shortest distance near v over which it can follow a change."""
+        return _RESOLUTION * np.abs(v)
+
+    @property
+    def is_defective(self) -> bool:
+        return abs(self.mass + self.never - 1) > WHOLE
 
     @property
     def end(self) -> float:

@@ -9,8 +9,8 @@ from .._model.model import Model, all_rates, c_rates, checked_model, r_rates
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._support.errors import ModelError, UnstableError
 from .._support.inputs import Array
-from .._support.linalg import one_thread
 from .._support.storage import builds, reduced
+from .._support.threads import one_thread
 from .exact import NEVER, ZERO_DRIFT, ExactLaw, mean_rate
 
 
@@ -23,6 +23,7 @@ class Problem:
     ----------
     exact : the stationary law of (X, φ)
     regimes : those of every level that matters; they end at `regimes.top`
+    reach : where they would end without `least_top`
     decay : the rate at which X's tail falls, or 0 if there is no tail to cut off
     drift, speed : the long-run means of r and of |r|
     """
@@ -37,7 +38,8 @@ class Problem:
             top, self.decay = exact.ceiling, 0.0
         if not start < top < math.inf:  # X never gets above `start`, but a mesh needs some room
             top = min(model.capacity, 2 * self.last_break or 1.0)
-        top = max(top, least_top)
+        self.reach = top
+        top = min(max(top, least_top), model.capacity)
         self.regimes = Regimes(model, top)
         self.partition = Partition(model, np.r_[0, merged([*self.regimes.breaks, start], top), top])
         rates = self._weighted_rates()

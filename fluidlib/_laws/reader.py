@@ -6,10 +6,9 @@ import numpy as np
 
 from .._support.errors import warn
 from .._support.inputs import Array
-from .measure import Measure
+from .measure import WHOLE, Measure
 
 VISIBLE = 1e-3  # of the height of a plot
-_WHOLE = 1e-9  # a total mass this near one is one but for rounding
 
 
 class Reader:
@@ -20,7 +19,11 @@ class Reader:
 
     def values(self, kind: str, points: Array, chosen: list[int]) -> Array:
         """The "cdf", "sf" or "pdf" at a flat array of points, summed over the chosen phases."""
-        return self.checked(kind, self.measure.by_phase(points, kind)[:, chosen].sum(axis=1))
+        return self.checked(kind, self.measure.summed(points, kind, chosen))
+
+    def curve(self, kind: str, points: Array, chosen: list[int]) -> Array:
+        """The same, but only as accurate as the eye can see."""
+        return self.values(kind, points, chosen)
 
     def checked(self, kind: str, values: Array) -> Array:
         if kind != "pdf":
@@ -29,7 +32,7 @@ class Reader:
         return values
 
     def quantiles(self, q: Array, from_above: bool) -> Array:
-        return self.measure.first_below(q if from_above else tails_of(self.measure, q))
+        return self.measure.first_below(tails_of(self.measure, q, from_above))
 
     def mean(self) -> float:
         return self.measure.mean()
@@ -48,9 +51,11 @@ class Reader:
         return float(value) or measure.scale
 
 
-def tails_of(measure: Measure, q: Array) -> Array:
-    """The masses that are left above the quantiles q."""
-    mass = 1.0 if abs(measure.mass - 1) < _WHOLE else measure.mass
+def tails_of(measure: Measure, q: Array, from_above: bool) -> Array:
+    """The finite masses that are left above the quantiles q."""
+    if from_above:
+        return q - measure.never
+    mass = 1.0 if abs(measure.mass - 1) < WHOLE else measure.mass
     return (mass - q) * (1 + 1e-13)  # so that rounding does not step over an atom
 
 

@@ -4,15 +4,19 @@ From a point start it carries an atom, which polynomials would smear into wiggle
 solvers take the DG image of that path out of their result, and put the atom in its place.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
 from .._support.inputs import Array
-from .model import r_rates
 from .regimes import Partition, Regimes
+from .scan import Integral
+
+_LANDED = 1e-12  # of the height at the start of a leg: zero, but for rounding
 
 
 class Ballistic(NamedTuple):
@@ -56,33 +60,77 @@ def furthest(partition: Partition, x: float, t: float) -> float:
     return float(partition.nodes[-1])
 
 
-def at_return(
-    regimes: Regimes, partition: Partition, x: float, phase: int, y: float
-) -> Ballistic | None:
-    """When and where Y is next at zero, if it ever is on this path."""
-    rates, time = r_rates(regimes.model), 0.0
-    same_r = np.ones(len(rates), dtype=bool)
+class Leg(NamedTuple):
+    """A part of the path on which c is constant and r has one sign."""
 
-    def height(end: float, begin: float, c: float, y: float) -> float:
-        if end == begin:
-            return y
-        levels, weights = regimes.quadrature(phase, np.sort([begin, end]), 0)
-        return y + float((weights * rates[phase](levels)).sum()) / abs(c)
+    duration: float
+    x: float  # at its start
+    c: float
+    height: Callable[[Array], Array]  # Y, at times since its start
 
+
+class Flight(NamedTuple):
+    """The path until Y is next at zero. If it never is, the last leg is endless or is cut off."""
+
+    legs: list[Leg]
+    phases: Array  # a mask of the phases that have the starting phase's rates all the way
+    landing: Ballistic | None
+
+
+def flight(regimes: Regimes, partition: Partition, x: float, phase: int, y: float) -> Flight:
+    """The partition must have a node at x."""
+    samples = partition.r_samples(np.linspace(0, 1, 9)[1:-1])
+    legs: list[Leg] = []
+    same_r, time = np.ones(samples.shape[1], dtype=bool), 0.0
     for here, there, c, alike in _legs(partition, x, phase):
         begin, end = partition.nodes[[here, there]].tolist()
-        if c:
-            r = np.array([rate(np.linspace(begin, end, 9)[1:-1]) for rate in rates])
-        else:
-            r = partition.r_on_node(here)[:, None]
+        r = samples[min(here, there)] if c else partition.r_on_node(here)[:, None]
         same_r &= (r == r[phase]).all(axis=1)
         mean = float(r[phase].mean())
         if y == 0 and mean <= 0:
-            return Ballistic(time, begin, alike & same_r)
-        if not c:
-            return Ballistic(time - y / mean, begin, alike & same_r) if mean < 0 else None
-        if (after := height(end, begin, c, y)) <= 0:
-            end = brentq(height, begin, end, (begin, c, y), xtol=1e-15 * max(begin, end))
-            return Ballistic(time + (end - begin) / c, end, alike & same_r)
-        time, y = time + (end - begin) / c, after
-    return None
+            return Flight(legs, alike & same_r, Ballistic(time, begin, alike & same_r))
+        curve = Integral(regimes.panels[phase]) if np.ptp(r[phase]) else None
+        height = partial(_height, y, begin, c, mean, curve)
+        duration = (end - begin) / c if c else -y / mean if mean < 0 else math.inf
+        after = float(height(np.array([duration]))[0]) if c else 0.0 if mean < 0 else math.inf
+        if after < 0:
+            duration = brentq(
+                lambda t, h=height: h(np.array([t]))[0], 0, duration, xtol=1e-15 * duration
+            )
+        legs.append(Leg(duration, begin, c, height))
+        time += duration
+        if after <= _LANDED * y:
+            level = begin + c * duration if after < -_LANDED * y else end
+            return Flight(legs, alike & same_r, Ballistic(time, level, alike & same_r))
+        y = after
+    return Flight(legs, alike & same_r, None)
+
+
+def _height(y: float, x: float, c: float, r: float, curve: Integral | None, t: Array) -> Array:
+    if curve is None:
+        return y + r * t
+    return y + curve.over(np.full(t.size, x), np.full(t.size, c), t)
+
+
+def soonest(partition: Partition, x: float, y: float) -> float:
+    """A time before which Y cannot be back at zero. There must be a node at x.
+
+    X has to get to where Y can fall, and Y then has to fall from y, each at its fastest.
+    """
+    on_cells = -partition.r_samples(np.linspace(1e-9, 1 - 1e-9, 33)).min(axis=(1, 2))
+    held = [
+        -(partition.r_on_node(k) * (steps == 0)).min(initial=0) if (steps == 0).any() else 0
+        for k, steps in enumerate(partition.direction)
+    ]
+    falls = np.maximum(held, np.maximum(np.r_[on_cells, 0], np.r_[0, on_cells]))  # by node
+    with np.errstate(divide="ignore"):
+        up, down = (
+            np.diff(partition.nodes) / np.abs(c.max(axis=1).clip(0))
+            for c in (partition.c, -partition.c)
+        )
+    first = partition.node_at(x) or 0
+    travel = np.r_[down[:first][::-1].cumsum()[::-1], 0, up[first:].cumsum()]
+    if not (falls > 0).any():
+        return 0.0
+    is_sampled = np.isnan(partition.r_on_cells()).any()
+    return float(travel[falls > 0].min() + y / falls.max() / (1 + is_sampled))

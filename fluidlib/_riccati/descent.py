@@ -1,44 +1,60 @@
 """The first passage of Y down to zero, from Ψ(s) and U(s) = D⁻⁻ + D⁻⁺Ψ."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._support.errors import require_memory
 from .._support.exponential import Exponential
 from .._support.inputs import Array
-from .._support.linalg import block, dense
+from .._support.linalg import block
 from .pencil import Pencil
 from .psi import solve_riccati
 
 
-class Descent:
-    """From given masses at height y down to zero, through the unknowns `allowed` alone."""
+class Sources(NamedTuple):
+    """Rows of masses, each of which sets out from its own height at its own time."""
 
-    def __init__(self, whole: Pencil, start: Array, y: float, allowed: Array) -> None:
-        self._size, self._y = whole.size, y
-        part = whole.restricted(allowed)
+    masses: Array
+    heights: Array
+    times: Array
+
+    @classmethod
+    def at(cls, masses: Array, height: float) -> "Sources":
+        return cls(masses[None], np.array([height]), np.zeros(1))
+
+    @classmethod
+    def joined(cls, parts: list["Sources"], size: int) -> "Sources":
+        nothing = cls(np.zeros((0, size)), np.zeros(0), np.zeros(0))
+        return cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+
+
+class Descent:
+    """From the sources down to zero, through the unknowns `allowed` alone."""
+
+    def __init__(self, whole: Pencil, sources: Sources, allowed: Array) -> None:
+        self._size, part = whole.size, whole.restricted(allowed)
         # Mass that can never fall again would make the equations singular, and never returns.
-        live = np.intersect1d(
-            part.reached(np.flatnonzero(start[allowed])), part.reached(part.minus, backwards=True)
-        )
+        starts = np.flatnonzero(sources.masses[:, allowed].any(axis=0))
+        live = np.intersect1d(part.reached(starts), part.reached(part.minus, backwards=True))
         self.pencil, self.kept = part.restricted(live), allowed[live]
-        self.start = start[self.kept]
+        self._sources = sources._replace(masses=sources.masses[:, self.kept])
 
     def landing(self, s: complex) -> Array:
-        """E[exp(-sτ); the state at τ], on all unknowns: start [Ψ(s); I] exp(U(s) y)."""
+        """E[exp(-sτ); the state at τ], on all unknowns: the sum of α [Ψ(s); I] exp(U(s) y)."""
         masses = np.zeros(self._size, dtype=np.result_type(s, float))
         if not self.pencil.minus.size:
             return masses
-        pencil = self.pencil.discounted(s)
-        psi, rising = solve_riccati(pencil), pencil.plus.size
-        first = pencil.first_motion(self.start)
-        row = first[:rising] @ psi + first[rising:]
-        if self._y > 0:
+        pencil, (starts, heights, times) = self.pencil.discounted(s), self._sources
+        psi = solve_riccati(pencil)
+        back_at_height = pencil.first_motion(np.r_[psi, np.eye(pencil.minus.size)])
+        rows = np.exp(-s * times)[:, None] * (starts @ back_at_height)
+        if heights.any():
             falling = pencil.minus.size
             require_memory((3 * pencil.size + 60 * falling) * falling, "The exponential of U")
-            rates = (
-                pencil.with_rests(dense(block(pencil.R, pencil.minus, pencil.moving))) @ pencil.B
+            U = block(pencil.R, pencil.minus, pencil.minus) @ (
+                pencil.B[pencil.minus] @ back_at_height
             )
-            U = rates[:, pencil.minus] + rates[:, pencil.plus] @ psi
-            row = Exponential(U).rows(row, np.array([self._y]))[0]
-        masses[self.kept[pencil.minus]] = row
+            rows = Exponential(U).total(rows, heights)[None]
+        masses[self.kept[pencil.minus]] = rows.sum(axis=0)
         return masses

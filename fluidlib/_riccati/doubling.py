@@ -9,7 +9,8 @@ from scipy import linalg
 
 from .._support.errors import ConvergenceError
 from .._support.inputs import Array
-from .._support.linalg import flush_in_place, norm, one_thread, row_norms
+from .._support.linalg import flush_in_place, norm, row_norms
+from .._support.threads import one_thread
 from .pencil import Pencil
 
 _MOST_DOUBLINGS = 64

@@ -36,7 +36,9 @@ class Pencil:
         """With B - sI in the place of B."""
         if s == 0:
             return self
-        return Pencil(plus_diagonal(self.B, -s), self.C, self.R, self.sign, self.weights, False)
+        pencil = Pencil(plus_diagonal(self.B, -s), self.C, self.R, self.sign, self.weights, False)
+        pencil.bandwidth = self.bandwidth
+        return pencil
 
     def restricted(self, keep: Array) -> "Pencil":
         """On the given unknowns alone. Mass that leaves them is lost."""
@@ -118,10 +120,14 @@ class Pencil:
         masses[..., self.zero] = factors.solve_rows(moving @ into_zero)
         return masses
 
-    def first_motion(self, masses: Array) -> Array:
-        """Where these masses are, on (plus, minus), when Y first moves."""
-        resting = self._resting[1].solve_rows(masses[self.zero].astype(self.B.dtype))
-        return masses[self.moving] + resting @ block(self.B, self.zero, self.moving)
+    def first_motion(self, values: Array) -> Array:
+        """Complete columns on (plus, minus) with, where Y rests, their value when it next moves."""
+        result = np.empty((self.size, values.shape[1]), np.result_type(values, self.B.dtype))
+        result[self.moving] = values
+        result[self.zero] = self._resting[1].solve(
+            block(self.B, self.zero, self.moving) @ result[self.moving]
+        )
+        return result
 
     @cached_property
     def D(self) -> Array:

@@ -4,35 +4,81 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .._dg.space import Space
 from .._support.inputs import Array
-from .._support.linalg import one_thread
-from .stationary import Heights
+from .stationary import Stationary
+from .straighten import OnSegment
 
 _CHUNK = 2000  # distinct levels evaluated at once
 
 
-@one_thread
-def joint(heights: Heights, x: Array, y: Array, chosen: list[int], density: bool) -> Array:
+def joint(law: Stationary, x: Array, y: Array, chosen: list[int], density: bool) -> Array:
     """P(X ≤ x, Y ≤ y, φ in chosen), or its density, at flat arrays of pairs."""
-    space, profile = heights.space, heights.profile
-    masses = profile.masses if density else np.vstack([heights.masses, profile.masses])
-    on_cells = space.on_cells(masses)[:, :, chosen].sum(axis=2).transpose(1, 0, 2)
-    atoms = np.flatnonzero(~space.is_density & np.isin(space.phase, chosen))
-
-    def in_x(levels: Array) -> Array:
-        if density:
-            return space.cells.density(on_cells, levels)
-        below = on_cells.sum(axis=(0, 2)) - space.cells.tail(on_cells, levels)
-        return below + (levels[:, None] >= space.level[atoms]) @ masses[:, atoms].T
-
-    def in_y(levels: Array) -> Array:
-        weights = profile.weights(levels, density)
-        return weights if density else np.c_[np.ones(levels.size), -weights]  # all, less above
-
     values = np.where(np.isnan(x) | np.isnan(y), np.nan, 0.0)
     inside = (x >= 0) & (y >= 0)
-    values[inside] = _products(in_x, x[inside], in_y, y[inside])
+    if density and law.geometry is not None:
+        inside &= ~law.geometry.envelope.excludes(x, y)
+    x, y = x[inside], y[inside]
+    values[inside] = smooth_part(law, x, y, chosen, density)
+    if not density:
+        for image in law.images:
+            for piece in image.pieces:
+                values[inside] += _on_segment(law.space, piece, x, y, chosen)
     return values
+
+
+def smooth_part(law: Stationary, x: Array, y: Array, chosen: list[int], density: bool) -> Array:
+    """The same without the mass on rays, for x, y ≥ 0: the DG law, less their images."""
+    space = law.space
+    profiles = [law.heights.profile, *(image.profile() for image in law.images)]
+    masses = np.vstack([profiles[0].masses, *(-profile.masses for profile in profiles[1:])])
+    if not density:
+        on_rays = sum(piece.masses for image in law.images for piece in image.pieces)
+        masses = np.vstack([law.heights.masses - on_rays, masses])
+
+    def in_x(levels: Array) -> Array:
+        return (_density if density else _below)(space, masses, levels, chosen)
+
+    def in_y(levels: Array) -> Array:
+        weights = np.hstack([profile.weights(levels, density) for profile in profiles])
+        return weights if density else np.c_[np.ones(levels.size), -weights]  # all, less above
+
+    return _products(in_x, x, in_y, y)
+
+
+def _on_cells(space: Space, masses: Array, chosen: list[int]) -> Array:
+    return space.on_cells(masses)[:, :, chosen].sum(axis=2).transpose(1, 0, 2)
+
+
+def _density(space: Space, masses: Array, x: Array, chosen: list[int]) -> Array:
+    """The density in x, with a column for each row of masses."""
+    return space.cells.density(_on_cells(space, masses, chosen), x)
+
+
+def _below(space: Space, masses: Array, x: Array, chosen: list[int]) -> Array:
+    """Likewise the mass up to x, atoms included."""
+    on_cells = _on_cells(space, masses, chosen)
+    atoms = np.flatnonzero(~space.is_density & np.isin(space.phase, chosen))
+    spread = on_cells.sum(axis=(0, 2)) - space.cells.tail(on_cells, x)
+    return spread + (x[:, None] >= space.level[atoms]) @ masses[:, atoms].T
+
+
+def _on_segment(space: Space, piece: OnSegment, x: Array, y: Array, chosen: list[int]) -> Array:
+    """The mass on a segment of a ray with X ≤ x and Y ≤ y."""
+    segment = piece.segment
+
+    def below(levels: Array) -> Array:
+        distinct, which = np.unique(levels, return_inverse=True)
+        return _below(space, piece.masses[None], distinct, chosen)[which, 0]
+
+    if segment.is_flat:
+        return below(x) * (y >= segment.heights[0])
+    if segment.is_landed:
+        return below(x) * (y > 0)
+    heights, which = np.unique(y, return_inverse=True)
+    up_to_crossing = below(np.minimum(x, segment.level(heights)[which]))
+    rises = segment.heights[1] > segment.heights[0]
+    return (up_to_crossing if rises else below(x) - up_to_crossing) * (y > 0)
 
 
 def _products(

@@ -16,9 +16,10 @@ from .._model.regimes import Regimes
 from .._riccati.psi import solve_riccati
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, laplace_points, phase_index
-from .._support.linalg import block, dense, one_thread
+from .._support.linalg import block, dense
 from .._support.showing import Shown
 from .._support.storage import builds, reduced
+from .._support.threads import one_thread
 
 _SIGNS = {"+": 1, "-": -1, "−": -1, "0": 0}
 

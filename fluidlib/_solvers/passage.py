@@ -2,20 +2,64 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .._dg.assembly import assemble
 from .._dg.level_law import level_law
-from .._dg.mesh import Mesh
-from .._dg.space import Space
+from .._dg.space import Blame, Space
 from .._laws.problem import Problem
-from .._model.ballistic import Ballistic
-from .._riccati.descent import Descent
+from .._model.ballistic import Ballistic, Flight
+from .._riccati.descent import Descent, Sources
 from .._support.exponential import Exponential
 from .._support.inputs import Array
-from .._support.linalg import Factors, one_thread, plus_diagonal, row_norms
-from .adapt import Comparison, distance, relative_gap
+from .._support.linalg import Factors, plus_diagonal, row_norms
+from .first_flight import Atom, first_flight
+
+_ON_THE_WAY = 0.1
+
+
+class Start(NamedTuple):
+    """What sets out, in the terms of one mesh.
+
+    Attributes
+    ----------
+    masses, y : the start itself
+    terms : sources for the DG solver, each with a sign and the unknowns that it may use
+    atoms : what arrives without the DG solver
+    """
+
+    masses: Array
+    y: float
+    terms: list[tuple[int, Sources, Array]]
+    atoms: list[Atom]
+
+
+def followed_start(space: Space, x: float, phase: int, y: float, flight: Flight) -> Start:
+    """For a chosen mesh: the first flight is exact."""
+    if y == 0 and flight.landing is None:  # it would cost exp(U y), and there is no atom to gain
+        return projected_start(space, x, phase, y, None)
+    sources, atom = first_flight(space, flight, phase)
+    terms = [(1, sources, np.arange(space.size))] if sources.times.size else []
+    return Start(space.point_mass(x, phase), y, terms, [atom] if atom else [])
+
+
+def projected_start(space: Space, x: float, phase: int, y: float, path: Ballistic | None) -> Start:
+    """For a given mesh: the paper's projection of the start, less the image of its atom."""
+    masses = space.point_mass(x, phase)
+    terms = [(1, Sources.at(masses, y), np.arange(space.size))]
+    if path is None or path.x > space.nodes[-1]:
+        return Start(masses, y, terms, [])
+    by_phase = np.zeros(len(space.model.phases))  # `Passage` gives it the mass of the image
+    if path.time == 0 or path.phases.all():  # there is no other way to return
+        by_phase = Exponential(space.model.T).rows(
+            np.eye(by_phase.size)[phase], np.array([path.time])
+        )[0]
+        terms = []
+    else:
+        terms.append((-1, terms[0][1], np.flatnonzero(path.phases[space.phase])))
+    return Start(masses, y, terms, [Atom(path.time, path.x, by_phase)])
 
 
 class Passage:
@@ -23,36 +67,29 @@ class Passage:
 
     Attributes
     ----------
-    atom : by phase, the probability of returning along the ballistic path
+    atoms : the ways to return along a ballistic path
     spread : on all unknowns, the masses of every other way to return
     """
 
-    def __init__(
-        self, problem: Problem, mesh: Mesh, phase: int, y: float, ballistic: Ballistic | None
-    ) -> None:
-        self.space = space = Space(problem.model, mesh, problem.start)
-        self._whole, self._y = assemble(space, problem.regimes), y
-        self._start = space.point_mass(problem.start, phase)
-        self._whole.closed_class(np.flatnonzero(self._start))  # raises if there are several
-        if ballistic is not None and ballistic.x > space.nodes[-1]:
-            ballistic = None
-        self.ballistic, self.atom = ballistic, np.zeros(len(problem.model.phases))
-        self._terms: list[tuple[int, Descent]] = []
-        if ballistic is not None and (ballistic.time == 0 or ballistic.phases.all()):
-            # No change of phase makes a difference, so there is no other way to return.
-            self.atom[phase] = 1
-            self.atom = Exponential(space.model.T).rows(self.atom, np.array([ballistic.time]))[0]
+    def __init__(self, problem: Problem, space: Space, start: Start) -> None:
+        self.space, self._start, self.atoms = space, start, start.atoms
+        self._whole = assemble(space, problem.regimes)
+        self._whole.closed_class(np.flatnonzero(start.masses))  # raises if there are several
+        self._terms = [
+            (sign, Descent(self._whole, sources, allowed)) for sign, sources, allowed in start.terms
+        ]
+        landings = [sign * descent.landing(0) for sign, descent in self._terms]
+        self._arrivals = landings[0] if landings else np.zeros(space.size)
+        if len(landings) == 2:
+            self.atoms = [self.atoms[0]._replace(masses=-space.by_phase(landings[1]))]
         else:
-            self._terms.append((1, Descent(self._whole, self._start, y, np.arange(space.size))))
-            if ballistic is not None:
-                alike = np.flatnonzero(ballistic.phases[space.phase])
-                self._terms.append((-1, Descent(self._whole, self._start, y, alike)))
-        self._landings = [sign * descent.landing(0) for sign, descent in self._terms]
-        if len(self._landings) == 2:
-            self.atom = -space.by_phase(self._landings[1])
-        self.spread = sum(self._landings, np.zeros(space.size))
-        self.probability = float(self.spread.sum() + self.atom.sum())
-        self.x = level_law(space, self.spread, ballistic and (ballistic.x, self.atom))
+            for atom in self.atoms:
+                self._arrivals = (
+                    self._arrivals + space.point_masses(np.array([atom.x]), atom.masses[None])[0]
+                )
+        self.spread = sum(landings, np.zeros(space.size))
+        self.probability = float(self.spread.sum() + sum(atom.masses.sum() for atom in self.atoms))
+        self.x = level_law(space, self.spread, [(atom.x, atom.masses) for atom in self.atoms])
         self._transforms: dict[complex, Array] = {0: space.by_phase(self.spread)}
 
         pencils = [term.pencil for _, term in self._terms[:1] if term.pencil.minus.size]
@@ -60,55 +97,41 @@ class Passage:
         self.recurrent = self.drift < 0
         self.noise = abs(self.probability - 1) if self.recurrent else 0.0
 
-    @one_thread
     def spread_transform(self, s: complex) -> Array:
-        """E[exp(-sτ); φ at τ], without the ballistic atom."""
+        """E[exp(-sτ); φ at τ], without the atoms."""
         if s not in self._transforms:
             masses = sum((sign * term.landing(s) for sign, term in self._terms), 0 * self.spread)
             self._transforms[s] = self.space.by_phase(masses)
         return self._transforms[s]
 
-    def transform(self, s: complex) -> Array:
-        time = self.ballistic.time if self.ballistic else 0.0
-        return self.spread_transform(s) + self.atom * np.exp(-s * time)
-
     @cached_property
     def mean_time(self) -> float | None:
         """E[τ] if Y is recurrent, by stopping the martingale Y + g(X, φ) - drift · t at τ."""
-        if self.ballistic and not self._terms:
-            return self.ballistic.time
+        if not self._terms and self.probability > 1 - 1e-12:
+            return float(sum(atom.time * atom.masses.sum() for atom in self.atoms))
         if not self.recurrent:
             return None
-        descent = self._terms[0][1]
-        pencil = descent.pencil
+        kept = self._whole.reached(np.flatnonzero(self._start.masses))
+        pencil = self._whole.restricted(kept)
         # g solves B g = drift - C 1, up to a constant that is fixed on the likeliest unknown.
         pin = np.zeros(pencil.size)
         pin[np.argmax(pencil.stationary)] = np.median(row_norms(pencil.B)) or 1
         mean_r = pencil.C @ np.ones(pencil.size)
         g = Factors(plus_diagonal(pencil.B, -pin)).solve(pencil.drift - mean_r)
-        moved = descent.start - self._landings[0][descent.kept]
-        return float(self._y + moved @ g) / -pencil.drift
+        moved = (self._start.masses - self._arrivals)[kept]
+        return float(self._start.y + moved @ g) / -pencil.drift
 
     @cached_property
-    def pace(self) -> float:
-        """A rate of the order of 1 / τ."""
+    def time_scale(self) -> float:
+        """A time of the order of τ."""
         jumps, fastest_y = np.abs(self.space.model.T).max(), row_norms(self._whole.C).max()
         crossings = np.abs(self.space.partition.c).max() / self.space.nodes[-1]
-        rough_time = 1 / (jumps or crossings or 1) + self._y / (fastest_y or math.inf)
-        return 1 / (self.mean_time or rough_time)
+        rough_time = 1 / (jumps or crossings or 1) + self._start.y / (fastest_y or math.inf)
+        return self.mean_time or rough_time
 
-    def compare(self, coarser: "Passage | None") -> Comparison:
-        changes = {}
-        if coarser is not None:
-            changes["the probability"] = abs(self.probability - coarser.probability)
-            means = [math.inf if p.mean_time is None else p.mean_time for p in (self, coarser)]
-            if min(means) < math.inf:
-                changes["E[τ]"] = relative_gap(*means)
-            changes |= distance(self.x, coarser.x)
-        return Comparison(changes, {}, self._roughness)
-
-    def _roughness(self) -> Array:
+    def blame(self) -> Blame:
         """Of where X ends, and with less weight of where it goes on the way."""
-        discounted = Factors(plus_diagonal(-self._whole.B, self.pace))
-        visits = discounted.solve_rows(self.pace * self._start)
-        return self.space.roughness(np.array([self.spread, 0.1 * visits])).max(axis=0)
+        pace = 1 / self.time_scale
+        visits = Factors(plus_diagonal(-self._whole.B, pace)).solve_rows(pace * self._start.masses)
+        ends = self.spread / (abs(self.probability) or 1)
+        return self.space.blame(np.array([ends, _ON_THE_WAY * visits]))

@@ -13,14 +13,21 @@ from .._laws.reader import Reader, as_probability, warn_if_negative
 from .._model.model import Model, checked_model
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, real_array
-from .._support.linalg import one_thread
+from .._support.progress import working
 from .._support.showing import Shown
 from .._support.storage import Record, builds, part_of, reduced
-from .adapt import Refinement, checked_goal, cut_off
+from .._support.threads import one_thread
+from .checked_reader import NUDGE, CheckedReader
+from .checks import ROUNDING, Checks, Summary, with_parts
+from .goal import SMALLEST_TAIL, Goal, checked_goal
 from .joint import joint
-from .stationary import Stationary
+from .ladder import Ladder, domain
+from .settle import Question, Reading, settle
+from .stationary import Geometry, Stationary
 
 _NOTICEABLE = 1e-7  # a rounding error that shows in the digits that people print
+_EXACT_ON_A_MESH = 1e-10  # for exp(K y), where no tol applies
+_BELOW_TOL = 1 / 30  # for exp(K y) on a chosen mesh
 
 
 class Solution(Shown):
@@ -31,46 +38,62 @@ class Solution(Shown):
     x, y : Distribution
         The laws of the two buffers, each jointly with the phase.
     error : float or None
-        The estimated error on a chosen mesh; None on a mesh that was given.
+        The largest estimated error of any probability or mean that it has given so far.
+        None on a mesh that was given.
     drift : float
         The exact drift of Y.
     model : Model
     mesh : Mesh
+        The mesh of P(Y = 0) and E[Y]. Other numbers may come from finer ones.
     psi, xi, p, K : ndarray
-        The paper's Ψ, ξ, p and K, in the coordinates of `Operators`. p covers every unknown.
-        The others leave out any unknown that X does not visit in the long run.
+        The paper's Ψ, ξ, p and K, on that mesh, in the coordinates of `Operators`. p covers every
+        unknown. The others leave out any unknown that X does not visit in the long run.
     """
 
-    def __init__(self, problem: Problem, stationary: Stationary, error: float | None) -> None:
-        self._stationary, law = stationary, stationary.heights.law
-        self.model, self.mesh = problem.model, stationary.space.mesh
-        state = {"model": self.model, "mesh": self.mesh, "error": error}
-        self._record: Callable[[], Record] = lambda: ("Solution", state)
-        self.x = Distribution(Reader(stationary.x), part_of(self._record, "x"))
-        self.y = Distribution(Reader(stationary.y), part_of(self._record, "y"))
-        self.error, self.drift = error, problem.drift
-        self.psi, self.xi, self.p = law.excursions.psi, law.xi, stationary.heights.at_zero
+    def __init__(
+        self,
+        problem: Problem,
+        base: Stationary,
+        checks: Checks[Stationary] | None = None,
+        error: float | None = None,
+    ) -> None:
+        self._base, self._checks, self._error = base, checks, error
+        self.model, self.mesh, self.drift = problem.model, base.space.mesh, problem.drift
+        law = base.heights.law
+        self.psi, self.xi, self.p = law.excursions.psi, law.xi, base.heights.at_zero
+
+        state = {"model": self.model, "mesh": self.mesh}
+        self._record: Callable[[], Record] = lambda: (
+            "Solution",
+            state | (checks.state() if checks else {"error": error}),
+        )
+        x, y = Reader(base.x if checks is None else problem.exact), Reader(base.y)
+        if checks is not None:
+            y = CheckedReader(checks, lambda rung: rung.y)
+        self.x = Distribution(x, part_of(self._record, "x"))
+        self.y = Distribution(y, part_of(self._record, "y"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(self._record())
 
     @property
+    def error(self) -> float | None:
+        return self._checks.error if self._checks else self._error
+
+    @property
     def K(self) -> Array:
-        return self._stationary.heights.law.excursions.K
+        return self._base.heights.law.excursions.K
 
     def cdf(self, x: ArrayLike, y: ArrayLike, phase: PhaseChoice = None) -> Any:
         """P(X ≤ x, Y ≤ y, φ in phase), with x and y broadcast against each other."""
-        return as_probability(self._joint(x, y, phase, density=False), "(X, Y)")[()]
+        return self._joint(x, y, phase, density=False)
 
     def pdf(self, x: ArrayLike, y: ArrayLike, phase: PhaseChoice = None) -> Any:
-        """The joint density. It leaves out the mass on Y = 0 and on the atoms of X."""
-        values = self._joint(x, y, phase, density=True)
-        warn_if_negative(
-            values, "(X, Y)", 1 / (self._stationary.x.scale * self._stationary.y.scale)
-        )
-        return values[()]
+        """The joint density. It leaves out the mass on Y = 0, on the atoms of X and on rays."""
+        return self._joint(x, y, phase, density=True)
 
-    def _joint(self, x: ArrayLike, y: ArrayLike, phase: PhaseChoice, density: bool) -> Array:
+    @one_thread
+    def _joint(self, x: ArrayLike, y: ArrayLike, phase: PhaseChoice, density: bool) -> Any:
         chosen = phase_indices(self.model.phases, phase)
         x, y = real_array(x, "x", finite=False), real_array(y, "y", finite=False)
         try:
@@ -80,13 +103,83 @@ class Solution(Shown):
                 f"x and y have the shapes {np.shape(x)} and {np.shape(y)}, which do not broadcast. "
                 "For a grid, pass x[:, None] and y."
             ) from None
-        heights = self._stationary.heights
-        return joint(heights, x.ravel(), y.ravel(), chosen, density).reshape(x.shape)
+        if self._checks is not None:
+            values = _settled_joint(self._checks, x.ravel(), y.ravel(), chosen, density)
+        else:
+            values = joint(self._base, x.ravel(), y.ravel(), chosen, density)
+            if density:
+                warn_if_negative(values, "(X, Y)", _usual_height(self._base))
+            else:
+                values = as_probability(values, "(X, Y)")
+        return values.reshape(x.shape)[()]
+
+
+def rungs_of(solution: Solution) -> tuple[Stationary, Checks[Stationary] | None]:
+    """What is behind a solution, for the views."""
+    return solution._base, solution._checks
+
+
+def _usual_height(law: Stationary) -> float:
+    return 1 / (law.x.scale * law.y.scale)
+
+
+def _settled_joint(
+    checks: Checks[Stationary], x: Array, y: Array, chosen: list[int], density: bool
+) -> Array:
+    goal, base = checks.goal, checks.base
+    nudged = y + NUDGE * base.y.resolution(np.nan_to_num(y, posinf=0, neginf=0))
+
+    def read(rung: Stationary, rows: Array) -> Reading:
+        both = joint(rung, np.tile(x[rows], 2), np.r_[y[rows], nudged[rows]], chosen, density)
+        here, beside = np.split(both, 2)
+        noise = 0 if density else max(rung.noise, ROUNDING)
+        return Reading(here[:, None], noise, np.nan_to_num(beside - here) / NUDGE)
+
+    def allowed(values: Array, rows: Array) -> Array:
+        if density:
+            return goal.for_densities(np.nan_to_num(values), _usual_height(base))
+        return goal.for_probabilities(values)
+
+    with checks.busy("The joint law"):
+        answer = settle(checks.ladder, Question(x.size, read, allowed), checks.first)
+        if not density:
+            checks.note(answer.errors)
+    name = "the density at ({:.6g}, {:.6g})" if density else "P(X ≤ {:.6g}, Y ≤ {:.6g})"
+    checks.warn_if_short(answer, lambda row: name.format(x[row], y[row]))
+    return answer.values.clip(0, np.inf if density else 1)
+
+
+def _checks(problem: Problem, goal: Goal) -> Checks[Stationary]:
+    geometry = Geometry(problem)
+
+    def approximate(mesh: Mesh) -> Stationary:
+        return Stationary(problem, mesh, goal.tol * _BELOW_TOL, geometry)
+
+    def ladder(smallest: float) -> Ladder[Stationary]:
+        rays = geometry.rays
+        return Ladder(
+            approximate, domain(problem, smallest, (), rays.landings, bool(rays.segments)), goal
+        )
+
+    def summaries(rung: Stationary) -> dict[str, Summary]:
+        mean = rung.y.mean()
+        return {
+            "P(Y = 0)": Summary(with_parts(rung.y.atom_at(0))),
+            "E[Y]": Summary(np.array([mean]), abs(mean)),
+        }
+
+    far = ladder(SMALLEST_TAIL) if problem.decay else None
+    return Checks(goal, ladder(goal.tol), far, summaries)
 
 
 @one_thread
 def solve(
-    model: Model, mesh: Mesh | None = None, tol: float = 1e-6, *, max_unknowns: int | None = None
+    model: Model,
+    mesh: Mesh | None = None,
+    tol: float = 1e-6,
+    *,
+    max_unknowns: int | None = None,
+    progress: bool = True,
 ) -> Solution:
     """The stationary law of a fluid-fluid process.
 
@@ -97,13 +190,16 @@ def solve(
     ----------
     model : Model
     mesh : Mesh, optional
-        By default a mesh is chosen, and refined until it meets `tol`.
+        By default meshes are chosen. P(Y = 0) and E[Y] are then settled at once, and any other
+        number when it is asked for. The law of X is exact.
     tol : float, optional
-        The error allowed on a chosen mesh: absolute in P(Y = 0) and in the distribution
-        functions of X and of Y, by phase too, and relative in E[X] and E[Y].
+        The error allowed on chosen meshes: absolute in probabilities, and relative in means and
+        variances. A tail is also right to 1% of itself, and a density to √tol.
     max_unknowns : int, optional
-        The budget of the refinement: by default 125 for each phase, within 2000 to 5000.
+        The budget of the refinement: by default 500 for each phase, within 2000 to 5000.
         Two meshes are solved whatever it is, since an estimate needs them.
+    progress : bool, optional
+        Whether a call that takes over two seconds says so, here and in later queries.
 
     Raises
     ------
@@ -123,27 +219,29 @@ def solve(
     >>> print(f"{sol.y.prob_zero:.6f} {sol.y.mean():.5f} {sol.y.sf(5):.5f}")
     0.274602 4.78156 0.29138
     """
-    tol, max_unknowns = checked_goal(checked_model(model), tol, max_unknowns)
+    goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
     problem = Problem(model, least_top=0 if mesh is None else mesh_top(mesh, model.capacity))
     problem.require_stable()
     if mesh is None:
-        results, error = Refinement(
-            lambda mesh: Stationary(problem, mesh, tol / 30),
-            problem.regimes,
-            cut_off(problem, tol),
-        ).to_tolerance(tol, max_unknowns)
-        return Solution(problem, results[-1], error)
-    stationary = Stationary(problem, aligned(mesh, problem.regimes), 1e-10)
-    if stationary.noise > _NOTICEABLE:
+        checks = _checks(problem, goal)
+        return Solution(problem, checks.base, checks)
+    with working("Solving on the given mesh", progress):
+        law = Stationary(problem, aligned(mesh, problem.regimes), _EXACT_ON_A_MESH, None)
+    if law.noise > _NOTICEABLE:
         warn(
-            f"Rounding errors reach {stationary.noise:.0e}, because Y is very near instability or "
+            f"Rounding errors reach {law.noise:.0e}, because Y is very near instability or "
             "some cells are very narrow. Trust no more digits than that."
         )
-    stationary.x.check_sign()
-    return Solution(problem, stationary, None)
+    law.x.check_sign()
+    return Solution(problem, law)
 
 
 @builds("Solution")
-def _restored(model: Model, mesh: Mesh, error: float | None) -> Solution:
-    problem = Problem(model, least_top=0 if mesh is None else mesh_top(mesh, model.capacity))
-    return Solution(problem, Stationary(problem, mesh, 1e-10), error)
+def _restored(model: Model, mesh: Mesh, error: float | None, **goal: Any) -> Solution:
+    if not goal:
+        problem = Problem(model, least_top=mesh_top(mesh, model.capacity))
+        return Solution(problem, Stationary(problem, mesh, _EXACT_ON_A_MESH, None), error=error)
+    problem = Problem(model)
+    checks = _checks(problem, Goal(**goal))
+    checks.resume(mesh, error)
+    return Solution(problem, checks.base, checks)

@@ -1,165 +1,105 @@
-"""The stationary law of (X, Y, φ) on one mesh, with the checks that it must pass."""
+"""The stationary laws of X and of Y on one mesh."""
 
 import math
 from functools import cached_property
 
 import numpy as np
 
-from .._dg.assembly import assemble
-from .._dg.level_law import level_law
+from .._dg.level_law import LevelLaw, level_law
 from .._dg.mesh import Mesh
-from .._dg.space import Space
+from .._dg.space import Blame, Space
 from .._laws.measure import Measure
 from .._laws.problem import Problem
-from .._riccati.profile import Profile, profile
-from .._riccati.stationary import stationary_law
-from .._support.errors import ConvergenceError
+from .._model.envelope import Envelope
+from .._model.rays import Rays
+from .._riccati.profile import Profile
 from .._support.inputs import Array
-from .._support.linalg import one_thread
-from .adapt import Comparison, distance, largest_gap, relative_gap
-
-_BANDS = 24  # of heights, within which errors are traced to cells
-_IMBALANCE = 1e-3  # a law that misses its balance equations by more is no answer at all
-_HEIGHTS = np.geomspace(1e-4, 30, 60)  # times the typical height: where the profile is checked
+from .heights import Heights
+from .straighten import Image, images, linked_groups
 
 
-class Heights:
-    """The masses on all unknowns, by the height of Y.
+class Geometry:
+    """Where in the (x, y) plane the mass can be. All the chosen meshes of a problem share it."""
 
-    Attributes
-    ----------
-    law : Theorem 2.3 on the unknowns `kept`, which X visits in the long run
-    at_zero, moments : its p and its ∫ y^k π(y) dy, on all unknowns
-    scale : the mean of Y, given that it is not zero
-    noise : by how much the law misses its balance equations
-    """
-
-    def __init__(self, problem: Problem, space: Space, tol: float) -> None:
-        self.space, self._tol = space, tol
-        whole = assemble(space, problem.regimes)
-        self.kept = whole.closed_class(np.flatnonzero(space.point_mass(0, 0)))
-        self.pencil = pencil = whole.restricted(self.kept)
-        if pencil.plus.size and pencil.drift >= 0:
-            raise ConvergenceError(
-                f"Y is stable (drift {problem.drift:+.4g}) but not on this mesh (drift "
-                f"{pencil.drift:+.4g}). Use a finer mesh or a higher degree, or leave the mesh out."
-            )
-        self.law = stationary_law(pencil)
-        self.at_zero, self.moments = self.embed(self.law.p), self.embed(self.law.moments)
-        self.masses = self.at_zero + self.moments[0]
-        above, mean, _ = self.moments.sum(axis=1)
-        self.scale = float(mean / above) if above > 0 and mean > 0 else 1.0
-        self.noise = self._imbalance()
-
-    def _imbalance(self) -> float:
-        pencil = self.pencil
-        # Summed over y, the law must be that of (X, φ) alone, which knows nothing of Ψ.
-        gap = float(np.abs(self.masses[self.kept] - pencil.stationary).sum())
-        if pencil.plus.size:  # And Y's regulator must make up for its drift.
-            gap = max(gap, relative_gap((self.law.p @ pencil.C).sum(), pencil.drift))
-        mean, square = self.moments[1:].sum(axis=1)
-        if not gap < _IMBALANCE or min(mean, square) < -1e-12 * abs(self.moments[1:]).sum():
-            raise ConvergenceError(
-                f"The law of Y fails its balance equations (by {gap:.0e}; mean {mean:.3g}). "
-                "Either the mesh is too coarse, or Y is too near instability for double precision."
-            )
-        return gap
-
-    def embed(self, masses: Array) -> Array:
-        """From the unknowns that are kept to all of them."""
-        result = np.zeros((*masses.shape[:-1], self.space.size))
-        result[..., self.kept] = masses
-        return result
-
-    def moment(self, order: int) -> Array:
-        """∫ y^order π(y) dy."""
-        if order < len(self.moments):
-            return self.moments[order]
-        return self.embed(self.law.excursions.moments(self.law.outflow, order + 1)[-1])
+    def __init__(self, problem: Problem) -> None:
+        self._partition = problem.partition
+        self.rays = Rays(problem.regimes, problem.partition)
+        groups = linked_groups(self.rays.segments)
+        # A flat segment is an atom of Y, so it matters to the law of Y alone too.
+        self.with_atoms = [group for group in groups if any(s.is_flat for s in group)]
+        self.others = [group for group in groups if group not in self.with_atoms]
 
     @cached_property
-    def profile(self) -> Profile:
-        def observe(trial: Profile) -> Array:
-            by_phase = self.space.by_phase(self.embed(trial.masses))
-            return trial.weights(self.scale * _HEIGHTS) @ by_phase
-
-        # However long its tail, Y's law has its features on the scale of a rise between jumps.
-        jumps = self.masses @ -np.diag(self.space.model.T)[self.space.phase]
-        speed = np.abs(self.pencil.stationary @ self.pencil.C).sum()
-        shift = float(jumps / speed) if jumps and speed else 1.0
-        result = profile(self.law.excursions, self.law.outflow, shift, observe, self._tol)
-        result.masses = self.embed(result.masses)
-        return result
+    def envelope(self) -> Envelope:
+        return Envelope(self._partition)
 
 
 class HeightLaw(Measure):
-    """The stationary law of (Y, φ)."""
+    """The stationary law of (Y, φ). The flat segments of the `images` become its atoms."""
 
-    def __init__(self, heights: Heights) -> None:
-        self._heights, space = heights, heights.space
-        atoms = np.zeros(1), space.by_phase(heights.at_zero)[None]
-        spread = space.by_phase(heights.moments[0])
+    def __init__(self, heights: Heights, images: list[Image], geometry: Geometry | None) -> None:
+        self._heights, self._images, self._geometry = heights, images, geometry
+        space = heights.space
+        flat = [piece for image in images for piece in image.pieces if piece.segment.is_flat]
+        levels = np.array([0, *(piece.segment.heights[0] for piece in flat)], dtype=float)
+        masses = space.by_phase(np.array([heights.at_zero, *(piece.masses for piece in flat)]))
+        distinct = np.unique(levels)
+        atoms = distinct, (distinct[:, None] == levels) @ masses
+        spread = space.by_phase(heights.moments[0]) - masses[1:].sum(axis=0)
         super().__init__("Y", space.model.phases, spread, atoms, heights.scale)
 
+    @property
+    def end(self) -> float:
+        return min(super().end, self._geometry.envelope.highest if self._geometry else math.inf)
+
     @cached_property
-    def _by_phase(self) -> Array:
-        return self._heights.space.by_phase(self._heights.profile.masses)
+    def _profiles(self) -> list[Profile]:
+        """By phase: the DG law, and minus the images of the atoms."""
+        by_phase, whole = self._heights.space.by_phase, self._heights.profile
+        smeared = [image.profile(flat_only=True) for image in self._images]
+        return [whole.on(by_phase(whole.masses)), *(p.on(-by_phase(p.masses)) for p in smeared)]
 
-    @one_thread
+    def _at(self, v: Array, density: bool) -> Array:
+        values = np.sum([p.weights(v, density) @ p.masses for p in self._profiles], axis=0)
+        return values * (v < self.end)[:, None]
+
     def tail(self, v: Array) -> Array:
-        return self._heights.profile.weights(v) @ self._by_phase
+        return self._at(v, density=False)
 
-    @one_thread
     def density(self, v: Array) -> Array:
-        return self._heights.profile.weights(v, density=True) @ self._by_phase
+        return self._at(v, density=True)
 
     def spread_moment(self, order: int, about: float) -> Array:
-        terms = (
-            math.comb(order, k) * (-about) ** (order - k) * self._heights.moment(k)
-            for k in range(order + 1)
-        )
-        return self._heights.space.by_phase(sum(terms, np.zeros(self._heights.space.size)))
+        space = self._heights.space
+        masses = np.zeros(space.size)
+        for k in range(order + 1):
+            raw = self._heights.moment(k) - sum(image.flat_moment(k) for image in self._images)
+            masses += math.comb(order, k) * (-about) ** (order - k) * raw
+        return space.by_phase(masses)
 
 
 class Stationary:
-    """The laws on one mesh, and how they differ from those on the mesh before."""
+    """The stationary law on one mesh. Without a geometry, it is the DG law just as it comes."""
 
-    def __init__(self, problem: Problem, mesh: Mesh, tol: float) -> None:
-        self.space, self._exact, self._tol = Space(problem.model, mesh), problem.exact, tol
-        self._refinements = 0
+    def __init__(self, problem: Problem, mesh: Mesh, tol: float, geometry: Geometry | None) -> None:
+        self.space, self.geometry = Space(problem.model, mesh), geometry
         self.heights = Heights(problem, self.space, tol)
         self.noise = self.heights.noise
-        self.x, self.y = level_law(self.space, self.heights.masses), HeightLaw(self.heights)
+        self._with_atoms = list(images(self.heights, geometry.with_atoms if geometry else []))
+        self.y = HeightLaw(self.heights, self._with_atoms, geometry)
 
-    def compare(self, coarser: "Stationary | None") -> Comparison:
-        errors, changes = distance(self.x, self._exact), {}
-        # Errors peak at kinks. After a few refinements a peak is only 1% or 2% wide in y.
-        self._refinements = coarser._refinements + 1 if coarser else 0
-        probes = _BANDS * (6 if self._refinements < 2 else 40)
-        near_zero = np.geomspace(min(self._tol, 1e-3), 1e-2, probes // 4, endpoint=False)
-        heights = self.y.scale * np.r_[near_zero, np.geomspace(1e-2, 20, probes - probes // 4)]
-        gaps = np.zeros((probes, 1))
-        if coarser is not None:
-            gaps = self.y.tail(heights) - coarser.y.tail(heights)
-            changes = {
-                "P(Y = 0)": largest_gap(self.y.atom_masses - coarser.y.atom_masses),
-                "E[Y]": relative_gap(self.y.mean(), coarser.y.mean()),
-                "the cdf of Y": largest_gap(gaps),
-            }
+    @cached_property
+    def x(self) -> LevelLaw:
+        return level_law(self.space, self.heights.masses)
 
-        def roughness() -> Array:
-            """Each quantity shares its error among the cells that resolve its masses worst."""
-            own = self.heights
-            if coarser is None:
-                weighted = own.moments[1] / (self.y.mean() or 1)
-                return self.space.roughness(np.array([own.at_zero, own.masses, weighted])).max(
-                    axis=0
-                )
-            above = own.profile.weights(heights.reshape(_BANDS, -1)[:, -1]) @ own.profile.masses
-            rows = np.vstack([own.masses, own.at_zero, own.moments[1], own.moments[0] - above])
-            sizes = [max(errors.values()), changes["P(Y = 0)"], changes["E[Y]"]]
-            sizes += [largest_gap(band) for band in np.split(gaps, _BANDS)]
-            shares = self.space.roughness(rows)
-            return np.array(sizes) @ (shares / (shares.sum(axis=1, keepdims=True) + 1e-300))
+    @cached_property
+    def images(self) -> list[Image]:
+        others = self.geometry.others if self.geometry else []
+        return [*self._with_atoms, *images(self.heights, others)]
 
-        return Comparison(changes, errors, roughness)
+    def blame(self) -> Blame:
+        """Of the masses at zero, in all, and weighted by Y."""
+        heights = self.heights
+        weighted = heights.moments[1] / (heights.moments[1].sum() or 1)
+        rows = np.array([heights.at_zero, heights.masses, weighted])
+        return self.space.blame(rows)

@@ -68,6 +68,24 @@ class Exponential:
             result[chosen] = result[chosen] @ power
         return result
 
+    def total(self, starts: Array, times: Array) -> Array:
+        """The sum of each row of `starts` times exp(A t) at its own time."""
+        remainder, steps = np.modf(times / self._step)
+        rows = starts
+        for term in range(TERMS, 0, -1):
+            rows = starts + rows @ self.A * (remainder * (self._step / term))[:, None]
+        # Rows that have the same digits left go on as one.
+        order = np.argsort(steps)
+        rows, steps = rows[order], steps[order]
+        for k in range(math.frexp(steps.max(initial=0))[1]):
+            odd, steps = np.modf(steps / 2)
+            chosen = odd.nonzero()[0]
+            if chosen.size:
+                rows[chosen] = rows[chosen] @ self._power(k)
+            steps, firsts = np.unique(steps, return_index=True)
+            rows = np.add.reduceat(rows, firsts)
+        return rows.sum(axis=0)
+
 
 def taylor_excess(A: Array) -> Array:
     """exp(A) - I, by Horner's rule in A⁴."""

@@ -15,7 +15,7 @@ from .inputs import Array
 WINDOW = 3.0  # the ratio of the ends of a window
 _FEWEST_TERMS, _MORE_TERMS = 13, 4
 _MOST_DAMPING = 11.0  # beyond this, rounding grows faster than aliasing falls
-_ROUNDING = 1e-15  # of the first term
+_ROUNDING = 4e-15  # of the first term, for each term
 
 
 def invert(

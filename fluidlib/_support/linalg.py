@@ -1,15 +1,10 @@
 """Small helpers that treat dense and sparse matrices alike."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import ContextDecorator, contextmanager
-from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
-from threadpoolctl import ThreadpoolController
 
 from .errors import ConvergenceError
 from .inputs import Array
@@ -32,7 +27,9 @@ def plus_diagonal(matrix: Matrix, values: Any) -> Matrix:
     diagonal = np.broadcast_to(values, matrix.shape[:1])
     if sparse.issparse(matrix):
         return sparse.csr_array(matrix + sparse.diags(diagonal))
-    return matrix + np.diag(diagonal)
+    result = matrix.astype(np.result_type(matrix, diagonal))
+    result.flat[:: len(result) + 1] += diagonal
+    return result
 
 
 def row_norms(matrix: Matrix) -> Array:
@@ -80,44 +77,3 @@ class Factors:
     def solve_rows(self, rows: Array) -> Array:
         """rows A⁻¹."""
         return self.solve(rows.T, transposed=True).T
-
-
-class _OneThread(ContextDecorator):
-    """Holds BLAS to one thread while any caller, on any thread, is inside.
-
-    NumPy and SciPy each bring a pool of spinning threads, and on matrices of our sizes the two
-    pools cost far more than they gain. It also keeps parallel workers from oversubscribing.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._inside = 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limit = _thread_pools().limit(limits=1, user_api="blas")
-            self._inside += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.restore_original_limits()
-
-    @contextmanager
-    def lifted(self, worthwhile: bool) -> Iterator[None]:
-        """Gives the threads back for large products, unless a worker or another call holds them."""
-        lift = worthwhile and self._inside == 1
-        if lift:
-            self.__exit__()
-        try:
-            yield
-        finally:
-            if lift:
-                self.__enter__()
-
-
-_thread_pools = cache(ThreadpoolController)
-one_thread = _OneThread()

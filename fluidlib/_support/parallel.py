@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import cloudpickle
 
 from .errors import ModelError
-from .linalg import one_thread
+from .threads import one_thread
 
 Result = TypeVar("Result")
 
@@ -21,7 +21,7 @@ class _Task:
         self._function = function
 
     def __call__(self, argument: Any) -> Any:
-        with one_thread:
+        with one_thread.strictly():
             return self._function(argument)
 
     def __getstate__(self) -> bytes:

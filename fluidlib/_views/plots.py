@@ -41,7 +41,7 @@ def _(
     v = _broken_grid(jumps, upto * (1 if kind == "pdf" else 1.02))
     masses = measure.atom_masses[:, chosen].sum(axis=1)
     shown = (np.abs(masses) > _SMALLEST_ATOM) & (measure.atom_levels <= upto) & (kind == "pdf")
-    curve = v, reader.values(kind, v, chosen)
+    curve = v, reader.curve(kind, v, chosen)
 
     ax = axes(ax)
     draw_law(ax, curve, (measure.atom_levels[shown], masses[shown]), options)

@@ -1,0 +1,185 @@
+"""Answers about one law, each settled on a result's ladder at the points that are asked."""
+
+from collections.abc import Callable
+from typing import Generic
+
+import numpy as np
+
+from .._laws.measure import Measure
+from .._laws.reader import Reader, tails_of
+from .._support.inputs import Array
+from .checks import ROUNDING, Checks, with_parts
+from .ladder import A, Ladder
+from .settle import Question, Reading, Settled, Stop, settle
+
+NUDGE = 0.25  # of the distance that a mesh resolves: the step of a difference quotient
+EYE = 3e-3  # of the height of a plot
+FOR_THE_EYE = 250  # unknowns, after which a plot asks for no finer mesh
+
+
+class CheckedReader(Reader, Generic[A]):
+    """`pick` takes the law from a rung.
+
+    A law that is costly to evaluate has a `lean` ladder of its own, and starts from its bottom.
+    """
+
+    def __init__(
+        self, checks: Checks[A], pick: Callable[[A], Measure], lean: Ladder[A] | None = None
+    ) -> None:
+        super().__init__(pick(checks.base))
+        self._checks, self._pick = checks, pick
+        self._near, self._far = lean or checks.ladder, lean or checks.far
+        self._first = 1 if lean else checks.first
+
+    def _question(
+        self, kind: str, points: Array, chosen: list[int], allowed: Callable[[Array], Array]
+    ) -> Question:
+        nudged = points + NUDGE * self.measure.resolution(np.nan_to_num(points, posinf=0, neginf=0))
+
+        def read(rung: A, rows: Array) -> Reading:
+            measure = self._pick(rung)
+            both = np.r_[points[rows], nudged[rows]]
+            here, beside = np.split(measure.summed(both, kind, chosen), 2)
+            noise = measure.doubt(both, kind, chosen)[: rows.size]
+            if kind != "pdf":
+                noise = noise + max(rung.noise, ROUNDING) * (np.abs(here) if kind == "sf" else 1)
+            return Reading(
+                here[:, None], np.nan_to_num(noise), np.nan_to_num(beside - here) / NUDGE
+            )
+
+        return Question(points.size, read, lambda values, rows: allowed(np.nan_to_num(values)))
+
+    def _ladders(self, tails: Array) -> list[tuple[Ladder[A], int, Array]]:
+        """Which ladder, from which rung, serves each tail probability."""
+        far = (np.abs(tails) < min(self._checks.goal.tol, 1e-3)) & (self._far is not self._near)
+        options = (self._near, self._first, ~far), (self._far, 1, far)
+        return [(ladder, first, np.flatnonzero(own)) for ladder, first, own in options if own.any()]
+
+    def _settled(self, kind: str, points: Array, chosen: list[int]) -> Settled:
+        goal = self._checks.goal
+        if kind == "cdf":
+            return settle(
+                self._near,
+                self._question(kind, points, chosen, goal.for_probabilities),
+                self._first,
+            )
+        if kind == "pdf":
+            height = self.measure.mass / self.measure.scale
+            question = self._question(kind, points, chosen, lambda v: goal.for_densities(v, height))
+            return settle(self._near, question, self._first)
+        # One rough value of each tail says how far out the cut in X must be.
+        rough = np.ones(points.size)
+        if self._far is not self._near:
+            inside = points < self.measure.end
+            rough[inside] = self.measure.summed(points[inside], kind, chosen)
+        answer = Settled.of_size(points.size)
+        for ladder, first, rows in self._ladders(rough):
+            part = settle(ladder, self._question(kind, points[rows], chosen, goal.for_tails), first)
+            answer.put(rows, part)
+        return answer
+
+    def values(self, kind: str, points: Array, chosen: list[int]) -> Array:
+        with self._checks.busy(f"The {kind} of {self.measure.name}"):
+            answer = self._settled(kind, points, chosen)
+            if kind != "pdf":
+                self._checks.note(answer.errors)
+        self._checks.warn_if_short(answer, lambda row: self._name(kind, points[row]))
+        return answer.values.clip(0, np.inf if kind == "pdf" else 1)
+
+    def _name(self, kind: str, point: float) -> str:
+        name = self.measure.name
+        if kind == "pdf":
+            return f"the density of {name} at {point:.6g}"
+        return f"P({name} {'≤' if kind == 'cdf' else '>'} {point:.6g})"
+
+    def quantiles(self, q: Array, from_above: bool) -> Array:
+        """Each is taken from a mesh on which the probability at that quantile has settled."""
+        goal, everything = self._checks.goal, list(range(len(self.measure.phases)))
+        # A quantile is as good as the smaller of the tail and `tol` allow, from either side.
+        kind = "sf" if from_above or not self.measure.is_defective else "cdf"
+        allowed = goal.for_tails if kind == "sf" else goal.for_probabilities
+        shares = q if from_above else 1 - q if kind == "sf" else np.ones(q.size)
+        result, answer = np.empty(q.size), Settled.of_size(q.size)
+        with self._checks.busy(f"Quantiles of {self.measure.name}"):
+            for ladder, first, waiting in self._ladders(np.where(shares > 0, shares, 1)):
+                rungs = np.full(q.size, first)
+                while waiting.size:
+                    k = int(rungs[waiting].min())
+                    rows = waiting[rungs[waiting] == k]
+                    measure = self._pick(ladder.rung(k) or self._checks.base)
+                    result[rows] = measure.first_below(tails_of(measure, q[rows], from_above))
+                    part = settle(
+                        ladder, self._question(kind, result[rows], everything, allowed), k
+                    )
+                    answer.put(rows, part)
+                    # On the mesh where the probability settled, the quantile is found again.
+                    again = (part.rungs > k) & (part.stops == Stop.SETTLED)
+                    for row in rows[(part.rungs > k) & ~again].tolist():
+                        last = self._pick(ladder.rung(int(answer.rungs[row])) or self._checks.base)
+                        result[row] = last.first_below(tails_of(last, q[[row]], from_above))[0]
+                    rungs[rows] = part.rungs
+                    waiting = np.setdiff1d(waiting, rows[~again])
+        self._checks.warn_if_short(answer, lambda row: self._name(kind, result[row]))
+        return result
+
+    def _number(
+        self, name: str, of: Callable[[Measure], float], floor: float, noted: bool = False
+    ) -> float:
+        """One number, to a relative `tol`, but no closer than that share of `floor`."""
+        goal = self._checks.goal
+
+        def read(rung: A, rows: Array) -> Reading:
+            value = of(self._pick(rung))
+            noise = max(rung.noise, ROUNDING) * abs(value) if np.isfinite(value) else 0
+            return Reading(np.array([[value]]), noise)
+
+        def units(values: Array) -> Array:
+            return np.maximum(np.abs(np.nan_to_num(values)), floor)
+
+        with self._checks.busy(name.capitalize()):
+            question = Question(1, read, lambda values, rows: goal.tol * units(values))
+            answer = settle(self._near, question, self._first)
+            if noted:
+                self._checks.note(answer.errors / np.maximum(units(answer.values), 1e-300))
+        self._checks.warn_if_short(
+            answer, lambda row: name, np.maximum(units(answer.values), 1e-300)
+        )
+        return float(answer.values[0])
+
+    def mean(self) -> float:
+        name = f"E[{self.measure.name}]"
+        if name in self._checks.settled:
+            return super().mean()
+        return self._number(name, lambda measure: measure.mean(), self.measure.floor, noted=True)
+
+    def atom_at(self, level: float) -> float:
+        checks, name = self._checks, f"P({self.measure.name} = {level:g})"
+        if name in checks.settled or level not in self.measure.atom_levels:
+            return super().atom_at(level)
+
+        def read(rung: A, rows: Array) -> Reading:
+            parts = with_parts(self._pick(rung).atom_at(level))
+            return Reading(parts[None], max(rung.noise, ROUNDING))
+
+        question = Question(
+            1, read, lambda values, rows: checks.goal.for_probabilities(values), True
+        )
+        with checks.busy(f"An atom of {self.measure.name}"):
+            answer = settle(self._near, question, self._first)
+            checks.note(answer.errors)
+        checks.warn_if_short(answer, lambda row: name)
+        return float(answer.values[0].clip(0, 1))
+
+    def variance(self) -> float:
+        name, floor = f"the variance of {self.measure.name}", self.measure.floor**2
+        return self._number(name, lambda measure: measure.variance(), floor)
+
+    def curve(self, kind: str, points: Array, chosen: list[int]) -> Array:
+        height = self.measure.mass / self.measure.scale if kind == "pdf" else self.measure.mass
+
+        def allowed(values: Array) -> Array:
+            return EYE * np.maximum(np.abs(values), height)
+
+        with self._checks.busy(f"Drawing {self.measure.name}"):
+            question = self._question(kind, points, chosen, allowed)._replace(whole=True)
+            return settle(self._near, question, self._first, FOR_THE_EYE).values.clip(0)

@@ -1,0 +1,139 @@
+"""What a result on chosen meshes keeps, so that it can check each number when it is asked for."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Generic, NamedTuple
+
+import numpy as np
+
+from .._dg.mesh import Mesh
+from .._support.errors import warn
+from .._support.inputs import Array
+from .._support.progress import working
+from .._support.threads import one_thread
+from .goal import Goal
+from .ladder import A, Ladder
+from .settle import Question, Reading, Settled, Stop, settle
+
+ROUNDING = 1e-13  # the least error of a probability, or relatively of a mean
+
+
+class Summary(NamedTuple):
+    """A number that is settled before a result is returned."""
+
+    values: Array  # the number, and its parts by phase
+    unit: float = 1.0  # `tol` is relative to this
+    is_tail: bool = False  # whether it must be right relatively too, however small
+
+
+def with_parts(by_phase: Array) -> Array:
+    return np.r_[by_phase.sum(), by_phase]
+
+
+class Checks(Generic[A]):
+    """The ladder of one result, and the record of its errors.
+
+    Attributes
+    ----------
+    base : the rung on which the summaries settled. It never changes
+    settled : the names of those summaries
+    far : a ladder whose cut in X is far enough out for the smallest tails
+    error : the largest estimated error of any probability or mean that has been given out
+    """
+
+    def __init__(
+        self,
+        goal: Goal,
+        ladder: Ladder[A],
+        far: Ladder[A] | None,
+        summaries: Callable[[A], dict[str, Summary]],
+    ) -> None:
+        self.goal, self.ladder, self.far = goal, ladder, far or ladder
+        self.error = 0.0
+        self._lock = threading.RLock()
+        with self.busy("Solving"):
+            self._settle_summaries(summaries)
+
+    @contextmanager
+    def busy(self, title: str) -> Iterator[None]:
+        """One thread at a time may climb the ladders."""
+        with self._lock, one_thread, working(title, self.goal.progress):
+            yield
+
+    def _settle_summaries(self, summaries: Callable[[A], dict[str, Summary]]) -> None:
+        latest: dict[str, Summary] = {}
+
+        def read(rung: A, rows: Array) -> Reading:
+            latest.update(summaries(rung))
+            width = max(s.values.size for s in latest.values())
+            values = [np.resize(s.values, width) for s in latest.values()]
+            floor = max(rung.noise, ROUNDING)
+            rounding = [
+                floor * (abs(s.values[0]) if s.is_tail else s.unit) for s in latest.values()
+            ]
+            return Reading(np.array(values), np.nan_to_num(rounding, posinf=0))
+
+        def allowed(values: Array, rows: Array) -> Array:
+            units = np.nan_to_num([s.unit for s in latest.values()])
+            is_tail = [s.is_tail for s in latest.values()]
+            return np.where(is_tail, self.goal.for_tails(values), self.goal.tol * units)
+
+        first = self.ladder.rung(0)
+        assert first is not None
+        answer = settle(self.ladder, Question(len(summaries(first)), read, allowed, whole=True))
+        self.settled = frozenset(latest)
+        self.first = int(answer.rungs[0])
+        self.base: A = self.ladder.rung(self.first) or first
+        errors = answer.errors / [s.unit if 0 < s.unit < np.inf else 1 for s in latest.values()]
+        self.note(errors)
+        if (short := answer.stops != Stop.SETTLED).any():
+            names = np.array(list(latest))[short]
+            sizes = ", ".join(f"{e:.0e} in {n}" for e, n in zip(errors[short], names, strict=True))
+            self._warn(f"tol = {self.goal.tol:g}", f"errors are {sizes}", answer.stops.max())
+
+    def state(self) -> dict[str, Any]:
+        """What a stored result needs, besides its question and its mesh."""
+        return self.goal._asdict() | {"error": self.error}
+
+    def resume(self, mesh: Mesh, error: float | None) -> None:
+        """Take up a stored result, whose mesh another release or computer may not choose again."""
+        own = self.base.space.mesh
+        if own.degree != mesh.degree or not np.array_equal(own.nodes, mesh.nodes):
+            with self.busy("Opening"):
+                self.base = self.ladder.approximate(mesh)
+        self.error = error or self.error
+
+    def note(self, errors: Array) -> None:
+        self.error = max(self.error, float(errors.max(initial=0)))
+
+    def warn_if_short(
+        self, answer: Settled, name: Callable[[int], str], unit: Array | float = 1.0
+    ) -> None:
+        """`name(row)` says which number is in a row. The errors are given in the `unit`."""
+        short = np.flatnonzero(answer.stops != Stop.SETTLED)
+        if not short.size:
+            return
+        row = int(short[np.argmax(answer.errors[short])])
+        error, allowed = ((array / unit)[row] for array in (answer.errors, answer.allowed))
+        aim = (
+            f"tol = {self.goal.tol:g}"
+            if np.isclose(allowed, self.goal.tol, atol=0)
+            else "The accuracy aimed at"
+        )
+        sizes = f"error is {error:.0e} in {name(row)} = {max(answer.values[row], 0):.3g}"
+        if answer.values.size > 1:
+            sizes += f" ({short.size} of {answer.values.size} values fall short; this is the worst)"
+        self._warn(aim, sizes, answer.stops[row])
+
+    def _warn(self, aim: str, sizes: str, stop: int) -> None:
+        budget = f"max_unknowns = {self.goal.max_unknowns}"
+        if stop == Stop.NOISE:
+            cause = "rounding errors allow no more. Trust only the digits above that error"
+        elif stop == Stop.HOPELESS:
+            cause = f"the meshes converge too slowly for {budget}. Accept that error, or raise tol"
+        elif failure := self.ladder.failure or self.far.failure:
+            cause = f"finer meshes failed ({failure}) Accept that error, or raise tol"
+        else:
+            cause = f"a finer mesh would exceed {budget}. Raise that, or tol"
+        warn(f"{aim} was not reached: the estimated {sizes}, and {cause}.")

@@ -1,0 +1,137 @@
+"""Takes the mass on rays out of the DG law, where it is smeared into ripples, and puts it back
+on its curves.
+
+The DG image of the rays is a fluid queue of its own: a copy of the unknowns for each segment,
+linked as the segments are, and fed with the point part of the flux p B⁺. Its masses are right in
+x, and only their heights are wrong.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._dg.space import Space
+from .._model.rays import Segment
+from .._riccati.pencil import Pencil
+from .._riccati.profile import Profile
+from .._riccati.stationary import Excursions
+from .._support.inputs import Array
+from .._support.linalg import Matrix, block
+from .heights import Heights
+
+_NO_FLUX = 1e-15  # of the whole flux out of Y = 0
+
+
+class OnSegment(NamedTuple):
+    segment: Segment
+    masses: Array  # on all unknowns
+
+
+class Image:
+    """The DG image of segments that are linked to each other.
+
+    Attributes
+    ----------
+    pieces : the masses of the image, summed over y, by segment
+    """
+
+    def __init__(
+        self, heights: Heights, segments: list[Segment], copies: "_Copies", inflow: Array
+    ) -> None:
+        self._heights, self._segments, self._copies = heights, segments, copies
+        self._excursions = Excursions(copies.pencil(heights.pencil))
+        self._outflow = inflow[self._excursions.pencil.plus]
+        masses = self._excursions.moments(self._outflow, 1)[0]
+        self.pieces = [OnSegment(s, self._on_unknowns(masses, [s])) for s in segments]
+
+    def _on_unknowns(self, masses: Array, segments: list[Segment]) -> Array:
+        """Masses on the copies, added up over these segments."""
+        result = np.zeros((*masses.shape[:-1], self._heights.pencil.size))
+        for segment in segments:
+            own = self._copies.owner == self._segments.index(segment)
+            result[..., self._copies.unknown[own]] += masses[..., own]
+        return self._heights.embed(result)
+
+    def flat_moment(self, order: int) -> Array:
+        """∫ y^order of the image of the flat segments, on all unknowns."""
+        masses = self._excursions.moments(self._outflow, order + 1)[-1]
+        return self._on_unknowns(masses, [s for s in self._segments if s.is_flat])
+
+    @cached_property
+    def _profile(self) -> Profile:
+        phase = self._heights.space.phase[self._heights.kept][self._copies.unknown]
+        return self._heights.profile_of(self._excursions, self._outflow, phase)
+
+    def profile(self, flat_only: bool = False) -> Profile:
+        """The image by height, on all unknowns."""
+        segments = [s for s in self._segments if s.is_flat or not flat_only]
+        return self._profile.on(self._on_unknowns(self._profile.masses, segments))
+
+
+class _Copies(NamedTuple):
+    """The unknowns of an image, in the order of their levels."""
+
+    unknown: Array  # of the whole pencil
+    owner: Array  # the number of its segment
+    phase: Array
+    following: Array  # (segments, phases), the number of the next segment, or -1
+
+    def pencil(self, whole: Pencil) -> Pencil:
+        def copied(matrix: Matrix) -> Matrix:
+            entries = sparse.coo_array(block(matrix, self.unknown, self.unknown))
+            source, target = self.owner[entries.row], self.owner[entries.col]
+            linked = (source == target) | (
+                self.following[source, self.phase[entries.col]] == target
+            )
+            where = entries.row[linked], entries.col[linked]
+            return sparse.csr_array((entries.data[linked], where), shape=entries.shape)
+
+        sign, weights = whole.sign[self.unknown], whole.weights[self.unknown]
+        return Pencil(
+            copied(whole.B), copied(whole.C), copied(whole.R), sign, weights, conserves=False
+        )
+
+
+def images(heights: Heights, groups: list[list[Segment]]) -> Iterator[Image]:
+    """The image of each group of segments that gets any mass."""
+    space, pencil = heights.space, heights.pencil
+    phase = space.phase[heights.kept]
+    for segments in groups:
+        covered = [_covers(space, segment)[heights.kept] for segment in segments]
+        inflow = np.zeros((len(segments), pencil.size))
+        following = np.full((len(segments), len(space.model.phases)), -1)
+        for k, segment in enumerate(segments):
+            if segment.fed:  # Only what comes across a node is a point source.
+                inflow[k] = (
+                    (heights.law.p * ~covered[k]) @ pencil.B * np.isin(phase, [*segment.fed])
+                )
+            for i, other in segment.following.items():
+                following[k, i] = segments.index(other)
+        own = [here & s.phases[phase] for here, s in zip(covered, segments, strict=True)]
+        unknown, owner = np.nonzero(np.transpose(own))
+        fluxes = inflow[owner, unknown]
+        if np.abs(fluxes).sum() > _NO_FLUX * np.abs(heights.law.outflow).sum():
+            yield Image(
+                heights, segments, _Copies(unknown, owner, phase[unknown], following), fluxes
+            )
+
+
+def linked_groups(segments: list[Segment]) -> list[list[Segment]]:
+    links = np.eye(len(segments))
+    for k, segment in enumerate(segments):
+        links[k, [segments.index(other) for other in segment.following.values()]] = 1
+    count, group = connected_components(links, directed=False) if segments else (0, [])
+    return [[s for s, g in zip(segments, group, strict=True) if g == k] for k in range(count)]
+
+
+def _covers(space: Space, segment: Segment) -> Array:
+    """A mask of the unknowns at the segment's levels, in any phase."""
+    if segment.low == segment.high:
+        return ~space.is_density & np.isclose(space.level, segment.low, rtol=1e-9, atol=0)
+    middle = space.nodes[:-1] + space.widths / 2
+    inside = (middle > segment.low) & (middle < segment.high)
+    return space.is_density & inside[np.minimum(space.node, inside.size - 1)]
