@@ -5,16 +5,22 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from scipy.ndimage import gaussian_filter
 
 from ._laws.distribution import reader_of
+from ._solvers.sketch import Sketch, sketch
 from ._solvers.solve import Solution
-from ._support.inputs import PhaseChoice
+from ._support.inputs import Array, PhaseChoice, phase_indices
 from ._views.style import COLORS, axes, style
 
 __all__ = ["COLORS", "joint_density", "style"]
 
-_RANGES = np.array([1e4, 1e2])  # the most and the least that the colours span
-_PIXELS = 120
+_WIDEST, _NARROWEST = 1e4, 30  # the ratios that the colours may span
+_PIXELS = 160
+_LEFT_OUT = 0.02  # of each buffer's mass above zero
+_SMALLEST_MASS = 5e-4  # that is drawn as a line
+_BLURS = (1.5, 3, 6)  # pixels
+_ROUGH = 0.1  # a relative doubt above which a pixel is blurred
 
 
 def joint_density(
@@ -25,26 +31,75 @@ def joint_density(
     upto: tuple[float, float] | None = None,
     **options: Any,
 ) -> Axes:
-    """Draw the density of (X, Y) on a logarithmic colour scale, and return the axes.
+    """Draw the law of (X, Y), and return the axes.
 
-    The mass on Y = 0 and on the atoms of X has no density, and is not drawn. Values below the
-    scale, negative ones included, are white. `upto` gives the largest x and y; by default each
-    leaves out 2% of its buffer's mass above zero. `options` go to ``Axes.imshow``.
+    The density is on a logarithmic colour scale, and white where (X, Y) cannot be. Mass that has
+    no density is drawn as lines, with its amounts in the legend: on Y = 0, on the atoms of X, and
+    on rays. `upto` gives the largest x and y; by default each leaves out 2% of its buffer's mass
+    above zero. `options` go to ``Axes.imshow``.
     """
-    width, height = upto or (reader_of(solution.x).bulk(0.02), reader_of(solution.y).bulk(0.02))
+    chosen = phase_indices(solution.model.phases, phase)
+    width, height = upto or (reader_of(law).bulk(_LEFT_OUT) for law in (solution.x, solution.y))
     centres = (np.arange(_PIXELS) + 0.5) / _PIXELS
-    density = solution.pdf(width * centres, height * centres[:, None], phase)
+    law = sketch(solution, width * centres, height * centres, chosen)
     ax = axes(ax)
-    ax.set(xlabel="x", ylabel="y", xlim=(0, width), ylim=(0, height))
-    if density.max() * width * height < 1e-9:
+    if law.density.max() * width * height < 1e-6:
         ax.text(0.5, 0.5, "no joint density", ha="center", transform=ax.transAxes)
-        return ax
-    lowest = np.clip(density.min(), *density.max() / _RANGES)
-    options = {"norm": LogNorm(lowest, density.max()), "cmap": "cividis", **options}
-    shown = np.ma.masked_less(density, lowest)
-    image = ax.imshow(shown, origin="lower", extent=(0, width, 0, height), aspect="auto", **options)
-    levels = np.geomspace(lowest, density.max(), 12)[1:-1]
-    looks: dict[str, Any] = {"colors": "white", "linewidths": 0.4, "alpha": 0.6}
-    ax.contour(width * centres, height * centres, density, levels, **looks)
-    ax.figure.colorbar(image, ax=ax, label="density of (X, Y)")
+    else:
+        _draw_density(ax, law, (0, width, 0, height), options)
+    _draw_lines(ax, law, width, height)
+    ax.set(xlabel="x", ylabel="y", xlim=(0, width), ylim=(0, height))
     return ax
+
+
+def _draw_density(
+    ax: Axes, law: Sketch, extent: tuple[float, ...], options: dict[str, Any]
+) -> None:
+    density, doubt = _without_ripples(law)
+    highest = float(np.quantile(density[law.possible], 0.999))
+    # The scale stops where what is left of the ripples would start to show.
+    unclear = density[law.possible & (doubt > _ROUGH * density)]
+    lowest = max(density[law.possible].min(), np.quantile(unclear, 0.9) if unclear.size else 0)
+    lowest = float(np.clip(lowest, highest / _WIDEST, highest / _NARROWEST))
+    if "norm" not in options:
+        options["norm"] = LogNorm(options.pop("vmin", lowest), options.pop("vmax", highest))
+    shown = np.ma.masked_array(np.maximum(density, highest * 1e-30), ~law.possible)
+    looks: dict[str, Any] = {
+        "cmap": "cividis",
+        "origin": "lower",
+        "extent": extent,
+        "aspect": "auto",
+    }
+    image = ax.imshow(shown, **(looks | options))
+    ax.figure.colorbar(image, ax=ax, label="density of (X, Y)", extend="min")
+
+
+def _without_ripples(law: Sketch) -> tuple[Array, Array]:
+    """The density and its doubt, averaged over as wide a patch as that doubt calls for."""
+    density, doubt = law.density, gaussian_filter(np.abs(law.change), 2)
+    for blur in _BLURS:
+        weight = gaussian_filter(law.possible * 1.0, blur) + 1e-300
+        share = gaussian_filter((doubt > _ROUGH * density) * 1.0, 2).clip(0, 0.5) * 2
+        density = density + share * (gaussian_filter(law.density, blur) / weight - density)
+        left = gaussian_filter(np.abs(gaussian_filter(law.change, blur)) / weight * law.possible, 2)
+        doubt = doubt + share * (left - doubt)
+    return density, doubt
+
+
+def _draw_lines(ax: Axes, law: Sketch, width: float, height: float) -> None:
+    edge: dict[str, Any] = {"linewidth": 3, "solid_capstyle": "butt", "clip_on": False, "zorder": 3}
+    if law.on_zero > _SMALLEST_MASS:
+        ax.plot(
+            [0, width], [0, 0], color=COLORS["green"], label=f"Y = 0: {law.on_zero:.3f}", **edge
+        )
+    for level, mass in law.on_levels.items():
+        if mass > _SMALLEST_MASS and level <= width:
+            label = f"X = {level:g}, Y > 0: {mass:.3f}"
+            ax.plot([level, level], [0, height], color=COLORS["purple"], label=label, **edge)
+    rays = [ray for ray in law.rays if ray[2] > _SMALLEST_MASS]
+    for k, (x, y, _) in enumerate(rays):
+        label = f"on rays: {sum(ray[2] for ray in law.rays):.3f}" if k == 0 else "_"
+        ax.plot(x, y, color=COLORS["red"], linewidth=2, label=label, gid="ray")
+    if ax.get_legend_handles_labels()[0]:
+        looks: dict[str, Any] = {"frameon": True, "framealpha": 0.85, "edgecolor": "none"}
+        ax.legend(loc="upper left", fontsize="x-small", handlelength=1.2, **looks)

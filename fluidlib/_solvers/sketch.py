@@ -1,0 +1,70 @@
+"""The joint law as far as the eye can see it: a density, and the mass on lines."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support.inputs import Array
+from .._support.threads import one_thread
+from .checked_reader import FOR_THE_EYE
+from .joint import joint
+from .solve import Solution, rungs_of
+from .stationary import Stationary
+
+_CURVE_POINTS = 2000  # a ray may run far beyond the picture
+
+
+class Sketch(NamedTuple):
+    density: Array  # a row for each y
+    change: Array  # from the density on the mesh before
+    possible: Array  # whether (X, Y) can be there at all
+    rays: list[tuple[Array, Array, float]]  # x, y and the mass of each segment
+    on_zero: float  # the mass on Y = 0
+    on_levels: dict[float, float]  # the mass on each atom of X, with Y above zero
+
+
+@one_thread
+def sketch(solution: Solution, x: Array, y: Array, chosen: list[int]) -> Sketch:
+    """On the grid of these levels."""
+    law, checks = rungs_of(solution)
+    before = law
+    if checks is not None:
+        with checks.busy("Drawing the joint law"):
+            k = checks.first
+            # Only rays leave ripples that show.
+            while law.images and law.space.size < FOR_THE_EYE and checks.ladder.rung(k + 1):
+                k += 1
+                law = checks.ladder.rung(k) or law
+            before = checks.ladder.rung(k - 1) or law
+    xs, ys = (part.ravel() for part in np.meshgrid(x, y))
+    density = joint(law, xs, ys, chosen, density=True)
+    change = 0 * density if before is law else density - joint(before, xs, ys, chosen, True)
+    possible = ~law.geometry.envelope.excludes(xs, ys) if law.geometry else np.ones(xs.size, bool)
+    grids = (part.reshape(y.size, x.size) for part in (density, change, possible))
+    on_zero = float(law.y.atom_at(0)[chosen].sum())
+    return Sketch(
+        next(grids), next(grids), next(grids), _rays(law, chosen), on_zero, _on_levels(law, chosen)
+    )
+
+
+def _rays(law: Stationary, chosen: list[int]) -> list[tuple[Array, Array, float]]:
+    rays = []
+    for segment, masses in (piece for image in law.images for piece in image.pieces):
+        if segment.low < segment.high and max(segment.heights) > 0:
+            ends = [segment.low, segment.high]
+            if min(segment.heights) < 0:
+                ends[int(np.argmin(segment.heights))] = float(segment.level(np.zeros(1))[0])
+            x = np.linspace(ends[0], ends[1], 2 if segment.curve is None else _CURVE_POINTS)
+            rays.append((x, segment.height(x), float(law.space.by_phase(masses)[chosen].sum())))
+    return rays
+
+
+def _on_levels(law: Stationary, chosen: list[int]) -> dict[float, float]:
+    space = law.space
+    atoms = ~space.is_density & np.isin(space.phase, chosen)
+    above = law.heights.masses - law.heights.at_zero
+    above = above - sum(
+        p.masses for image in law.images for p in image.pieces if max(p.segment.heights) == 0
+    )
+    levels = np.unique(space.level[atoms]).tolist()
+    return {level: float(above[atoms & (space.level == level)].sum()) for level in levels}
