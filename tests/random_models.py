@@ -51,3 +51,14 @@ def random_model(seed, kind=None):
             x = np.linspace(0.05, 2.5, 20)
             if max(np.max(rate(x) if callable(rate) else rate) for rate in r) > 0:
                 return model
+
+
+def calibration_model(seed):
+    """Also a factor, if Y is just X times that, so that the whole joint law has a closed form."""
+    if seed % 7:
+        return random_model(seed), None
+    while True:
+        model, seed = random_model(seed, "constant"), seed + 100_003
+        if model.capacity == math.inf and not any(map(callable, model.c)):
+            factor = 0.5 + seed % 5 / 2
+            return fl.Model(model.T, model.c, np.multiply(model.c, factor)), factor

@@ -1,0 +1,181 @@
+"""What the calibration compares with: closed forms, simulation, and a mesh twice as fine.
+
+Each method gives a value and how far it may be off, or None if that source cannot tell.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+import fluidlib as fl
+from fluidlib._laws.distribution import reader_of
+from fluidlib._solvers.joint import joint
+from fluidlib._solvers.solve import rungs_of
+
+PATHS = 200_000
+SURE = 4.5  # standard errors
+
+
+class Computed:
+    """From a measure, which may be left to be solved when it is first needed."""
+
+    def __init__(self, measure, joint_law=None, far=None):
+        self._measure, self._far, self.joint = measure, far, joint_law or (lambda *point: None)
+
+    @cached_property
+    def law(self):
+        return self._measure()
+
+    @cached_property
+    def far_law(self):
+        return self._far() if self._far else self.law
+
+    def _at(self, law, kind, v, phase=None):
+        chosen = list(range(len(law.phases))) if phase is None else [phase]
+        return law.summed(np.array([float(v)]), kind, chosen)[0], 0
+
+    def cdf(self, v, phase):
+        return self._at(self.law, "cdf", v, phase)
+
+    def pdf(self, v):
+        return self._at(self.law, "pdf", v)
+
+    def sf(self, v):
+        near = self._at(self.law, "sf", v)
+        return near if near[0] > 1e-4 else self._at(self.far_law, "sf", v)
+
+    def mean(self):
+        return self.law.mean(), 0
+
+    def var(self):
+        return self.law.variance(), 0
+
+
+class Simulated:
+    """`estimate(f)` is the mean of f(value, phase), and its standard error."""
+
+    def __init__(self, estimate, joint_law=None, is_whole=True):
+        self._estimate, self._is_whole = estimate, is_whole
+        self.joint = joint_law or (lambda *point: None)
+
+    def _share(self, event):
+        value, stderr = self._estimate(event)
+        return value, SURE * stderr + 10 / PATHS
+
+    def cdf(self, v, phase):
+        return self._share(
+            lambda value, i: (value <= v * (1 + 1e-12)) & ((phase is None) | (i == phase))
+        )
+
+    def sf(self, v):
+        return self._share(lambda value, i: value > v)
+
+    def pdf(self, v):
+        return None
+
+    def mean(self):
+        value, stderr = self._estimate(lambda value, i: value)
+        return (value, SURE * stderr) if self._is_whole and stderr else None
+
+    def var(self):
+        return None
+
+
+def of_sample(values, phase, counted):
+    def estimate(function):
+        sample = np.where(counted, function(values, phase), 0)
+        return sample.mean(), sample.std() / math.sqrt(sample.size)
+
+    return Simulated(estimate, is_whole=counted.all())
+
+
+def twice_as_fine(ladder):
+    """On the finest mesh within the budget, with each cell cut in two, off centre."""
+    k = 0
+    while ladder.rung(k + 1) is not None:
+        k += 1
+    nodes = ladder.rung(k).space.nodes
+    return ladder.approximate(fl.Mesh(np.union1d(nodes, nodes[:-1] + 0.43 * np.diff(nodes)), 9))
+
+
+def finer(law):
+    checks, pick = reader_of(law)._checks, reader_of(law)._pick
+    far = None if checks.far is checks.ladder else lambda: pick(twice_as_fine(checks.far))
+    return Computed(lambda: pick(twice_as_fine(checks.ladder)), far=far)
+
+
+def stationary(sol, closed_form, seed):
+    everything = list(range(len(sol.model.T)))
+    if closed_form:  # Y is a copy of X, this many times as large
+        model = sol.model
+        exact = fl.classical.fluid_queue(model.T, np.multiply(model.c, closed_form))
+
+        def on_the_line(x, y, density):
+            return (0.0 if density else exact.cdf(min(closed_form * x, y))), 0
+
+        return {"a closed form": Computed(lambda: reader_of(exact).measure, on_the_line)}
+    checks = rungs_of(sol)[1]
+    fine = twice_as_fine(checks.ladder)
+    far = None if checks.far is checks.ladder else lambda: twice_as_fine(checks.far).y
+
+    def computed(x, y, density):
+        return joint(fine, np.array([x]), np.array([y]), everything, density)[0], 0
+
+    truth = {"a finer mesh": Computed(lambda: fine.y, computed, far)}
+    if checks.goal.tol >= 1e-4:
+        runs = fl.simulate.stationary(sol.model, rng=seed)
+
+        def simulated(a, b, density):
+            value, stderr = runs.estimate(lambda x, y, phase: (x <= a) & (y <= b * (1 + 1e-9)))
+            return None if density else (value, SURE * stderr + 1e-5)
+
+        def estimate(function):
+            return runs.estimate(lambda x, y, phase: function(y, np.asarray(phase)))
+
+        truth["simulation"] = Simulated(estimate, simulated)
+    return truth
+
+
+def first_return(ret, model, x, phase, y, seed):
+    runs = fl.simulate.first_return(model, x, phase, PATHS, rng=seed, y=y)
+    of_x = {
+        "a finer mesh": finer(ret.x),
+        "simulation": of_sample(runs.x, runs.phase, runs.returned),
+    }
+    return of_x, {"simulation": of_sample(runs.time, runs.phase, runs.returned)}
+
+
+def has_transient(model):
+    return True
+
+
+def transient(law, model, t, x, phase, seed):
+    rising = fl.Model(model.T, model.c, np.ones(len(model.T)), capacity=model.capacity)
+    runs = fl.simulate.first_return(rising, x, phase, PATHS, horizon=t, rng=seed)
+    return {"a finer mesh": finer(law), "simulation": of_sample(runs.x, runs.phase, ~runs.returned)}
+
+
+def segments(sol):
+    geometry = rungs_of(sol)[0].geometry
+    return geometry.rays.segments if geometry else []
+
+
+def heights_of_kinks(sol):
+    """Where a ray turns, or ends."""
+    reach = reader_of(sol.y).bulk(1e-3)
+    return sorted({h for segment in segments(sol) for h in segment.heights if 0 < h < reach})
+
+
+def on_rays(sol, rng):
+    points = []
+    for segment in segments(sol)[:2]:
+        x = np.array([segment.low + rng.random() * min(segment.high - segment.low, 2)])
+        points += [(x[0], segment.height(x)[0])] * bool(segment.height(x)[0] > 0)
+    return points
+
+
+def levels_of_kinks(law):
+    """Just beside its atoms, where its density jumps."""
+    levels = reader_of(law).measure.atom_levels
+    return [level * side for level in levels[levels > 0][:2] for side in (0.999, 1.001)]
