@@ -1,6 +1,7 @@
 """Rows b exp(A t) at many times t, for matrices that are stiff and far from normal."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -26,10 +27,16 @@ class Exponential:
     def __init__(self, A: Array) -> None:
         self.A = A
         self._step = _FIRST_STEP / (norm(A) or 1)
+        self._lock = threading.Lock()
         self._powers: list[Array] = []
         self._excess: Array | None = None  # the last power less I, while it is near I
 
     def _power(self, k: int) -> Array:
+        with self._lock:
+            self._extend(k)
+        return self._powers[k]
+
+    def _extend(self, k: int) -> None:
         while len(self._powers) <= k:
             if not self._powers:
                 self._excess = taylor_excess(self.A * self._step)
@@ -41,7 +48,6 @@ class Exponential:
                 self._powers.append(flush_in_place(self._powers[-1] @ self._powers[-1]))
                 continue
             self._powers.append(np.eye(len(self.A)) + self._excess)
-        return self._powers[k]
 
     @cached_property
     def _negated(self) -> Factors:
@@ -60,7 +66,7 @@ class Exponential:
         result = np.vander(remainder, TERMS + 1, increasing=True) @ np.array(series)
         for k in range(math.frexp(steps.max(initial=0))[1]):
             power = self._power(k)
-            if self._excess is None and not power.any():
+            if not power[:1].any() and not power.any():  # the first row is a quick no
                 result[steps > 0] = 0
                 break
             odd, steps = np.modf(steps / 2)

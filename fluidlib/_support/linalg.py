@@ -1,5 +1,6 @@
 """Small helpers that treat dense and sparse matrices alike."""
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,8 @@ class Factors:
     """The LU factors of a square matrix."""
 
     def __init__(self, matrix: Matrix) -> None:
+        # SciPy's getrs shifts the pivots in place, so two threads must not solve at once.
+        self._lock = threading.Lock()
         self._sparse = sparse.issparse(matrix)
         singular = False
         if matrix.shape[0] == 0:
@@ -69,10 +72,11 @@ class Factors:
         """A⁻¹ rhs."""
         if self._lu is None or rhs.size == 0:
             return rhs
-        if self._sparse:
-            return self._lu.solve(rhs, "T" if transposed else "N")
-        solve = linalg.get_lapack_funcs("getrs", [self._lu[0], rhs])
-        return solve(*self._lu, rhs, trans=int(transposed))[0]
+        with self._lock:
+            if self._sparse:
+                return self._lu.solve(rhs, "T" if transposed else "N")
+            solve = linalg.get_lapack_funcs("getrs", [self._lu[0], rhs])
+            return solve(*self._lu, rhs, trans=int(transposed))[0]
 
     def solve_rows(self, rows: Array) -> Array:
         """rows A⁻¹."""
