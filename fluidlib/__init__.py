@@ -7,7 +7,7 @@ A Markov chain φ drives a buffer X, and both drive a second buffer Y. State a `
 from importlib import import_module
 from types import ModuleType
 
-from . import _migration, _views, classical, models, simulate  # noqa: F401 (two register hooks)
+from . import _migration, _views, chains, classical, models, simulate  # noqa: F401 (two register hooks)
 from ._dg.mesh import Mesh
 from ._laws.distribution import Distribution
 from ._laws.problem import drift
@@ -36,6 +36,7 @@ __all__ = [
     "Solution",
     "Sweep",
     "UnstableError",
+    "chains",
     "classical",
     "drift",
     "first_return",

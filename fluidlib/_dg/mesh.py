@@ -89,6 +89,8 @@ class Mesh:
 
 def mesh_top(mesh: Mesh, capacity: float) -> float:
     """Where the mesh ends: on the capacity, if it does so up to rounding."""
+    if isinstance(mesh, float):
+        raise ModelError(f"mesh is the number {mesh:g}. For a tolerance, write tol={mesh:g}.")
     if not isinstance(mesh, Mesh):
         raise ModelError(f"mesh must be a Mesh; got {mesh!r:.60}. Use fl.Mesh(nodes, degree).")
     top = float(mesh.nodes[-1])

@@ -1,21 +1,21 @@
 """The fluid-fluid model, checked on construction."""
 
 import math
+import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from .._support.errors import ModelError, require_memory
+from .._support.errors import ModelError, caller_level
 from .._support.inputs import Array, number, positive, real_array
 from .._support.showing import Shown
 from .._support.storage import builds, reduced
-from .piecewise import Piecewise
-
-_ROUNDING = 1e-6  # of a row of T: single precision, or rates typed to six digits
+from .generator import checked_generator, checked_labels, square_matrix
+from .piecewise import Piecewise, as_piece
+from .tables import Labels, order_of, vector_with_labels
 
 
 @builds("Model")
@@ -29,14 +29,16 @@ class Model(Shown):
     Parameters
     ----------
     T : array_like or sparse, shape (n, n)
-        The irreducible generator of φ: T[i, j] is the rate of jumps from i to j.
+        The irreducible generator of φ: T[i, j] is the rate of jumps from i to j. A blank (NaN)
+        on the diagonal is worked out.
     c : sequence, length n
         For each phase a number, or a `Piecewise` of numbers.
     r : sequence, length n
         For each phase a number, a `Piecewise` or a piecewise smooth function of x.
         Like c, it may be a column or a diagonal matrix.
     phases : sequence, optional
-        Distinct labels. The default is 0, 1, ..., n - 1.
+        Distinct labels. The default is those of T, c or r, and failing that 0, 1, ..., n - 1.
+        A DataFrame, Series, xarray array or dict is aligned by its labels.
     capacity : float, optional
         The size of the first buffer. The default is infinite.
 
@@ -66,29 +68,31 @@ class Model(Shown):
         c: Any,
         r: Any,
         phases: Iterable[Hashable] | None = None,
-        capacity: float = math.inf,
+        capacity: float | None = math.inf,
     ) -> None:
-        if sparse.issparse(T):
-            require_memory(4 * math.prod(T.shape), f"T of shape {T.shape}", "Use fewer phases")
-        matrix = np.atleast_2d(real_array(T, "T"))
-        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
-            raise ModelError(
-                f"T must be a square matrix with a row for each phase; got shape {matrix.shape}."
-            )
-        labels = _labels(phases, len(matrix))
-        c, r = _per_phase(c, "c", labels), _per_phase(r, "r", labels)
+        matrix, of_T = square_matrix(T, "T")
+        (c, of_c), (r, of_r) = vector_with_labels(c, "c"), vector_with_labels(r, "r")
+        own = {"T": of_T, "c": of_c, "r": of_r}
+        labels = _phases(phases, own, len(matrix))
+        order = _order(of_T, labels, "T")
+        matrix = matrix[np.ix_(order, order)]
+        c, r = _per_phase(c, of_c, "c", labels), _per_phase(r, of_r, "r", labels)
+        capacity = positive(math.inf if capacity is None else capacity, "capacity", finite=False)
         c_by_level, r_by_level = _as_piecewise(c), _as_piecewise(r)
         for label, rate in zip(labels, c_by_level, strict=True):
             if any(map(callable, rate.pieces)):
                 raise ModelError(
                     f"c of phase {label!r} is a function. Give a number or a Piecewise of numbers."
                 )
+        if math.isinf(capacity) and any(v.at_capacity is not None for v in c_by_level + r_by_level):
+            unused = "at_capacity has no effect, since X has no capacity. Pass capacity= to Model."
+            warnings.warn(unused, stacklevel=caller_level())
         vars(self).update(
-            T=_generator(matrix, labels),
+            T=checked_generator(matrix, labels),
             c=c,
             r=r,
             phases=labels,
-            capacity=positive(capacity, "capacity", finite=False),
+            capacity=capacity,
             _c=c_by_level,
             _r=r_by_level,
         )
@@ -115,67 +119,39 @@ def all_rates(model: Model) -> tuple[Piecewise, ...]:
     return model._c + model._r
 
 
-def _labels(phases: Iterable[Hashable] | None, size: int) -> tuple[Hashable, ...]:
-    if phases is None:
-        return tuple(range(size))
-    if not np.iterable(phases) or isinstance(phases, set | frozenset):
-        raise ModelError(f"phases must be a list of {size} labels, in the order of T's rows.")
-    labels = tuple(p.item() if isinstance(p, np.generic) else p for p in phases)
-    if len(labels) != size:
-        raise ModelError(f"T has {size} rows but phases has {len(labels)} labels. Give one a row.")
-    for k, label in enumerate(labels):
-        if label is None or not isinstance(label, Hashable):
-            raise ModelError(f"{label!r} cannot label a phase. Use text, a number or a tuple.")
-        if label in labels[:k]:
-            raise ModelError(f"The phase label {label!r} is repeated. Give distinct labels.")
+def _phases(given: Iterable[Hashable] | None, own: dict[str, Labels | None], size: int) -> Labels:
+    """The labels that were given, or else those that the input carries."""
+    carried = {name: labels for name, labels in own.items() if labels is not None}
+    labels = checked_labels(next(iter(carried.values()), None) if given is None else given, size)
+    # What has no labels goes by position, which must then mean one thing only.
+    deciding = [name for name in carried if given is None and "T" not in carried or name == "T"]
+    moved = [name for name in deciding if _order(own[name], labels, name) != list(range(size))]
+    if moved and (plain := [name for name in own if name not in carried]):
+        raise ModelError(
+            f"{moved[0]} has its labels in another order than {list(labels)}, so the order of "
+            f"{plain[0]}, which has none, is unclear. Label {plain[0]} too, or use one order."
+        )
     return labels
 
 
-def _generator(T: Array, labels: tuple[Hashable, ...]) -> Array:
-    """Check T, and return it read-only with a diagonal that balances each row exactly."""
-
-    def sums_to(matrix: Array, total: float) -> Array:
-        return np.abs(matrix.sum(axis=1) - total) <= _ROUNDING * np.abs(matrix).sum(axis=1)
-
-    def row(i: int) -> str:
-        return f"row {i} (counting from 0; phase {labels[i]!r})"
-
-    rates = T - np.diag(np.diag(T))
-    rates[(rates < 0) & (rates >= -1e-14 * np.abs(T).max(axis=1, keepdims=True))] = 0
-    if (rates < 0).any():
-        i, j = np.argwhere(rates < 0)[0]
-        raise ModelError(
-            f"T has the negative off-diagonal rate {T[i, j]:g} in {row(i)}, column {j}. "
-            "Only the diagonal of a generator is negative: check the signs."
-        )
-    if not (balanced := sums_to(T, 0)).all():
-        i = int(np.argmin(balanced))
-        remedy = "Set each diagonal entry to minus the sum of the other entries in its row."
-        if sums_to(T.T, 0).all():
-            remedy = "Its columns do sum to zero, so it looks transposed: pass T.T."
-        elif (T >= 0).all() and (sums_to(T, 1).all() or sums_to(T.T, 1).all()):
-            remedy = "It looks like a stochastic matrix P: pass rate * (P - I) instead."
-        raise ModelError(f"T is no generator: {row(i)} sums to {T[i].sum():g}, not 0. {remedy}")
-    classes, member = connected_components(rates > 0, connection="strong")
-    if classes > 1:
-        other = labels[int(np.argmax(member != member[0]))]
-        raise ModelError(
-            f"T is reducible: phases {labels[0]!r} and {other!r} do not both lead to each other. "
-            "Add the missing rates, or model one closed class of phases at a time."
-        )
-    generator = rates - np.diag(rates.sum(axis=1))
-    generator.flags.writeable = False
-    return generator
+def _order(own: Labels | None, labels: Labels, name: str) -> list[int]:
+    """For each phase, where it is in an input."""
+    positions = list(range(len(labels)))
+    if own is None or (list(own) == positions and set(own) != set(labels)):
+        return positions
+    return order_of(own, labels, f"The labels of {name}", f"the phases {list(labels)}")
 
 
-def _per_phase(value: Any, name: str, labels: tuple[Hashable, ...]) -> tuple[Any, ...]:
+def _per_phase(
+    value: Any, own: Labels | None, name: str, labels: tuple[Hashable, ...]
+) -> tuple[Any, ...]:
     """One entry for each phase, from a list, a row, a column or a diagonal matrix."""
     size = len(labels)
     if sparse.issparse(value):
         value = value.toarray()
     if isinstance(value, np.ndarray):
         value = value.tolist()
-    if isinstance(value, dict | set | frozenset):
+    if isinstance(value, set | frozenset):
         raise ModelError(f"{name} must be a list with one entry a phase, in the order of T's rows.")
     entries = list(value) if np.iterable(value) and not callable(value) else [value]
     if entries and all(
@@ -191,12 +167,14 @@ def _per_phase(value: Any, name: str, labels: tuple[Hashable, ...]) -> tuple[Any
                     "Give one entry for each phase."
                 )
             entries = np.diag(matrix).tolist()
+    if own is not None:
+        entries = [entries[k] for k in _order(own, labels, name)]
     if len(entries) != size:
         raise ModelError(
             f"T has {size} phases but {name} has length {len(entries)}. Give one entry a phase."
         )
     return tuple(
-        entry if callable(entry) else number(entry, f"{name} of phase {label!r}")
+        as_piece(entry, f"{name} of phase {label!r}")
         for label, entry in zip(labels, entries, strict=True)
     )
 

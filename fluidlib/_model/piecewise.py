@@ -1,5 +1,6 @@
 """Rates that depend on the level of the first buffer."""
 
+import sys
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -61,7 +62,7 @@ class Piecewise:
             )
         vars(self).update(
             breaks=tuple(levels.tolist()),
-            pieces=tuple(p if callable(p) else number(p, "A piece") for p in listed),
+            pieces=tuple(as_piece(p, "A piece") for p in listed),
             at_zero=None if at_zero is None else number(at_zero, "at_zero"),
             at_capacity=None if at_capacity is None else number(at_capacity, "at_capacity"),
         )
@@ -97,9 +98,26 @@ def _restored(pieces: list[Any], **others: Any) -> Piecewise:
     return Piecewise(pieces=loaded, **others)
 
 
+def as_piece(value: Any, name: str) -> Piece:
+    """A number or a function of x, also from a SymPy expression."""
+    symbols = getattr(value, "free_symbols", ())
+    if len(symbols) > 1:
+        raise ModelError(
+            f"{name} has the symbols {sorted(map(str, symbols))}. Substitute numbers for all but x."
+        )
+    if symbols:
+        return sys.modules["sympy"].lambdify(list(symbols), value)
+    return value if callable(value) else number(value, name)
+
+
 def piece_name(piece: Piece) -> str:
     if callable(piece):
-        return getattr(piece, "__name__", "f").replace("<lambda>", "f") + "(x)"
+        return (
+            getattr(piece, "__name__", "f")
+            .replace("<lambda>", "f")
+            .replace("_lambdifygenerated", "f")
+            + "(x)"
+        )
     return f"{piece:g}"
 
 

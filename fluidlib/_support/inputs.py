@@ -35,6 +35,8 @@ def real_array(value: Any, name: str, *, finite: bool = True) -> Array:
 
 
 def number(value: Any, name: str, *, finite: bool = True) -> float:
+    if isinstance(value, str):
+        raise ModelError(f"{name} is the text {value!r:.40}. Give a number, without quotes.")
     array = real_array(value, name, finite=finite)
     if array.size != 1 or math.isnan(array.item()):
         raise ModelError(f"{name} must be a single number, not NaN or a list; got {value!r:.80}.")
@@ -92,11 +94,24 @@ def phase_index(labels: tuple[Hashable, ...], phase: object) -> int:
     raise ModelError(f"Unknown phase {phase!r}. Use one of the labels {list(labels)}{hint}.")
 
 
+def _masked(labels: tuple[Hashable, ...], mask: Any) -> list[int]:
+    """The phases that a boolean array picks. A Series picks them by its own labels."""
+    if all(isinstance(label, bool) for label in labels):
+        return [phase_index(labels, one) for one in mask.tolist()]
+    if len(mask) != len(labels):
+        raise ModelError(f"A mask of phases needs {len(labels)} entries; got {len(mask)}.")
+    if hasattr(mask, "items") and list(mask.index) != list(range(len(labels))):
+        return [phase_index(labels, label) for label, picked in mask.items() if picked]
+    return np.flatnonzero(mask).tolist()
+
+
 def phase_indices(labels: tuple[Hashable, ...], phase: PhaseChoice) -> list[int]:
     """The positions of a label, an index or a list of them; all of them for None."""
     if phase is None:
         return list(range(len(labels)))
-    if isinstance(phase, np.ndarray):
+    if getattr(getattr(phase, "dtype", None), "kind", "") == "b" and np.ndim(phase) == 1:  # type: ignore[arg-type]
+        return _masked(labels, phase)
+    if hasattr(phase, "tolist"):
         phase = phase.tolist()
     if isinstance(phase, str) or not isinstance(phase, Iterable) or phase in labels:
         return [phase_index(labels, phase)]

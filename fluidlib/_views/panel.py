@@ -6,6 +6,7 @@ import math
 from base64 import b64encode
 from collections.abc import Callable, Mapping
 from html import escape
+from numbers import Real
 from typing import Any, TypeAlias
 
 import ipywidgets
@@ -39,6 +40,8 @@ def _widget(name: str, control: Control, default: Any) -> ipywidgets.ValueWidget
         "style": {"description_width": "9em"},
         "layout": {"width": "330px"},
     }
+    if isinstance(control, tuple) and not all(isinstance(v, Real) for v in control):
+        control = list(control)
     if isinstance(control, list) and control:
         options = [(str(option), option) for option in control]
         return ipywidgets.Dropdown(
