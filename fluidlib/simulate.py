@@ -6,6 +6,7 @@ the same result on any executor and any number of workers.
 
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor
+from contextlib import closing
 from functools import partial
 from typing import TypeAlias
 
@@ -18,7 +19,7 @@ from ._simulation.events import Dynamics, Paths, with_dynamics
 from ._simulation.samples import Averages, Estimate, Path, Returns, average
 from ._support.errors import ModelError, require_memory, warn
 from ._support.inputs import Array, count, phase_index, positive
-from ._support.parallel import submitted
+from ._support.parallel import finished
 
 __all__ = ["Averages", "Estimate", "Path", "Returns", "first_return", "path", "stationary"]
 
@@ -54,9 +55,9 @@ def _in_batches(
         (min(size, n - k), seed) for k, seed in zip(firsts, _seeds(rng, len(firsts)), strict=True)
     ]
     arrays: list[Array] = []
-    with submitted(run, tasks, executor) as results:
-        for first, result in zip(firsts, results, strict=True):
-            parts = result()
+    with closing(finished(run, tasks, executor)) as results:
+        for k, result in results:
+            first, parts = firsts[k], result()
             arrays = arrays or [np.empty((n, *part.shape[1:]), part.dtype) for part in parts]
             for array, part in zip(arrays, parts, strict=True):
                 array[first : first + size] = part

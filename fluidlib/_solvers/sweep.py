@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support.errors import ModelError, UnstableError, collect_warnings, warn
-from .._support.inputs import Array, real_array
-from .._support.parallel import submitted
+from .._support.inputs import Array, count, real_array
+from .._support.parallel import WINDOW, finished
+from .._support.progress import is_wanted
 from .._support.showing import Shown
 from .._support.storage import builds, reduced
 
@@ -19,6 +21,7 @@ class _Outcome(NamedTuple):
     values: dict[str | None, Array]  # a measure without a name is under None
     status: str
     reason: str
+    is_series: bool = False
 
 
 @builds("Sweep")
@@ -34,25 +37,57 @@ class Sweep(Shown):
     values : ndarray or dict of ndarray
         What the measure returned, with NaN where it failed. ``result[name]`` is ``values[name]``.
     status : ndarray of str
-        "ok", "warned" (there is a value, and an AccuracyWarning), "unstable" or "failed".
+        "ok", "warned" (there is a value, and an AccuracyWarning), "unstable", "failed", or
+        "skipped" (the sweep ended before that point did).
     reasons : ndarray of str
         The message of the error or the warning; empty where all was well.
     """
 
-    def __init__(self, axes: dict[str, Array], values: Any, status: Array, reasons: Array) -> None:
+    def __init__(
+        self,
+        axes: dict[str, Array],
+        values: Any,
+        status: Array,
+        reasons: Array,
+        labels: list[Any] | None = None,
+    ) -> None:
+        self._labels = labels  # along the last axis of the values, if the measure gave a Series
         self.axes, self.values, self.status, self.reasons = axes, values, status, reasons
         self.grid = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
 
     def __reduce__(self) -> tuple[Any, ...]:
         names = ("axes", "values", "status", "reasons")
-        return reduced(("Sweep", {name: getattr(self, name) for name in names}))
+        return reduced(
+            ("Sweep", {name: getattr(self, name) for name in names} | {"labels": self._labels})
+        )
 
     def __getitem__(self, name: str) -> Array:
         if isinstance(self.values, dict):
             return self.values[name]
+        if self._labels is not None and name in self._labels:
+            return self.values[..., self._labels.index(name)]
         if np.isin(self.status, ["ok", "warned"]).any():
             raise KeyError(name)
         return self.values  # No point gave a value, so no names are known, and all is NaN.
+
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each point: its parameters, values, status and reason.
+
+        A measure that is an array gets a column for each entry, such as ``tail[0]``.
+        """
+        import pandas  # It is optional, so this is the only place that needs it.
+
+        names = self.values if isinstance(self.values, dict) else self._labels
+        measures = {name: self[name] for name in names} if names else {"value": self.values}
+        columns = [(name, axis.ravel()) for name, axis in self.grid.items()]
+        for name, table in measures.items():
+            for entry in np.ndindex(table.shape[self.status.ndim :]):
+                columns.append(
+                    (f"{name}{list(entry)}" if entry else name, table[..., *entry].ravel())
+                )
+        columns += [("status", self.status.ravel()), ("reason", self.reasons.ravel())]
+        table = pandas.DataFrame(dict(enumerate(values for _, values in columns)))
+        return table.set_axis([name for name, _ in columns], axis=1)
 
 
 def _tabulated(axes: dict[str, Array], outcomes: list[_Outcome]) -> Sweep:
@@ -67,6 +102,8 @@ def _tabulated(axes: dict[str, Array], outcomes: list[_Outcome]) -> Sweep:
     values = tables.get(None, tables or np.full(shape, np.nan))
     status = np.reshape([o.status for o in outcomes], shape)
     reasons = np.array([o.reason for o in outcomes], dtype=object).reshape(shape)
+    if any(o.is_series for o in outcomes):
+        return Sweep(axes, np.stack(list(tables.values()), -1), status, reasons, list(tables))
     return Sweep(axes, values, status, reasons)
 
 
@@ -83,13 +120,16 @@ def _evaluate(measure: Callable[..., Any], point: dict[str, Any]) -> _Outcome:
     with collect_warnings() as messages:
         try:
             result = measure(**point)
-            named = result if isinstance(result, Mapping) else {None: result}
+            is_series = hasattr(result, "items") and getattr(result, "ndim", 0) == 1
+            named = (
+                dict(result.items()) if is_series or isinstance(result, Mapping) else {None: result}
+            )
             values = {
                 k: real_array(v, "The measure's result", finite=False) for k, v in named.items()
             }
         except Exception as error:  # one bad point must not lose the others
             return _failure(error)
-    return _Outcome(values, "warned" if messages else "ok", " ".join(messages))
+    return _Outcome(values, "warned" if messages else "ok", " ".join(messages), is_series)
 
 
 def sweep(
@@ -98,16 +138,18 @@ def sweep(
     *,
     executor: Executor | None = None,
     progress: bool = True,
+    window: int = WINDOW,
 ) -> Sweep:
     """Evaluate a measure at every combination of some parameters.
 
     A point that is unstable or fails becomes NaN, and its reason is kept. If any point fails or
     warns, one AccuracyWarning says so; unstable points are expected on a map, and are silent.
+    Ctrl-C, or the death of a worker, ends the sweep, which then returns what has been finished.
 
     Parameters
     ----------
     measure : callable
-        Takes the parameters by keyword. Returns a number, an array, or a dict of those.
+        Takes the parameters by keyword. Returns a number, an array, a Series, or a dict.
         It may be a lambda, or be defined in a notebook.
     grid : dict
         For each parameter, its values.
@@ -115,6 +157,8 @@ def sweep(
         Such as a process pool, or ``client.get_executor()`` of Dask. Workers use one BLAS thread.
     progress : bool, optional
         Whether to show a progress bar.
+    window : int, optional
+        How many points are handed out at a time. Raise it for a cluster of over 50 workers.
 
     Examples
     --------
@@ -132,20 +176,44 @@ def sweep(
         {name: lists[name][k] for name, k in zip(lists, index, strict=True)}
         for index in np.ndindex(*map(len, lists.values()))
     ]
-    outcomes = []
-    with submitted(partial(_evaluate, measure), points, executor) as results:
-        for result in _progress_bar(results) if progress else results:
-            try:
-                outcomes.append(result())
-            except Exception as error:  # a worker died, or the task could not be sent
-                outcomes.append(_failure(error))
+    outcomes = _outcomes(measure, points, executor, count(window, "window", 1), progress)
     study = _tabulated(axes, outcomes)
-    if (doubtful := np.isin(study.status, ["failed", "warned"])).any():
+    if (skipped := study.status == "skipped").any():
+        warn(
+            f"{skipped.sum()} of {skipped.size} points have no value, and the status 'skipped'. "
+            f"{study.reasons[skipped][0]}"
+        )
+    elif (doubtful := np.isin(study.status, ["failed", "warned"])).any():
         warn(
             f"{doubtful.sum()} of {doubtful.size} points failed or warned; see .status and "
             f".reasons. The first: {study.reasons[doubtful][0]}"
         )
     return study
+
+
+def _outcomes(
+    measure: Callable[..., Any],
+    points: list[dict[str, Any]],
+    executor: Executor | None,
+    window: int,
+    progress: bool,
+) -> list[_Outcome]:
+    done: dict[int, _Outcome] = {}
+    cause = ""
+    with closing(finished(partial(_evaluate, measure), points, executor, window)) as results:
+        try:
+            for k, result in (
+                _progress_bar(results, len(points)) if is_wanted(progress) else results
+            ):
+                try:
+                    done[k] = result()
+                except Exception as error:  # a worker died, or the task could not be sent
+                    done[k] = _failure(error)
+        except KeyboardInterrupt:
+            cause = "The sweep was interrupted."
+        except RuntimeError as error:  # which is how an executor refuses more work
+            cause = f"The executor broke down ({type(error).__name__}: {error})."
+    return [done.get(k, _Outcome({}, "skipped", cause)) for k in range(len(points))]
 
 
 def _axis(name: str, values: Any) -> Array:
@@ -157,7 +225,7 @@ def _axis(name: str, values: Any) -> Array:
     return np.fromiter(listed, dtype=object)
 
 
-def _progress_bar(items: list[Any]) -> Any:
+def _progress_bar(items: Any, total: int) -> Any:
     from tqdm.auto import tqdm  # In a notebook, this import loads ipywidgets.
 
-    return tqdm(items, unit="point")
+    return tqdm(items, total=total, unit="point")
