@@ -17,7 +17,7 @@ from ._dg.mesh import Mesh
 from ._laws.problem import Drift
 from ._model.model import Model
 from ._model.piecewise import Piecewise
-from ._simulation.samples import Estimate, Path, Returns
+from ._simulation.samples import Estimate
 from ._support import errors
 from ._support.storage import Record, restore
 
@@ -133,8 +133,8 @@ _MODULES: dict[str, dict[str, Any]] = {
     "_samples": {
         "Averages": _picked("Averages", "_x", "_y", "_phase", "_phases"),
         "Estimate": Estimate,
-        "Path": Path,
-        "Returns": Returns,
+        "Path": _picked("Path", "time", "x", "y", "phase", "phases"),
+        "Returns": _picked("Returns", "time", "x", "phase", "returned", "phases"),
     },
     "_operators": {"Operators": _picked("Operators", "model", "mesh")},
     "_sweep": {"Sweep": _picked("Sweep", "axes", "values", "status", "reasons")},

@@ -4,20 +4,23 @@ Paths run in batches of a fixed size, each with its own stream of random numbers
 the same result on any executor and any number of workers.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
-from ._laws.exact import mean_rate
+from ._laws.empirical import cut_paths
 from ._laws.problem import Problem
 from ._model.model import Model, checked_level, checked_model
+from ._simulation import horizons
 from ._simulation.events import Dynamics, Paths, with_dynamics
-from ._simulation.samples import Averages, Estimate, Path, Returns, average
-from ._support.errors import ModelError, require_memory, warn
+from ._simulation.samples import Averages, Estimate, Path, Returns
+from ._support.chains import stationary_vector
+from ._support.errors import ConvergenceError, ModelError, UnstableError, require_memory, warn
 from ._support.inputs import Array, count, phase_index, positive
 from ._support.parallel import finished
 
@@ -28,7 +31,6 @@ _Batch: TypeAlias = Callable[[Dynamics, int, np.random.Generator], tuple[Array, 
 
 _RETURNS_BATCH = 50_000
 _AVERAGES_BATCH = 1000
-_STATIONARY_JUMPS = 10_000  # the default horizon, in changes of phase
 
 
 def _seeds(rng: Seed, number: int) -> list[np.random.SeedSequence]:
@@ -74,7 +76,7 @@ def first_return(
     x: float,
     phase: Hashable,
     n: int = 100_000,
-    horizon: float = 10_000,
+    horizon: float | None = None,
     rng: Seed = None,
     *,
     y: float = 0,
@@ -88,7 +90,9 @@ def first_return(
     x, phase, y
         The start. If y = 0 and Y does not rise at once, the return is at time 0.
     n : int
-    horizon : float
+    horizon : float, optional
+        The default is many times the model's slowest time scale. If it cuts off paths that would
+        have returned, there is a warning.
     rng : int or numpy.random.Generator, optional
     executor : concurrent.futures.Executor, optional
         It gets batches of 50,000 paths.
@@ -101,11 +105,19 @@ def first_return(
     """
     start, n = _checked_start(model, x, y, phase), count(n, "n", 1)
     require_memory(3.2 * n, f"The results of {n:,} paths", "Use fewer paths at a time")
-    run = partial(
-        _run_batch, model, start[0], partial(_returns, start, positive(horizon, "horizon"))
-    )
+    problem = None
+    with suppress(UnstableError, ConvergenceError):  # X need not be stable
+        problem = Problem(model, start[0])
+    drift, is_default = problem.drift if problem else math.nan, horizon is None
+    if horizon is None:
+        horizon = horizons.for_return(horizons.time_scales(model, problem), drift, start[1])
+    horizon = positive(horizon, "horizon")
+    run = partial(_run_batch, model, start[0], partial(_returns, start, horizon))
     time, level, last_phase, returned = _in_batches(run, n, _RETURNS_BATCH, rng, executor)
-    return Returns(time, level, last_phase, returned, model.phases)
+    pending = horizons.pending_returns(time, returned, horizon, drift)
+    if pending and is_default:
+        warn(cut_paths(pending, n))
+    return Returns(time, level, last_phase, returned, model.phases, pending)
 
 
 def _returns(
@@ -151,14 +163,17 @@ def stationary(
     samples: int = 1000,
     executor: Executor | None = None,
 ) -> Averages:
-    """Estimate the stationary law from n independent paths that start empty.
+    """Estimate the stationary law from n independent paths.
+
+    Each starts with both buffers empty, in a phase that is drawn from its stationary law.
 
     Parameters
     ----------
     model : Model
     n : int
     horizon : float, optional
-        The length of each path. The default is the time of about 10,000 changes of phase.
+        The length of each path. The default is 30 times the model's slowest time scale, within
+        10,000 to 50,000 changes of phase.
     rng : int or numpy.random.Generator, optional
     burn_in : float
         The share of each path that is dropped.
@@ -175,7 +190,8 @@ def stationary(
     Warns
     -----
     AccuracyWarning
-        If a buffer is still filling, so that the estimates are biased.
+        If the horizon is too short: a buffer is still filling, X misses its exact law, or the
+        phase mixes more slowly than that.
 
     Examples
     --------
@@ -183,31 +199,26 @@ def stationary(
     >>> abs(runs.mean_y.value - 1) < 4 * runs.mean_y.stderr
     True
     """
-    Problem(model).require_stable()
+    problem = Problem(model)
+    problem.require_stable()
+    scales = horizons.time_scales(model, problem)
     n, samples = count(n, "n", 2), count(samples, "samples", 2)
     require_memory(6 * n * samples, f"{n * samples:,} samples", "Use fewer paths or samples")
     if horizon is None:
-        horizon = _STATIONARY_JUMPS / (-mean_rate(model.T, np.diag(model.T)) or 1)
+        horizon = horizons.for_stationary(scales)
     if positive(burn_in, "burn_in", or_zero=True) >= 1:
         raise ModelError(f"burn_in is a share of the horizon, so keep it below 1; got {burn_in:g}.")
     times = positive(horizon, "horizon") * np.linspace(burn_in, 1, samples + 1)[1:]
-    run = partial(_run_batch, model, 0.0, partial(_readings, times))
+    run = partial(_run_batch, model, 0.0, partial(_readings, times, stationary_vector(model.T)))
     x, y, phase = _in_batches(run, n, _AVERAGES_BATCH, rng, executor)
-    for name, values in (("X", x), ("Y", y)):
-        early, late = np.array_split(values, [max(1, samples // 4)], axis=1)
-        growth = average(late.mean(axis=1) - early.mean(axis=1))
-        if growth.value > 5 * growth.stderr + 1e-12 * values.max():
-            warn(
-                f"{name} is still growing after the burn-in (by {growth}), so the estimates are "
-                f"biased. Use a horizon well above {horizon:.4g}."
-            )
+    horizons.warn_of_bias(x, y, problem.exact, scales, horizon)
     return Averages(x, y, phase, model.phases)
 
 
 def _readings(
-    times: Array, tables: Dynamics, n: int, rng: np.random.Generator
+    times: Array, shares: Array, tables: Dynamics, n: int, rng: np.random.Generator
 ) -> tuple[Array, ...]:
-    paths, number = tables.start(0, 0, rng.integers(tables.phases, size=n)), np.arange(n)
+    paths, number = tables.start(0, 0, rng.choice(shares.size, n, p=shares)), np.arange(n)
     x, y = np.empty((2, n, times.size))
     phase, taken = np.empty((n, times.size), dtype=np.int32), np.zeros(n, dtype=int)
     while number.size:

@@ -1,17 +1,20 @@
 """The law of a simulated sample."""
 
+import math
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
+from .._support.errors import warn
 from .._support.inputs import Array
 from .._support.storage import builds
 from .distribution import Distribution
 from .measure import Measure
-from .reader import Reader
+from .reader import Reader, tails_of
 
 _BINS = 60
+_FEW = 5  # values beyond a quantile; with fewer it is little more than the sample's extreme
 
 
 class EmpiricalLaw(Measure):
@@ -20,7 +23,7 @@ class EmpiricalLaw(Measure):
     def __init__(
         self, name: str, phases: tuple[Hashable, ...], values: Array, phase: Array, draws: int
     ) -> None:
-        self._draws = draws
+        self.draws = draws
         levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
         tied = (counts > 1e-3 * draws + 1) | (levels == 0)
         atoms = np.zeros((tied.sum(), len(phases)))
@@ -36,17 +39,74 @@ class EmpiricalLaw(Measure):
 
     def tail(self, v: Array) -> Array:
         above = [part.size - np.searchsorted(part, v, side="right") for part in self._sorted]
-        return np.transpose(above) / self._draws
+        return np.transpose(above) / self.draws
 
     def density(self, v: Array) -> Array:
         heights = -np.diff(self.tail(self.edges), axis=0) / np.diff(self.edges)[:, None]
         return np.r_[heights, 0 * heights[:1]][np.searchsorted(self.edges, v, side="right") - 1]
 
     def spread_moment(self, order: int, about: float) -> Array:
-        return np.array([((part - about) ** order).sum() for part in self._sorted]) / self._draws
+        return np.array([((part - about) ** order).sum() for part in self._sorted]) / self.draws
+
+
+class _SampleReader(Reader):
+    """Warns of what a sample cannot tell. `pending` paths were cut off at the `horizon`."""
+
+    measure: EmpiricalLaw
+
+    def __init__(self, measure: EmpiricalLaw, pending: int, horizon: float | None) -> None:
+        super().__init__(measure)
+        self._pending, self._horizon = pending, horizon
+
+    def _warn_if_cut(self, matters: bool) -> None:
+        if matters and self._pending:
+            warn(cut_paths(self._pending, self.measure.draws))
+
+    def _moves(self, levels: Array) -> bool:
+        """Whether the paths that were cut would change a probability by over a standard error."""
+        is_reached = self._horizon is None or (levels > self._horizon).any()
+        return bool(is_reached) and self._pending > math.sqrt(self.measure.draws) / 2
+
+    def values(self, kind: str, points: Array, chosen: list[int]) -> Array:
+        self._warn_if_cut(self._moves(points))
+        return super().values(kind, points, chosen)
+
+    def quantiles(self, q: Array, from_above: bool) -> Array:
+        measure, result = self.measure, super().quantiles(q, from_above)
+        self._warn_if_cut(self._moves(result))
+        above = tails_of(measure, q, from_above)
+        beyond = np.minimum(above, measure.mass - above) * measure.draws
+        is_open = np.isfinite(result) & ~np.isin(result, measure.atom_levels)
+        if (is_open & (beyond < _FEW) & (above < measure.mass)).any():
+            warn(
+                f"A quantile of {measure.name} has fewer than {_FEW} of the {measure.draws:,} "
+                "simulated values beyond it, so it says little. Simulate more, or use the solver."
+            )
+        return result
+
+    def mean(self) -> float:
+        self._warn_if_cut(self._horizon is not None or self._moves(np.zeros(0)))
+        return super().mean()
+
+    def variance(self) -> float:
+        self._warn_if_cut(self._horizon is not None or self._moves(np.zeros(0)))
+        return super().variance()
+
+
+def cut_paths(pending: int, paths: int) -> str:
+    return (
+        f"About {pending:,} of {paths:,} paths were cut at the horizon before their return, which "
+        "biases the result. Use a longer horizon."
+    )
 
 
 @builds("empirical law")
-def empirical_distribution(**sample: Any) -> Distribution:
-    """The arguments are those of `EmpiricalLaw`."""
-    return Distribution(Reader(EmpiricalLaw(**sample)), lambda: ("empirical law", sample))
+def empirical_distribution(
+    pending: int = 0, horizon: float | None = None, **sample: Any
+) -> Distribution:
+    """The sample is the arguments of `EmpiricalLaw`. Only the law of a time has a horizon."""
+    measure = EmpiricalLaw(**sample)
+    if measure.name == "τ":
+        measure.never = 1 - sample["values"].size / measure.draws
+    state = sample | {"pending": pending, "horizon": horizon}
+    return Distribution(_SampleReader(measure, pending, horizon), lambda: ("empirical law", state))

@@ -90,7 +90,8 @@ def checked_generator(T: Array, labels: Labels, name: str = "T") -> Array:
     if classes > 1:
         other = labels[int(np.argmax(member != member[0]))]
         raise ModelError(
-            f"{name} is reducible: phases {labels[0]!r} and {other!r} do not both lead to each other. "
+            f"{name} is reducible: phases {labels[0]!r} and {other!r} do not both lead to each "
+            "other. "
             "Add the missing rates, or model one closed class of phases at a time."
         )
     generator = rates - np.diag(rates.sum(axis=1))

@@ -151,8 +151,8 @@ def _refuse_text(cells: Array, name: str) -> None:
     for (row, column), cell in np.ndenumerate(cells):
         if isinstance(cell, str):
             raise ModelError(
-                f"{name} has the text {cell!r} in row {row}, column {column}, where a rate belongs. "
-                "If it comes from a file, check the sep=, decimal=, header= and index_col= that "
+                f"{name} has the text {cell!r} in row {row}, column {column}, where a rate "
+                "belongs. If it comes from a file, check the sep=, decimal=, header= and index_col= that "
                 "it was read with."
             )
 
@@ -164,7 +164,7 @@ def _from_dict(rates: Mapping[Hashable, Any], name: str) -> tuple[Array, Labels]
     for i, (source, row) in enumerate(rates.items()):
         if not hasattr(row, "items"):
             raise ModelError(
-                f"As a dict, {name} must read {{from: {{to: rate}}}}; got {row!r:.40} for {source!r}."
+                f"As a dict, {name} must read {{from: {{to: rate}}}}; got {row!r:.40}."
             )
         for target, rate in row.items():
             if target not in labels:

@@ -13,6 +13,7 @@ from .._laws.empirical import empirical_distribution
 from .._support.inputs import Array
 from .._support.showing import Shown, draw
 from .._support.storage import builds, reduced
+from .phase_array import phase_array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,6 +57,9 @@ class Returns(Shown):
         The state at the return, with the phase as an index. For a path that has not
         returned, the horizon and the state then.
     returned : ndarray of bool
+    pending : int
+        About how many of the other paths would have returned after the horizon. If there are
+        any, a law warns when it is asked for something that they would change.
     phases : tuple
         The model's labels.
     """
@@ -65,6 +69,10 @@ class Returns(Shown):
     phase: Array
     returned: Array
     phases: tuple[Hashable, ...]
+    pending: int = 0
+
+    def __post_init__(self) -> None:
+        vars(self)["phase"] = phase_array(self.phase, self.phases)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(("Returns", _fields(self)))
@@ -75,8 +83,10 @@ class Returns(Shown):
             name=name,
             phases=self.phases,
             values=values[back],
-            phase=self.phase[back],
+            phase=np.asarray(self.phase)[back],
             draws=back.size,
+            pending=self.pending,
+            horizon=float(self.time.max()) if name == "τ" else None,
         )
 
     @cached_property
@@ -100,17 +110,19 @@ class Averages(Shown):
         The empirical laws, with the methods of ``solve(model).x``.
     prob_y_zero, mean_y, prob_x_zero, mean_x : Estimate
         Each has a `value` and a `stderr`. For anything else use `estimate`.
+    phases : tuple
+        The model's labels.
     """
 
     def __init__(self, x: Array, y: Array, phase: Array, phases: tuple[Hashable, ...]) -> None:
-        self._x, self._y, self._phase, self._phases = x, y, phase, phases
+        self._x, self._y, self._phase, self.phases = x, y, phase, phases
         self.prob_x_zero = self.estimate(lambda x, y, phase: x == 0)
         self.prob_y_zero = self.estimate(lambda x, y, phase: y == 0)
         self.mean_x = self.estimate(lambda x, y, phase: x)
         self.mean_y = self.estimate(lambda x, y, phase: y)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state = {"x": self._x, "y": self._y, "phase": self._phase, "phases": self._phases}
+        state = {"x": self._x, "y": self._y, "phase": self._phase, "phases": self.phases}
         return reduced(("Averages", state))
 
     def estimate(self, function: Callable[[Array, Array, Array], Any]) -> Estimate:
@@ -119,13 +131,15 @@ class Averages(Shown):
         The standard error comes from the spread between the paths, so it allows for the
         correlation along each.
         """
-        values = np.broadcast_to(function(self._x, self._y, self._phase), self._x.shape)
+        values = np.broadcast_to(
+            function(self._x, self._y, phase_array(self._phase, self.phases)), self._x.shape
+        )
         return average(values.mean(axis=1))
 
     def _law(self, name: str, values: Array) -> Distribution:
         return empirical_distribution(
             name=name,
-            phases=self._phases,
+            phases=self.phases,
             values=values.ravel(),
             phase=self._phase.ravel(),
             draws=values.size,
@@ -159,6 +173,9 @@ class Path(Shown):
     y: Array
     phase: Array
     phases: tuple[Hashable, ...]
+
+    def __post_init__(self) -> None:
+        vars(self)["phase"] = phase_array(self.phase, self.phases)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(("Path", _fields(self)))

@@ -1,0 +1,112 @@
+"""How long to simulate, from the model's own time scales, and whether that was long enough."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from .._laws.exact import mean_rate
+from .._laws.measure import Measure
+from .._laws.problem import Problem
+from .._model.model import Model
+from .._support.errors import warn
+from .._support.inputs import Array
+from .samples import average
+
+# Default horizons are so many of the slowest time scale, within these numbers of jumps.
+_STATIONARY = 30, (1e4, 5e4)
+_CERTAIN_RETURN = 1000, (1e4, 2e5)  # paths stop as they return, so a long horizon costs little
+_DOUBTFUL_RETURN = 20, (1e3, 2e4)
+_WITHOUT_JUMPS = 1e4
+_FALSE_ALARMS = 1e-5  # for each test of a bias
+
+
+class Scales(NamedTuple):
+    """Rough times on which things forget their start."""
+
+    jump: float
+    phase: float
+    x: float
+    y: float
+
+    def horizon(self, multiple: float, jumps: tuple[float, float], extra: float = 0) -> float:
+        wanted = multiple * (max(self) + extra)
+        if not self.jump:  # There is one phase, so a path has few events, however long it is.
+            return max(wanted, _WITHOUT_JUMPS)
+        return float(np.clip(wanted, jumps[0] * self.jump, jumps[1] * self.jump))
+
+
+def time_scales(model: Model, problem: Problem | None) -> Scales:
+    """Without a problem, X is unstable and has none."""
+    T = model.T
+    jump_rate = -mean_rate(T, np.diag(T))
+    gaps = np.sort(-np.linalg.eigvals(T).real)[1:]
+    jump, phase = (1 / jump_rate, 1 / max(gaps[0], 1e-15 * gaps[-1])) if gaps.size else (0.0, 0.0)
+    if problem is None:
+        return Scales(jump, phase, 0.0, 0.0)
+    # X forgets once it has crossed its usual range, by its drift or by wandering.
+    c, exact = problem.partition.c[-1], problem.exact
+    usual = max(exact.mean() + 3 * math.sqrt(max(exact.variance(), 0)), problem.start)
+    wandering = 2 * mean_rate(T, c**2) * jump / usual if usual else 0.0
+    speed = max(abs(mean_rate(T, c)), wandering)
+    x = usual / speed if speed else 0.0
+    y = max(phase, x) * (problem.speed / problem.drift) ** 2 if problem.drift else 0.0
+    return Scales(jump, phase, x, y)
+
+
+def for_stationary(scales: Scales) -> float:
+    return scales.horizon(*_STATIONARY)
+
+
+def for_return(scales: Scales, drift: float, y: float) -> float:
+    descent = y / abs(drift) if drift and not math.isnan(drift) else 0.0
+    return scales.horizon(*(_CERTAIN_RETURN if drift < 0 else _DOUBTFUL_RETURN), descent)
+
+
+def pending_returns(time: Array, returned: Array, horizon: float, drift: float) -> int:
+    """About how many of the paths that were cut would still have returned."""
+    cut = int(np.count_nonzero(~returned))
+    return cut if drift <= 0 else min(cut, int(np.count_nonzero(time[returned] > horizon / 2)))
+
+
+def warn_of_bias(x: Array, y: Array, exact: Measure | None, scales: Scales, horizon: float) -> None:
+    """x and y have a row of readings for each path."""
+    if (
+        cause := _growth("X", x)
+        or _growth("Y", y)
+        or _off_exact(x, exact)
+        or _slow(scales, horizon)
+    ):
+        warn(f"{cause}, so the estimates may be biased. Use a horizon well above {horizon:.4g}.")
+
+
+def _significant(paths: int) -> float:
+    return float(stdtrit(paths - 1, 1 - _FALSE_ALARMS))
+
+
+def _growth(name: str, values: Array) -> str:
+    early, late = np.array_split(values, [max(1, values.shape[1] // 4)], axis=1)
+    growth = average(late.mean(axis=1) - early.mean(axis=1))
+    if growth.value > _significant(len(values)) * growth.stderr + 1e-12 * values.max():
+        return f"{name} is still growing after the burn-in (by {growth})"
+    return ""
+
+
+def _off_exact(x: Array, exact: Measure | None) -> str:
+    """Y depends on X, so paths that miss the known law of X cannot be trusted for Y either."""
+    if exact is None:
+        return ""
+    mean = exact.mean()
+    truths = {"E[X]": (x, mean), "P(X = 0)": (x == 0, float(exact.atom_at(0).sum()))}
+    for name, (values, truth) in truths.items():
+        estimate = average(values.mean(axis=1))
+        if abs(estimate.value - truth) > _significant(len(x)) * estimate.stderr + 1e-9 * truth:
+            return f"The paths give {name} = {estimate}, where it is exactly {truth:.6g}"
+    return ""
+
+
+def _slow(scales: Scales, horizon: float) -> str:
+    if horizon < scales.phase:
+        return f"The phase takes a time of about {scales.phase:.3g} to forget its start"
+    return ""
