@@ -1,10 +1,12 @@
 # Each target creates the environment that it needs. In an environment of your own, such as
 # conda's, add ENV= to use that one instead.
 PYTHON ?= python3
-ENV ?= .venv
+# POSIX shells export an ENV of their own, so only one on the command line counts.
+ifneq ($(origin ENV),command line)
+ENV := .venv
+endif
 READY := $(if $(ENV),$(ENV)/.ready)
 RUN := $(if $(ENV),PATH="$(abspath $(ENV))/bin:$$PATH" )python -m
-NOTEBOOKS := $(sort $(wildcard notebooks/*.ipynb))
 
 .PHONY: reproduce notebooks test lint lab bench calibrate
 
@@ -16,7 +18,7 @@ notebooks: $(READY)  # the same, and store the new outputs for nbval to compare 
 
 test: $(READY)
 	$(RUN) pytest
-	$(RUN) pytest --nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg $(NOTEBOOKS)
+	$(RUN) pytest --nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg notebooks
 
 lint: $(READY)
 	$(RUN) ruff check .

@@ -64,6 +64,8 @@ def run_all(page, address, token, name):
 def test_explorer_in_jupyterlab(tmp_path):
     from playwright.sync_api import expect, sync_playwright
 
+    if not REQUIRED:
+        pytest.importorskip("jupyterlab")
     assert CHROMIUM, "FLUIDLIB_REQUIRE_BROWSER is set, but there is no Chromium on PATH"
     expect.set_options(timeout=60_000)
     with jupyterlab(tmp_path) as (address, token), sync_playwright() as playwright:
