@@ -31,7 +31,8 @@ class _Old:
 
 def _become(old: Any, record: Record) -> None:
     new = restore(1, *record)
-    old.__class__, old.__dict__ = type(new), vars(new)
+    old.__dict__ = vars(new)
+    old.__class__ = type(new)
 
 
 def _migrating(to_record: Any) -> type:

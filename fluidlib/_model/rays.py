@@ -74,7 +74,7 @@ class Rays:
         self._regimes, self._partition, self._T = regimes, partition, regimes.model.T
         self._r = partition.r_samples(_SAMPLES)
         self._on_nodes: dict[int, Array] = {}
-        self._places: dict[tuple[int, int], list[Segment]] = {}
+        self._places: dict[tuple[int, int, bool], list[Segment]] = {}
         self.segments: list[Segment] = []
         sources = self._sources()
         for node, phase in sources:
@@ -112,18 +112,18 @@ class Rays:
                     sources.append((node, phase))
         return sources
 
-    def _entered(self, node: int, y: float, phase: int) -> Segment | None:
+    def _entered(self, node: int, y: float, phase: int, has_landed: bool = False) -> Segment | None:
         """The segment that mass takes from a point; none if it lands, or moves along an atom."""
         partition, step = self._partition, int(self._partition.direction[node, phase])
         if step == 0:
             r, level = self._r_on_node(node), float(partition.nodes[node])
-            is_landed = bool(y == 0 and r[phase] < 0)
-            alike = (partition.direction[node] == 0) & ((r < 0) if is_landed else (r == 0))
+            is_landed = bool(has_landed or (y == 0 and r[phase] < 0))
+            alike = (partition.direction[node] == 0) & ((r <= 0) if is_landed else (r == 0))
             point = Segment(level, level, alike, (y, y), is_landed=is_landed)
             return self._known(2 * node, point) if alike[phase] else None
         cell = node - (step < 0)
         c, r = partition.c[cell], self._r[cell]
-        if y == 0 and r[phase].mean() < 0:
+        if (y == 0 and r[phase].mean() < 0) or (has_landed and not r[phase].any()):
             return None
         slope = r[phase] / c[phase]
         phases = (np.abs(r - c[:, None] * slope) <= _SAME * np.abs(r)).all(axis=1)
@@ -139,7 +139,7 @@ class Rays:
 
     def _known(self, region: int, new: Segment) -> Segment:
         """The segment that is on this curve already, or else the new one."""
-        alike = self._places.setdefault((region, int(np.argmax(new.phases))), [])
+        alike = self._places.setdefault((region, int(np.argmax(new.phases)), new.is_landed), [])
         margin = _SAME * max(map(abs, new.heights))
         for old in alike:
             if all(abs(a - b) <= margin for a, b in zip(old.heights, new.heights, strict=True)):
@@ -160,5 +160,8 @@ class Rays:
             exits = [(first + int(c[i] > 0), segment.heights[int(c[i] > 0)], i) for i in moving]
         for node, y, phase in exits:
             goes_on = y >= 0 and node < partition.real_nodes
-            if goes_on and (following := self._entered(node, y, phase)) is not None:
+            if (
+                goes_on
+                and (following := self._entered(node, y, phase, segment.is_landed)) is not None
+            ):
                 segment.following[phase] = following

@@ -152,7 +152,7 @@ def _refuse_text(cells: Array, name: str) -> None:
         if isinstance(cell, str):
             raise ModelError(
                 f"{name} has the text {cell!r} in row {row}, column {column}, where a rate "
-                "belongs. If it comes from a file, check the sep=, decimal=, header= and index_col= that "
+                "belongs. If it is from a file, check the sep=, decimal=, header= and index_col= "
                 "it was read with."
             )
 

@@ -25,6 +25,7 @@ _WORTH_THREADS = 400  # the size from which products gain from a second core
 _LAST_STEP = 1e-7  # one more doubling squares this remainder to rounding
 _DIVERGED = 1e30
 _SQUARINGS = 36  # in all; an eigenvalue 1e-9 outside the unit circle then grows past _UNBOUNDED
+_ROUNDING = 1e-14
 _UNBOUNDED = 1e8
 
 
@@ -42,8 +43,14 @@ def solve_dense(pencil: Pencil) -> tuple[Array, float]:
     cayley = flush_in_place(linalg.inv(shifted, check_finite=False) * (2 * gamma * balance))
     cayley[np.diag_indices_from(cayley)] -= 1
     F, H, G, E = cayley[:n, :n], cayley[:n, n:], cayley[n:, :n], cayley[n:, n:]
+    # An eigenvalue that is zero but for the rounding of the fastest rates must not count as growth.
+    squarings = min(_SQUARINGS, int(np.log2(gamma / (_ROUNDING * sizes.max()))))
     with one_thread.lifted(max(len(E), n) > _WORTH_THREADS):
-        psi = _double(E, F, G, H) if len(E) <= n else _double(F.T, E.T, G.T, H.T).T
+        psi = (
+            _double(E, F, G, H, squarings)
+            if len(E) <= n
+            else _double(F.T, E.T, G.T, H.T, squarings).T
+        )
 
     for newton_steps in range(_MOST_NEWTON_STEPS + 1):
         U = D[n:, n:] + D[n:, :n] @ psi
@@ -70,7 +77,7 @@ def _deflation(pencil: Pencil) -> Array:
     return np.outer(sign > 0, -flux / flux[sign > 0].sum())  # Ψ balances the stationary flux
 
 
-def _double(E: Array, F: Array, G: Array, H: Array) -> Array:
+def _double(E: Array, F: Array, G: Array, H: Array, squarings: int) -> Array:
     """Iterate until H is Ψ. Only matrices of the size of E, the smaller one, are inverted."""
     identity = np.eye(len(E))
     for doublings in range(_MOST_DOUBLINGS):
@@ -82,7 +89,7 @@ def _double(E: Array, F: Array, G: Array, H: Array) -> Array:
         if remainder < _LAST_STEP:
             # These are the 2^doublings-th powers of the Cayley transforms of U and K.
             powers = down, F + FH @ (inverse @ G)
-            if all(_stays_bounded(power, _SQUARINGS - doublings) for power in powers):
+            if all(_stays_bounded(power, squarings - doublings) for power in powers):
                 return H + FH @ down
             raise ConvergenceError("K or U has an eigenvalue in the right half-plane")
         across = inverse @ (G @ F)

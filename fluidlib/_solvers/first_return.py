@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
 from .._dg.space import Space
 from .._laws.distribution import Distribution
+from .._laws.measure import WHOLE
 from .._laws.problem import Problem
 from .._laws.reader import VISIBLE, Reader, as_probability
 from .._model.ballistic import Ballistic, flight, soonest
@@ -255,13 +256,16 @@ def _checks(model: Model, x: float, start: int, y: float, goal: Goal) -> Checks[
             problem = Problem(model, x, problem.reach - math.log(rarity) / problem.decay)
             near = ladder(problem, goal.tol * rarity)
         far = ladder(problem, SMALLEST_TAIL * rarity) if problem.decay else None
-        return Checks(goal, near, far, _summaries)
+        return Checks(goal, near, far, partial(_summaries, goal.tol))
 
 
-def _summaries(rung: _Rung) -> dict[str, Summary]:
+def _summaries(tol: float, rung: _Rung) -> dict[str, Summary]:
     mean_x, mean_time = rung.x.mean(), math.inf if rung.mean_time is None else rung.mean_time
+    never = 0.0 if rung.recurrent else 1 - rung.probability
     return {
         "the probability": Summary(np.array([rung.probability]), is_tail=True),
+        # E[τ] is infinite unless this is zero, so it must be known which it is.
+        "the chance of no return": Summary(np.array([never]), max(WHOLE, abs(never) / 3) / tol),
         "E[X]": Summary(np.array([mean_x]), max(rung.x.floor, abs(np.nan_to_num(mean_x)))),
         "E[τ]": Summary(np.array([mean_time]), mean_time),
     }

@@ -11,6 +11,7 @@ from .._support.inputs import Array, count, positive
 
 TAIL_SHARE = 1e-2  # of a tail probability, however small
 SMALLEST_TAIL = 1e-15  # for which the cut in X is laid out
+_CAUTION = 1 / 3  # near a jump, the error of a density is harder to estimate
 _BUDGET_PER_PHASE, _LEAST_BUDGET, _MOST_BUDGET = 500, 2000, 5000
 
 
@@ -32,7 +33,7 @@ class Goal(NamedTuple):
 
     def for_densities(self, values: Array, usual_height: float) -> Array:
         """Densities converge more slowly, so they get half the digits."""
-        return math.sqrt(self.tol) * np.maximum(np.abs(values), usual_height)
+        return _CAUTION * math.sqrt(self.tol) * np.maximum(np.abs(values), usual_height)
 
 
 def checked_goal(model: Model, tol: float, max_unknowns: int | None, progress: bool) -> Goal:

@@ -30,7 +30,7 @@ from .checks import Checks, Summary, with_parts
 from .goal import SMALLEST_TAIL, Goal, checked_goal
 from .ladder import Domain, Ladder, domain
 
-_BEYOND_FRONT = 1.05  # the mesh goes this far, so that the front does not meet its end
+_BEYOND_FRONT = 2  # times as far as X can go, so that no ripple meets the end of the mesh
 _SMOOTHED = 50  # expected jumps, after which the density has no fronts left
 _SMALL_MEAN = 1e-3  # of a typical level: a smaller mean is as good as zero
 
@@ -184,7 +184,7 @@ def _checked(
     fastest = max(
         0.0, *(rate(level) for rate in c_rates(model) for level in (1e-300, *rate.breaks))
     )
-    regimes = Regimes(model, min(model.capacity, _BEYOND_FRONT * (x + fastest * t) or 1.0))
+    regimes = Regimes(model, min(model.capacity, 1.05 * x + _BEYOND_FRONT * fastest * t or 1.0))
     partition = _partition(regimes, x)
     path, limit = at_time(partition, x, start, t), furthest(partition, x, t)
     # The density jumps at the fronts: where X would be, had it been in one phase throughout.
