@@ -1,9 +1,12 @@
+import os
+
 import matplotlib
 import pytest
 
 import fluidlib
 
 matplotlib.use("Agg")
+os.environ["FLUIDLIB_PROGRESS"] = "0"  # nbval compares what a cell shows
 
 
 @pytest.fixture(autouse=True)

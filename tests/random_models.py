@@ -45,6 +45,8 @@ def random_model(seed, kind=None):
             c = [fl.Piecewise(breaks[:1], [rate, rate - rng.uniform(0, 1)]) for rate in c]
         capacity = rng.uniform(2.6, 6) if rng.random() < 0.5 else math.inf
         r = [_r(rng, kind, breaks) for _ in range(n)]
+        if kind == "signs" and capacity == math.inf:
+            r = [fl.Piecewise(rate.breaks, rate.pieces, rate.at_zero) for rate in r]
         model = fl.Model(_generator(rng, n), c, r, capacity=capacity)
         drift = fl.drift(model)
         if (drift.x < -0.1 or capacity < math.inf) and drift.y < -0.05:
@@ -62,3 +64,14 @@ def calibration_model(seed):
         if model.capacity == math.inf and not any(map(callable, model.c)):
             factor = 0.5 + seed % 5 / 2
             return fl.Model(model.T, model.c, np.multiply(model.c, factor)), factor
+
+
+def two_speed_model(seed):
+    """Two independent chains, each with a time scale from 1e-4 to 1e4."""
+    rng = np.random.default_rng(seed)
+    while True:
+        first, second = (_generator(rng, 2) * 10 ** rng.uniform(-4, 4) for _ in range(2))
+        T, c = np.kron(first, np.eye(2)) + np.kron(np.eye(2), second), _rates(rng, 4)
+        model = fl.Model(T, c, c)
+        if c.max() > 0 and fl.drift(model).x < -0.1:
+            return model

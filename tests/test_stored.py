@@ -3,6 +3,7 @@
 import json
 import pickle
 import pickletools
+import re
 from pathlib import Path
 
 import numpy as np
@@ -30,11 +31,9 @@ def test_stored_objects_give_their_values_and_can_be_stored_again(path, case):
     again = pickle.dumps(thing)
     assert read(pickle.loads(again), case) == approx(case["values"], rel=case.get("rel", 1e-8))
     texts = [text for _, text, _ in pickletools.genops(again) if isinstance(text, str)]
-    assert [text for text in texts if text.startswith(("fluidlib.", "_"))] in (
-        [],
-        ["_reconstruct"],
-        ["_frombuffer"],
-    )
+    assert not [
+        text for text in texts if re.match(r"fluidlib\.|_(?!_|reconstruct|frombuffer)", text)
+    ]
 
 
 def test_old_results_come_back_as_the_public_classes():

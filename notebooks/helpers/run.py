@@ -40,7 +40,7 @@ if __name__ == "__main__":
     folder_of_notebooks = Path(__file__).resolve().parents[1]
     figures = folder_of_notebooks.parent / "figures"
     figures.mkdir(exist_ok=True)
-    os.environ["FLUIDLIB_FIGURES"] = str(figures)
+    os.environ |= {"FLUIDLIB_FIGURES": str(figures), "FLUIDLIB_PROGRESS": "0"}
     with TemporaryDirectory() as folder:
         # Where there are Unix sockets, the kernels need not listen on the network at all.
         sockets = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}

@@ -111,8 +111,9 @@ def test_return_without_a_jump_is_an_atom():
 
 def test_atom_that_survives_jumps_is_reported():
     model = fl.Model(ON_OFF, [1, -1], [1, -1])  # X - Y is constant, so every path ends at X = 1
-    with pytest.warns(fl.AccuracyWarning, match="not reached.*the cdf of X"):
-        ret = fl.first_return(model, 3, 1, y=2, tol=1e-2, max_unknowns=400)
+    ret = fl.first_return(model, 3, 1, y=2, tol=1e-2, max_unknowns=400)
+    with pytest.warns(fl.AccuracyWarning, match=r"not reached.*P\(X ≤ 1\)"):
+        ret.x.cdf(1)
     assert ret.error > 0.05 and ret.x.mean() == approx(1, abs=1e-3)
 
 

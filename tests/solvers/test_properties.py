@@ -73,7 +73,9 @@ def test_units_and_order_make_no_difference(sol, time, x, y):
     assert (other.x.mean() / x, other.y.mean() / y) == approx(
         (sol.x.mean(), sol.y.mean()), rel=1e-7
     )
-    assert other.cdf(1.01 * x, 0.3 * y, 1) == approx(sol.cdf(1.01, 0.3, 1), abs=1e-7)
+    assert quietly(other.cdf, 1.01 * x, 0.3 * y, 1) == approx(
+        quietly(sol.cdf, 1.01, 0.3, 1), abs=1e-7
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -89,13 +91,13 @@ def test_error_estimate_covers_the_error(sol):
     nodes = sol.mesh.nodes
     finer = fl.Mesh(np.union1d(nodes, nodes[:-1] + 0.43 * np.diff(nodes)), sol.mesh.degree + 1)
     truth, y = fl.solve(sol.model, finer), sol.y.mean() * np.linspace(0, 5, 50)
-    assert sol.y.cdf(y) == approx(truth.y.cdf(y), abs=3 * sol.error)
+    assert quietly(sol.y.cdf, y) == approx(truth.y.cdf(y), abs=3 * sol.error)
     assert sol.y.mean() == approx(truth.y.mean(), rel=3 * sol.error)
 
 
 def test_budget_is_kept_and_reported():
     with pytest.warns(
-        fl.AccuracyWarning, match="not reached.*max_unknowns = 300.*the cdf of Y"
+        fl.AccuracyWarning, match=r"not reached.*P\(Y = 0\).*max_unknowns = 300"
     ) as seen:
         sol = fl.solve(fl.models.coral_reef(heatwaves=1.3), tol=1e-9, max_unknowns=300)
     assert sol.error > 1e-9 and sol.p.size <= 300
@@ -119,8 +121,9 @@ def test_rates_that_vanish(r):
 def test_rate_that_touches_zero():
     """Paths linger at one height, so Y's cdf converges slowly, and must be reported."""
     model = fl.Model([[-2, 2], [1, -1]], [1, -1], [lambda x: (x - 1) ** 2, -2])
+    sol = fl.solve(model, tol=1e-4, max_unknowns=600)
     with pytest.warns(fl.AccuracyWarning, match="not reached"):
-        sol = fl.solve(model, tol=1e-4, max_unknowns=600)
+        sol.y.cdf(1 / 3)
     assert_matches_simulation(sol)
 
 

@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 from threadpoolctl import threadpool_info
@@ -39,7 +40,8 @@ def test_sweep_records_warnings_and_odd_results():
     assert study.values[:2] == approx([1, 2], rel=1e-3) and "not reached" in study.reasons[0]
 
 
-def test_sweep_with_no_stable_point_and_its_progress_bar(capsys):
+def test_sweep_with_no_stable_point_and_its_progress_bar(capsys, monkeypatch):
+    monkeypatch.delenv("FLUIDLIB_PROGRESS")
     study = fl.sweep(law_of_y, {"x_star": 1.6, "alpha2": range(5, 8)})
     assert study["mean"].shape == (1, 3) and np.isnan(study["mean"]).all()
     assert "3/3" in capsys.readouterr().err
@@ -114,3 +116,79 @@ def test_functions_from_a_notebook_give_the_same_on_workers(pool, tmp_path):
     notebook = nbformat.v4.new_notebook(cells=cells)
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
     assert notebook.cells[-1].outputs[-1].text == "same\n"
+
+
+def test_an_interrupt_keeps_the_finished_points():
+    def measure(k):
+        if k == 3:
+            raise KeyboardInterrupt
+        return k
+
+    with pytest.warns(fl.AccuracyWarning, match="2 of 5 points have no value.*interrupted"):
+        study = fl.sweep(measure, {"k": range(5)}, progress=False)
+    assert study.values[:3].tolist() == [0, 1, 2] and study.status[3:].tolist() == ["skipped"] * 2
+
+
+def test_a_worker_that_dies_early_in_a_long_sweep():
+    def measure(k):
+        return k if k != 50 else os._exit(1)
+
+    with (
+        ProcessPoolExecutor(1, get_context("spawn")) as pool,
+        pytest.warns(fl.AccuracyWarning, match="skipped.*BrokenProcessPool"),
+    ):
+        study = fl.sweep(measure, {"k": range(20_000)}, executor=pool, progress=False)
+    assert study.values[:50].tolist() == list(range(50))
+    assert set(study.status[50:]) == {"failed", "skipped"} and np.isnan(study.values[50:]).all()
+
+
+def test_lambdas_and_results_cross_to_workers():
+    ret = fl.first_return(bandwidth_sharing(), 5, "01")
+    grid = {"ask": [lambda r: r.time.mean(), lambda r: r.x.cdf(1, "00")], "result": [ret]}
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        study = fl.sweep(lambda ask, result: ask(result), grid, executor=pool, progress=False)
+        back = pool.submit(fl.first_return, bandwidth_sharing(), 5, "01").result()
+    assert study.values.ravel() == approx([19.4724, 0.909932], abs=5e-5)
+    assert back.time.mean() == approx(ret.time.mean())
+
+
+def test_replicates_on_dask_are_distinct():
+    distributed = pytest.importorskip("distributed")
+
+    def measure(horizon):
+        return fl.simulate.path(fl.models.tandem(), horizon).time[1]
+
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "processes": False,
+        "protocol": "tcp",
+    }
+    with (
+        distributed.LocalCluster(n_workers=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        study = fl.sweep(
+            measure, {"horizon": [50] * 4}, executor=client.get_executor(), progress=False
+        )
+    assert len(set(study.values)) == 4
+
+
+def test_a_tidy_table():
+    study = fl.sweep(law_of_y, {"x_star": [1.6], "alpha2": [11, 22]}, progress=False)
+    table = study.to_dataframe()
+    tails = ["tail[0]", "tail[1]", "tail[2]"]
+    assert list(table) == ["x_star", "alpha2", "mean", *tails, "status", "reason"]
+    assert table["status"].tolist() == ["unstable", "ok"] and "+0.1447" in table["reason"][0]
+    assert table.loc[1, ["alpha2", "tail[1]"]].tolist() == approx([22, 0.29137876])
+
+
+def test_a_measure_that_returns_a_series():
+    def measure(k):
+        return pd.Series({"same": k, "twice": 2 * k}).sort_values()
+
+    study = fl.sweep(measure, {"k": [1, -1]}, progress=False)
+    assert study["twice"].tolist() == [2, -2] and study.values.tolist() == [[1, 2], [-1, -2]]
+    assert list(study.to_dataframe()) == ["k", "same", "twice", "status", "reason"]
+    with pytest.raises(KeyError):
+        study["thrice"]

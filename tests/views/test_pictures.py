@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from pytest import approx
 
 import fluidlib as fl
+from tests.ordinary_models import ORDINARY
 
 NASTY = ["<script>alert(1)</script>", r"_$\nonsense{$"]
 MODEL = fl.Model([[-2, 2], [1, -1]], [1, -1], [1, -1], NASTY, capacity=2)
@@ -69,6 +70,29 @@ def test_a_path_is_drawn_as_it_was_simulated():
     path = fl.simulate.path(fl.models.tandem(), 10, rng=1)
     for ax, values in zip(path.plot().axes, (path.phase, path.x, path.y), strict=True):
         assert np.array_equal(ax.lines[0].get_data(), [path.time, values])
+
+
+@pytest.mark.parametrize("name", [name for name in ORDINARY if name != "many"])
+def test_the_joint_picture_has_its_lines_and_no_holes_or_speckle(name):
+    sol = fl.solve(ORDINARY[name], tol=1e-4)
+    ax = fl.plotting.joint_density(sol)
+    image, labels = ax.images[0], [text.get_text() for text in ax.get_legend().texts]
+    assert labels[0] == f"Y = 0: {sol.y.prob_zero:.3f}" and "on rays" in labels[-1]
+    assert any(line.get_gid() == "ray" for line in ax.lines)
+    colours = image.norm(image.get_array()).clip(0, 1)
+    assert (
+        np.abs(np.diff(np.ma.getmaskarray(colours) * 1, axis=0)).sum(axis=0).max() <= 2
+    )  # one band a column
+    assert np.mean(np.abs(np.diff(colours, 2, axis=1)) > 0.1) < 0.02
+
+
+def test_options_of_the_joint_picture_and_choices_as_a_tuple():
+    ax = fl.plotting.joint_density(fl.solve(fl.models.tandem()), vmin=1e-4, aspect="equal")
+    assert ax.images[0].norm.vmin == 1e-4 and ax.get_aspect() == 1
+    ((x, y),) = (line.get_data() for line in ax.lines if line.get_gid() == "ray")
+    assert y == approx(0.6 * x)
+    panel = fl.widgets.Panel(lambda figure, axis="y": {"axis": axis}, {"axis": ("x", "y")})
+    assert panel.facts == {"axis": "y"}
 
 
 def test_degenerate_laws_can_be_drawn():

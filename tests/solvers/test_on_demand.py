@@ -1,0 +1,249 @@
+"""Each number is checked when it is asked for: it is right, or it comes with a warning."""
+
+import math
+import re
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import integrate, special
+
+import fluidlib as fl
+from fluidlib._solvers import solve as solve_module
+from fluidlib._solvers.sketch import sketch
+from tests.ordinary_models import ORDINARY, T2, P
+
+COPY = fl.Model(T2, [1, -1], [1, -1])  # Y = X
+ESCAPING = fl.Model([[-1, 1], [2, -2]], [-1, 0.8], [1, -1])
+
+
+def stated_error(seen):
+    return float(re.search(r"(\de-\d+) in ", str(seen[0].message))[1])
+
+
+def meshes_solved(result):
+    return len(result._checks.ladder._rungs)
+
+
+@pytest.mark.parametrize("name", [name for name in ORDINARY if name != "many"])
+def test_ordinary_models_settle_without_a_warning(name):
+    sol = fl.solve(ORDINARY[name])
+    runs = fl.simulate.stationary(sol.model, n=400, rng=1)
+    assert sol.error <= 1e-6
+    assert sol.y.prob_zero == approx(runs.prob_y_zero.value, abs=4 * runs.prob_y_zero.stderr)
+    assert sol.y.mean() == approx(runs.mean_y.value, abs=4 * runs.mean_y.stderr)
+
+
+def test_an_answer_does_not_depend_on_earlier_queries():
+    fresh, used = (fl.solve(ORDINARY["readme"]) for _ in range(2))
+    mesh, psi, before, error = used.mesh, used.psi.copy(), meshes_solved(used), used.error
+    used.y.cdf(0.6), used.y.sf(120), used.pdf(0.5, 2)
+    assert meshes_solved(used) > before and used.error >= error
+    assert used.mesh is mesh and np.array_equal(used.psi, psi) and len(used.K) == len(psi)
+    for ask in (
+        lambda s: s.y.sf(3),
+        lambda s: s.y.isf(0.01),
+        lambda s: s.y.var(),
+        lambda s: s.cdf(1, 4),
+    ):
+        assert ask(used) == ask(fresh)
+
+
+def test_error_covers_what_has_been_given_out():
+    sol = fl.solve(ORDINARY["signs"], max_unknowns=500)
+    assert sol.error < 1e-6
+    with pytest.warns(fl.AccuracyWarning, match=r"not reached.* in P\(Y ≤ 0.99\)") as seen:
+        sol.y.cdf(0.99)
+    assert sol.error == approx(stated_error(seen), rel=0.5) and sol.error > 1e-5
+    assert seen[0].filename == __file__
+
+
+def test_showing_a_result_asks_for_little():
+    sol = fl.solve(ORDINARY["signs"], tol=1e-4)
+    error = sol.error
+    repr(sol), sol._repr_html_(), sol.y.plot(), fl.plotting.joint_density(sol)
+    assert sol.error == error and sol._checks.ladder._rungs[-1].space.size < 600
+
+
+def test_y_that_is_a_copy_of_x():
+    sol = fl.solve(COPY, tol=1e-5)
+    for x, y in ((1, 1), (1, 0.7), (0.7, 3)):
+        assert sol.cdf(x, y) == approx(1 - 2 / 3 * math.exp(-min(x, y)), abs=1e-5)
+    assert sol.pdf([1, 1], [0.7, 1.3]).tolist() == [0, 0]
+
+
+def ray_mass(sol):
+    return sum(mass for *_, mass in sketch(sol, np.ones(1), np.ones(1), [0, 1]).rays)
+
+
+def test_mass_on_a_ray_counts_in_the_cdf_and_not_in_the_density():
+    sol = fl.solve(ORDINARY["readme"], tol=1e-4)
+    assert sol.pdf(0.5, [0.42, 0.46, 0.49]).tolist() == [0, 0, 0]
+    runs = fl.simulate.stationary(sol.model, n=400, rng=1)
+    on_line = runs.estimate(lambda x, y, phase: (abs(y - x) < 1e-9) & (x > 0))
+    assert ray_mass(sol) == approx(on_line.value, abs=4 * on_line.stderr)
+    below = runs.estimate(lambda x, y, phase: (x <= 2) & (y <= 0.8))
+    assert sol.cdf(2, 0.8) == approx(below.value, abs=4 * below.stderr)
+
+
+def test_joint_density_of_the_tandem():
+    sol, v = fl.solve(ORDINARY["tandem"]), np.linspace(0.01, 3, 40)
+    with pytest.warns(fl.AccuracyWarning, match="the density at"):  # it jumps across the ray
+        density = sol.pdf(v[:, None], v)
+    assert not density[v < 0.599 * v[:, None]].any() and 0.4 < density.max() < 0.5
+    assert ray_mass(sol) == approx(1 / 7, abs=1e-6)
+
+
+def test_y_that_lands_on_zero_just_where_r_stops():
+    model = fl.Model([[-0.2, 0.2], [0.2, -0.2]], [1, -1], [P([1, 2], [1, -1, 0]), -1], capacity=3)
+    with pytest.warns(fl.AccuracyWarning, match=r"P\(Y = 0\).*too slowly"):
+        sol = fl.solve(model)
+    assert abs(sol.y.prob_zero - 0.875) < sol.error < 1e-3 and sol.p.size < 1000
+
+
+def test_atom_of_y_above_zero():
+    model = fl.Model(T2, [1, -1], [P([1], [1, 0]), -2], capacity=3)
+    sol, runs = fl.solve(model, tol=1e-4), fl.simulate.stationary(model, n=400, rng=1)
+    atom = runs.estimate(lambda x, y, phase: abs(y - 1) < 1e-9)
+    levels, masses = sol.y.plot(upto=2).lines[1].get_data()
+    assert levels.tolist() == [0, 1] and masses[1] == approx(atom.value, abs=4 * atom.stderr)
+
+
+def test_far_tails_have_relative_accuracy():
+    sol, y = fl.solve(COPY), np.array([10, 25, 34])
+    assert sol.y.sf(y) == approx(2 / 3 * np.exp(-y), rel=1e-2, abs=0)
+    assert sol.y.isf(1e-15) == approx(math.log(2e15 / 3), abs=1e-2)
+    assert sol.x.isf([1e-15, 1e-20]) == approx([34.1333, 45.6462], abs=1e-4)
+    assert sol.x.ppf(1) == sol.y.ppf(1) == np.inf
+
+
+def test_the_end_of_the_mesh_is_not_an_answer():
+    law = fl.first_return(fl.Model(T2, [1, -1], [-1, 0.2]), 0, 0, 1, tol=1e-3, max_unknowns=300).x
+    assert law.ppf(1) == np.inf
+    with pytest.warns(fl.AccuracyWarning, match=r"P\(X > 500\)"):
+        law.sf(500)
+
+
+def test_a_bounded_y_has_an_end():
+    sol = fl.solve(ORDINARY["signs"], tol=1e-3)
+    assert (sol.y.ppf(1), sol.y.sf(1.5), sol.y.cdf(1.5)) == approx((1, 0, 1), abs=1e-12)
+
+
+def test_rare_return():
+    ret = fl.first_return(ESCAPING, 0, 1, y=30)
+    tilted = fl.Model(T2, [-1, 0.8], [1, -1])  # the chain given that Y returns
+    runs = fl.simulate.first_return(tilted, 0, 1, 40_000, y=30, rng=1)
+    assert ret.probability == approx(math.exp(-30), rel=1e-6, abs=0)
+    assert ret.x.mean() == approx(runs.x.mean(), abs=4 * runs.x.std() / 200)
+    assert (ret.x.mean(), ret.x.var()) == approx((18.83, 4.22), abs=0.005)
+
+
+def test_tail_of_a_time_includes_never():
+    ret = fl.first_return(ESCAPING, 0, 1, y=2, tol=1e-4)
+    assert ret.time.sf([1, np.inf]) == approx([1, 1 - math.exp(-2)])
+    assert ret.time.sf(5) + ret.time.cdf(5) == approx(1, abs=1e-4)
+    assert ret.time.isf(0.5) == np.inf and ret.time.sf(ret.time.isf(0.9)) == approx(0.9, abs=1e-4)
+    runs = fl.simulate.first_return(ESCAPING, 0, 1, 1000, y=2, rng=1)
+    assert runs.time_law.sf(1) == 1
+
+
+def busy_period_tail(t):
+    def density(u):
+        return 2**0.5 * np.exp((2**0.5 - 1.5) * u) * special.i1e(2**0.5 * u) / u
+
+    return integrate.quad(density, t, t + 1000, epsabs=0)[0]
+
+
+@pytest.mark.parametrize("mesh", [None, fl.Mesh([0, 1], 3)])
+def test_rounding_noise_in_the_tail_of_a_time_is_reported(mesh):
+    time = fl.first_return(
+        fl.Model(T2, [-1, 3], [1, -1], capacity=1), 0, 0, mesh=mesh, max_unknowns=400
+    ).time
+    assert time.sf(100) == approx(busy_period_tail(100), rel=1e-2)
+    for t in (300, 1000):
+        with pytest.warns(fl.AccuracyWarning, match="rounding|exceed") as seen:
+            value = time.sf(t)
+        size = float(re.search(r"(\de-\d+)", str(seen[0].message))[1])
+        assert abs(value - busy_period_tail(t)) < 3 * size < 1e-9
+
+
+def test_a_mean_of_zero_is_not_chased():
+    ret = fl.first_return(fl.Model(T2, [1, -3], [1, -1], capacity=1), 0, 0)
+    assert (ret.x.mean(), ret.time.mean(), ret.time.var()) == approx((0, 2, 12), abs=1e-6)
+    assert ret.error < 1e-6
+
+
+def test_a_time_cannot_come_before_x_gets_there():
+    time = fl.first_return(fl.models.bandwidth_sharing(), 5, "01").time
+    assert time.cdf([1, 2.1]).tolist() == [0, 0]
+
+
+def test_transform_is_checked_too():
+    time = fl.first_return(fl.models.bandwidth_sharing(), 5, "01", max_unknowns=300).time
+    with pytest.warns(fl.AccuracyWarning, match=r"exp\(-sτ\)"):
+        time.lst(8j)
+
+
+def test_variance_and_atoms_are_checked_too():
+    with pytest.warns(fl.AccuracyWarning, match="not reached"):
+        ret = fl.first_return(ORDINARY["three"], 0.7, 2, 0.3, tol=1e-9, max_unknowns=100)
+    with pytest.warns(fl.AccuracyWarning, match="the variance of X"):
+        ret.x.var()
+    with pytest.warns(fl.AccuracyWarning, match=r"P\(X = 0\)"):
+        assert 0 < ret.x.prob_zero < 1
+
+
+def test_a_tol_below_rounding_stops_at_once():
+    with pytest.warns(fl.AccuracyWarning, match="rounding errors allow no more"):
+        sol = fl.solve(fl.Model(T2, [1, -2], [1, -1], capacity=1), tol=1e-16)
+    assert meshes_solved(sol) <= 3
+
+
+def test_meshes_that_fail_are_skipped_and_reported(monkeypatch):
+    right = solve_module.Stationary
+
+    def failing(fails):
+        def approximate(problem, mesh, *rest):
+            if fails(mesh):
+                raise fl.ConvergenceError("No luck.")
+            return right(problem, mesh, *rest)
+
+        monkeypatch.setattr(solve_module, "Stationary", approximate)
+
+    failing(lambda mesh: mesh.degree == 7)
+    assert fl.solve(ORDINARY["tandem"]).y.mean() == approx(1)
+    failing(lambda mesh: mesh.degree == 9)
+    with pytest.warns(fl.AccuracyWarning, match=r"finer meshes failed \(No luck"):
+        fl.solve(ORDINARY["readme"])
+    failing(lambda mesh: True)
+    with pytest.raises(fl.ConvergenceError, match="No luck"):
+        fl.solve(ORDINARY["readme"])
+
+
+PAPER = fl.models.bandwidth_sharing()
+SHARED = {
+    "given mesh": lambda: fl.solve(PAPER, fl.Mesh([0, 1.6, 4, 10, 22], 6)).y,
+    "sparse": lambda: fl.solve(PAPER, fl.Mesh.stencil(123, 0.2, 0.001, 1)).y,
+    "chosen mesh": lambda: fl.solve(ORDINARY["readme"], tol=1e-4).y,
+    "exact": lambda: fl.classical.stationary(PAPER),
+    "time": lambda: fl.first_return(COPY, 0, 0, mesh=fl.Mesh([0, 9], 2)).time,
+}
+
+
+@pytest.mark.parametrize("name", SHARED)
+def test_eight_threads_share_a_fresh_result(name):
+    points = [np.geomspace(0.5, 4.0 * k, 20) for k in range(1, 9)]
+    alone = SHARED[name]()
+    right = [alone.sf(v) for v in points]
+    for _ in range(3):
+        law, start = SHARED[name](), threading.Barrier(8)
+
+        def ask(v, law=law, start=start):
+            start.wait()
+            return [law.sf(v) for _ in range(3)]
+
+        with ThreadPoolExecutor(8) as pool:
+            for answers, expected in zip(pool.map(ask, points), right, strict=True):
+                assert np.allclose(answers, expected, rtol=1e-10, atol=0)

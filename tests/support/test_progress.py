@@ -1,0 +1,59 @@
+import threading
+
+import pytest
+
+import fluidlib as fl
+from fluidlib._riccati import psi
+from fluidlib._support import progress
+
+
+@pytest.fixture
+def shown(monkeypatch):
+    """Set once a line has been shown, which a slow solve then waits for."""
+    event, line = threading.Event(), progress._line
+
+    def watched():
+        write = line()
+        return lambda text: (write(text), event.set())
+
+    monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.setattr(progress, "_line", watched)
+    monkeypatch.delenv("FLUIDLIB_PROGRESS", raising=False)
+    return event
+
+
+def test_a_slow_call_shows_a_line_and_wipes_it(shown, capsys):
+    with progress.working("Solving"):
+        progress.report("mesh 3")
+        assert shown.wait(30)
+    text = capsys.readouterr().err
+    assert "Solving: " in text and not text.split("\r")[-2].strip()
+
+
+def test_progress_can_be_switched_off(shown, monkeypatch):
+    fl.solve(fl.models.tandem(), progress=False).y.cdf(1)
+    monkeypatch.setenv("FLUIDLIB_PROGRESS", "0")
+    fl.solve(fl.models.tandem())
+    assert not shown.is_set()
+    monkeypatch.delenv("FLUIDLIB_PROGRESS")
+    fl.solve(fl.models.tandem())
+    assert shown.is_set()
+
+
+def test_progress_leaves_nothing_in_a_notebook(tmp_path, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
+    monkeypatch.delenv("FLUIDLIB_PROGRESS", raising=False)
+    code = (
+        "import fluidlib as fl; fl._support.progress.DELAY = 0; sol = fl.solve(fl.models.tandem())"
+    )
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    assert [output["data"] for output in notebook.cells[0].outputs] == [{}]
+
+
+def test_a_very_slow_problem_says_so_first(monkeypatch):
+    monkeypatch.setattr(psi, "_MULTIPLY_ADDS", 1.0)
+    with pytest.raises(RuntimeWarning, match=r"will take about \d+ minutes.*fewer phases"):
+        fl.solve(fl.models.bandwidth_sharing())
