@@ -2,7 +2,11 @@
 
 import doctest
 import json
+import os
 import re
+import shutil
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -45,6 +49,37 @@ def test_notebooks_are_stored_run_and_without_warnings(path):
             assert cell["execution_count"] and "NBVAL" not in "".join(cell["source"])
             for output in cell["outputs"]:
                 assert output["output_type"] != "error" and output.get("name") != "stderr"
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="there is no make on PATH")
+def test_make_ignores_the_env_of_the_shell():
+    def plan(*arguments):
+        command, shell = (
+            ["make", "-nB", "test", *arguments],
+            os.environ | {"ENV": "/x/.shrc", "MAKEFLAGS": ""},
+        )
+        return subprocess.check_output(command, cwd=ROOT, env=shell, text=True)
+
+    assert "venv .venv" in plan() and ".shrc" not in plan() and "venv" not in plan("ENV=")
+
+
+def test_the_plain_commands_need_no_posix_shell():
+    commands = re.search(r"Without make.*?```sh\n(.*?)```", PAGES[0].read_text("utf-8"), re.S)[1]
+    assert not re.search(r"&&|\*|bin/|^\. ", re.sub("#.*", "", commands), re.M)
+
+
+def test_the_test_extra_has_what_the_tests_import():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    listed = {
+        re.split("[>=]", p)[0]
+        for p in project["dependencies"] + project["optional-dependencies"]["test"]
+    }
+    code = "\n".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("*.py"))
+    imported = set(
+        re.findall(r"^ *(?:import|from) (\w+)\b(?:[\w.]* import|[\w.]*$|[\w.]* as)", code, re.M)
+    )
+    optional = {"fluidlib", "tests", "distributed", "nbformat"}  # nbclient brings the last
+    assert imported - listed - optional - sys.stdlib_module_names == set()
 
 
 def test_conda_environment_matches_pyproject():

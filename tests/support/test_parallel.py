@@ -1,23 +1,57 @@
-from concurrent.futures import Future
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import pytest
+from threadpoolctl import ThreadpoolController, threadpool_info
 
-from fluidlib._support.parallel import submitted
+import fluidlib as fl
+from fluidlib._support import threads
+from fluidlib._support.parallel import finished
 
 
-class Idle:
-    """An executor that never gets round to its tasks."""
+class Slow:
+    """An executor that does its first task, and never gets round to the others."""
 
     def __init__(self):
         self.futures = []
 
     def submit(self, function, *arguments):
         self.futures.append(Future())
+        if len(self.futures) == 1:
+            self.futures[0].set_result(function(*arguments))
         return self.futures[-1]
 
 
-def test_leaving_early_cancels_what_waits():
-    executor = Idle()
-    with pytest.raises(KeyboardInterrupt), submitted(abs, [1, 2, 3], executor):
-        raise KeyboardInterrupt
-    assert [future.cancelled() for future in executor.futures] == [True] * 3
+def test_work_goes_out_in_a_window_and_leaving_early_cancels_what_waits():
+    executor = Slow()
+    results = finished(abs, range(-1000, 0), executor, window=5)
+    position, result = next(results)
+    assert (position, result()) == (0, 1000)
+    results.close()
+    assert [future.cancelled() for future in executor.futures] == [False] + [True] * 4
+
+
+def test_the_limit_on_blas_is_lifted_whichever_thread_leaves_first():
+    before, steps = threadpool_info(), [threading.Event() for _ in range(3)]
+
+    def first():
+        with threads.one_thread:
+            steps[0].set()
+            steps[1].wait()
+        steps[2].set()
+
+    def second():
+        steps[0].wait()
+        with threads.one_thread:
+            steps[1].set()
+            steps[2].wait()
+
+    with ThreadPoolExecutor(2) as pool:
+        for future in [pool.submit(first), pool.submit(second)]:
+            future.result()
+    assert threadpool_info() == before
+
+
+def test_no_blas_is_harmless(monkeypatch):
+    monkeypatch.setattr(threads, "_blas", lambda: ThreadpoolController().select(user_api="none"))
+    assert fl.solve(fl.models.tandem()).y.mean() == pytest.approx(1)
