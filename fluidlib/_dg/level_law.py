@@ -36,6 +36,9 @@ class LevelLaw(Measure):
         scale = sizes @ levels / sizes.sum() if sizes.any() else mesh.nodes[-1]
         super().__init__("X", phases, masses.sum(axis=(0, 2)), atoms, scale, mesh.nodes)
 
+    def end_at(self, limit: float) -> None:
+        self.limit, self.atom_levels = limit, np.minimum(self.atom_levels, limit)
+
     def tail(self, v: Array) -> Array:
         return self._cells.tail(self.masses, v) * self._within(v)
 
@@ -62,6 +65,14 @@ class LevelLaw(Measure):
         near = self.edges[-1] - _NEAR_CUT * self._cells.widths[-1]
         held_back = np.abs(self.by_phase(np.array([near]), "sf")[0, chosen]).sum()
         return held_back * ((v > near) & (v < self.end))
+
+    def smeared(self, v: Array) -> Array:
+        """The Legendre terms of a point mass do not fall off, as those of a density do."""
+        terms = np.abs(self.masses.sum(axis=1) @ self._cells.basis.to_legendre)
+        last = terms[:, -2:].sum(axis=1)
+        sizes = np.where(last > terms[:, 0], last / (2 * self.mesh.degree + 1), 0)
+        sides = [sizes[self._cells.locate(v * (1 + step))[0]] for step in (-1e-9, 1e-9)]
+        return np.maximum(*sides) * ((v > 0) & (v < self.end))
 
     def resolution(self, v: Array) -> Array:
         return self._cells.widths[self._cells.locate(v)[0]] / (self.mesh.degree + 1) * (v > 0)

@@ -106,6 +106,10 @@ class Measure(ABC):
         """The error that `summed` is known to have there, on top of that of a mesh."""
         return np.zeros(v.size)
 
+    def smeared(self, v: Array) -> Array:
+        """The size of any atom that is smeared round v. Meshes may agree on half of it."""
+        return np.zeros(v.size)
+
     def resolution(self, v: Array) -> Array:
         """Roughly, the shortest distance near v over which it can follow a change."""
         return _RESOLUTION * np.abs(v)

@@ -12,7 +12,7 @@ from .checks import ROUNDING, Checks, with_parts
 from .ladder import A, Ladder
 from .settle import Question, Reading, Settled, Stop, settle
 
-NUDGE = 0.25  # of the distance that a mesh resolves: the step of a difference quotient
+NUDGE = 0.01  # of the distance that a mesh resolves: the step of a difference quotient
 EYE = 3e-3  # of the height of a plot
 FOR_THE_EYE = 250  # unknowns, after which a plot asks for no finer mesh
 
@@ -43,9 +43,9 @@ class CheckedReader(Reader, Generic[A]):
             noise = measure.doubt(both, kind, chosen)[: rows.size]
             if kind != "pdf":
                 noise = noise + max(rung.noise, ROUNDING) * (np.abs(here) if kind == "sf" else 1)
-            return Reading(
-                here[:, None], np.nan_to_num(noise), np.nan_to_num(beside - here) / NUDGE
-            )
+            slopes = np.nan_to_num(beside - here) / NUDGE
+            least = 0.0 if kind == "pdf" else measure.smeared(np.nan_to_num(points[rows], posinf=0))
+            return Reading(here[:, None], np.nan_to_num(noise), slopes, least)
 
         return Question(points.size, read, lambda values, rows: allowed(np.nan_to_num(values)))
 

@@ -27,6 +27,7 @@ class Reading(NamedTuple):
     noise: Array | float = 0.0  # the part of the error that comparing meshes would not show
     # The change over one resolved distance. Where a ripple is at a zero, its slope is not.
     slopes: Array | None = None
+    least: Array | float = 0.0  # an error that this mesh shows by itself
 
 
 class Stop(IntEnum):
@@ -76,7 +77,9 @@ def settle(ladder: Ladder[A], question: Question, first: int = 1, most: float = 
         if k >= first:
             values, noise = reading.values[:, 0], np.broadcast_to(reading.noise, rows.size)
             allowed = question.allowed(values, rows)
-            errors = np.maximum(_estimate(changes, question.whole), noise)
+            errors = np.maximum(
+                _estimate(changes, question.whole), np.maximum(noise, reading.least)
+            )
             stops = _stops(errors, allowed, noise, changes, sizes, ladder.budget)
             result.put(rows, (values, errors, allowed, stops, k))
             going = (stops == Stop.BUDGET) & (sizes[-1] < most)

@@ -196,7 +196,8 @@ def _checked(
 
     def approximate(mesh: Mesh) -> _Snapshot:
         snapshot = _Snapshot(model, mesh, x, start, path, goal.tol / 30)
-        snapshot.law.limit, snapshot.law.floor = limit, _SMALL_MEAN * snapshot.law.scale
+        snapshot.law.end_at(limit)
+        snapshot.law.floor = _SMALL_MEAN * snapshot.law.scale
         return snapshot
 
     def ladder(smallest: float) -> Ladder[_Snapshot]:

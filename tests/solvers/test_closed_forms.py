@@ -196,7 +196,7 @@ def test_transient_law_of_the_telegraph_process():
     law = fl.transient(model, 1, 5, 0)
     u = np.array([-0.6, 0, 0.5])
     assert law.cdf(np.inf, 1) == approx((1 - math.exp(-2)) / 2)
-    assert law.mean() == approx(5 + (1 - math.exp(-2)) / 2)
+    assert fl.transient(model, 1, 5, 0, tol=1e-6).mean() == approx(5 + (1 - math.exp(-2)) / 2)
     assert law.sf(6 - 1e-9) - law.sf(6 + 1e-9) == approx(math.exp(-1), abs=1e-8)
     assert law.sf(6 + 1e-9) <= 3 * law.error
     turned = [
