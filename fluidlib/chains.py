@@ -1,13 +1,16 @@
 """Helpers that build the generator T, with labels. Pass what they return to `Model` as T."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 
 from ._model.generator import checked_generator, checked_labels, square_matrix
 from ._model.tables import Chain
+from ._support.errors import ModelError, require_memory
+from ._support.inputs import count, positive
 
-__all__ = ["Chain", "generator"]
+__all__ = ["Chain", "generator", "on_off", "product"]
 
 
 def generator(rates: Any) -> Chain:
@@ -22,3 +25,45 @@ def generator(rates: Any) -> Chain:
     np.fill_diagonal(matrix, 0)
     labels = checked_labels(own, len(matrix))
     return Chain(checked_generator(matrix - np.diag(matrix.sum(axis=1)), labels), labels)
+
+
+def on_off(sources: int, on: float, off: float) -> Chain:
+    """Independent, identical sources. The label of a phase is the number that are on.
+
+    Parameters
+    ----------
+    sources : int
+    on, off : float
+        The rates at which one source turns on and turns off.
+
+    Examples
+    --------
+    >>> chain = fl.chains.on_off(2, on=1, off=3)
+    >>> chain.phases, chain.T.tolist()
+    ((0, 1, 2), [[-2.0, 2.0, 0.0], [3.0, -4.0, 1.0], [0.0, 6.0, -6.0]])
+    """
+    n, on, off = count(sources, "sources", 1), positive(on, "on"), positive(off, "off")
+    require_memory(6 * n**2, f"A chain of {n + 1:,} phases", "Use fewer sources")
+    active = np.arange(n + 1)
+    return generator(np.diag(on * (n - active[:-1]), 1) + np.diag(off * active[1:], -1))
+
+
+def product(*chains: Any) -> Chain:
+    """Independent chains side by side. A label is the tuple of their labels.
+
+    Examples
+    --------
+    >>> fl.chains.product(fl.chains.on_off(1, 1, 3), {"up": {"down": 1}, "down": {"up": 5}}).phases
+    ((0, 'up'), (0, 'down'), (1, 'up'), (1, 'down'))
+    """
+    if not chains:
+        raise ModelError("product needs at least one chain, as in product(first, second).")
+    T, labels = np.zeros((1, 1)), []
+    for k, chain in enumerate(chains):
+        matrix, own = square_matrix(chain, f"Chain {k}")
+        labels.append(checked_labels(own, len(matrix)))
+        size = len(T) * len(matrix)
+        require_memory(6 * size**2, f"A chain of {size:,} phases", "Use fewer or smaller chains")
+        matrix = checked_generator(matrix, labels[-1], f"Chain {k}")
+        T = np.kron(T, np.eye(len(matrix))) + np.kron(np.eye(len(T)), matrix)
+    return Chain(T, tuple(itertools.product(*labels)))

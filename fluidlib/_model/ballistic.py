@@ -5,7 +5,7 @@ solvers take the DG image of that path out of their result, and put the atom in 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._support.inputs import Array
+from .model import every_generator
 from .regimes import Partition, Regimes
 from .scan import Integral
 
@@ -26,28 +27,45 @@ class Ballistic(NamedTuple):
 
 
 def _legs(partition: Partition, x: float, phase: int) -> Iterator[tuple[int, int, float, Array]]:
-    """From node to node, ending with (k, k) if X comes to rest: both nodes, c, and alike phases."""
+    """From node to node: both nodes, c, and the phases that have been alike so far.
+
+    It ends with (k, k) if X comes to rest, or else where the phase may jump as X arrives.
+    """
     node = partition.node_at(x) or 0
-    alike = np.ones(partition.c.shape[1], dtype=bool)
+    phases = np.arange(partition.c.shape[1])
+    alike = (phases == phase) | (len(every_generator(partition.model)) == 1)
     while True:
         step = int(partition.direction[node, phase])
         c = partition.c[node - (step < 0)] if step else np.zeros(alike.size)
         alike = alike & (partition.direction[node] == step) & (c == c[phase])
         yield node, node + step, float(c[phase]), alike
-        if not step:
-            return
         node += step
+        jumps = partition.jumps_on_arrival(node)
+        if not step or (jumps is not None and (np.diag(jumps)[alike] < 1).any()):
+            return
 
 
-def at_time(partition: Partition, x: float, phase: int, t: float) -> Ballistic:
-    """Where X is at time t. The partition must have a node at x."""
+def at_time(partition: Partition, x: float, phase: int, t: float) -> Ballistic | None:
+    """Where X is at time t, unless a boundary changes the phase first. There is a node at x."""
     left = t
-    for here, there, c, alike in _legs(partition, x, phase):  # noqa: B007
+    for here, there, c, alike in _legs(partition, x, phase):
         x = float(partition.nodes[here])
         if not c or (duration := (partition.nodes[there] - x) / c) > left:
-            break
+            return Ballistic(t, x + c * left, alike)
         left -= duration
-    return Ballistic(t, x + c * left, alike)
+    return None
+
+
+def at_level(partition: Partition, x: float, phase: int, ends: Sequence[float]) -> Ballistic | None:
+    """When X is next on one of the nodes at the `ends`, if it ever is on this path."""
+    time, nodes = 0.0, [partition.node_at(end) for end in ends]
+    for here, there, c, alike in _legs(partition, x, phase):
+        if not c:
+            break
+        time += (partition.nodes[there] - partition.nodes[here]) / c
+        if there in nodes:
+            return Ballistic(time, float(partition.nodes[there]), alike)
+    return None
 
 
 def furthest(partition: Partition, x: float, t: float) -> float:
@@ -67,17 +85,23 @@ class Leg(NamedTuple):
     x: float  # at its start
     c: float
     height: Callable[[Array], Array]  # Y, at times since its start
+    T: Array
+    jumps: Array | None  # of the phase, on arrival at its end
 
 
 class Flight(NamedTuple):
-    """The path until Y is next at zero. If it never is, the last leg is endless or is cut off."""
+    """The path until Y is next at zero or at its top. It may also end without landing."""
 
     legs: list[Leg]
     phases: Array  # a mask of the phases that have the starting phase's rates all the way
     landing: Ballistic | None
+    at_top: bool = False
+    is_shared: bool = False  # whether other phases keep to its line, and land where it does
 
 
-def flight(regimes: Regimes, partition: Partition, x: float, phase: int, y: float) -> Flight:
+def flight(
+    regimes: Regimes, partition: Partition, x: float, phase: int, y: float, top: float = math.inf
+) -> Flight:
     """The partition must have a node at x."""
     samples = partition.r_samples(np.linspace(0, 1, 9)[1:-1])
     legs: list[Leg] = []
@@ -86,24 +110,37 @@ def flight(regimes: Regimes, partition: Partition, x: float, phase: int, y: floa
         begin, end = partition.nodes[[here, there]].tolist()
         r = samples[min(here, there)] if c else partition.r_on_node(here)[:, None]
         same_r &= (r == r[phase]).all(axis=1)
-        mean = float(r[phase].mean())
-        if y == 0 and mean <= 0:
-            return Flight(legs, alike & same_r, Ballistic(time, begin, alike & same_r))
+        mean, phases = float(r[phase].mean()), alike & same_r
+        if (y == 0 and mean <= 0) or (y == top and mean >= 0):
+            return Flight(legs, phases, Ballistic(time, begin, phases), y == top)
         curve = Integral(regimes.panels[phase]) if np.ptp(r[phase]) else None
-        height = partial(_height, y, begin, c, mean, curve)
-        duration = (end - begin) / c if c else -y / mean if mean < 0 else math.inf
-        after = float(height(np.array([duration]))[0]) if c else 0.0 if mean < 0 else math.inf
-        if after < 0:
-            duration = brentq(
-                lambda t, h=height: h(np.array([t]))[0], 0, duration, xtol=1e-15 * duration
-            )
-        legs.append(Leg(duration, begin, c, height))
+        height, goal = partial(_height, y, begin, c, mean, curve), top if mean > 0 else 0.0
+        if c:
+            duration = (end - begin) / c
+            after = float(height(np.array([duration]))[0])
+            short = (goal - after) * np.sign(mean) / (y or abs(after)) if mean else math.inf
+        else:
+            duration = (goal - y) / mean if mean else math.inf
+            short = 0.0 if math.isfinite(duration) else math.inf
+        if short < -_LANDED:
+            duration = brentq(_above, 0, duration, (height, goal), xtol=1e-15 * duration)
+            end = begin + c * duration
+        T = partition.T[min(here, there)] if c else partition.T_on_node(here)
+        legs.append(
+            Leg(duration, begin, c, height, T, partition.jumps_on_arrival(there) if c else None)
+        )
         time += duration
-        if after <= _LANDED * y:
-            level = begin + c * duration if after < -_LANDED * y else end
-            return Flight(legs, alike & same_r, Ballistic(time, level, alike & same_r))
-        y = after
-    return Flight(legs, alike & same_r, None)
+        if short <= _LANDED:
+            speeds = partition.c[min(here, there, len(partition.c) - 1), :, None]
+            on_line = np.isclose(r * c, r[phase] * speeds, rtol=1e-9, atol=0).all(axis=1)
+            is_shared = bool(c and (on_line & ~phases).any())
+            return Flight(legs, phases, Ballistic(time, end, phases), mean > 0, is_shared)
+        y = after if c else y
+    return Flight(legs, phases, None)
+
+
+def _above(t: float, height: Callable[[Array], Array], goal: float) -> float:
+    return float(height(np.array([t]))[0]) - goal
 
 
 def _height(y: float, x: float, c: float, r: float, curve: Integral | None, t: Array) -> Array:

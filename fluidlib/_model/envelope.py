@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._support.inputs import Array
+from .model import has_feedback
 from .regimes import Partition
 
 _PARTS = 400  # of a stretch on which r is a function; each counts with its extreme r
@@ -34,9 +35,15 @@ class Envelope:
         self._upper = _Cheapest(self._x, c, -at_ends.max(axis=0), -held_r, floor=-np.inf)
         is_open = partition.real_nodes < partition.nodes.size
         keeps_rising = is_open and (at_ends[:, -1] > 0).any()
-        self.highest = np.inf if keeps_rising else float(-self._upper.on_nodes.min())
+        # A ceiling, or other rules on a boundary, open ways that these paths do not know.
+        model = partition.model
+        self._is_known = np.isinf(model.y_capacity) and not has_feedback(model)
+        is_bounded = self._is_known and not keeps_rising
+        self.highest = float(-self._upper.on_nodes.min()) if is_bounded else model.y_capacity
 
     def excludes(self, x: Array, y: Array) -> Array:
+        if not self._is_known:
+            return y > self.highest
         x = np.nan_to_num(x).clip(0, self._x[-1])
         return (y < self._lower(x) * (1 - _ROUNDING)) | (y > -self._upper(x) * (1 + _ROUNDING))
 

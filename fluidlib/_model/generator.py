@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, real_array
@@ -85,14 +84,6 @@ def checked_generator(T: Array, labels: Labels, name: str = "T") -> Array:
             remedy = f"Its rates look rounded. {_DIAGONAL}"
         raise ModelError(
             f"{name} is no generator: {row(i)} sums to {T[i].sum():g}, not 0. {remedy}"
-        )
-    classes, member = connected_components(rates > 0, connection="strong")
-    if classes > 1:
-        other = labels[int(np.argmax(member != member[0]))]
-        raise ModelError(
-            f"{name} is reducible: phases {labels[0]!r} and {other!r} do not both lead to each "
-            "other. "
-            "Add the missing rates, or model one closed class of phases at a time."
         )
     generator = rates - np.diag(rates.sum(axis=1))
     generator.flags.writeable = False

@@ -2,20 +2,21 @@
 
 import math
 import warnings
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._support.errors import ModelError, caller_level
-from .._support.inputs import Array, number, positive, real_array
+from .._support.inputs import Array, number, positive
 from .._support.showing import Shown
 from .._support.storage import builds, reduced
-from .generator import checked_generator, checked_labels, square_matrix
-from .piecewise import Piecewise, as_piece
-from .tables import Labels, order_of, vector_with_labels
+from .arguments import as_piecewise, generators, jump_matrix, per_phase, phases_of
+from .generator import square_matrix
+from .piecewise import Piecewise
+from .tables import vector_with_labels
 
 
 @builds("Model")
@@ -23,14 +24,14 @@ from .tables import Labels, order_of, vector_with_labels
 class Model(Shown):
     """A Markov chain φ that drives a buffer X, and with it a second buffer Y.
 
-    In phase i, dX/dt = c_i(X) and dY/dt = r_i(X). X stays in [0, capacity] and Y in [0, ∞).
-    A model is immutable and can be pickled.
+    In phase i, dX/dt = c_i(X) and dY/dt = r_i(X). X stays in [0, capacity] and Y in
+    [0, y_capacity]. A model is immutable and can be pickled.
 
     Parameters
     ----------
     T : array_like or sparse, shape (n, n)
-        The irreducible generator of φ: T[i, j] is the rate of jumps from i to j. A blank (NaN)
-        on the diagonal is worked out.
+        The generator of φ: T[i, j] is the rate of jumps from i to j. A blank (NaN) on the
+        diagonal is worked out. A `Piecewise` of generators depends on the level of X.
     c : sequence, length n
         For each phase a number, or a `Piecewise` of numbers.
     r : sequence, length n
@@ -39,8 +40,12 @@ class Model(Shown):
     phases : sequence, optional
         Distinct labels. The default is those of T, c or r, and failing that 0, 1, ..., n - 1.
         A DataFrame, Series, xarray array or dict is aligned by its labels.
-    capacity : float, optional
-        The size of the first buffer. The default is infinite.
+    capacity, y_capacity : float, optional
+        The sizes of the buffers, by default infinite. What would take one above its size is lost.
+    on_empty, on_full : array_like, shape (n, n), optional
+        Stochastic matrices, by which the phase jumps as X arrives at 0, or at its capacity.
+    while_y_empty, while_y_full : dict, optional
+        A "T", a "c" or both, which hold instead while Y is held on that boundary.
 
     Raises
     ------
@@ -54,13 +59,20 @@ class Model(Shown):
     <Model. 2 phases: 'on', 'off'; X unbounded>
     """
 
-    T: Array
+    T: Any
     c: tuple[Any, ...]
     r: tuple[Any, ...]
     phases: tuple[Hashable, ...]
     capacity: float
+    y_capacity: float
+    on_empty: Array | None
+    on_full: Array | None
+    while_y_empty: Mapping[str, Any] | None
+    while_y_full: Mapping[str, Any] | None
+    _T: Piecewise
     _c: tuple[Piecewise, ...]
     _r: tuple[Piecewise, ...]
+    _held: tuple["Model | None", "Model | None"]
 
     def __init__(
         self,
@@ -69,40 +81,114 @@ class Model(Shown):
         r: Any,
         phases: Iterable[Hashable] | None = None,
         capacity: float | None = math.inf,
+        *,
+        y_capacity: float | None = math.inf,
+        on_empty: Any = None,
+        on_full: Any = None,
+        while_y_empty: Mapping[str, Any] | None = None,
+        while_y_full: Mapping[str, Any] | None = None,
     ) -> None:
-        matrix, of_T = square_matrix(T, "T")
+        first, of_T = square_matrix(T.pieces[0] if isinstance(T, Piecewise) else T, "T")
         (c, of_c), (r, of_r) = vector_with_labels(c, "c"), vector_with_labels(r, "r")
-        own = {"T": of_T, "c": of_c, "r": of_r}
-        labels = _phases(phases, own, len(matrix))
-        order = _order(of_T, labels, "T")
-        matrix = matrix[np.ix_(order, order)]
-        c, r = _per_phase(c, of_c, "c", labels), _per_phase(r, of_r, "r", labels)
-        capacity = positive(math.inf if capacity is None else capacity, "capacity", finite=False)
-        c_by_level, r_by_level = _as_piecewise(c), _as_piecewise(r)
-        for label, rate in zip(labels, c_by_level, strict=True):
+        labels = phases_of(phases, {"T": of_T, "c": of_c, "r": of_r}, len(first))
+        c, r = per_phase(c, of_c, "c", labels), per_phase(r, of_r, "r", labels)
+        T_by_level = generators(T, labels)
+        vars(self).update(
+            T=T_by_level if isinstance(T, Piecewise) else T_by_level.pieces[0],
+            c=c,
+            r=r,
+            phases=labels,
+            capacity=_size(capacity, "capacity"),
+            y_capacity=_size(y_capacity, "y_capacity"),
+            on_empty=jump_matrix(on_empty, "on_empty", labels),
+            on_full=jump_matrix(on_full, "on_full", labels),
+            _T=T_by_level,
+            _c=as_piecewise(c, "c"),
+            _r=as_piecewise(r, "r"),
+        )
+        self._check(has_ceiling_rules=bool(while_y_full))
+        rules = {"while_y_empty": while_y_empty, "while_y_full": while_y_full}
+        held = {name: self._with_rules(given, name) for name, given in rules.items()}
+        for name, model in held.items():
+            own = model and {key: getattr(model, key) for key in rules[name] or ()}
+            vars(self)[name] = own and MappingProxyType(own)
+        vars(self)["_held"] = tuple(held.values())
+
+    def _check(self, has_ceiling_rules: bool) -> None:
+        for label, rate in zip(self.phases, self._c, strict=True):
             if any(map(callable, rate.pieces)):
                 raise ModelError(
                     f"c of phase {label!r} is a function. Give a number or a Piecewise of numbers."
                 )
-        if math.isinf(capacity) and any(v.at_capacity is not None for v in c_by_level + r_by_level):
+        if math.isinf(self.y_capacity) and has_ceiling_rules:
+            raise ModelError("while_y_full needs a Y that can be full. Pass y_capacity= too.")
+        if math.isfinite(self.capacity):
+            return
+        if self.on_full is not None:
+            raise ModelError("on_full needs an X that can be full. Pass capacity= too.")
+        if any(rate.at_capacity is not None for rate in (self._T, *self._c, *self._r)):
             unused = "at_capacity has no effect, since X has no capacity. Pass capacity= to Model."
             warnings.warn(unused, stacklevel=caller_level())
-        vars(self).update(
-            T=checked_generator(matrix, labels),
-            c=c,
-            r=r,
-            phases=labels,
-            capacity=capacity,
-            _c=c_by_level,
-            _r=r_by_level,
-        )
+
+    def _with_rules(self, rules: Mapping[str, Any] | None, name: str) -> "Model | None":
+        if rules is not None and (not isinstance(rules, Mapping) or not set(rules) <= {"T", "c"}):
+            raise ModelError(
+                f"{name} must be a dict with the keys 'T', 'c' or both; got {rules!r:.60}."
+            )
+        try:
+            return without_y(self, **rules) if rules else None
+        except ModelError as error:
+            raise ModelError(f"In {name}: {error}") from None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        r = [
-            rate if callable(given) else given for given, rate in zip(self.r, self._r, strict=True)
+        state = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
+        state["r"] = [
+            own if callable(given) else given for given, own in zip(self.r, self._r, strict=True)
         ]
-        state = {"T": self.T, "c": self.c, "r": r, "phases": self.phases, "capacity": self.capacity}
+        for name in ("while_y_empty", "while_y_full"):
+            state[name] = state[name] and dict(state[name])
         return reduced(("Model", state))
+
+
+def _size(capacity: float | None, name: str) -> float:
+    return positive(math.inf if capacity is None else capacity, name, finite=False)
+
+
+def without_y(model: Model, **changes: Any) -> Model:
+    """The model with no capacity or feedback of Y, and with these arguments changed."""
+    names = ("T", "c", "r", "phases", "capacity", "on_empty", "on_full")
+    return Model(**({name: getattr(model, name) for name in names} | changes))
+
+
+def x_alone(model: Model, what: str) -> Model:
+    """The model with r = 0, for a question about X."""
+    if has_feedback(model):
+        raise ModelError(
+            f"With while_y_empty or while_y_full, X depends on Y, so {what} cannot follow X alone. "
+            "Use fl.solve or fl.simulate for this model."
+        )
+    return without_y(model, r=np.zeros(len(model.phases)))
+
+
+def held_models(model: Model) -> tuple[Model | None, Model | None]:
+    """What holds while Y is empty and while it is full, if that differs."""
+    return model._held
+
+
+def has_feedback(model: Model) -> bool:
+    return model._held != (None, None)
+
+
+def generators_of(model: Model) -> Piecewise:
+    """T in one form, whether or not it depends on the level."""
+    return model._T
+
+
+def every_generator(model: Model) -> Array:
+    """All the T that hold somewhere, stacked."""
+    models = [own for own in (model, *model._held) if own is not None]
+    pieces = (T for own in models for T in (*own._T.pieces, own._T.at_zero, own._T.at_capacity))
+    return np.array([T for T in pieces if T is not None])
 
 
 def c_rates(model: Model) -> tuple[Piecewise, ...]:
@@ -115,94 +201,34 @@ def r_rates(model: Model) -> tuple[Piecewise, ...]:
     return model._r
 
 
+def x_rates(model: Model) -> tuple[Piecewise, ...]:
+    """Those that move X while Y is on neither boundary."""
+    return model._T, *model._c
+
+
 def all_rates(model: Model) -> tuple[Piecewise, ...]:
-    return model._c + model._r
-
-
-def _phases(given: Iterable[Hashable] | None, own: dict[str, Labels | None], size: int) -> Labels:
-    """The labels that were given, or else those that the input carries."""
-    carried = {name: labels for name, labels in own.items() if labels is not None}
-    labels = checked_labels(next(iter(carried.values()), None) if given is None else given, size)
-    # What has no labels goes by position, which must then mean one thing only.
-    deciding = [name for name in carried if given is None and "T" not in carried or name == "T"]
-    moved = [name for name in deciding if _order(own[name], labels, name) != list(range(size))]
-    if moved and (plain := [name for name in own if name not in carried]):
-        raise ModelError(
-            f"{moved[0]} has its labels in another order than {list(labels)}, so the order of "
-            f"{plain[0]}, which has none, is unclear. Label {plain[0]} too, or use one order."
-        )
-    return labels
-
-
-def _order(own: Labels | None, labels: Labels, name: str) -> list[int]:
-    """For each phase, where it is in an input."""
-    positions = list(range(len(labels)))
-    if own is None or (list(own) == positions and set(own) != set(labels)):
-        return positions
-    return order_of(own, labels, f"The labels of {name}", f"the phases {list(labels)}")
-
-
-def _per_phase(
-    value: Any, own: Labels | None, name: str, labels: tuple[Hashable, ...]
-) -> tuple[Any, ...]:
-    """One entry for each phase, from a list, a row, a column or a diagonal matrix."""
-    size = len(labels)
-    if sparse.issparse(value):
-        value = value.toarray()
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    if isinstance(value, set | frozenset):
-        raise ModelError(f"{name} must be a list with one entry a phase, in the order of T's rows.")
-    entries = list(value) if np.iterable(value) and not callable(value) else [value]
-    if entries and all(
-        isinstance(e, list | tuple | np.ndarray) and np.iterable(e) for e in entries
-    ):
-        if len(entries) == 1 or all(len(e) == 1 for e in entries):
-            entries = [one for e in entries for one in e]
-        else:
-            matrix = real_array(entries, name)
-            if matrix.shape != (size, size) or (matrix != np.diag(np.diag(matrix))).any():
-                raise ModelError(
-                    f"{name} has shape {matrix.shape} and is no diagonal matrix of size {size}. "
-                    "Give one entry for each phase."
-                )
-            entries = np.diag(matrix).tolist()
-    if own is not None:
-        entries = [entries[k] for k in _order(own, labels, name)]
-    if len(entries) != size:
-        raise ModelError(
-            f"T has {size} phases but {name} has length {len(entries)}. Give one entry a phase."
-        )
-    return tuple(
-        as_piece(entry, f"{name} of phase {label!r}")
-        for label, entry in zip(labels, entries, strict=True)
-    )
-
-
-def _as_piecewise(entries: tuple[Any, ...]) -> tuple[Piecewise, ...]:
-    """The entries in one form, with zero for a rate that is zero but for rounding.
-
-    The difference matters: with c = 0.1 + 0.2 - 0.3 taken as it is, X would leave its boundary.
-    """
-    rates = [e if isinstance(e, Piecewise) else Piecewise([], [e]) for e in entries]
-    values = [(*rate.pieces, rate.at_zero, rate.at_capacity) for rate in rates]
-    noise = 1e-14 * max((abs(v) for own in values for v in own if isinstance(v, float)), default=0)
-    for k, own in enumerate(values):
-        cleaned: list[Any] = [0.0 if isinstance(v, float) and abs(v) < noise else v for v in own]
-        if cleaned != list(own):
-            rates[k] = Piecewise(rates[k].breaks, cleaned[:-2], *cleaned[-2:])
-    return tuple(rates)
+    held = (rate for own in model._held if own is not None for rate in x_rates(own))
+    return *x_rates(model), *model._r, *held
 
 
 def checked_level(model: Model, x: float) -> float:
     """A starting level of X."""
-    level = number(x, "The start x")
-    if not 0 <= level <= model.capacity * (1 + 1e-12):
+    level = number(x, "The start x", finite=False)
+    if not 0 <= level <= model.capacity * (1 + 1e-12) or math.isinf(level):
         raise ModelError(
             f"The start x = {level:g} is outside the domain of X. "
             f"Choose it between 0 and {model.capacity:g}."
         )
     return min(level, model.capacity)
+
+
+def checked_height(model: Model, y: float) -> float:
+    y = positive(y, "The start y", or_zero=True)
+    if y > model.y_capacity:
+        raise ModelError(
+            f"The start y = {y:g} is above y_capacity. Keep it to {model.y_capacity:g}."
+        )
+    return y
 
 
 def checked_model(model: Model) -> Model:

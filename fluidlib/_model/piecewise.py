@@ -1,7 +1,7 @@
 """Rates that depend on the level of the first buffer."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -27,6 +27,7 @@ class Piecewise:
         Positive, increasing levels. A break belongs to the piece on its right.
     pieces : sequence of float or callable
         One more than there are breaks. A callable takes x and may be scalar-only.
+        For a T that depends on the level, each piece is a generator.
     at_zero, at_capacity : float, optional
         The rates while X sits on that boundary. The default is the adjoining piece's value.
 
@@ -38,16 +39,16 @@ class Piecewise:
     """
 
     breaks: tuple[float, ...]
-    pieces: tuple[Piece, ...]
-    at_zero: float | None
-    at_capacity: float | None
+    pieces: tuple[Any, ...]
+    at_zero: Any
+    at_capacity: Any
 
     def __init__(
         self,
         breaks: ArrayLike,
         pieces: Iterable[Piece],
-        at_zero: float | None = None,
-        at_capacity: float | None = None,
+        at_zero: Any = None,
+        at_capacity: Any = None,
     ) -> None:
         levels = increasing(breaks, "The breaks of a Piecewise")
         if levels.size and levels[0] <= 0:
@@ -63,14 +64,14 @@ class Piecewise:
         vars(self).update(
             breaks=tuple(levels.tolist()),
             pieces=tuple(as_piece(p, "A piece") for p in listed),
-            at_zero=None if at_zero is None else number(at_zero, "at_zero"),
-            at_capacity=None if at_capacity is None else number(at_capacity, "at_capacity"),
+            at_zero=_on_boundary(at_zero, "at_zero"),
+            at_capacity=_on_boundary(at_capacity, "at_capacity"),
         )
 
     def __call__(self, x: ArrayLike) -> Any:
         """The rate at the levels x. `at_capacity` is left out: only a model has a capacity."""
         levels = np.asarray(x, dtype=float)
-        values = np.empty(levels.shape)
+        values = np.empty(levels.shape + np.shape(self.pieces[0]) * is_matrix(self.pieces[0]))
         which = np.searchsorted(self.breaks, levels, side="right")
         if self.at_zero is not None:
             which = np.where(levels == 0, -1, which)
@@ -82,7 +83,7 @@ class Piecewise:
 
     def __repr__(self) -> str:
         ends = {"at_zero": self.at_zero, "at_capacity": self.at_capacity}
-        extra = "".join(f", {name}={v:g}" for name, v in ends.items() if v is not None)
+        extra = "".join(f", {name}={piece_name(v)}" for name, v in ends.items() if v is not None)
         breaks = ", ".join(map(piece_name, self.breaks))
         return f"Piecewise([{breaks}], [{', '.join(map(piece_name, self.pieces))}]{extra})"
 
@@ -98,6 +99,10 @@ def _restored(pieces: list[Any], **others: Any) -> Piecewise:
     return Piecewise(pieces=loaded, **others)
 
 
+def _on_boundary(value: Any, name: str) -> Any:
+    return value if value is None or is_matrix(value) else number(value, name)
+
+
 def as_piece(value: Any, name: str) -> Piece:
     """A number or a function of x, also from a SymPy expression."""
     symbols = getattr(value, "free_symbols", ())
@@ -107,7 +112,16 @@ def as_piece(value: Any, name: str) -> Piece:
         )
     if symbols:
         return sys.modules["sympy"].lambdify(list(symbols), value)
-    return value if callable(value) else number(value, name)
+    if callable(value):
+        return value
+    return value if is_matrix(value) else number(value, name)
+
+
+def is_matrix(value: Any) -> bool:
+    """Only T has such pieces. `Model` checks them, since it knows the phases."""
+    if isinstance(value, list | tuple):  # rows, or a Chain
+        return any(np.iterable(row) for row in value)
+    return isinstance(value, Mapping) or getattr(value, "ndim", 0) == 2
 
 
 def piece_name(piece: Piece) -> str:
@@ -118,7 +132,7 @@ def piece_name(piece: Piece) -> str:
             .replace("_lambdifygenerated", "f")
             + "(x)"
         )
-    return f"{piece:g}"
+    return "a matrix" if is_matrix(piece) else f"{piece:g}"
 
 
 def evaluate(function: Callable[[Any], Any], x: Array) -> Array:

@@ -1,6 +1,6 @@
 """Rays: the curves in the (x, y) plane that carry mass of their own.
 
-Mass leaves Y = 0 from single points: an atom of X, or a break at which r turns positive. It then
+Mass leaves a boundary of Y from single points: an atom of X, or a break at which r turns. It then
 stays on one curve for as long as r / c is that curve's slope, through changes of phase too. At a
 break each phase goes on with its own next slope, so a ray may branch.
 """
@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._support.inputs import Array
+from .model import has_feedback
 from .regimes import Partition, Regimes
 from .scan import Integral
 
@@ -27,8 +28,8 @@ class Segment:
     ----------
     phases : a mask of the phases that keep to it
     heights : Y at `low` and at `high`; one is negative if the ray lands on Y = 0 between them
-    is_landed : whether it is a point on Y = 0 where Y would fall. DG lands some mass there late
-    fed : the phases in which it takes mass from Y = 0
+    is_landed : whether it is a point on a boundary that holds Y. DG lands some mass there late
+    fed : the phases in which it takes mass from a boundary of Y
     following : for a phase that leaves it, the segment that it goes on to
     """
 
@@ -71,14 +72,14 @@ class Rays:
     """The segments of all the rays of a model, and the levels at which they land on Y = 0."""
 
     def __init__(self, regimes: Regimes, partition: Partition) -> None:
-        self._regimes, self._partition, self._T = regimes, partition, regimes.model.T
+        self._regimes, self._partition, self._top = regimes, partition, regimes.model.y_capacity
         self._r = partition.r_samples(_SAMPLES)
         self._on_nodes: dict[int, Array] = {}
         self._places: dict[tuple[int, int, bool], list[Segment]] = {}
         self.segments: list[Segment] = []
-        sources = self._sources()
-        for node, phase in sources:
-            if (segment := self._entered(node, 0.0, phase)) is not None:
+        sources = [*self._sources(0.0, 1), *self._sources(self._top, -1)]
+        for node, y, phase in sources:
+            if (segment := self._entered(node, y, phase)) is not None:
                 segment.fed.add(phase)
         for segment in self.segments:  # which grows meanwhile
             if len(self.segments) < _MOST_SEGMENTS * len(sources):
@@ -86,44 +87,58 @@ class Rays:
 
     @property
     def landings(self) -> list[float]:
-        """The density on Y = 0 jumps there, so a mesh does well to have nodes on them."""
-        landing = [s for s in self.segments if min(s.heights) < 0]
-        return [float(segment.level(np.zeros(1))[0]) for segment in landing]
+        """The density on the boundary jumps there, so a mesh does well to have nodes on them."""
+        crossed = (
+            (s, y)
+            for s in self.segments
+            for y in (0, self._top)
+            if min(s.heights) < y < max(s.heights)
+        )
+        return [float(segment.level(np.array([y]))[0]) for segment, y in crossed]
 
     def _r_on_node(self, node: int) -> Array:
         if node not in self._on_nodes:
             self._on_nodes[node] = self._partition.r_on_node(node)
         return self._on_nodes[node]
 
-    def _sources(self) -> list[tuple[int, int]]:
-        """Each node and phase from which a positive flux may set out with Y = 0, and rise."""
-        partition, rising = self._partition, self._r.mean(axis=2) > 0
+    def _sources(self, y: float, away: int) -> list[tuple[int, float, int]]:
+        """Each node and phase from which a positive flux may leave the boundary at y."""
+        partition, leaving = self._partition, self._r.mean(axis=2) * away > 0
         sources = []
-        for node, steps in enumerate(partition.direction[: partition.real_nodes]):
-            from_atom = np.zeros(steps.size, dtype=bool)
+        for node, steps in enumerate(partition.direction[: partition.real_nodes * np.isfinite(y)]):
+            # Other rules may put X on the node in any phase. A source with no flux does no harm.
+            is_put = np.full(
+                steps.size,
+                has_feedback(partition.model) or partition.jumps_on_arrival(node) is not None,
+            )
             if partition.gathers[node] or node == 0:
-                from_atom = (self._T[(steps == 0) & (self._r_on_node(node) <= 0)] > 0).any(axis=0)
+                held = (steps == 0) & (self._r_on_node(node) * away <= 0)
+                is_put |= (partition.T_on_node(node)[held] > 0).any(axis=0)
             for phase in np.flatnonzero(steps).tolist():
                 ahead, behind = (node, node - 1) if steps[phase] > 0 else (node - 1, node)
-                passes = 0 <= behind < len(rising) and partition.c[behind, phase] * steps[phase] > 0
-                if rising[ahead, phase] and (
-                    from_atom[phase] or passes and not rising[behind, phase]
-                ):
-                    sources.append((node, phase))
+                passes = (
+                    0 <= behind < len(leaving) and partition.c[behind, phase] * steps[phase] > 0
+                )
+                turns = passes and not leaving[behind, phase]
+                if leaving[ahead, phase] and (is_put[phase] or turns):
+                    sources.append((node, y, phase))
         return sources
 
     def _entered(self, node: int, y: float, phase: int, has_landed: bool = False) -> Segment | None:
         """The segment that mass takes from a point; none if it lands, or moves along an atom."""
         partition, step = self._partition, int(self._partition.direction[node, phase])
+        outwards = (y == self._top) - (y == 0)  # the sign of r that a boundary would stop
         if step == 0:
             r, level = self._r_on_node(node), float(partition.nodes[node])
-            is_landed = bool(has_landed or (y == 0 and r[phase] < 0))
-            alike = (partition.direction[node] == 0) & ((r <= 0) if is_landed else (r == 0))
+            is_landed = bool(has_landed or r[phase] * outwards > 0)
+            alike = (partition.direction[node] == 0) & (
+                (r * outwards >= 0) if is_landed else (r == 0)
+            )
             point = Segment(level, level, alike, (y, y), is_landed=is_landed)
             return self._known(2 * node, point) if alike[phase] else None
         cell = node - (step < 0)
         c, r = partition.c[cell], self._r[cell]
-        if (y == 0 and r[phase].mean() < 0) or (has_landed and not r[phase].any()):
+        if r[phase].mean() * outwards > 0 or (has_landed and not r[phase].any()):
             return None
         slope = r[phase] / c[phase]
         phases = (np.abs(r - c[:, None] * slope) <= _SAME * np.abs(r)).all(axis=1)
@@ -134,6 +149,7 @@ class Rays:
             rise = float(np.diff(curve(np.array([low, high])))[0] / c[phase])
         other = y + step * rise
         other = 0.0 if abs(other) <= _SAME * y else other
+        other = self._top if abs(other / self._top - 1) <= _SAME else other
         heights = (y, other) if step > 0 else (other, y)
         return self._known(2 * cell + 1, Segment(low, high, phases, heights, curve))
 
@@ -152,14 +168,18 @@ class Rays:
         partition = self._partition
         first = int(np.searchsorted(partition.nodes, segment.low))
         if segment.low == segment.high:
-            jumps = (self._T[segment.phases] > 0).any(axis=0) & ~segment.phases
+            jumps = (partition.T_on_node(first)[segment.phases] > 0).any(axis=0) & ~segment.phases
             exits = [(first, segment.heights[0], phase) for phase in np.flatnonzero(jumps).tolist()]
         else:
             c = partition.c[first]
             moving = np.flatnonzero(segment.phases & (c != 0)).tolist()
             exits = [(first + int(c[i] > 0), segment.heights[int(c[i] > 0)], i) for i in moving]
+            for node, y, i in exits[:]:
+                if (chances := partition.jumps_on_arrival(node)) is not None:
+                    elsewhere = (chances[i] > 0) & ~(segment.phases & (c * c[i] < 0))
+                    exits += [(node, y, j) for j in np.flatnonzero(elsewhere).tolist()]
         for node, y, phase in exits:
-            goes_on = y >= 0 and node < partition.real_nodes
+            goes_on = 0 <= y <= self._top and node < partition.real_nodes
             if (
                 goes_on
                 and (following := self._entered(node, y, phase, segment.is_landed)) is not None

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from .._support.inputs import Array
-from .model import Model, all_rates, c_rates, r_rates
+from .model import Model, all_rates, c_rates, generators_of, r_rates
 from .piecewise import Piecewise
 from .scan import DEGREE, Panels, scan
 
@@ -28,7 +28,7 @@ def declared_breaks(rates: Iterable[Piecewise], top: float) -> Array:
         level
         for rate in rates
         for level, below, above in zip(rate.breaks, rate.pieces, rate.pieces[1:], strict=False)
-        if callable(below) or callable(above) or below != above
+        if callable(below) or callable(above) or np.any(below != above)
     )
     return merged(changes, top)
 
@@ -91,6 +91,7 @@ class Partition:
     Attributes
     ----------
     c : (cells, phases)
+    T : a generator for each cell
     direction : (nodes, phases), +1 or -1 where X leaves the node at once, 0 where it stays
     gathers : (nodes,), whether X can arrive at the node and stay there
     real_nodes : how many nodes are the model's own: all but a last one that only cuts X off
@@ -101,6 +102,8 @@ class Partition:
         self._inside = (nodes[:-1] + nodes[1:]) / 2
         self._full = nodes[-1] >= model.capacity * (1 - SAME_LEVEL)
         self.c = self._constants(c_rates(model), self._inside)
+        T = generators_of(model)
+        self.T = [T.pieces[k] for k in np.searchsorted(T.breaks, self._inside, side="right")]
         # The last node cuts X off, unless no phase would take X higher: then it is like any other.
         beyond = self._constants(c_rates(model), nodes[-1:] * (1 + 2 * SAME_LEVEL))
         self._cuts_off = self._full or bool((beyond > 0).any())
@@ -153,10 +156,56 @@ class Partition:
         if k == self.nodes.size - 1 and self._cuts_off:
             return below
         above = np.array([_beside(rate, level, +1) for rate in rates])
-        up, down = np.maximum(self._below[k], 0), np.maximum(-self._above[k], 0)
-        share_below = np.divide(down, up + down, out=np.zeros_like(up), where=down > 0)
-        average = above + share_below * (below - above)
+        average = above + self._share_below(k) * (below - above)
         return np.where(np.abs(average) > 1e-14 * np.abs(above), average, 0)
+
+    def _share_below(self, k: int) -> Array:
+        up, down = np.maximum(self._below[k], 0), np.maximum(-self._above[k], 0)
+        return np.divide(down, up + down, out=np.zeros_like(up), where=down > 0)
+
+    def T_on_node(self, k: int) -> Array:
+        """The generator while X sits on node k; on a threshold, an average as for r."""
+        T = generators_of(self.model)
+        if k == 0:
+            return self.T[0] if T.at_zero is None else T.at_zero
+        if k == self.nodes.size - 1:
+            return T.at_capacity if self._full and T.at_capacity is not None else self.T[-1]
+        return self.T[k] + self._share_below(k)[:, None] * (self.T[k - 1] - self.T[k])
+
+    def jumps_on_arrival(self, k: int) -> Array | None:
+        """The stochastic matrix by which the phase jumps as X arrives at node k, if it does."""
+        if k == 0:
+            return self.model.on_empty
+        return self.model.on_full if k == self.nodes.size - 1 and self._full else None
+
+    def overflow(self) -> Array:
+        """By phase, the rate at which the capacity cuts X off while X sits on it."""
+        given = [rate.at_capacity for rate in c_rates(self.model)]
+        c = [
+            own if at_capacity is None else at_capacity
+            for own, at_capacity in zip(self.c[-1], given, strict=True)
+        ]
+        return np.maximum(c, 0) * self._full
+
+    def signs(self) -> tuple[Array, Array]:
+        """The sign of r by cell and phase, and by node and phase where that holds X."""
+        on_nodes = np.zeros(self.direction.shape)
+        for k in np.flatnonzero(
+            np.isfinite(self.nodes) & (self.direction == 0).any(axis=1)
+        ).tolist():
+            on_nodes[k] = self.r_on_node(k)
+        on_cells = self.r_on_cells()
+        if np.isnan(on_cells).any():
+            on_cells = self.r_samples(np.linspace(0, 1, 9)[1:-1]).mean(axis=2)
+        return np.sign(on_cells), np.sign(on_nodes)
+
+    def next_signs(self) -> Array:
+        """By node and phase, the sign of r just after X is put there."""
+        on_cells, on_nodes = self.signs()
+        padded = np.r_[on_cells[:1], on_cells, on_cells[-1:]]
+        return np.select(
+            [self.direction > 0, self.direction < 0], [padded[1:], padded[:-1]], on_nodes
+        )
 
     def node_at(self, level: float) -> int | None:
         k = int(np.argmin(np.abs(self.nodes - level)))

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from .errors import require_memory
 from .inputs import Array
@@ -16,6 +17,8 @@ _FIRST_STEP = 0.25  # times 1 / |A|
 TERMS = 12  # of the Taylor series: enough for rounding at that step
 _SMALL = 800  # up to this size, a Krylov space saves nothing
 _LARGEST_SPACE = 1000
+_STEEP = 0.05  # a piece of a quadrature with less than this share of the mass is long enough
+_SPENT = 1e-40
 
 
 class Exponential:
@@ -73,6 +76,29 @@ class Exponential:
             chosen = odd.nonzero()[0]
             result[chosen] = result[chosen] @ power
         return result
+
+    def quadrature(self, start: Array, order: int) -> tuple[Array, Array]:
+        """Times, and rows on them that integrate start exp(A t) times a piecewise polynomial.
+
+        The pieces double in length for as long as the trajectory falls slowly over them.
+        """
+        points, weights = legendre.leggauss(order)
+        to_lagrange = np.linalg.inv(legendre.legvander(points, order - 1))
+        first, second = (
+            (legendre.legvander((points + s) / 2, order - 1) @ to_lagrange).T for s in (-1, 1)
+        )
+        k, begin, width = 0, 0.0, self._step
+        piece = self.rows(start, width * (points + 1) / 2) * (width * weights / 2)[:, None]
+        so_far, times, rows, total = piece, [], [], 0.0
+        while (mass := np.abs(piece).sum()) > _SPENT * total:
+            times.append(begin + width * (points + 1) / 2)
+            rows.append(piece)
+            total, begin = total + mass, begin + width
+            if begin > 1.5 * width and begin < 2.5 * width and mass > _STEEP * total:
+                so_far, k, width = first @ so_far + second @ piece, k + 1, 2 * width
+                piece = so_far
+            piece = piece @ self._power(k)
+        return np.ravel(times), np.reshape(rows, (-1, start.size))
 
     def total(self, starts: Array, times: Array) -> Array:
         """The sum of each row of `starts` times exp(A t) at its own time."""

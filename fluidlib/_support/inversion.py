@@ -13,6 +13,7 @@ import numpy as np
 from .inputs import Array
 
 WINDOW = 3.0  # the ratio of the ends of a window
+SOONEST = 1e-7  # of a typical time; it stands for the limit at zero
 _FEWEST_TERMS, _MORE_TERMS = 13, 4
 _MOST_DAMPING = 11.0  # beyond this, rounding grows faster than aliasing falls
 _ROUNDING = 4e-15  # of the first term, for each term

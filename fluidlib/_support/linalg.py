@@ -27,7 +27,7 @@ def block(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
 def plus_diagonal(matrix: Matrix, values: Any) -> Matrix:
     diagonal = np.broadcast_to(values, matrix.shape[:1])
     if sparse.issparse(matrix):
-        return sparse.csr_array(matrix + sparse.diags(diagonal))
+        return sparse.csr_array(matrix + sparse.diags(1.0 * diagonal))
     result = matrix.astype(np.result_type(matrix, diagonal))
     result.flat[:: len(result) + 1] += diagonal
     return result
