@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from .._support.errors import ModelError
-from .._support.inputs import PhaseChoice, phase_indices, real_array
+from .._support.inputs import PhaseChoice, count, phase_indices, real_array
 from .._support.showing import Shown, draw
-from .._support.storage import Record, reduced
+from .._support.storage import Record, builds, reduced
 from .reader import Reader
 
 if TYPE_CHECKING:
@@ -81,6 +81,25 @@ class Distribution(Shown):
         """The atom at zero. For one phase's share of it use ``cdf(0, phase)``."""
         return self._reader.atom_at(0)
 
+    @property
+    def prob_full(self) -> float:
+        """The atom at the buffer's capacity; zero if it has none."""
+        return self._reader.atom_at(self._reader.measure.capacity)
+
+    def moment(self, k: int) -> float:
+        """E[value^k], under the same condition as the mean."""
+        return self._reader.moment(count(k, "k", 0))
+
+    def given(self, phase: PhaseChoice = None) -> "Distribution":
+        """The conditional law, given that the phase is this one, or one of these.
+
+        With no phase, it is the law at a passage given that the passage happens.
+        """
+        labels = self._reader.measure.phases
+        chosen = phase_indices(labels, phase)
+        state = {"law": self, "phase": [labels[i] for i in chosen]}
+        return Distribution(self._reader.given(chosen), lambda: ("conditional law", state))
+
     def plot(
         self,
         ax: "Axes | None" = None,
@@ -105,6 +124,11 @@ class Distribution(Shown):
             Passed to ``Axes.plot``, such as ``label`` or ``color``.
         """
         return draw(self, ax, kind, phase, upto, options)
+
+
+@builds("conditional law")
+def _conditional(law: Distribution, phase: PhaseChoice) -> Distribution:
+    return law.given(phase)
 
 
 def reader_of(law: Distribution) -> Reader:

@@ -23,7 +23,7 @@ class EmpiricalLaw(Measure):
     def __init__(
         self, name: str, phases: tuple[Hashable, ...], values: Array, phase: Array, draws: int
     ) -> None:
-        self.draws = draws
+        self._draws = draws
         levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
         tied = (counts > 1e-3 * draws + 1) | (levels == 0)
         atoms = np.zeros((tied.sum(), len(phases)))
@@ -39,33 +39,35 @@ class EmpiricalLaw(Measure):
 
     def tail(self, v: Array) -> Array:
         above = [part.size - np.searchsorted(part, v, side="right") for part in self._sorted]
-        return np.transpose(above) / self.draws
+        return np.transpose(above) / self._draws
 
     def density(self, v: Array) -> Array:
         heights = -np.diff(self.tail(self.edges), axis=0) / np.diff(self.edges)[:, None]
         return np.r_[heights, 0 * heights[:1]][np.searchsorted(self.edges, v, side="right") - 1]
 
     def spread_moment(self, order: int, about: float) -> Array:
-        return np.array([((part - about) ** order).sum() for part in self._sorted]) / self.draws
+        return np.array([((part - about) ** order).sum() for part in self._sorted]) / self._draws
 
 
 class _SampleReader(Reader):
     """Warns of what a sample cannot tell. `pending` paths were cut off at the `horizon`."""
 
-    measure: EmpiricalLaw
-
-    def __init__(self, measure: EmpiricalLaw, pending: int, horizon: float | None) -> None:
+    def __init__(self, measure: Measure, draws: int, pending: int, horizon: float | None) -> None:
         super().__init__(measure)
-        self._pending, self._horizon = pending, horizon
+        self._draws, self._pending, self._horizon = draws, pending, horizon
 
     def _warn_if_cut(self, matters: bool) -> None:
         if matters and self._pending:
-            warn(cut_paths(self._pending, self.measure.draws))
+            warn(cut_paths(self._pending, self._draws))
 
     def _moves(self, levels: Array) -> bool:
         """Whether the paths that were cut would change a probability by over a standard error."""
         is_reached = self._horizon is None or (levels > self._horizon).any()
-        return bool(is_reached) and self._pending > math.sqrt(self.measure.draws) / 2
+        return bool(is_reached) and self._pending > math.sqrt(self._draws) / 2
+
+    def _warn_of_moments(self) -> None:
+        """The longest times weigh most in a mean, so there a single path matters."""
+        self._warn_if_cut(self._horizon is not None or self._moves(np.zeros(0)))
 
     def values(self, kind: str, points: Array, chosen: list[int]) -> Array:
         self._warn_if_cut(self._moves(points))
@@ -75,21 +77,30 @@ class _SampleReader(Reader):
         measure, result = self.measure, super().quantiles(q, from_above)
         self._warn_if_cut(self._moves(result))
         above = tails_of(measure, q, from_above)
-        beyond = np.minimum(above, measure.mass - above) * measure.draws
+        beyond = np.minimum(above, measure.mass - above) * self._draws
         is_open = np.isfinite(result) & ~np.isin(result, measure.atom_levels)
         if (is_open & (beyond < _FEW) & (above < measure.mass)).any():
             warn(
-                f"A quantile of {measure.name} has fewer than {_FEW} of the {measure.draws:,} "
+                f"A quantile of {measure.name} has fewer than {_FEW} of the {self._draws:,} "
                 "simulated values beyond it, so it says little. Simulate more, or use the solver."
             )
         return result
 
     def mean(self) -> float:
-        self._warn_if_cut(self._horizon is not None or self._moves(np.zeros(0)))
+        self._warn_of_moments()
         return super().mean()
 
+    def moment(self, order: int) -> float:
+        self._warn_of_moments()
+        return super().moment(order)
+
+    def given(self, chosen: list[int]) -> Reader:
+        share = (self.measure.spread + self.measure.atom_masses.sum(axis=0))[chosen].sum()
+        conditional = super().given(chosen).measure
+        return _SampleReader(conditional, round(share * self._draws), self._pending, self._horizon)
+
     def variance(self) -> float:
-        self._warn_if_cut(self._horizon is not None or self._moves(np.zeros(0)))
+        self._warn_of_moments()
         return super().variance()
 
 
@@ -102,11 +113,17 @@ def cut_paths(pending: int, paths: int) -> str:
 
 @builds("empirical law")
 def empirical_distribution(
-    pending: int = 0, horizon: float | None = None, **sample: Any
+    pending: int = 0, horizon: float | None = None, capacity: float | None = None, **sample: Any
 ) -> Distribution:
     """The sample is the arguments of `EmpiricalLaw`. Only the law of a time has a horizon."""
     measure = EmpiricalLaw(**sample)
+    # Where the capacity was not stored, it is the highest atom, if no value is above that.
+    measure.capacity = (
+        capacity or (measure.name != "τ" and sample["values"].max(initial=0)) or math.inf
+    )
     if measure.name == "τ":
-        measure.never = 1 - sample["values"].size / measure.draws
-    state = sample | {"pending": pending, "horizon": horizon}
-    return Distribution(_SampleReader(measure, pending, horizon), lambda: ("empirical law", state))
+        measure.never = 1 - sample["values"].size / sample["draws"]
+    state = sample | {"pending": pending, "horizon": horizon, "capacity": capacity}
+    return Distribution(
+        _SampleReader(measure, sample["draws"], pending, horizon), lambda: ("empirical law", state)
+    )

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._model.model import Model, c_rates
+from .._model.model import Model, every_generator, has_feedback, x_rates
 from .._model.regimes import Partition, declared_breaks, gauss_rule, merged
 from .._support.chains import closed_classes, stationary_vector
-from .._support.errors import ConvergenceError, UnstableError
+from .._support.errors import ConvergenceError, ModelError, UnstableError
 from .._support.exponential import Exponential
 from .._support.inputs import Array
 from .._support.linalg import Factors, norm
@@ -23,11 +23,28 @@ NEVER = 70  # decay lengths beyond the last break: X gets there with probability
 _GROWTH = 1.25  # of the intervals of a quadrature, away from a break
 
 
+def phase_shares(T: Array) -> Array:
+    """The stationary law of each closed class of phases, in rows."""
+    classes = closed_classes(T)
+    shares = np.zeros((len(classes), len(T)))
+    for row, own in zip(shares, classes, strict=True):
+        row[own] = stationary_vector(T[np.ix_(own, own)])
+    return shares
+
+
 def mean_rate(T: Array, rates: Array) -> float:
-    """The long-run average of rates that depend on the phase alone; 0 if it is within rounding."""
-    shares = stationary_vector(T)
-    drift = float(shares @ rates)
-    return drift if abs(drift) > ZERO_DRIFT * (shares @ np.abs(rates)) else 0.0
+    """The long-run average of rates that depend on the phase alone; 0 if it is within rounding.
+
+    If T has several closed classes, it is the largest of their averages.
+    """
+    shares = phase_shares(T)
+    drifts = shares @ rates
+    return float(np.where(np.abs(drifts) > ZERO_DRIFT * (shares @ np.abs(rates)), drifts, 0).max())
+
+
+def tail_decay(T: Array, c: Array) -> float:
+    """The rate at which the density of a queue with these rates falls; 0 if it does not."""
+    return _Stretch(T, c, 0, math.inf).decay if mean_rate(T, c) < 0 else 0.0
 
 
 class _Stretch:
@@ -46,6 +63,11 @@ class _Stretch:
         self.up, self.down, resting = (np.flatnonzero(np.sign(c) == s) for s in (1, -1, 0))
         moving, rising = np.r_[self.up, self.down], self.up.size
         self._to_density = np.eye(c.size)[moving] / np.abs(c[moving, None])
+        if any(not c[own].any() for own in closed_classes(T)):
+            raise ModelError(
+                f"X can stop for good anywhere between {low:g} and {high:g}, in phases with c = 0 "
+                "that are never left. Add a rate out of them, or use fl.transient."
+            )
         stays = Factors(-T[np.ix_(resting, resting)].T)
         self._to_density[:, resting] = stays.solve((self._to_density @ T[:, resting]).T).T
         self.D = self._to_density @ T[:, moving]
@@ -87,18 +109,19 @@ class _Stretch:
 class ExactLaw(Measure):
     """A stretch between each two breaks of c, joined by the chain of X's visits to the breaks.
 
-    If X could be trapped in several ranges, it is the one that it reaches from `start`.
+    If X could be trapped in several ranges, it is the one that it reaches from `start`. If T has
+    several closed classes there is no one law: it is then a mixture, and not `is_unique`.
     """
 
     def __init__(self, model: Model, start: float = 0.0) -> None:
-        breaks = merged([*declared_breaks(c_rates(model), model.capacity), start], model.capacity)
+        breaks = merged([*declared_breaks(x_rates(model), model.capacity), start], model.capacity)
         self._partition = partition = Partition(model, np.r_[0, breaks, model.capacity])
         nodes, (floor, ceiling) = partition.nodes, partition.span(start)
         self.ceiling, self.phases = float(nodes[ceiling]), model.phases
-        if math.isinf(self.ceiling) and (drift := mean_rate(model.T, partition.c[-1])) >= 0:
+        if math.isinf(self.ceiling) and (drift := mean_rate(partition.T[-1], partition.c[-1])) >= 0:
             raise UnstableError("X", drift)
         self._stretches = {
-            k: _Stretch(model.T, partition.c[k], nodes[k], nodes[k + 1])
+            k: _Stretch(partition.T[k], partition.c[k], nodes[k], nodes[k + 1])
             for k in range(floor, ceiling)
             if partition.c[k].any()
         }
@@ -108,6 +131,10 @@ class ExactLaw(Measure):
         total = atoms.sum() + spread.sum()
         for stretch in self._stretches.values():
             stretch.entering /= total
+        self.capacity = model.capacity
+        self.overflow = (
+            float(atoms[-1] @ partition.overflow()) / total * (finite[-1] == nodes.size - 1)
+        )
         real = partition.gathers[finite] | (finite == floor) | (finite == ceiling)
         last = self._stretches.get(nodes.size - 2)
         self.decay = last.decay if last else 0.0
@@ -126,8 +153,12 @@ class ExactLaw(Measure):
         held = partition.direction[finite] == 0
         state = np.arange(held.size).reshape(held.shape)
         rates = np.zeros((held.size, held.size))
-        for row, own in zip(state, held, strict=True):
-            rates[np.ix_(row[own], row)] = partition.model.T[own]
+        for node, row, own in zip(finite, state, held, strict=True):
+            rates[np.ix_(row[own], row)] = partition.T_on_node(node)[own]
+        arriving = np.eye(held.size)  # from the state on arrival to that after any jump
+        for node, row in zip(finite, state, strict=True):
+            if (jumps := partition.jumps_on_arrival(node)) is not None:
+                arriving[np.ix_(row, row)] = jumps
         ways_in = {}
         for k, stretch in self._stretches.items():
             low, high = k - finite[0], min(k + 1 - finite[0], finite.size - 1)
@@ -138,18 +169,30 @@ class ExactLaw(Measure):
             )
             used = np.r_[partition.direction[k, stretch.up] > 0, from_above]
             ways_in[k][~used] = -1
-            np.add.at(rates, np.ix_(ways_in[k][used], ways_out), stretch.leaving[used])
+            rates[ways_in[k][used]] += stretch.leaving[used] @ arriving[ways_out]
         classes = closed_classes(rates)
-        if len(classes) > 1:
+        self.is_unique = len(classes) == 1
+        if (
+            not self.is_unique
+            and len(closed_classes(every_generator(partition.model).sum(axis=0))) == 1
+        ):
             raise ConvergenceError(
                 "The law of X is not determined in double precision: it moves between two ranges "
                 "of levels too rarely, or never. Solve each range as a model of its own."
             )
         weights = np.zeros(held.size + 1)  # the last is for the ways in that are not used
-        weights[classes[0]] = stationary_vector(rates[np.ix_(classes[0], classes[0])])
+        for own in classes:
+            weights[own] = stationary_vector(rates[np.ix_(own, own)])
         for k, stretch in self._stretches.items():
             stretch.entering = weights[ways_in[k]]
         return weights[state] * held
+
+    def require_unique(self) -> None:
+        if not self.is_unique:
+            raise ModelError(
+                "T is reducible, with several closed classes of phases, so the long run depends on "
+                "the start. Add the missing rates, model one class at a time, or use fl.transient."
+            )
 
     def tail(self, v: Array) -> Array:
         nothing = np.zeros((v.size, len(self.phases)))
@@ -184,4 +227,11 @@ class ExactLaw(Measure):
 
 @builds("exact law")
 def exact_distribution(model: Model) -> Distribution:
-    return Distribution(Reader(ExactLaw(model)), lambda: ("exact law", {"model": model}))
+    if has_feedback(model):
+        raise ModelError(
+            "With while_y_empty or while_y_full, X depends on Y and has no exact law of its own. "
+            "Use fl.solve(model).x."
+        )
+    law = ExactLaw(model)
+    law.require_unique()
+    return Distribution(Reader(law), lambda: ("exact law", {"model": model}))

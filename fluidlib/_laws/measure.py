@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support.inputs import Array
+from .._support.inversion import SOONEST, WINDOW
 
 _CHUNK = 20_000  # points evaluated at once
 _PER_OCTAVE = 32  # points of the grid on which a quantile is bracketed
@@ -27,10 +28,12 @@ class Measure(ABC):
     scale : a typical value
     edges : the two ends, and where the density may jump
     mass : the total, which is below one at a return that may never come
+    capacity : the level at which its buffer is full
     never : the mass at infinity, which is in no phase: that of a time that never comes
     floor : a size against which the mean is as good as zero
     """
 
+    capacity = math.inf
     never = 0.0
     floor = 0.0
 
@@ -115,6 +118,11 @@ class Measure(ABC):
         return _RESOLUTION * np.abs(v)
 
     @property
+    def is_costly(self) -> bool:
+        """Whether it is known only by inverting a transform."""
+        return False
+
+    @property
     def is_defective(self) -> bool:
         return abs(self.mass + self.never - 1) > WHOLE
 
@@ -128,11 +136,27 @@ class Measure(ABC):
         """For each of a flat array of masses, the least v with no more than that above it."""
         result = np.where(tails < 0, np.inf, np.where(tails == 0, self.end, np.nan))
         if (wanted := tails > 0).any():
-            result[wanted] = self._bisect(tails[wanted], *self._bracket(tails[wanted]))
+            bracket = self._bracket_by_windows if self.is_costly else self._bracket
+            result[wanted] = self._bisect(tails[wanted], *bracket(tails[wanted]))
         return result
 
     def _above(self, v: Array) -> Array:
-        return self.by_phase(v, "sf").sum(axis=1)
+        return self.summed(v, "sf", list(range(len(self.phases)))) - self.never
+
+    def _bracket_by_windows(self, tails: Array) -> tuple[Array, Array]:
+        """Each window costs dozens of Ψ(s), so start from where an exponential tail would be."""
+        guess = self.scale * np.log(np.maximum(self.mass / tails, 1.01))
+        high = self.scale * WINDOW ** np.ceil(np.log(guess / self.scale) / math.log(WINDOW))
+        high *= 1 - 1e-12
+        for _ in range(40):
+            if not (short := self._above(high) > tails).any():
+                break
+            high[short] *= WINDOW
+        low = high / WINDOW * (1 + 2e-12)
+        while (far := (low > 0) & (self._above(low) <= tails)).any():
+            high[far], low[far] = low[far], low[far] / WINDOW
+            low[low < SOONEST * self.scale] = 0
+        return low, np.where(self._above(np.zeros(1)) <= tails, 0, high)
 
     def _bracket(self, tails: Array) -> tuple[Array, Array]:
         """Neighbours on a fixed grid that hold the first crossing, if ripples give several."""

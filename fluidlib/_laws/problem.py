@@ -1,11 +1,20 @@
 """What is known exactly about a model before it is discretised: where X lives, and Y's drift."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.model import Model, all_rates, c_rates, checked_model, r_rates
+from .._model.model import (
+    Model,
+    all_rates,
+    checked_model,
+    has_feedback,
+    r_rates,
+    without_y,
+    x_rates,
+)
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._support.errors import ModelError, UnstableError
 from .._support.inputs import Array
@@ -15,33 +24,43 @@ from .exact import NEVER, ZERO_DRIFT, ExactLaw, mean_rate
 
 
 class Problem:
-    """A model with the start of X. Raises if X is unstable.
+    """A model with the levels from which X starts. Raises if X is unstable.
 
     The regimes reach at least to `least_top`, which is for the end of a given mesh.
 
     Attributes
     ----------
-    exact : the stationary law of (X, φ)
+    exact : the stationary law of (X, φ); with feedback, as if Y never met a boundary
     regimes : those of every level that matters; they end at `regimes.top`
     reach : where they would end without `least_top`
     decay : the rate at which X's tail falls, or 0 if there is no tail to cut off
     drift, speed : the long-run means of r and of |r|
     """
 
-    def __init__(self, model: Model, start: float = 0.0, least_top: float = 0.0) -> None:
-        self.model, self.start = checked_model(model), start
+    def __init__(
+        self, model: Model, starts: Sequence[float] = (0.0,), least_top: float = 0.0
+    ) -> None:
+        self.model, self.starts, start = checked_model(model), starts, max(starts)
+        if has_feedback(model) and math.isinf(model.capacity):
+            raise ModelError(
+                "With while_y_empty or while_y_full, X depends on Y, and whether it is stable "
+                "cannot be settled beforehand. Give X a capacity, as large as you like, or "
+                "simulate."
+            )
         self.exact = exact = ExactLaw(model, start)
         self.last_break = float(max([start, *declared_breaks(all_rates(model), exact.ceiling)]))
         self.decay = exact.decay
         top = self.last_break + (NEVER / self.decay if self.decay else math.inf)
-        if top >= exact.ceiling:
-            top, self.decay = exact.ceiling, 0.0
+        if top >= exact.ceiling or has_feedback(model):
+            top, self.decay = model.capacity if has_feedback(model) else exact.ceiling, 0.0
         if not start < top < math.inf:  # X never gets above `start`, but a mesh needs some room
             top = min(model.capacity, 2 * self.last_break or 1.0)
         self.reach = top
         top = min(max(top, least_top), model.capacity)
         self.regimes = Regimes(model, top)
-        self.partition = Partition(model, np.r_[0, merged([*self.regimes.breaks, start], top), top])
+        self.partition = Partition(
+            model, np.r_[0, merged([*self.regimes.breaks, *starts], top), top]
+        )
         rates = self._weighted_rates()
         self.speed = float(np.abs(rates).sum())
         self.drift = float(rates.sum()) if abs(rates.sum()) > ZERO_DRIFT * self.speed else 0.0
@@ -66,11 +85,13 @@ class Problem:
         return np.concatenate(terms)
 
     def require_stable(self) -> None:
-        if self.drift >= 0 and self.speed > 0:
+        if not has_feedback(self.model) or math.isinf(self.model.y_capacity):
+            self.exact.require_unique()
+        if self.drift >= 0 and self.speed > 0 and math.isinf(self.model.y_capacity):
             raise UnstableError("Y", self.drift)
 
     def require_drift(self) -> None:
-        if self.drift == 0 and self.speed > 0:
+        if self.drift == 0 and self.speed > 0 and self.exact.is_unique:
             raise ModelError(
                 "Y has zero drift: it returns, but its mean return time is infinite and Ψ is "
                 "ill-conditioned. Change a rate slightly, either way."
@@ -97,7 +118,8 @@ def drift(model: Model) -> Drift:
     x : float
         The mean of c over the stationary phase, above the last break of c.
     y : float
-        The mean of r over the stationary (X, φ); NaN if X is unstable.
+        The mean of r over the stationary (X, φ); NaN if X is unstable. Both are for
+        the rules that hold while Y is on neither boundary.
 
     Examples
     --------
@@ -105,10 +127,11 @@ def drift(model: Model) -> Drift:
     0.1447
     """
     top = checked_model(model).capacity
-    x = mean_rate(
-        model.T, Partition(model, np.r_[0, declared_breaks(c_rates(model), top), top]).c[-1]
-    )
+    partition = Partition(model, np.r_[0, declared_breaks(x_rates(model), top), top])
+    x = mean_rate(partition.T[-1], partition.c[-1])
     try:
-        return Drift(x, Problem(model).drift)
+        problem = Problem(without_y(model) if has_feedback(model) else model)
+        problem.exact.require_unique()
+        return Drift(x, problem.drift)
     except UnstableError:
         return Drift(x, math.nan)

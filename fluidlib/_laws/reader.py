@@ -1,11 +1,13 @@
 """From a measure to the answers that a user gets."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
 
 from .._support.errors import warn
 from .._support.inputs import Array
+from .conditional import Conditional
 from .measure import WHOLE, Measure
 
 VISIBLE = 1e-3  # of the height of a plot
@@ -39,6 +41,14 @@ class Reader:
 
     def variance(self) -> float:
         return self.measure.variance()
+
+    def moment(self, order: int) -> float:
+        return self.measure.moment(order)
+
+    def given(self, chosen: list[int]) -> "Reader":
+        other = copy(self)
+        other.measure = Conditional(self.measure, chosen)
+        return other
 
     def atom_at(self, level: float) -> float:
         return float(as_probability(self.measure.atom_at(level).sum(), self.measure.name))

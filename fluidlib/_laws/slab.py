@@ -12,13 +12,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
+from scipy.special import comb
 
+from .._support.errors import require_memory
 from .._support.exponential import TERMS, taylor_excess
 from .._support.inputs import Array
 from .._support.linalg import Factors, flush_in_place, norm
 
 _THIN = 0.25  # the thickness of the first layer, times |D|
 _MOST_DOUBLINGS = 200
+_EVEN_HALVINGS = 4  # of the pieces of a quadrature, in the middle
 
 
 class Layer(NamedTuple):
@@ -97,6 +101,7 @@ class Slab:
         self._A = D * np.where(self._is_up, self._thin, -self._thin)
         self.layer = _thin_layer(self._A, rising)
         self._leaves_bottom = np.r_[self.layer.up_back, self.layer.down_through]
+        require_memory((doublings * inside + 12) * D.size, f"A finite Y on {len(D):,} unknowns")
         self._middles: list[Array] = []
         for _ in range(doublings):
             self.layer, middle = _doubled(self.layer, conserves)
@@ -140,17 +145,41 @@ class Slab:
             axis=0
         )
 
-    def moments(self, entering: Array, count: int) -> Array:
-        """Row k is ∫ y^k z(y) dy."""
+    def moments(self, entering: Array, count: int, depth: int = 0, bottom: float = 0.0) -> Array:
+        """Row k is ∫ y^k z(y) dy over a layer that is the slab halved `depth` times.
+
+        `entering` is what enters that layer, and y is counted so that it starts at `bottom`.
+        """
         orders = np.arange(count)
-        choose = np.array([[math.comb(k, j) for j in orders] for k in orders], dtype=float)
+        choose = comb(orders[:, None], orders)
         gaps = np.maximum(orders[:, None] - orders, 0)
         # Row k is the sum over the layers of what enters them, times their bottom level^k.
-        sums, half = np.outer(orders == 0, entering), self.thickness
-        for middle in self._middles:
+        sums, half = np.outer(bottom**orders, entering), self.thickness / 2**depth
+        for middle in self._middles[depth:]:
             half /= 2
             lower, upper = self._halves(sums, middle)
             sums = lower + (choose * half**gaps) @ upper
         powers = np.arange(TERMS + 1)[:, None, None]
         weights = choose * self._thin ** (gaps + 1.0) / (powers + gaps + 1)
         return (weights @ self._series(sums)).sum(axis=0)
+
+    def quadrature(self, entering: Array, order: int) -> tuple[Array, Array]:
+        """Levels, and rows on them that integrate z times a piecewise polynomial exactly.
+
+        The pieces are of that order, and halve towards both ends.
+        """
+        points = legendre.leggauss(order)[0]
+        to_weights = np.linalg.inv(np.vander(points, increasing=True)).T
+        levels, rows, waiting = [], [], [(entering, 0, 0.0)]
+        while waiting:
+            own, depth, bottom = waiting.pop()
+            half = self.thickness / 2 ** (depth + 1)
+            is_at_end = not half < bottom < self.thickness - 3 * half
+            if depth < len(self._middles) and (depth < _EVEN_HALVINGS or is_at_end):
+                lower, upper = self._halves(own, self._middles[depth])
+                waiting += [(lower, depth + 1, bottom), (upper, depth + 1, bottom + half)]
+            else:
+                levels.append(bottom + half * (1 + points))
+                centred = self.moments(own, order, depth, -half) / half ** np.arange(order)[:, None]
+                rows.append(to_weights @ centred)
+        return np.concatenate(levels), np.concatenate(rows)
