@@ -34,9 +34,9 @@ def joint_density(
     """Draw the law of (X, Y), and return the axes.
 
     The density is on a logarithmic colour scale, and white where (X, Y) cannot be. Mass that has
-    no density is drawn as lines, with its amounts in the legend: on Y = 0, on the atoms of X, and
-    on rays. `upto` gives the largest x and y; by default each leaves out 2% of its buffer's mass
-    above zero. `options` go to ``Axes.imshow``.
+    no density is drawn as lines, with its amounts in the legend: on Y's boundaries, on the atoms
+    of X, and on rays. `upto` gives the largest x and y; by default each leaves out 2% of its
+    buffer's mass above zero. `options` go to ``Axes.imshow``.
     """
     chosen = phase_indices(solution.model.phases, phase)
     width, height = upto or (reader_of(law).bulk(_LEFT_OUT) for law in (solution.x, solution.y))
@@ -88,13 +88,13 @@ def _without_ripples(law: Sketch) -> tuple[Array, Array]:
 
 def _draw_lines(ax: Axes, law: Sketch, width: float, height: float) -> None:
     edge: dict[str, Any] = {"linewidth": 3, "solid_capstyle": "butt", "clip_on": False, "zorder": 3}
-    if law.on_zero > _SMALLEST_MASS:
-        ax.plot(
-            [0, width], [0, 0], color=COLORS["green"], label=f"Y = 0: {law.on_zero:.3f}", **edge
-        )
+    for level, mass in law.on_heights.items():
+        if mass > _SMALLEST_MASS and level <= height:
+            label = f"Y = {level:g}: {mass:.3f}"
+            ax.plot([0, width], [level, level], color=COLORS["green"], label=label, **edge)
     for level, mass in law.on_levels.items():
         if mass > _SMALLEST_MASS and level <= width:
-            label = f"X = {level:g}, Y > 0: {mass:.3f}"
+            label = f"X = {level:g}, Y inside: {mass:.3f}"
             ax.plot([level, level], [0, height], color=COLORS["purple"], label=label, **edge)
     rays = [ray for ray in law.rays if ray[2] > _SMALLEST_MASS]
     for k, (x, y, _) in enumerate(rays):

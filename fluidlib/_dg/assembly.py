@@ -6,8 +6,10 @@ Vectors of masses are rows, so the rows of B sum to zero.
 import numpy as np
 from scipy import sparse
 
-from .._model.model import r_rates
+from .._model.feedback import lets_go
+from .._model.model import Model, r_rates
 from .._model.regimes import Regimes
+from .._riccati.boundary import Boundary, boundary
 from .._riccati.pencil import Pencil
 from .._riccati.psi import require_room, solver_costs
 from .._support.inputs import Array
@@ -28,7 +30,33 @@ def assemble(space: Space, regimes: Regimes, for_psi: bool = True) -> Pencil:
 
 
 def generator(space: Space) -> Matrix:
-    return to_matrix(space.size, transport(space) + _phase_changes(space))
+    return to_matrix(space.size, transport(space) + _phase_changes(space) + _from_atoms(space))
+
+
+def through_nodes(space: Space) -> Matrix:
+    """The part of B that is a flux out of a single point."""
+    return to_matrix(space.size, transport(space)[1:] + _from_atoms(space))
+
+
+def held_rules(
+    space: Space, regimes: Regimes, model: Model, side: int
+) -> tuple[Space, Pencil, Boundary]:
+    """The operators while Y is held on that side, where X follows another model.
+
+    Mass on a node goes by that model's rules, unless they take it off the boundary at once.
+    """
+    held = space.under(model)
+    leaves = lets_go(held.partition, space.partition, side)
+    held.partition.direction[leaves] = space.partition.direction[leaves]
+    pencil = assemble(held, regimes, for_psi=False)
+    node, phase = np.nonzero(space.atom >= 0)
+    atoms, others = space.atom[node, phase], np.flatnonzero(space.slot > 0)
+    sign = np.where(np.isin(np.arange(space.size), atoms[leaves[node, phase]]), -side, pencil.sign)
+    pencil = Pencil(pencil.B, pencil.C, pencil.R, sign, pencil.weights)
+    put = to_matrix(
+        space.size, [(atoms[:, None], *held.entry(node, phase)), (others, others, np.ones(1))]
+    )
+    return held, pencil, boundary(pencil, side, put)
 
 
 def to_matrix(size: int, entries: list[Entries]) -> Matrix:
@@ -63,22 +91,38 @@ def transport(space: Space) -> list[Entries]:
     # Only the basis function at the downwind end carries mass out of the cell.
     source = np.where(up & polynomial, unknowns[:, -1], unknowns[:, 0])
     outflow = rate / np.where(polynomial, basis.weights[0], 1)
-    targets, shares = space.entry(cell + up, phase)
+    entries = [(unknowns[:, :, None], unknowns[:, None, :], rate[:, None, None] * within)]
+    node, after = cell + up, np.eye(len(space.model.phases))[phase]
+    for end in {0, space.widths.size} - set(space.stops):
+        if (jumps := space.partition.jumps_on_arrival(end)) is not None:
+            after[node == end] = jumps[phase[node == end]]
+    k, arrives_in = np.nonzero(after)
+    targets, shares = space.entry(node[k], arrives_in)
     return [
-        (unknowns[:, :, None], unknowns[:, None, :], rate[:, None, None] * within),
-        (source[:, None], targets, outflow[:, None] * shares),
+        *entries,
+        (source[k, None], targets, (outflow[k] * after[k, arrives_in])[:, None] * shares),
     ]
 
 
 def _phase_changes(space: Space) -> list[Entries]:
-    T = space.model.T
-    i, j = np.nonzero(T)
-    node, jump = np.nonzero(space.atom[:, i] >= 0)
-    targets, shares = space.entry(node, j[jump])
-    return [
-        (space.cell[:, i], space.cell[:, j], T[i, j][:, None]),
-        (space.atom[node, i[jump], None], targets, T[i, j][jump, None] * shares),
-    ]
+    T = np.array(space.partition.T)
+    if space.mesh.end_cells:
+        T[[0, -1]] = space.partition.T_on_node(0), space.partition.T_on_node(space.widths.size)
+    cell, i, j = np.nonzero(T)
+    return [(space.cell[cell, i], space.cell[cell, j], T[cell, i, j][:, None])]
+
+
+def _from_atoms(space: Space) -> list[Entries]:
+    entries: list[Entries] = []
+    for node in np.flatnonzero((space.atom >= 0).any(axis=1)).tolist():
+        T = space.partition.T_on_node(node) * (space.atom[node] >= 0)[:, None]
+        i, j = np.nonzero(T)
+        targets, shares = space.entry(np.full(j.size, node), j)
+        # An atom that these rules do not use still has its own diagonal.
+        targets[i == j], shares[i == j, 0] = -1, 1
+        targets[i == j, 0] = space.atom[node, i[i == j]]
+        entries.append((space.atom[node, i, None], targets, T[i, j][:, None] * shares))
+    return entries
 
 
 def _rates(space: Space, regimes: Regimes) -> tuple[list[Entries], list[Entries], Array]:

@@ -56,6 +56,10 @@ class Basis:
         """The coordinates of the projections of unit masses at the points x."""
         return self.values(x) @ self._projection
 
+    def point_mass_slope(self, x: Array) -> Array:
+        """The derivative of that in x."""
+        return 2 * legendre.legval(2 * x - 1, legendre.legder(self._series.T)).T @ self._projection
+
     def in_masses(self, form: Array) -> Array:
         """The operator on row vectors of masses whose weak form is given."""
         return form @ self._projection / self.weights[:, None]

@@ -21,8 +21,9 @@ _SINGULAR = 1e-3  # of a cell's own mass: what counts as rough beside a corner
 _MOST_CORNERS = 2  # new ones on each mesh, so that the ladder keeps short steps
 _CORNER = 0.2  # the width of the new cell at a corner, as a share of the one that was there
 _NARROWEST = 1e-5  # of a stretch; narrower cells at a corner would cost digits to rounding
-_MORE_CELLS = 1.3  # from one mesh to the next
+_MORE_CELLS = 1.33  # from one mesh to the next
 _FOCUS = 0.5  # the power of its roughness by which a cell gets more
+_LEAST_MORE = 1.08  # everywhere, so that no part of the error is common to two meshes
 _ORDER = 2  # of the error that a jump inside a cell leaves, in the width of the cell
 _HALF = np.geomspace(1e-13, 0.5, 200)
 _SHARES = np.r_[0, _HALF, 1 - _HALF[-2::-1], 1]  # of a stretch, dense towards both ends
@@ -46,10 +47,11 @@ def first_nodes(partition: Partition, tail: float, coarseness: float) -> Array:
     With a `coarseness` above one, the first cells are that much wider.
     """
     parts, known = [partition.nodes[:1]], {}
-    for c, low, high in zip(partition.c, partition.nodes, partition.nodes[1:], strict=False):
-        if c.tobytes() not in known:
-            known[c.tobytes()] = _layer_rates(partition.model.T, c)
-        lower, upper = known[c.tobytes()]
+    ends = partition.nodes, partition.nodes[1:]
+    for T, c, low, high in zip(partition.T, partition.c, *ends, strict=False):
+        if (key := (id(T), c.tobytes())) not in known:
+            known[key] = _layer_rates(T, c)
+        lower, upper = known[key]
         is_tail = tail > 0 and high == partition.nodes[-1]
         # Each of these counts the cells that are wanted below each share of the stretch.
         layer_widths = (high - low) / (_FIRST_CELL * coarseness)
@@ -85,7 +87,8 @@ def next_nodes(nodes: Array, blame: Blame, fixed: Array, corners: Array, tol: fl
     usual_width = blame.mass @ widths / (blame.mass.sum() or 1) or widths.max()
     unseen = blame.mass * np.minimum(widths / usual_width, 1) ** _ORDER
     needs = blame.roughness**_FOCUS, unseen ** (1 / (_ORDER + 1))
-    cells = 1 + (_MORE_CELLS - 1) * np.mean([need / (need.mean() or 1) for need in needs], axis=0)
+    need = np.mean([own / (own.mean() or 1) for own in needs], axis=0)
+    cells = _LEAST_MORE + (_MORE_CELLS - _LEAST_MORE) * need
     new = _spread(nodes, np.minimum(cells, _MOST_PARTS), fixed)
 
     is_singular = blame.roughness > np.maximum(tol, _SINGULAR * blame.mass)

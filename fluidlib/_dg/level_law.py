@@ -1,7 +1,7 @@
 """The law of (X, φ) that a vector of DG masses stands for."""
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .cells import Cells
 from .mesh import Mesh
 from .space import Space
 
+_CENTRE = 0.02  # of a cell; further from a smeared atom, meshes differ and so show their error
 _NEAR_CUT = 0.1  # of the last cell
 
 
@@ -25,10 +26,17 @@ class LevelLaw(Measure):
     """
 
     limit: float | None = None
+    smeared_atoms: Sequence[float] = ()  # the levels of atoms that are in the polynomials
 
     def __init__(
-        self, phases: tuple[Hashable, ...], mesh: Mesh, masses: Array, atoms: tuple[Array, Array]
+        self,
+        phases: tuple[Hashable, ...],
+        mesh: Mesh,
+        masses: Array,
+        atoms: tuple[Array, Array],
+        capacity: float = math.inf,
     ) -> None:
+        self.capacity, self._stray = capacity, np.zeros(len(phases))
         self.mesh, self.masses, self._cells = mesh, masses, Cells(mesh)
         levels = np.r_[self._cells.levels(self._cells.basis.points), atoms[0]]
         sizes = np.r_[np.abs(masses).sum(axis=1).ravel(), np.abs(atoms[1]).sum(axis=1)]
@@ -37,10 +45,21 @@ class LevelLaw(Measure):
         super().__init__("X", phases, masses.sum(axis=(0, 2)), atoms, scale, mesh.nodes)
 
     def end_at(self, limit: float) -> None:
-        self.limit, self.atom_levels = limit, np.minimum(self.atom_levels, limit)
+        """Take back what has been smeared past a level that X cannot pass."""
+        past = self.atom_levels > limit * (1 + 1e-9)
+        self.limit, self._stray = limit, self.atom_masses[past].sum(axis=0)
+        self.atom_levels, self.atom_masses = self.atom_levels[~past], self.atom_masses[~past]
+        self.spread = self.spread + self._stray
 
     def tail(self, v: Array) -> Array:
-        return self._cells.tail(self.masses, v) * self._within(v)
+        tail = self._cells.tail(self.masses, v)
+        if self.limit is not None and self.limit < self.edges[-1]:
+            # It goes into the last cell, evenly, to leave no jump.
+            last = self.edges[self.edges < self.limit * (1 - 1e-9)].max(initial=-1)
+            share = np.interp(v, [last, self.limit], [0, 1])[:, None]
+            beyond = self._cells.tail(self.masses, np.array([self.limit]))
+            tail += self._stray - share * (self._stray + beyond)
+        return tail * self._within(v)
 
     def density(self, v: Array) -> Array:
         return self._cells.density(self.masses, v) * self._within(v)
@@ -67,19 +86,21 @@ class LevelLaw(Measure):
         return held_back * ((v > near) & (v < self.end))
 
     def smeared(self, v: Array) -> Array:
-        """The Legendre terms of a point mass do not fall off, as those of a density do."""
-        terms = np.abs(self.masses.sum(axis=1) @ self._cells.basis.to_legendre)
-        last = terms[:, -2:].sum(axis=1)
-        sizes = np.where(last > terms[:, 0], last / (2 * self.mesh.degree + 1), 0)
-        sides = [sizes[self._cells.locate(v * (1 + step))[0]] for step in (-1e-9, 1e-9)]
-        return np.maximum(*sides) * ((v > 0) & (v < self.end))
+        sizes = np.zeros(v.size)
+        for level in self.smeared_atoms:
+            cell = int(self._cells.locate(np.array([level]))[0][0])
+            reach = self._cells.widths[max(cell - 2, 0) : cell + 3].max()
+            near = -np.diff(self.tail(np.array([max(level - reach, 0), level + reach])).sum(axis=1))
+            sizes[np.abs(v - level) < _CENTRE * reach] = abs(near[0]) / 2
+        return sizes
 
     def resolution(self, v: Array) -> Array:
         return self._cells.widths[self._cells.locate(v)[0]] / (self.mesh.degree + 1) * (v > 0)
 
     def spread_moment(self, order: int, about: float) -> Array:
         levels, masses = self._cells.quadrature(self.masses, order)
-        return (levels - about) ** order @ masses
+        of_stray = (self.edges[-1] - about) ** order * self._stray
+        return (levels - about) ** order @ masses + of_stray
 
     def probes(self) -> Array:
         """Enough levels to show every wiggle, but none on a node, where rounding picks a side."""
@@ -100,7 +121,9 @@ def level_law(space: Space, masses: Array, extra: Iterable[tuple[float, Array]] 
         levels, by_phase = np.r_[levels, level], np.r_[by_phase, more[None]]
     distinct = np.unique(levels)
     atoms = distinct, (distinct[:, None] == levels) @ by_phase
-    return LevelLaw(space.model.phases, space.mesh, space.on_cells(masses), atoms)
+    return LevelLaw(
+        space.model.phases, space.mesh, space.on_cells(masses), atoms, space.model.capacity
+    )
 
 
 @builds("law on a mesh")

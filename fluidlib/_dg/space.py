@@ -1,11 +1,13 @@
 """The unknowns of a model on a mesh, and the densities and atoms that they stand for."""
 
+from collections.abc import Callable, Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from .._model.model import Model
-from .._model.regimes import Partition
+from .._model.model import Model, every_generator, has_feedback, held_models
+from .._model.regimes import Partition, gauss_rule
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array
 from .cells import Cells
@@ -16,7 +18,9 @@ class Space:
     """Numbers the unknowns by level, so that every operator is banded.
 
     An unknown is the mass of a basis function in a phase, or an atom on a node in a phase that
-    holds X there. Nodes have atoms if they are boundaries, gather mass, or are the `start`.
+    holds X there. Nodes have atoms if they are boundaries, gather mass, or are among the
+    `starts`. On the `stops`, X is held in every phase. With feedback, the atoms of all the
+    rules share one numbering.
 
     Attributes
     ----------
@@ -25,24 +29,36 @@ class Space:
     phase : (size,), the phase of each unknown
     """
 
-    def __init__(self, model: Model, mesh: Mesh, start: float = 0.0) -> None:
+    def __init__(
+        self, model: Model, mesh: Mesh, starts: Sequence[float] = (), stops: Sequence[float] = ()
+    ) -> None:
         self.model, self.mesh, self.nodes = model, mesh, mesh.nodes
         phases, functions = len(model.phases), mesh.degree + 1
         size = self.nodes.size * phases * functions
-        row_length = 2 * functions + np.count_nonzero(model.T) / phases
+        row_length = 2 * functions + np.count_nonzero(every_generator(model).any(axis=0)) / phases
         require_memory(12 * size * row_length, f"Assembling about {size:,} unknowns")
 
         self.partition = Partition(model, self.nodes)
         self.cells = Cells(mesh)
         self.basis, self.widths = self.cells.basis, self.cells.widths
         self.polynomial = np.ones(self.widths.size, dtype=bool)
-        has_atom = self.partition.gathers.copy()
-        if (k := self.partition.node_at(start)) is not None:
-            has_atom[k] = True
+        rules = [self.partition, *(Partition(own, self.nodes) for own in held_models(model) if own)]
+        if mesh.end_cells and (
+            has_feedback(model) or model.on_empty is not None or model.on_full is not None
+        ):
+            raise ModelError(
+                "Jumps on a boundary and feedback need true atoms. Use a mesh without end cells."
+            )
+        self.stops = [k for level in stops if (k := self.partition.node_at(level)) is not None]
+        self.partition.direction[self.stops] = 0
+        has_atom = np.any([own.gathers for own in rules], axis=0)
+        has_atom[[k for x in (*starts, *stops) if (k := self.partition.node_at(x)) is not None]] = (
+            True
+        )
         has_atom[[0, -1]] = self.polynomial[[0, -1]] = not mesh.end_cells
 
         used = np.zeros((self.nodes.size, 1 + functions, phases), dtype=bool)
-        used[:, 0] = has_atom[:, None] & (self.partition.direction == 0)
+        used[:, 0] = has_atom[:, None] & np.any([own.direction == 0 for own in rules], axis=0)
         used[:-1, 1] = True
         used[:-1, 2:] = self.polynomial[:, None, None]
         numbers = np.where(used, used.cumsum().reshape(used.shape) - 1, -1)
@@ -60,13 +76,19 @@ class Space:
         if mesh.end_cells:
             self.level[-phases:] = self.nodes[-1]
 
+    def under(self, model: Model) -> "Space":
+        """The same unknowns, with X moving by the rules of another model, and with no stops."""
+        other = copy(self)
+        other.model, other.partition, other.stops = model, Partition(model, self.nodes), []
+        return other
+
     def entry(self, node: Array, phase: Array) -> tuple[Array, Array]:
         """Where a unit mass on a node goes: the unknowns (or -1) and their shares, a row each."""
         direction = self.partition.direction[node, phase]
         cell = np.clip(node - (direction < 0), 0, self.widths.size - 1)
         unknowns = self.cell[cell, phase]
         shares = np.where((direction < 0)[:, None], self.basis.entry_right, self.basis.entry_left)
-        held = self.atom[node, phase] >= 0
+        held = (self.atom[node, phase] >= 0) & (direction == 0)
         unknowns[held] = -1
         unknowns[held, 0] = self.atom[node, phase][held]
         shares[held | ~self.polynomial[cell], 0] = 1
@@ -95,7 +117,9 @@ class Space:
         The levels are inside cells, or are all on one node.
         """
         masses = np.zeros((x.size, self.size + 1))  # the last column takes the unknown -1
-        if (k := self.partition.node_at(x[0])) is not None and x[0] == x[-1]:
+        if (k := self.partition.node_at(x[0] * (x[0] > 1e-14 * self.nodes[1]))) is not None and x[
+            0
+        ] == x[-1]:
             phases = np.arange(weights.shape[1])
             unknowns, shares = self.entry(np.full(phases.size, k), phases)
             masses[:, unknowns] = weights[:, :, None] * shares
@@ -104,6 +128,27 @@ class Space:
             shares = weights[:, :, None] * self.basis.point_mass(position)[:, None]
             masses[np.arange(x.size)[:, None, None], self.cell[cell]] = shares
         return masses[:, :-1]
+
+    def projected(self, tail: Callable[[Array], Array]) -> Array:
+        """The coordinates of a density, from its mass above each level, by phase.
+
+        Integration by parts keeps the mass of each cell exact, even if the density is not smooth.
+        """
+        basis, phases = self.basis, np.arange(len(self.model.phases))
+        points, weights = (
+            part[0] for part in gauss_rule(np.array([0.0, 1.0]), 4 * basis.degree + 8)
+        )
+        on_nodes = tail(self.nodes)
+        inside = tail(self.cells.levels(points)).reshape(self.widths.size, points.size, -1)
+        cells = np.einsum("cxk,xf->ckf", inside, weights[:, None] * basis.point_mass_slope(points))
+        cells += (
+            on_nodes[:-1, :, None] * basis.entry_left - on_nodes[1:, :, None] * basis.entry_right
+        )
+        cells[~self.polynomial, :, 0] = cells[~self.polynomial].sum(axis=-1)
+        masses = np.zeros(self.size + 1)  # the last takes the unknown -1
+        masses[self.cell] = cells
+        beyond = (on_nodes[-1, i] * self.point_mass(self.nodes[-1], i) for i in phases.tolist())
+        return sum(beyond, masses[:-1])
 
     def by_phase(self, masses: Array) -> Array:
         """Totals over the unknowns of each phase, along the last axis."""

@@ -38,11 +38,20 @@ class Descent:
         starts = np.flatnonzero(sources.masses[:, allowed].any(axis=0))
         live = np.intersect1d(part.reached(starts), part.reached(part.minus, backwards=True))
         self.pencil, self.kept = part.restricted(live), allowed[live]
+        if (
+            self.pencil.conserves
+            and live.size
+            and not self.pencil.ends_one_way(np.arange(live.size))
+        ):
+            self.pencil = self.pencil.leaky()  # it has no one drift, and no one null vector
         self._sources = sources._replace(masses=sources.masses[:, self.kept])
 
     def landing(self, s: complex) -> Array:
-        """E[exp(-sτ); the state at τ], on all unknowns: the sum of α [Ψ(s); I] exp(U(s) y)."""
-        masses = np.zeros(self._size, dtype=np.result_type(s, float))
+        """E[exp(-sτ); the state at τ], on all unknowns: the sum of α [Ψ(s); I] exp(U(s) y).
+
+        The second row is for the upper end, which a descent does not have.
+        """
+        masses = np.zeros((2, self._size), dtype=np.result_type(s, float))
         if not self.pencil.minus.size:
             return masses
         pencil, (starts, heights, times) = self.pencil.discounted(s), self._sources
@@ -56,5 +65,5 @@ class Descent:
                 pencil.B[pencil.minus] @ back_at_height
             )
             rows = Exponential(U).total(rows, heights)[None]
-        masses[self.kept[pencil.minus]] = rows.sum(axis=0)
+        masses[0, self.kept[pencil.minus]] = rows.sum(axis=0)
         return masses

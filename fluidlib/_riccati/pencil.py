@@ -40,6 +40,10 @@ class Pencil:
         pencil.bandwidth = self.bandwidth
         return pencil
 
+    def leaky(self) -> "Pencil":
+        """The same, but with no use made of B 1 = 0."""
+        return Pencil(self.B, self.C, self.R, self.sign, self.weights, False)
+
     def restricted(self, keep: Array) -> "Pencil":
         """On the given unknowns alone. Mass that leaves them is lost."""
         if keep.size == self.size:
@@ -68,14 +72,21 @@ class Pencil:
                 found[breadth_first_order(links.T if backwards else links, source)[0]] = True
         return np.flatnonzero(found)
 
-    def closed_class(self, sources: Array) -> Array:
-        """The unknowns among which mass from the sources ends up."""
+    def ends_one_way(self, sources: Array) -> bool:
+        """Whether mass from the sources ends up in a single closed class."""
+        return self._closed(sources).size == 1
+
+    def _closed(self, sources: Array) -> Array:
         links, classes, member = self._graph
         if classes == 1:
-            return np.arange(self.size)
+            return np.zeros(1, dtype=int)
         rows, columns = links.nonzero()
         leaky = member[rows[member[rows] != member[columns]]]
-        closed = np.setdiff1d(member[self.reached(sources)], leaky)
+        return np.setdiff1d(member[self.reached(sources)], leaky)
+
+    def closed_class(self, sources: Array) -> Array:
+        """The unknowns among which mass from the sources ends up."""
+        closed, member = self._closed(sources), self._graph[2]
         if closed.size > 1:
             raise ModelError(
                 "X can end up in separate ranges of levels that it never leaves, so its long-run "

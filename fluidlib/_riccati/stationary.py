@@ -16,6 +16,7 @@ from .._support.errors import require_memory
 from .._support.inputs import Array
 from .._support.linalg import Factors, block, dense, plus_diagonal
 from .banded import Resolvent
+from .boundary import Boundary
 from .pencil import Pencil
 from .psi import solve_riccati
 
@@ -60,37 +61,26 @@ class Excursions:
 class StationaryLaw(NamedTuple):
     excursions: Excursions  # with Ψ and K
     xi: Array
-    p: Array
+    p: Array  # on the unknowns that the floor holds
     outflow: Array  # p B^⊖+
     moments: Array  # ∫ y^k π(y) dy for k = 0, 1, 2
 
 
-def stationary_law(pencil: Pencil) -> StationaryLaw:
-    """For an irreducible pencil with a negative drift."""
+def stationary_law(pencil: Pencil, floor: Boundary) -> StationaryLaw:
+    """For a pencil with a negative drift. The floor has B^⊖⊖ and B^⊖+."""
     excursions = Excursions(pencil)
-    xi, p = _at_zero(pencil, excursions.psi)
-    outflow = (p @ pencil.B)[pencil.plus]
+    psi, arriving = excursions.psi, floor.arriving[pencil.minus]
+    stay, leave = Factors(-floor.B), floor.leaving[:, pencil.plus]
+    # ξ and the law as Y leaves zero follow from each other, so solve for the shorter one.
+    if pencil.minus.size <= pencil.plus.size:
+        xi = fixed_row(arriving @ stay.solve(leave @ psi))
+    else:
+        xi = fixed_row(psi @ (arriving @ stay.solve(dense(leave)))) @ psi
+    p = stay.solve_rows(xi @ arriving)
+    outflow = p @ leave
     moments = excursions.moments(outflow, 3)
     total = p.sum() + moments[0].sum()
     return StationaryLaw(excursions, xi, p / total, outflow / total, moments / total)
-
-
-def _at_zero(pencil: Pencil, psi: Array) -> tuple[Array, Array]:
-    """ξ, and p up to a factor."""
-    if not pencil.plus.size:
-        return np.zeros(pencil.minus.size), pencil.stationary
-    idle = np.flatnonzero(pencil.sign <= 0)
-    falling = pencil.sign[idle] < 0
-    stay, leave = Factors(-block(pencil.B, idle, idle)), block(pencil.B, idle, pencil.plus)
-    # ξ and the law as Y leaves zero follow from each other, so solve for the shorter one.
-    if pencil.minus.size <= pencil.plus.size:
-        xi = fixed_row(stay.solve(leave @ psi)[falling])
-    else:
-        xi = fixed_row(psi @ stay.solve(dense(leave))[falling]) @ psi
-    hits, p = np.zeros(idle.size), np.zeros(pencil.size)
-    hits[falling] = xi
-    p[idle] = stay.solve_rows(hits)
-    return xi, p
 
 
 def fixed_row(transitions: Array) -> Array:

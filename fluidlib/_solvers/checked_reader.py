@@ -5,14 +5,16 @@ from typing import Generic
 
 import numpy as np
 
+from .._laws.conditional import Conditional
 from .._laws.measure import Measure
 from .._laws.reader import Reader, tails_of
 from .._support.inputs import Array
-from .checks import ROUNDING, Checks, with_parts
+from .checks import ROUNDING, Checks
 from .ladder import A, Ladder
 from .settle import Question, Reading, Settled, Stop, settle
 
 NUDGE = 0.01  # of the distance that a mesh resolves: the step of a difference quotient
+NEARLY_ZERO = 1e-3  # of a usual size: a mean this small is not chased to relative accuracy
 EYE = 3e-3  # of the height of a plot
 FOR_THE_EYE = 250  # unknowns, after which a plot asks for no finer mesh
 
@@ -21,13 +23,19 @@ class CheckedReader(Reader, Generic[A]):
     """`pick` takes the law from a rung.
 
     A law that is costly to evaluate has a `lean` ladder of its own, and starts from its bottom.
+    The summaries that the result has settled are this law's, unless it is only a part of that.
     """
 
     def __init__(
-        self, checks: Checks[A], pick: Callable[[A], Measure], lean: Ladder[A] | None = None
+        self,
+        checks: Checks[A],
+        pick: Callable[[A], Measure],
+        lean: Ladder[A] | None = None,
+        has_summaries: bool = True,
     ) -> None:
         super().__init__(pick(checks.base))
-        self._checks, self._pick = checks, pick
+        self._checks, self._pick, self._lean = checks, pick, lean
+        self._summaries = checks.settled if has_summaries else frozenset()
         self._near, self._far = lean or checks.ladder, lean or checks.far
         self._first = 1 if lean else checks.first
 
@@ -51,7 +59,7 @@ class CheckedReader(Reader, Generic[A]):
 
     def _ladders(self, tails: Array) -> list[tuple[Ladder[A], int, Array]]:
         """Which ladder, from which rung, serves each tail probability."""
-        far = (np.abs(tails) < min(self._checks.goal.tol, 1e-3)) & (self._far is not self._near)
+        far = self._checks.goal.is_far(tails) & (self._far is not self._near)
         options = (self._near, self._first, ~far), (self._far, 1, far)
         return [(ladder, first, np.flatnonzero(own)) for ladder, first, own in options if own.any()]
 
@@ -123,56 +131,45 @@ class CheckedReader(Reader, Generic[A]):
         return result
 
     def _number(
-        self, name: str, of: Callable[[Measure], float], floor: float, noted: bool = False
+        self, name: str, of: Callable[[Measure], float], floor: float, is_noted: bool = True
     ) -> float:
-        """One number, to a relative `tol`, but no closer than that share of `floor`."""
-        goal = self._checks.goal
+        """One number, to a relative `tol`, or relative to `floor` if it is next to nothing."""
 
-        def read(rung: A, rows: Array) -> Reading:
+        def with_unit(rung: A) -> tuple[float, float, float]:
             value = of(self._pick(rung))
-            noise = max(rung.noise, ROUNDING) * abs(value) if np.isfinite(value) else 0
-            return Reading(np.array([[value]]), noise)
+            return value, abs(value) if abs(value) > NEARLY_ZERO * floor else floor, 0.0
 
-        def units(values: Array) -> Array:
-            return np.maximum(np.abs(np.nan_to_num(values)), floor)
-
-        with self._checks.busy(name.capitalize()):
-            question = Question(1, read, lambda values, rows: goal.tol * units(values))
-            answer = settle(self._near, question, self._first)
-            if noted:
-                self._checks.note(answer.errors / np.maximum(units(answer.values), 1e-300))
-        self._checks.warn_if_short(
-            answer, lambda row: name, np.maximum(units(answer.values), 1e-300)
-        )
-        return float(answer.values[0])
+        return self._checks.number(name, with_unit, self._lean, is_noted)
 
     def mean(self) -> float:
         name = f"E[{self.measure.name}]"
-        if name in self._checks.settled:
+        if name in self._summaries:
             return super().mean()
-        return self._number(name, lambda measure: measure.mean(), self.measure.floor, noted=True)
-
-    def atom_at(self, level: float) -> float:
-        checks, name = self._checks, f"P({self.measure.name} = {level:g})"
-        if name in checks.settled or level not in self.measure.atom_levels:
-            return super().atom_at(level)
-
-        def read(rung: A, rows: Array) -> Reading:
-            parts = with_parts(self._pick(rung).atom_at(level))
-            return Reading(parts[None], max(rung.noise, ROUNDING))
-
-        question = Question(
-            1, read, lambda values, rows: checks.goal.for_probabilities(values), True
-        )
-        with checks.busy(f"An atom of {self.measure.name}"):
-            answer = settle(self._near, question, self._first)
-            checks.note(answer.errors)
-        checks.warn_if_short(answer, lambda row: name)
-        return float(answer.values[0].clip(0, 1))
+        return self._number(name, lambda measure: measure.mean(), self.measure.floor)
 
     def variance(self) -> float:
         name, floor = f"the variance of {self.measure.name}", self.measure.floor**2
-        return self._number(name, lambda measure: measure.variance(), floor)
+        return self._number(name, lambda measure: measure.variance(), floor, is_noted=False)
+
+    def moment(self, order: int) -> float:
+        name, floor = f"E[{self.measure.name}^{order}]", self.measure.floor**order
+        return self._number(name, lambda measure: measure.moment(order), floor)
+
+    def atom_at(self, level: float) -> float:
+        checks, name = self._checks, f"P({self.measure.name} = {level:g})"
+        if level not in self.measure.atom_levels or (level == 0 and name in self._summaries):
+            return super().atom_at(level)
+        if level > 0:  # a full buffer, which is a tail
+            return min(1.0, checks.small(name, lambda rung: self._pick(rung).atom_at(level)))
+        value = checks.number(
+            name, lambda rung: (self._pick(rung).atom_at(0).sum(), 1, 0), self._lean
+        )
+        return float(np.clip(value, 0, 1))
+
+    def given(self, chosen: list[int]) -> Reader:
+        return CheckedReader(
+            self._checks, lambda rung: Conditional(self._pick(rung), chosen), self._lean, False
+        )
 
     def curve(self, kind: str, points: Array, chosen: list[int]) -> Array:
         height = self.measure.mass / self.measure.scale if kind == "pdf" else self.measure.mass

@@ -104,6 +104,46 @@ class Checks(Generic[A]):
                 self.base = self.ladder.approximate(mesh)
         self.error = error or self.error
 
+    def number(
+        self,
+        name: str,
+        of: Callable[[A], tuple[float, float, float]],
+        ladder: Ladder[A] | None = None,
+        is_noted: bool = True,
+    ) -> float:
+        """One number. `of` gives it, the unit to which `tol` is relative, and any known error."""
+        unit = np.ones(1)
+
+        def read(rung: A, rows: Array) -> Reading:
+            value, size, doubt = of(rung)
+            unit[:] = size if 0 < size < np.inf else 1
+            return Reading(np.array([[value]]), max(max(rung.noise, ROUNDING) * unit[0], doubt))
+
+        with self.busy(f"Settling {name}"):
+            question = Question(1, read, lambda values, rows: self.goal.tol * unit)
+            answer = settle(ladder or self.ladder, question, 1 if ladder else self.first)
+            if is_noted:
+                self.note(answer.errors / unit)
+        self.warn_if_short(answer, lambda row: name, unit)
+        return float(answer.values[0])
+
+    def small(self, name: str, of: Callable[[A], Array], unit: float = 1.0) -> float:
+        """A probability, or a rate in that unit, as accurate as a tail. `of` gives its parts."""
+
+        def read(rung: A, rows: Array) -> Reading:
+            parts = with_parts(of(rung)) / unit
+            return Reading(parts[None], max(rung.noise, ROUNDING) * abs(parts[0]))
+
+        question = Question(1, read, lambda values, rows: self.goal.for_tails(values))
+        with self.busy(f"Settling {name}"):
+            is_far = self.far is not self.ladder and self.goal.is_far(of(self.base).sum() / unit)
+            answer = settle(
+                self.far if is_far else self.ladder, question, 1 if is_far else self.first
+            )
+            self.note(answer.errors)
+        self.warn_if_short(answer._replace(values=answer.values * unit), lambda row: name)
+        return max(float(answer.values[0]), 0.0) * unit
+
     def note(self, errors: Array) -> None:
         self.error = max(self.error, float(errors.max(initial=0)))
 
@@ -121,7 +161,7 @@ class Checks(Generic[A]):
             if np.isclose(allowed, self.goal.tol, atol=0)
             else "The accuracy aimed at"
         )
-        sizes = f"error is {error:.0e} in {name(row)} = {max(answer.values[row], 0):.3g}"
+        sizes = f"error is {error:.0e} in {name(row)} = {answer.values[row]:.3g}"
         if answer.values.size > 1:
             sizes += f" ({short.size} of {answer.values.size} values fall short; this is the worst)"
         self._warn(aim, sizes, answer.stops[row])

@@ -25,6 +25,10 @@ class Goal(NamedTuple):
         """Of the first mesh. On a smooth model each degree gains about a digit."""
         return min(9, max(3, 1 + round(-math.log10(self.tol))))
 
+    def is_far(self, tails: Array) -> Array:
+        """Whether these need a cut in X further out than `tol` alone would put it."""
+        return np.abs(tails) < min(self.tol, 1e-3)
+
     def for_probabilities(self, values: Array) -> Array:
         return np.full(values.shape, self.tol)
 

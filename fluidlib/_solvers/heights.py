@@ -1,14 +1,22 @@
 """The stationary masses on one mesh, by the height of Y, with the checks that they must pass."""
 
+import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from .._dg.assembly import assemble
+from .._dg.assembly import assemble, held_rules, through_nodes
 from .._dg.space import Space
 from .._laws.problem import Problem
+from .._model.feedback import CEILING, FLOOR
+from .._model.model import has_feedback, held_models
+from .._riccati.boundary import Boundary, boundary
+from .._riccati.bounded import BoundedLaw, Crossings, bounded_law
+from .._riccati.pencil import Pencil
 from .._riccati.profile import Profile, profile
-from .._riccati.stationary import Excursions, stationary_law
+from .._riccati.stationary import Excursions, StationaryLaw, stationary_law
 from .._support.errors import ConvergenceError
 from .._support.inputs import Array
 
@@ -16,47 +24,131 @@ _IMBALANCE = 1e-3  # a law that misses its balance equations by more is no answe
 _HEIGHTS = np.geomspace(1e-4, 30, 60)  # times the typical height: where a profile is checked
 
 
+class Side(NamedTuple):
+    """One boundary of Y, with the rules that X follows there."""
+
+    space: Space
+    pencil: Pencil
+    boundary: Boundary
+
+
+def side_of(problem: Problem, space: Space, whole: Pencil, side: int) -> Side:
+    if not has_feedback(space.model):
+        return Side(space, whole, boundary(whole, side))
+    model = held_models(space.model)[side == CEILING] or space.model
+    return Side(*held_rules(space, problem.regimes, model, side))
+
+
 class Heights:
     """The masses on all unknowns, by the height of Y.
 
     Attributes
     ----------
-    law : Theorem 2.3 on the unknowns `kept`, which X visits in the long run
-    at_zero, moments : its p and its ∫ y^k π(y) dy, on all unknowns
-    scale : the mean of Y, given that it is not zero
+    sides : the floor, and the ceiling if Y has a capacity
+    law : on the unknowns `kept`, which X visits in the long run; None if Y never moves then
+    at_zero, at_top, moments : the masses on the two boundaries, and ∫ y^k π(y) dy between
+    scale : the mean of Y, given that it is on no boundary
     noise : by how much the law misses its balance equations
     """
 
     def __init__(self, problem: Problem, space: Space, tol: float) -> None:
-        self.space, self._tol = space, tol
-        whole = assemble(space, problem.regimes)
-        self.kept = whole.closed_class(np.flatnonzero(space.point_mass(0, 0)))
+        self.space, self.tol, self.top = space, tol, space.model.y_capacity
+        self.whole = whole = assemble(space, problem.regimes, for_psi=math.isinf(self.top))
+        signs = (FLOOR, CEILING)[: 1 + math.isfinite(self.top)]
+        self.sides = [side_of(problem, space, whole, side) for side in signs]
+        self.kept, held = self._recurrent()
         self.pencil = pencil = whole.restricted(self.kept)
-        if pencil.plus.size and pencil.drift >= 0:
-            raise ConvergenceError(
-                f"Y is stable (drift {problem.drift:+.4g}) but not on this mesh (drift "
-                f"{pencil.drift:+.4g}). Use a finer mesh or a higher degree, or leave the mesh out."
-            )
-        self.law = stationary_law(pencil)
-        self.at_zero, self.moments = self.embed(self.law.p), self.embed(self.law.moments)
-        self.masses = self.at_zero + self.moments[0]
-        above, mean, _ = self.moments.sum(axis=1)
-        self.scale = float(mean / above) if above > 0 and mean > 0 else 1.0
+        edges = [
+            side.boundary.restricted(self.kept, own)
+            for side, own in zip(self.sides, held, strict=True)
+        ]
+        self.law: StationaryLaw | BoundedLaw | None = None
+        self.at_zero, self.at_top = on_sides = np.zeros((2, space.size))
+        self.moments = np.zeros((3, space.size))
+        if not (pencil.plus.size and pencil.minus.size) and (
+            math.isfinite(self.top) or not pencil.plus.size
+        ):
+            k = int(held[0].size == 0)
+            on_sides[k, edges[k].held] = self.sides[k].pencil.restricted(edges[k].held).stationary
+        else:
+            self.law = self._solved(problem, edges)
+            self.at_zero[edges[0].held], self.moments = self.law.p, self.embed(self.law.moments)
+            if isinstance(self.law, BoundedLaw):
+                self.at_top[edges[1].held] = self.law.q
+        self.masses = self.at_zero + self.at_top + self.moments[0]
+        between, mean, _ = self.moments.sum(axis=1)
+        self.scale = float(mean / between) if between > 0 and mean > 0 else min(1.0, self.top)
         self.noise = self._imbalance()
 
+    def _solved(self, problem: Problem, edges: list[Boundary]) -> StationaryLaw | BoundedLaw:
+        if math.isfinite(self.top):
+            return bounded_law(self.pencil, edges[0], edges[1], self.top)
+        if self.pencil.drift >= 0:
+            raise ConvergenceError(
+                f"Y is stable (drift {problem.drift:+.4g}) but not on this mesh (drift "
+                f"{self.pencil.drift:+.4g}). Use a finer mesh or a higher degree, or leave the "
+                "mesh out."
+            )
+        return stationary_law(self.pencil, edges[0])
+
+    def _recurrent(self) -> tuple[Array, list[Array]]:
+        """The unknowns that are visited in the long run, and likewise those of each side."""
+        whole, edges = self.whole, [side.boundary for side in self.sides]
+        start = np.flatnonzero(self.space.point_mass(0, 0))
+        if not has_feedback(self.space.model) and len(edges) == 1:
+            kept = whole.closed_class(start)
+            return kept, [np.flatnonzero(np.isin(edges[0].held, kept))]
+        # One graph of the unknowns off the boundaries, and those on each.
+        reaching = (sparse.diags((whole.sign == s) * 1.0) for s in (FLOOR, CEILING))
+        rows = [
+            [whole.B, *(mask @ edge.arriving for mask, edge in zip(reaching, edges, strict=False))]
+        ]
+        rows += [
+            [edge.leaving, *(edge.B if edge is other else None for other in edges)]
+            for edge in edges
+        ]
+        links = sparse.csr_array(
+            sparse.bmat([[m if m is None else sparse.coo_array(m) for m in row] for row in rows])
+        )
+        graph = Pencil(links, links, links, np.zeros(links.shape[0]), np.ones(links.shape[0]))
+        on_floor = whole.size + np.flatnonzero(abs(edges[0].arriving[start]).sum(axis=0))
+        closed = graph.closed_class(on_floor if on_floor.size else start)
+        firsts = np.cumsum([0, whole.size, *(edge.held.size for edge in edges)])
+        kept, *held = (
+            closed[(closed >= a) & (closed < b)] - a
+            for a, b in zip(firsts, firsts[1:], strict=False)
+        )
+        return kept, held
+
     def _imbalance(self) -> float:
-        pencil = self.pencil
-        # Summed over y, the law must be that of (X, φ) alone, which knows nothing of Ψ.
-        gap = float(np.abs(self.masses[self.kept] - pencil.stationary).sum())
-        if pencil.plus.size:  # And Y's regulator must make up for its drift.
-            gap = max(gap, abs((self.law.p @ pencil.C).sum() / pencil.drift - 1))
+        if self.law is None:
+            return 0.0
+        whole, between = self.whole, self.moments[0]
+        parts = [
+            (between, whole),
+            *zip((self.at_zero, self.at_top), (s.pencil for s in self.sides), strict=False),
+        ]
+        if has_feedback(self.space.model):
+            # Y's rises and falls between the boundaries must cancel.
+            rises = between @ whole.C
+            gap = abs(rises.sum()) / np.abs(rises).sum()
+        else:
+            # Summed over y, the law must be that of (X, φ) alone, which knows nothing of Ψ.
+            gap = float(np.abs(self.masses[self.kept] - self.pencil.stationary).sum())
+            # And what the boundaries cut off must make up for Y's drift.
+            cut = [(masses @ pencil.C).sum() for masses, pencil in parts[1:]]
+            gap = max(gap, abs(sum(cut) - self.pencil.drift) / np.abs(cut).sum())
         mean, square = self.moments[1:].sum(axis=1)
         if not gap < _IMBALANCE or min(mean, square) < -1e-12 * abs(self.moments[1:]).sum():
             raise ConvergenceError(
                 f"The law of Y fails its balance equations (by {gap:.0e}; mean {mean:.3g}). "
                 "Either the mesh is too coarse, or Y is too near instability for double precision."
             )
-        return gap
+        return float(gap)
+
+    @property
+    def jump_rate(self) -> float:
+        return float(self.masses @ -np.diag(self.space.partition.T[0])[self.space.phase])
 
     def embed(self, masses: Array) -> Array:
         """From the unknowns that are kept to all of them."""
@@ -65,25 +157,57 @@ class Heights:
         return result
 
     def moment(self, order: int) -> Array:
-        """∫ y^order π(y) dy."""
-        if order < len(self.moments):
-            return self.moments[order]
+        """∫ y^order π(y) dy, between the boundaries."""
+        if order < len(self.moments) or self.law is None:
+            return self.moments[min(order, 2)]
         return self.embed(self.law.excursions.moments(self.law.outflow, order + 1)[-1])
+
+    def overflows(self) -> tuple[float, float]:
+        """The rates at which the capacities cut off X and Y."""
+        space, x = self.space, 0.0
+        spaces = space, *(side.space for side in self.sides)
+        on_top = np.flatnonzero(space.level == space.nodes[-1])
+        on_top = on_top[~space.is_density[on_top]]
+        for masses, own in zip((self.moments[0], self.at_zero, self.at_top), spaces, strict=False):
+            x += float(masses[on_top] @ own.partition.overflow()[space.phase[on_top]])
+        return float(x), float((self.at_top @ self.sides[-1].pencil.C).sum())
+
+    @cached_property
+    def from_points(self) -> Array:
+        """The part of the flux off the boundaries that leaves from single points."""
+        flux = np.zeros(self.space.size)
+        for masses, side, away in zip(
+            (self.at_zero, self.at_top), self.sides, (1, -1), strict=False
+        ):
+            flux += masses @ through_nodes(side.space) * (side.pencil.sign == away)
+        return flux
 
     @cached_property
     def profile(self) -> Profile:
+        if self.law is None:
+            return Profile(
+                _nothing,
+                _nothing,
+                lambda order: (np.zeros(0), np.zeros((0, 0))),
+                np.zeros((0, self.space.size)),
+            )
         kept = self.profile_of(self.law.excursions, self.law.outflow, self.space.phase[self.kept])
         return kept.on(self.embed(kept.masses))
 
-    def profile_of(self, excursions: Excursions, outflow: Array, phase: Array) -> Profile:
+    def profile_of(
+        self, excursions: Excursions | Crossings, outflow: Array, phase: Array
+    ) -> Profile:
         """A profile that is accurate by phase, on unknowns that have these phases."""
         by_phase = phase[:, None] == np.arange(len(self.space.model.phases))
 
         def observe(trial: Profile) -> Array:
-            return trial.weights(self.scale * _HEIGHTS) @ (trial.masses @ by_phase)
+            return trial.above(self.scale * _HEIGHTS) @ (trial.masses @ by_phase)
 
         # However long its tail, Y's law has its features on the scale of a rise between jumps.
-        jumps = self.masses @ -np.diag(self.space.model.T)[self.space.phase]
-        speed = np.abs(self.pencil.stationary @ self.pencil.C).sum()
-        shift = float(jumps / speed) if jumps and speed else 1.0
-        return profile(excursions, outflow, shift, observe, self._tol)
+        speed = np.abs(self.masses @ self.whole.C).sum()
+        shift = float(self.jump_rate / speed) if self.jump_rate and speed else 1.0
+        return profile(excursions, outflow, shift, observe, self.tol)
+
+
+def _nothing(y: Array) -> Array:
+    return np.zeros((y.size, 0))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .._dg.level_law import level_law
 from .._dg.space import Space
 from .._support.inputs import Array
 from .stationary import Stationary
@@ -29,19 +30,20 @@ def joint(law: Stationary, x: Array, y: Array, chosen: list[int], density: bool)
 
 def smooth_part(law: Stationary, x: Array, y: Array, chosen: list[int], density: bool) -> Array:
     """The same without the mass on rays, for x, y ≥ 0: the DG law, less their images."""
-    space = law.space
+    space, top = law.space, law.heights.top
     profiles = [law.heights.profile, *(image.profile() for image in law.images)]
     masses = np.vstack([profiles[0].masses, *(-profile.masses for profile in profiles[1:])])
     if not density:
         on_rays = sum(piece.masses for image in law.images for piece in image.pieces)
-        masses = np.vstack([law.heights.masses - on_rays, masses])
+        masses = np.vstack([law.heights.masses - on_rays, law.heights.at_top, masses])
 
     def in_x(levels: Array) -> Array:
         return (_density if density else _below)(space, masses, levels, chosen)
 
     def in_y(levels: Array) -> Array:
         weights = np.hstack([profile.weights(levels, density) for profile in profiles])
-        return weights if density else np.c_[np.ones(levels.size), -weights]  # all, less above
+        # A distribution function is all the mass, less what is above.
+        return weights if density else np.c_[np.ones(levels.size), -1.0 * (levels < top), -weights]
 
     return _products(in_x, x, in_y, y)
 
@@ -74,8 +76,8 @@ def _on_segment(space: Space, piece: OnSegment, x: Array, y: Array, chosen: list
     if segment.is_flat:
         return below(x) * (y >= segment.heights[0])
     if segment.is_landed:
-        return below(x) * (y > 0)
-    heights, which = np.unique(y, return_inverse=True)
+        return below(x) * (y > 0) * (y >= segment.heights[0])
+    heights, which = np.unique(np.where(y < space.model.y_capacity, y, np.inf), return_inverse=True)
     up_to_crossing = below(np.minimum(x, segment.level(heights)[which]))
     rises = segment.heights[1] > segment.heights[0]
     return (up_to_crossing if rises else below(x) - up_to_crossing) * (y > 0)
@@ -104,3 +106,34 @@ def _batches(x: Array, y: Array) -> Iterator[Array]:
         batch = np.arange(x.size) // _CHUNK
     for k in range(batch.max(initial=-1) + 1):
         yield np.flatnonzero(batch == k)
+
+
+def expectation(
+    law: Stationary, function: Callable[[Array, Array], Array], chosen: list[int], order: int
+) -> tuple[float, float]:
+    """E[f(X, Y); φ in chosen] and that of |f|, with f a polynomial of that order on each piece.
+
+    The pieces are the cells in x, and intervals of y over which the DG law is integrated exactly.
+    """
+    space, heights = law.space, law.heights
+    y, weights = heights.profile.quadrature(order)
+    sides = [heights.at_zero, heights.at_top][: len(heights.sides)]
+    y, masses = (
+        np.r_[y, [0, heights.top][: len(sides)]],
+        np.vstack([weights @ heights.profile.masses, *sides]),
+    )
+    x, on_points = space.cells.quadrature(_on_cells(space, masses, chosen), order)
+    atoms = np.flatnonzero(~space.is_density & np.isin(space.phase, chosen))
+    x, on_points = np.r_[x, space.level[atoms]], np.r_[on_points, masses[:, atoms].T]
+    values = function(*np.broadcast_arrays(x[:, None], y))
+    return float((values * on_points).sum()), abs(float((np.abs(values) * on_points).sum()))
+
+
+def covariance(law: Stationary) -> float:
+    space, heights = law.space, law.heights
+    top = heights.top if len(heights.sides) > 1 else 0.0
+    centred = heights.moments[1] + top * heights.at_top - law.y.mean() * heights.masses
+    law_of_x = level_law(space, centred)
+    return float(
+        law_of_x.spread_moment(1, 0).sum() + law_of_x.atom_levels @ law_of_x.atom_masses.sum(axis=1)
+    )

@@ -19,7 +19,7 @@ from .goal import Goal
 
 _LOWEST_DEGREE, _HIGHEST_DEGREE = 3, 9
 _MOST_FAILURES = 4
-_CUT_BELOW_TOL = 1e-3  # the mass of X beyond the first cut, as a share of what is asked for
+CUT_BELOW_TOL = 1e-3  # the mass of X beyond the first cut, as a share of what is asked for
 _CUT_STEP = 1.5  # decay lengths from one cut to the next, so that the estimate sees the cut
 _APART = 1e-4  # relative: a nearer node would only make a sliver
 _HINTED_CELLS = 24  # times phases: what may be spent on nodes that are only hints
@@ -75,8 +75,12 @@ def domain(
     regimes = problem.regimes
     found = np.setdiff1d(regimes.breaks, regimes.declared)[:1]
     # Y feels the missing tail of X the more, the closer it is to instability.
-    margin = abs(problem.drift) / problem.speed if problem.speed else 1.0
-    lengths = -math.log(_CUT_BELOW_TOL * min(smallest, 1e-3) * (margin or 1.0))
+    margin = (
+        abs(problem.drift) / problem.speed
+        if problem.speed and math.isinf(problem.model.y_capacity)
+        else 1.0
+    )
+    lengths = -math.log(CUT_BELOW_TOL * min(smallest, 1e-3) * (margin or 1.0))
     base = max([problem.last_break, *marks, *found])
     return Domain(
         regimes,

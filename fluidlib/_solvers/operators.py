@@ -11,7 +11,7 @@ from .._dg.assembly import assemble, to_matrix, transport
 from .._dg.basis import basis
 from .._dg.mesh import Mesh, aligned, mesh_top
 from .._dg.space import Space
-from .._model.model import Model, checked_model
+from .._model.model import Model, checked_model, has_feedback, without_y
 from .._model.regimes import Regimes
 from .._riccati.psi import solve_riccati
 from .._support.errors import ModelError, require_memory
@@ -30,7 +30,8 @@ class Operators(Shown):
 
     `B`, `R`, `D` and `psi` are over the unknowns, which are ordered by level. `M`, `G`, `eta`,
     `F`, `Q` and `block` are the paper's N × N matrices over the basis functions of the cells,
-    dense and meant for reading; they leave true atoms out.
+    dense and meant for reading; they leave true atoms out. All are for a Y that is on neither
+    boundary, so its capacity and any feedback play no part.
 
     Attributes
     ----------
@@ -51,7 +52,7 @@ class Operators(Shown):
     def __init__(self, model: Model, mesh: Mesh) -> None:
         regimes = Regimes(model, mesh_top(mesh, checked_model(model).capacity))
         self.model, self.mesh = model, aligned(mesh, regimes)
-        self._space = space = Space(model, self.mesh)
+        self._space = space = Space(without_y(model) if has_feedback(model) else model, self.mesh)
         self._pencil = pencil = assemble(space, regimes, for_psi=False)
         self.B, self.R = sparse.csr_array(pencil.B), sparse.csr_array(pencil.R)
         self.sign, self.phase, self.level = (

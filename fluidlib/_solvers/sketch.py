@@ -19,8 +19,8 @@ class Sketch(NamedTuple):
     change: Array  # from the density on the mesh before
     possible: Array  # whether (X, Y) can be there at all
     rays: list[tuple[Array, Array, float]]  # x, y and the mass of each segment
-    on_zero: float  # the mass on Y = 0
-    on_levels: dict[float, float]  # the mass on each atom of X, with Y above zero
+    on_heights: dict[float, float]  # the mass on Y = 0, and on its capacity
+    on_levels: dict[float, float]  # the mass on each atom of X, with Y on no boundary
 
 
 @one_thread
@@ -41,16 +41,25 @@ def sketch(solution: Solution, x: Array, y: Array, chosen: list[int]) -> Sketch:
     change = 0 * density if before is law else density - joint(before, xs, ys, chosen, True)
     possible = ~law.geometry.envelope.excludes(xs, ys) if law.geometry else np.ones(xs.size, bool)
     grids = (part.reshape(y.size, x.size) for part in (density, change, possible))
-    on_zero = float(law.y.atom_at(0)[chosen].sum())
+    on_heights = {y: float(law.y.atom_at(y)[chosen].sum()) for y in (0, law.heights.top)}
     return Sketch(
-        next(grids), next(grids), next(grids), _rays(law, chosen), on_zero, _on_levels(law, chosen)
+        next(grids),
+        next(grids),
+        next(grids),
+        _rays(law, chosen),
+        on_heights,
+        _on_levels(law, chosen),
     )
 
 
 def _rays(law: Stationary, chosen: list[int]) -> list[tuple[Array, Array, float]]:
     rays = []
     for segment, masses in (piece for image in law.images for piece in image.pieces):
-        if segment.low < segment.high and max(segment.heights) > 0:
+        if (
+            segment.low < segment.high
+            and max(segment.heights) > 0
+            and min(segment.heights) < law.heights.top
+        ):
             ends = [segment.low, segment.high]
             if min(segment.heights) < 0:
                 ends[int(np.argmin(segment.heights))] = float(segment.level(np.zeros(1))[0])
@@ -62,9 +71,12 @@ def _rays(law: Stationary, chosen: list[int]) -> list[tuple[Array, Array, float]
 def _on_levels(law: Stationary, chosen: list[int]) -> dict[float, float]:
     space = law.space
     atoms = ~space.is_density & np.isin(space.phase, chosen)
-    above = law.heights.masses - law.heights.at_zero
+    above = law.heights.moments[0]
     above = above - sum(
-        p.masses for image in law.images for p in image.pieces if max(p.segment.heights) == 0
+        p.masses
+        for image in law.images
+        for p in image.pieces
+        if p.segment.heights in ((0, 0), (law.heights.top,) * 2)
     )
     levels = np.unique(space.level[atoms]).tolist()
     return {level: float(above[atoms & (space.level == level)].sum()) for level in levels}

@@ -1,7 +1,8 @@
 """`solve` and its result."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,24 +11,30 @@ from .._dg.mesh import Mesh, aligned, mesh_top
 from .._laws.distribution import Distribution
 from .._laws.problem import Problem
 from .._laws.reader import Reader, as_probability, warn_if_negative
-from .._model.model import Model, checked_model
+from .._model.model import Model, checked_model, has_feedback
+from .._riccati.stationary import StationaryLaw
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, real_array
 from .._support.progress import working
 from .._support.showing import Shown
 from .._support.storage import Record, builds, part_of, reduced
 from .._support.threads import one_thread
-from .checked_reader import NUDGE, CheckedReader
-from .checks import ROUNDING, Checks, Summary, with_parts
+from .checked_reader import CheckedReader
+from .checks import Checks, Summary, with_parts
 from .goal import SMALLEST_TAIL, Goal, checked_goal
-from .joint import joint
+from .joint import covariance, expectation, joint
+from .joint_queries import Overflow, settled_joint, usual_height
 from .ladder import Ladder, domain
-from .settle import Question, Reading, settle
 from .stationary import Geometry, Stationary
 
+_ORDERS = 14, 10  # of the polynomials that stand for f in an expectation, and of a check
 _NOTICEABLE = 1e-7  # a rounding error that shows in the digits that people print
 _EXACT_ON_A_MESH = 1e-10  # for exp(K y), where no tol applies
 _BELOW_TOL = 1 / 30  # for exp(K y) on a chosen mesh
+
+
+class NotFormedError(ModelError, AttributeError):
+    """A result that this model does not have."""
 
 
 class Solution(Shown):
@@ -40,6 +47,8 @@ class Solution(Shown):
     error : float or None
         The largest estimated error of any probability or mean that it has given so far.
         None on a mesh that was given.
+    overflow : Overflow
+        ``overflow.x`` and ``overflow.y`` are the long-run rates of what the capacities cut off.
     drift : float
         The exact drift of Y.
     model : Model
@@ -48,6 +57,7 @@ class Solution(Shown):
     psi, xi, p, K : ndarray
         The paper's Ψ, ξ, p and K, on that mesh, in the coordinates of `Operators`. p covers every
         unknown. The others leave out any unknown that X does not visit in the long run.
+        A model with a `y_capacity` has p alone.
     """
 
     def __init__(
@@ -59,17 +69,22 @@ class Solution(Shown):
     ) -> None:
         self._base, self._checks, self._error = base, checks, error
         self.model, self.mesh, self.drift = problem.model, base.space.mesh, problem.drift
-        law = base.heights.law
-        self.psi, self.xi, self.p = law.excursions.psi, law.xi, base.heights.at_zero
+        self.p = base.heights.at_zero
+        self.overflow = Overflow(problem, base, checks)
 
         state = {"model": self.model, "mesh": self.mesh}
         self._record: Callable[[], Record] = lambda: (
             "Solution",
             state | (checks.state() if checks else {"error": error}),
         )
-        x, y = Reader(base.x if checks is None else problem.exact), Reader(base.y)
+        x, y = Reader(base.x), Reader(base.y)
         if checks is not None:
             y = CheckedReader(checks, lambda rung: rung.y)
+            x = (
+                CheckedReader(checks, lambda rung: rung.x)
+                if has_feedback(self.model)
+                else Reader(problem.exact)
+            )
         self.x = Distribution(x, part_of(self._record, "x"))
         self.y = Distribution(y, part_of(self._record, "y"))
 
@@ -80,9 +95,80 @@ class Solution(Shown):
     def error(self) -> float | None:
         return self._checks.error if self._checks else self._error
 
+    def _theorem(self, name: str) -> StationaryLaw | None:
+        if math.isfinite(self.model.y_capacity):
+            raise NotFormedError(
+                f"This solution has no {name}: with a y_capacity the law comes from adding and "
+                "doubling layers. For the Ψ of an unbounded Y, use fl.Operators(model, "
+                "solution.mesh).psi()."
+            )
+        return cast(StationaryLaw | None, self._base.heights.law)
+
+    @property
+    def psi(self) -> Array:
+        law = self._theorem("Ψ")
+        return law.excursions.psi if law else np.zeros((0, self._base.heights.pencil.minus.size))
+
+    @property
+    def xi(self) -> Array:
+        law = self._theorem("ξ")
+        return law.xi if law else np.zeros(self._base.heights.pencil.minus.size)
+
     @property
     def K(self) -> Array:
-        return self._base.heights.law.excursions.K
+        law = self._theorem("K")
+        return law.excursions.K if law else np.zeros((0, 0))
+
+    @one_thread
+    def expect(self, f: Callable[[Array, Array], Any], phase: PhaseChoice = None) -> float:
+        """E[f(X, Y); φ in phase], for an f that takes arrays. `tol` is relative to E|f|.
+
+        A smooth f converges as fast as the means do. For an indicator, use `cdf` instead.
+        """
+        chosen = phase_indices(self.model.phases, phase)
+
+        def values(x: Array, y: Array) -> Array:
+            try:
+                return np.broadcast_to(real_array(f(x, y), "f(x, y)"), x.shape)
+            except (TypeError, ValueError) as error:
+                raise ModelError(
+                    f"f must take two arrays, and give a finite number for each pair ({error}). "
+                    "Write it with NumPy's functions, or wrap it in np.vectorize."
+                ) from error
+
+        def of(rung: Stationary) -> tuple[float, float, float]:
+            (value, size), (rough, _) = (
+                expectation(rung, values, chosen, order) for order in _ORDERS
+            )
+            return value, size, abs(value - rough)
+
+        if self._checks is not None:
+            return self._checks.number("E[f(X, Y)]", of)
+        value, size, doubt = of(self._base)
+        if doubt > _NOTICEABLE * size:
+            warn(
+                f"f is not smooth, so E[f(X, Y)] is off by some {doubt:.0e}. For an indicator, "
+                "use cdf."
+            )
+        return value
+
+    def cov(self) -> float:
+        """The covariance of X and Y."""
+        return self._covariance("the covariance", lambda spread: 1.0)
+
+    def corr(self) -> float:
+        """Their correlation; NaN if one of them is constant."""
+        return self._covariance(
+            "the correlation", lambda spread: 1 / spread if spread else math.nan
+        )
+
+    @one_thread
+    def _covariance(self, name: str, factor: Callable[[float], float]) -> float:
+        def of(rung: Stationary) -> tuple[float, float, float]:
+            spread = math.sqrt(max(rung.x.variance(), 0) * max(rung.y.variance(), 0))
+            return covariance(rung) * factor(spread), spread * factor(spread), 0.0
+
+        return self._checks.number(name, of) if self._checks else of(self._base)[0]
 
     def cdf(self, x: ArrayLike, y: ArrayLike, phase: PhaseChoice = None) -> Any:
         """P(X ≤ x, Y ≤ y, φ in phase), with x and y broadcast against each other."""
@@ -104,11 +190,11 @@ class Solution(Shown):
                 "For a grid, pass x[:, None] and y."
             ) from None
         if self._checks is not None:
-            values = _settled_joint(self._checks, x.ravel(), y.ravel(), chosen, density)
+            values = settled_joint(self._checks, x.ravel(), y.ravel(), chosen, density)
         else:
             values = joint(self._base, x.ravel(), y.ravel(), chosen, density)
             if density:
-                warn_if_negative(values, "(X, Y)", _usual_height(self._base))
+                warn_if_negative(values, "(X, Y)", usual_height(self._base))
             else:
                 values = as_probability(values, "(X, Y)")
         return values.reshape(x.shape)[()]
@@ -117,36 +203,6 @@ class Solution(Shown):
 def rungs_of(solution: Solution) -> tuple[Stationary, Checks[Stationary] | None]:
     """What is behind a solution, for the views."""
     return solution._base, solution._checks
-
-
-def _usual_height(law: Stationary) -> float:
-    return 1 / (law.x.scale * law.y.scale)
-
-
-def _settled_joint(
-    checks: Checks[Stationary], x: Array, y: Array, chosen: list[int], density: bool
-) -> Array:
-    goal, base = checks.goal, checks.base
-    nudged = y + NUDGE * base.y.resolution(np.nan_to_num(y, posinf=0, neginf=0))
-
-    def read(rung: Stationary, rows: Array) -> Reading:
-        both = joint(rung, np.tile(x[rows], 2), np.r_[y[rows], nudged[rows]], chosen, density)
-        here, beside = np.split(both, 2)
-        noise = 0 if density else max(rung.noise, ROUNDING)
-        return Reading(here[:, None], noise, np.nan_to_num(beside - here) / NUDGE)
-
-    def allowed(values: Array, rows: Array) -> Array:
-        if density:
-            return goal.for_densities(np.nan_to_num(values), _usual_height(base))
-        return goal.for_probabilities(values)
-
-    with checks.busy("The joint law"):
-        answer = settle(checks.ladder, Question(x.size, read, allowed), checks.first)
-        if not density:
-            checks.note(answer.errors)
-    name = "the density at ({:.6g}, {:.6g})" if density else "P(X ≤ {:.6g}, Y ≤ {:.6g})"
-    checks.warn_if_short(answer, lambda row: name.format(x[row], y[row]))
-    return answer.values.clip(0, np.inf if density else 1)
 
 
 def _checks(problem: Problem, goal: Goal) -> Checks[Stationary]:
@@ -163,10 +219,13 @@ def _checks(problem: Problem, goal: Goal) -> Checks[Stationary]:
 
     def summaries(rung: Stationary) -> dict[str, Summary]:
         mean = rung.y.mean()
-        return {
+        own = {
             "P(Y = 0)": Summary(with_parts(rung.y.atom_at(0))),
             "E[Y]": Summary(np.array([mean]), abs(mean)),
         }
+        if math.isfinite(top := problem.model.y_capacity):
+            own["P(Y full)"] = Summary(with_parts(rung.y.atom_at(top)))
+        return own
 
     far = ladder(SMALLEST_TAIL) if problem.decay else None
     return Checks(goal, ladder(goal.tol), far, summaries)

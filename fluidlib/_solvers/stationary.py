@@ -41,12 +41,16 @@ class HeightLaw(Measure):
         self._heights, self._images, self._geometry = heights, images, geometry
         space = heights.space
         flat = [piece for image in images for piece in image.pieces if piece.segment.is_flat]
-        levels = np.array([0, *(piece.segment.heights[0] for piece in flat)], dtype=float)
-        masses = space.by_phase(np.array([heights.at_zero, *(piece.masses for piece in flat)]))
+        self.capacity = heights.top
+        sides = {0.0: heights.at_zero} | (
+            {heights.top: heights.at_top} if heights.top < math.inf else {}
+        )
+        levels = np.array([*sides, *(piece.segment.heights[0] for piece in flat)])
+        masses = space.by_phase(np.array([*sides.values(), *(piece.masses for piece in flat)]))
         distinct = np.unique(levels)
         atoms = distinct, (distinct[:, None] == levels) @ masses
-        spread = space.by_phase(heights.moments[0]) - masses[1:].sum(axis=0)
-        super().__init__("Y", space.model.phases, spread, atoms, heights.scale)
+        spread = space.by_phase(heights.moments[0]) - masses[len(sides) :].sum(axis=0)
+        super().__init__("Y", space.model.phases, spread, atoms, heights.scale, (0, heights.top))
 
     @property
     def end(self) -> float:
@@ -61,7 +65,7 @@ class HeightLaw(Measure):
 
     def _at(self, v: Array, density: bool) -> Array:
         values = np.sum([p.weights(v, density) @ p.masses for p in self._profiles], axis=0)
-        return values * (v < self.end)[:, None]
+        return values * (v <= self.end if density else v < self.end)[:, None]
 
     def tail(self, v: Array) -> Array:
         return self._at(v, density=False)
@@ -98,8 +102,8 @@ class Stationary:
         return [*self._with_atoms, *images(self.heights, others)]
 
     def blame(self) -> Blame:
-        """Of the masses at zero, in all, and weighted by Y."""
+        """Of the masses on the boundaries, in all, and weighted by Y."""
         heights = self.heights
         weighted = heights.moments[1] / (heights.moments[1].sum() or 1)
-        rows = np.array([heights.at_zero, heights.masses, weighted])
+        rows = np.array([heights.at_zero, heights.at_top, heights.masses, weighted])
         return self.space.blame(rows)

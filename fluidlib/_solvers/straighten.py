@@ -6,6 +6,7 @@ linked as the segments are, and fed with the point part of the flux p B⁺. Its 
 x, and only their heights are wrong.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -16,9 +17,11 @@ from scipy.sparse.csgraph import connected_components
 
 from .._dg.space import Space
 from .._model.rays import Segment
+from .._riccati.bounded import Crossings
 from .._riccati.pencil import Pencil
 from .._riccati.profile import Profile
 from .._riccati.stationary import Excursions
+from .._support.errors import ConvergenceError
 from .._support.inputs import Array
 from .._support.linalg import Matrix, block
 from .heights import Heights
@@ -43,8 +46,11 @@ class Image:
         self, heights: Heights, segments: list[Segment], copies: "_Copies", inflow: Array
     ) -> None:
         self._heights, self._segments, self._copies = heights, segments, copies
-        self._excursions = Excursions(copies.pencil(heights.pencil))
-        self._outflow = inflow[self._excursions.pencil.plus]
+        pencil, is_open = copies.pencil(heights.pencil), math.isinf(heights.top)
+        self._excursions = (
+            _excursions(pencil, heights) if is_open else Crossings(pencil, heights.top)
+        )
+        self._outflow = inflow[pencil.plus if is_open else pencil.moving]
         masses = self._excursions.moments(self._outflow, 1)[0]
         self.pieces = [OnSegment(s, self._on_unknowns(masses, [s])) for s in segments]
 
@@ -70,6 +76,15 @@ class Image:
         """The image by height, on all unknowns."""
         segments = [s for s in self._segments if s.is_flat or not flat_only]
         return self._profile.on(self._on_unknowns(self._profile.masses, segments))
+
+
+def _excursions(pencil: Pencil, heights: Heights) -> Excursions:
+    try:
+        return Excursions(pencil)
+    except ConvergenceError:
+        # An image that loses mass only at the cut in X may gain a trace there. A slight loss
+        # everywhere outweighs that, and what is lost just stays with the DG law.
+        return Excursions(pencil.discounted(heights.tol * heights.jump_rate))
 
 
 class _Copies(NamedTuple):
@@ -99,16 +114,15 @@ class _Copies(NamedTuple):
 def images(heights: Heights, groups: list[list[Segment]]) -> Iterator[Image]:
     """The image of each group of segments that gets any mass."""
     space, pencil = heights.space, heights.pencil
-    phase = space.phase[heights.kept]
+    if heights.law is None or not groups:
+        return
+    phase, from_points = space.phase[heights.kept], heights.from_points[heights.kept]
     for segments in groups:
         covered = [_covers(space, segment)[heights.kept] for segment in segments]
         inflow = np.zeros((len(segments), pencil.size))
         following = np.full((len(segments), len(space.model.phases)), -1)
         for k, segment in enumerate(segments):
-            if segment.fed:  # Only what comes across a node is a point source.
-                inflow[k] = (
-                    (heights.law.p * ~covered[k]) @ pencil.B * np.isin(phase, [*segment.fed])
-                )
+            inflow[k] = from_points * covered[k] * np.isin(phase, [*segment.fed])
             for i, other in segment.following.items():
                 following[k, i] = segments.index(other)
         own = [here & s.phases[phase] for here, s in zip(covered, segments, strict=True)]
