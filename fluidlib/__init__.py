@@ -1,7 +1,7 @@
 """Stochastic fluid-fluid processes, solved by the discontinuous Galerkin method.
 
 A Markov chain φ drives a buffer X, and both drive a second buffer Y. State a `Model`, then call
-`solve`, `first_return` or `transient`, and check the result with `simulate`.
+`solve`, `first_return`, `first_exit` or `transient`, and check the result with `simulate`.
 """
 
 from importlib import import_module
@@ -13,8 +13,9 @@ from ._laws.distribution import Distribution
 from ._laws.problem import drift
 from ._model.model import Model
 from ._model.piecewise import Piecewise
-from ._solvers.first_return import FirstReturn, first_return
+from ._solvers.first_return import first_exit, first_return
 from ._solvers.operators import Operators
+from ._solvers.passage_results import FirstExit, FirstReturn
 from ._solvers.solve import Solution, solve
 from ._solvers.sweep import Sweep, sweep
 from ._solvers.transient import transient
@@ -27,6 +28,7 @@ __all__ = [
     "AccuracyWarning",
     "ConvergenceError",
     "Distribution",
+    "FirstExit",
     "FirstReturn",
     "Mesh",
     "Model",
@@ -39,6 +41,7 @@ __all__ = [
     "chains",
     "classical",
     "drift",
+    "first_exit",
     "first_return",
     "models",
     "restore",

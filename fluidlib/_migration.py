@@ -65,8 +65,14 @@ class _HeightLaw(_Old):
 
 def _on_mesh(old: dict[str, Any]) -> dict[str, Any]:
     atoms = old["_atom_levels"], old["_atom_masses"]
-    mesh = old["_space"].mesh
-    return {"phases": old["_phases"], "mesh": mesh, "masses": old["_cells"], "atoms": atoms}
+    mesh, capacity = old["_space"].mesh, old["_space"].model.capacity
+    return {
+        "phases": old["_phases"],
+        "mesh": mesh,
+        "capacity": capacity,
+        "masses": old["_cells"],
+        "atoms": atoms,
+    }
 
 
 def _time(old: dict[str, Any]) -> Record:

@@ -1,159 +1,38 @@
-"""`first_return` and its result."""
+"""`first_return` and `first_exit`."""
 
 import math
-from collections.abc import Callable, Hashable
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
-from .._dg.space import Space
-from .._laws.distribution import Distribution
 from .._laws.measure import WHOLE
 from .._laws.problem import Problem
-from .._laws.reader import VISIBLE, Reader, as_probability
-from .._model.ballistic import Ballistic, flight, soonest
-from .._model.model import Model, c_rates, checked_level, checked_model
-from .._support.errors import warn
-from .._support.inputs import (
-    Array,
-    PhaseChoice,
-    laplace_points,
-    phase_index,
-    phase_indices,
-    positive,
-)
+from .._model.ballistic import Ballistic
+from .._model.model import Model, c_rates, checked_height, checked_model, x_alone
+from .._support.errors import ModelError, warn
+from .._support.inputs import positive
 from .._support.progress import working
-from .._support.showing import Shown
-from .._support.storage import Record, builds, part_of, reduced
+from .._support.storage import builds
 from .._support.threads import one_thread
-from .checked_reader import CheckedReader
-from .checks import ROUNDING, Checks, Summary
-from .goal import SMALLEST_TAIL, TAIL_SHARE, Goal, checked_goal
-from .ladder import Ladder, domain
-from .passage import Passage, Start, followed_start, projected_start
-from .settle import Question, Reading, settle
-from .time_law import TimeMeasure
+from .checks import Checks, Summary
+from .exit_plans import Plan, Rung, XPlan, YPlan
+from .goal import SMALLEST_TAIL, Goal, checked_goal
+from .ladder import Ladder
+from .origin import checked_origin
+from .passage_results import FirstExit, FirstReturn
 
-_RARE = 1e-3  # a return less likely than this needs the cut in X further out
+_RARE = 1e-3  # a passage less likely than this needs the cut in X further out
 _RAREST = 1e-150
-_LEAN = 3  # each value of τ's law takes dozens of Ψ(s), so it gets this fraction of the budget
-_NO_ATOM = 35  # expected jumps on the ballistic path, after which its atom is below rounding
-
-
-class _Rung(Passage):
-    """A passage, with the law of its time."""
-
-    def __init__(
-        self, problem: Problem, space: Space, start: Start, goal: Goal, soonest: float = 0
-    ) -> None:
-        super().__init__(problem, space, start)
-        self._goal, self._soonest = goal, soonest
-
-    @cached_property
-    def time(self) -> TimeMeasure:
-        return TimeMeasure(self, self._goal, self._soonest)
-
-
-class _TimeReader(Reader):
-    """On a given mesh, the only error that is known is that of the inversion."""
-
-    @one_thread
-    def values(self, kind: str, points: Array, chosen: list[int]) -> Array:
-        values, errors = (
-            super().values(kind, points, chosen),
-            self.measure.doubt(points, kind, chosen),
-        )
-        allowed = {"cdf": VISIBLE, "sf": np.minimum(VISIBLE, TAIL_SHARE * values), "pdf": np.inf}
-        if (short := np.flatnonzero(errors > allowed[kind])).size:
-            worst = short[np.argmax(errors[short])]
-            warn(
-                f"The law of τ is only accurate to about {errors[worst]:.0e} near t = "
-                f"{points[worst]:.4g}, where it has a kink or is lost in rounding. Trust no more "
-                "digits than that, or use fl.simulate.first_return there."
-            )
-        return values
-
-
-class TimeLaw(Distribution):
-    """The law of the time of a passage: a `Distribution` that also has a transform."""
-
-    def __init__(
-        self, base: _Rung, checks: Checks[_Rung] | None, record: Callable[[], Record]
-    ) -> None:
-        reader: Reader = _TimeReader(base.time)
-        if checks is not None:
-            lean = checks.ladder.within(checks.goal.max_unknowns // _LEAN)
-            reader = CheckedReader(checks, lambda rung: rung.time, lean)
-        super().__init__(reader, record)
-        self._base, self._checks = base, checks
-
-    @one_thread
-    def lst(self, s: ArrayLike, phase: PhaseChoice = None) -> Any:
-        """E[exp(-sτ); τ < ∞, φ at τ in phase], for real or complex s with Re s ≥ 0."""
-        chosen, points = phase_indices(self._base.time.phases, phase), laplace_points(s)
-        flat, checks = points.ravel(), self._checks
-        if checks is None:
-            return self._base.time.transform(flat, chosen).reshape(points.shape)[()]
-        values = np.zeros_like(flat)
-
-        def read(rung: _Rung, rows: Array) -> Reading:
-            values[rows] = new = rung.time.transform(flat[rows], chosen)
-            return Reading(np.c_[np.abs(new), new.real, new.imag], max(rung.noise, ROUNDING))
-
-        question = Question(flat.size, read, lambda v, rows: checks.goal.for_probabilities(v))
-        with checks.busy("The transform of τ"):
-            answer = settle(checks.ladder, question, checks.first)
-            checks.note(answer.errors)
-        checks.warn_if_short(answer, lambda row: f"|E[exp(-sτ)]| at s = {flat[row]:.4g}")
-        return values.reshape(points.shape)[()]
-
-
-class FirstReturn(Shown):
-    """What happens when Y is next at zero, at the time τ.
-
-    Attributes
-    ----------
-    probability : float
-        P(τ < ∞).
-    x : Distribution
-        The law of X at τ, jointly with the phase then. Its total mass is `probability`.
-    time : Distribution
-        The law of τ, likewise. It also has the transform ``lst(s, phase=None)``.
-    error : float or None
-        The largest estimated error of any probability or mean that it has given so far.
-        None on a mesh that was given.
-    mesh : Mesh
-        The mesh of the probability and the means. Other numbers may come from other ones.
-    """
-
-    def __init__(self, base: _Rung, checks: Checks[_Rung] | None, state: dict[str, Any]) -> None:
-        self._checks, self.mesh = checks, base.space.mesh
-        state = state | {"mesh": self.mesh}
-        self._record: Callable[[], Record] = lambda: (
-            "FirstReturn",
-            state | checks.state() if checks else state,
-        )
-        self.probability = 1.0 if base.recurrent else float(as_probability(base.probability, "τ"))
-        x = CheckedReader(checks, lambda rung: rung.x) if checks else Reader(base.x)
-        self.x = Distribution(x, part_of(self._record, "x"))
-        self.time = TimeLaw(base, checks, part_of(self._record, "time"))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return reduced(self._record())
-
-    @property
-    def error(self) -> float | None:
-        return self._checks.error if self._checks else None
 
 
 @one_thread
 def first_return(
     model: Model,
-    x: float,
-    phase: Hashable,
+    x: Any,
+    phase: Any,
     y: float = 0,
     mesh: Mesh | None = None,
     tol: float = 1e-6,
@@ -161,7 +40,7 @@ def first_return(
     max_unknowns: int | None = None,
     progress: bool = True,
 ) -> FirstReturn:
-    """The first passage of Y to zero, τ = inf{t > 0: Y(t) = 0}, from a point.
+    """The first passage of Y to zero, τ = inf{t > 0: Y(t) = 0}.
 
     The transform of τ, jointly with the state then, is α [Ψ(s); I] exp(U(s) y), where α is the
     start and U = D⁻⁻ + D⁻⁺Ψ. Y may be transient. If y = 0 and Y does not rise at once, τ = 0.
@@ -170,16 +49,17 @@ def first_return(
     ----------
     model : Model
     x, phase, y
-        The start. The phase is a label or an index.
+        The start. x is a level, a scipy.stats law or a Distribution. The phase is a label, an
+        index, a dict of probabilities, or None to take it from that Distribution.
     mesh, tol, max_unknowns, progress : optional
-        As for `solve`. The probability and the means of X and τ are settled at once.
+        As for `solve`. The probability and the mean time are settled at once.
 
     Raises
     ------
     UnstableError
         If X is unstable.
     ModelError
-        If the start is outside the domain, or Y has zero drift.
+        If the start is outside the domain, or an unbounded Y has zero drift.
 
     Examples
     --------
@@ -188,103 +68,173 @@ def first_return(
     0.90993 19.4724
     """
     goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
-    x, y = checked_level(model, x), positive(y, "The start y", or_zero=True)
-    start = phase_index(model.phases, phase)
-    state = {"model": model, "x": x, "phase": model.phases[start], "y": y}
+    state = {"model": model, "x": x, "phase": phase, "y": y}
     if mesh is None:
-        checks = _checks(model, x, start, y, goal)
-        return FirstReturn(checks.base, checks, state)
-    problem = Problem(model, x, mesh_top(mesh, model.capacity))
-    problem.require_drift()
-    mesh = with_start(aligned(mesh, problem.regimes), c_rates(model)[start], x)
-    path = _path(problem, start, y)
+        checks = _checks(goal, "y", 0.0, math.inf, **state)
+        return FirstReturn(checks.base, checks, "FirstReturn", state)
     with working("Solving on the given mesh", progress):
-        passage = _on_a_mesh(problem, mesh, start, y, path, goal)
-    if passage.drift * problem.drift < 0:
-        warn(
-            f"Y has the drift {problem.drift:+.4g}, but {passage.drift:+.4g} on this mesh, "
-            "so the result is wrong in kind. Use a finer or longer mesh, or leave it out."
-        )
-    return FirstReturn(passage, None, state | {"path": path and tuple(path), "tol": goal.tol})
+        return _on_a_mesh(mesh=mesh, tol=goal.tol, **state)
+
+
+@one_thread
+def first_exit(
+    model: Model,
+    x: Any,
+    phase: Any,
+    y: float = 0,
+    *,
+    buffer: str,
+    low: float = 0,
+    high: float = math.inf,
+    tol: float = 1e-6,
+    max_unknowns: int | None = None,
+    progress: bool = True,
+) -> FirstExit:
+    """Which end of an interval a buffer reaches first, when, and in what state.
+
+    τ is the first t > 0 at which the buffer is at `low` or at `high`. It is 0 if the buffer starts
+    on one of them and does not move inside at once. The phase is that on arrival, before any jump.
+
+    Parameters
+    ----------
+    model : Model
+    x, phase, y
+        The start, as for `first_return`. It must be in the interval.
+    buffer : {"x", "y"}
+    low, high : float, optional
+        An end above the buffer's capacity is never reached.
+    tol, max_unknowns, progress : optional
+        As for `solve`. Both probabilities are also right to 1% of themselves.
+
+    Examples
+    --------
+    >>> model = fl.Model([[-1.1, 1.1], [1, -1]], [1, -1], [1, -2], ["up", "down"])
+    >>> print(f"{fl.first_exit(model, 0, 'up', buffer='x', high=1).prob_high:.6f}")
+    0.463633
+    """
+    goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
+    if str(buffer).lower() not in ("x", "y"):
+        raise ModelError(f"buffer must be 'x' or 'y'; got {buffer!r}.")
+    low, high = positive(low, "low", or_zero=True), positive(high, "high", finite=False)
+    if low >= high:
+        raise ModelError(f"low = {low:g} must be below high = {high:g}.")
+    state = {
+        "model": model,
+        "x": x,
+        "phase": phase,
+        "y": y,
+        "buffer": buffer.lower(),
+        "low": low,
+        "high": high,
+    }
+    checks = _checks(goal, **state)
+    return FirstExit(checks.base, checks, "FirstExit", state)
 
 
 def _on_a_mesh(
-    problem: Problem, mesh: Mesh, phase: int, y: float, path: Ballistic | None, goal: Goal
-) -> _Rung:
-    space = Space(problem.model, mesh, problem.start)
-    return _Rung(problem, space, projected_start(space, problem.start, phase, y, path), goal)
+    model: Model, x: Any, phase: Any, y: float, mesh: Mesh, tol: float = 1e-6, **stored: Any
+) -> FirstReturn:
+    state = {"model": model, "x": x, "phase": phase, "y": y, "tol": tol, **stored}
+    origin = checked_origin(model, x, phase)
+    starts = [point.x for point in origin.points]
+    origin = origin._replace(levels=starts or [0.0])
+    problem = Problem(model, origin.levels, mesh_top(mesh, model.capacity))
+    mesh = aligned(mesh, problem.regimes)
+    for point in origin.points:
+        mesh = with_start(mesh, c_rates(model)[point.phase], point.x)
+    plan = YPlan(
+        problem,
+        origin,
+        checked_height(model, y),
+        math.inf,
+        model.y_capacity,
+        Goal(tol, 1),
+        is_chosen=False,
+    )
+    if "path" in stored:  # Release 0.1.0 kept the path, but not the exact level of the start.
+        plan.paths = [stored["path"] and Ballistic(*stored["path"])]
+    rung = plan.on(mesh)
+    if rung.passage.drift * problem.drift < 0:
+        warn(
+            f"Y has the drift {problem.drift:+.4g}, but {rung.passage.drift:+.4g} on this mesh, "
+            "so the result is wrong in kind. Use a finer or longer mesh, or leave it out."
+        )
+    return FirstReturn(rung, None, "FirstReturn", state)
 
 
-def _path(problem: Problem, start: int, y: float) -> Ballistic | None:
-    """The ballistic path to the return, if it carries an atom that can be told from zero."""
-    path = flight(problem.regimes, problem.partition, problem.start, start, y).landing
-    if path is None or path.time == 0:
-        return path
-    leaving = problem.model.T[np.ix_(path.phases, ~path.phases)].sum(axis=1).min()
-    too_far = problem.decay and path.x >= problem.regimes.top and not path.phases.all()
-    return None if leaving * path.time > _NO_ATOM or too_far else path
+def _planner(
+    goal: Goal, buffer: str, low: float, high: float, model: Model, x: Any, phase: Any, y: float
+) -> Callable[[float], Plan]:
+    """Gives a plan whose regimes reach so many decay lengths further out than usual."""
+    origin, y = checked_origin(model, x, phase), checked_height(model, y)
+    for level in origin.levels if buffer == "x" else [y]:
+        if not low <= level <= high:
+            raise ModelError(
+                f"The start {buffer} = {level:g} is outside [{low:g}, {high:g}]. Move it inside."
+            )
+    if buffer == "x":
+        return partial(XPlan, x_alone(model, "first_exit"), origin, low, high, goal)
+
+    def plan(depth: float) -> Plan:
+        problem = Problem(model, origin.levels)
+        if depth:
+            problem = Problem(model, origin.levels, problem.reach + depth / problem.decay)
+        return YPlan(problem, origin, y - low, high - low, model.y_capacity - low, goal)
+
+    return plan
 
 
-def _checks(model: Model, x: float, start: int, y: float, goal: Goal) -> Checks[_Rung]:
-    def ladder(problem: Problem, smallest: float) -> Ladder[_Rung]:
-        path = _path(problem, start, y)
-
-        first = flight(problem.regimes, problem.partition, x, start, y)
-        earliest = soonest(problem.partition, x, y)
-        usual_x = problem.exact.mean()
-
-        def approximate(mesh: Mesh) -> _Rung:
-            space = Space(model, mesh, x)
-            rung = _Rung(problem, space, followed_start(space, x, start, y, first), goal, earliest)
-            rung.x.floor = usual_x
-            rung.x.limit = problem.exact.ceiling if problem.decay else None
-            return rung
-
-        marks = [x, path.x] if path else [x]
-        return Ladder(approximate, domain(problem, smallest, marks, has_rays=bool(path)), goal)
-
-    problem, rarity = Problem(model, x), 1.0
-    problem.require_drift()
-    near = ladder(problem, goal.tol)
-    # The few paths that do return may take X far up. None is left out that is as likely as they.
+def _checks(goal: Goal, buffer: str, low: float, high: float, **start: Any) -> Checks[Rung]:
+    planner = _planner(goal, buffer, low, high, **start)
+    plan, rarity = planner(0.0), 1.0
+    near = Ladder(plan.on, plan.domain(goal.tol), goal)
     with working("Solving", goal.progress):
-        while problem.decay and problem.drift > 0 and rarity > _RAREST:
-            first = near.rung(0)
-            if first is None or not 0 < abs(first.probability) < _RARE * rarity:
+        # The few paths that do arrive may take X far up. None is left out that is as likely as
+        # they.
+        while plan.decay and rarity > _RAREST and (first := near.rung(0)) is not None:
+            chances = np.abs(first.passage.probabilities)
+            if not (least := chances[chances > 0].min(initial=1)) < _RARE * rarity:
                 break
-            rarity = max(abs(first.probability), rarity * SMALLEST_TAIL)
-            problem = Problem(model, x, problem.reach - math.log(rarity) / problem.decay)
-            near = ladder(problem, goal.tol * rarity)
-        far = ladder(problem, SMALLEST_TAIL * rarity) if problem.decay else None
-        return Checks(goal, near, far, partial(_summaries, goal.tol))
+            rarity = max(least, rarity * SMALLEST_TAIL)
+            plan = planner(-math.log(rarity))
+            near = Ladder(plan.on, plan.domain(goal.tol * rarity), goal)
+        far = Ladder(plan.on, plan.domain(SMALLEST_TAIL * rarity), goal) if plan.decay else None
+        return Checks(goal, near, far, partial(_summaries, plan))
 
 
-def _summaries(tol: float, rung: _Rung) -> dict[str, Summary]:
-    mean_x, mean_time = rung.x.mean(), math.inf if rung.mean_time is None else rung.mean_time
-    never = 0.0 if rung.recurrent else 1 - rung.probability
-    return {
-        "the probability": Summary(np.array([rung.probability]), is_tail=True),
+def _summaries(plan: Plan, rung: Rung) -> dict[str, Summary]:
+    passage = rung.passage
+    never = 0.0 if passage.recurrent else 1 - passage.probability
+    summaries = {
+        "the probability": Summary(passage.probabilities[:1], is_tail=True),
+        "that of the upper end": Summary(passage.probabilities[1:], is_tail=True),
         # E[τ] is infinite unless this is zero, so it must be known which it is.
-        "the chance of no return": Summary(np.array([never]), max(WHOLE, abs(never) / 3) / tol),
-        "E[X]": Summary(np.array([mean_x]), max(rung.x.floor, abs(np.nan_to_num(mean_x)))),
-        "E[τ]": Summary(np.array([mean_time]), mean_time),
+        "the chance of never": Summary(
+            np.array([never]), max(WHOLE, abs(never) / 3) / plan.goal.tol
+        ),
     }
+    if plan.has_mean:
+        mean_time = math.inf if passage.mean_time is None else passage.mean_time
+        summaries["E[τ]"] = Summary(np.array([mean_time]), mean_time)
+    return summaries
 
 
 @builds("FirstReturn")
-def _restored(
-    model: Model, x: float, phase: Hashable, y: float, mesh: Mesh, **rest: Any
-) -> FirstReturn:
-    start, state = (
-        phase_index(model.phases, phase),
-        {"model": model, "x": x, "phase": phase, "y": y},
-    )
-    if "path" not in rest:
-        error = rest.pop("error")
-        checks = _checks(model, x, start, y, Goal(**rest))
-        checks.resume(mesh, error)
-        return FirstReturn(checks.base, checks, state)
-    problem = Problem(model, x, mesh_top(mesh, model.capacity))
-    path, goal = rest["path"] and Ballistic(*rest["path"]), Goal(rest.get("tol", 1e-6), 1)
-    passage = _on_a_mesh(problem, mesh, start, y, path, goal)
-    return FirstReturn(passage, None, state | rest)
+def _restored_return(**state: Any) -> FirstReturn:
+    if "max_unknowns" not in state:
+        return _on_a_mesh(**state)
+    checks = _resumed(state, buffer="y", low=0.0, high=math.inf)
+    return FirstReturn(checks.base, checks, "FirstReturn", state)
+
+
+@builds("FirstExit")
+def _restored_exit(**state: Any) -> FirstExit:
+    checks = _resumed(state)
+    return FirstExit(checks.base, checks, "FirstExit", state)
+
+
+def _resumed(state: dict[str, Any], **interval: Any) -> Checks[Rung]:
+    question = {k: v for k, v in state.items() if k not in (*Goal._fields, "mesh", "error")}
+    checks = _checks(Goal(*(state[name] for name in Goal._fields)), **question, **interval)
+    checks.resume(state["mesh"], state["error"])
+    return checks

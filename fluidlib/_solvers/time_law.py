@@ -6,33 +6,36 @@ from functools import cached_property
 import numpy as np
 
 from .._laws.measure import Measure
-from .._support.errors import warn
+from .._support.errors import ModelError, warn
 from .._support.inputs import Array
-from .._support.inversion import WINDOW, invert
+from .._support.inversion import SOONEST, invert
 from .._support.progress import report
 from .goal import Goal
 from .passage import Passage
 
 _BELOW_TOL = 0.3  # the share of the allowed error that inversion may take
 _MOST_TERMS = 81
-_SOONEST = 1e-7  # of the typical time; it stands for the limit at zero
 _STEPS = np.arange(1, 6)  # along the imaginary axis, at which the transform gives the moments
 _REACH = 0.02  # the length of a step, times the time on which the tail decays
-_CERTAIN = 1e-9
+_HIGHEST_MOMENT = 4  # beyond it, rounding in the transform leaves too few digits
+_CERTAIN, _DOUBTFUL = 1e-9, 1e-6  # chances of never, that are rounding and that may be
 
 
 class TimeMeasure(Measure):
     """The law of (τ, φ at τ). It is known that τ is not below `soonest`."""
 
-    def __init__(self, passage: Passage, goal: Goal, soonest: float) -> None:
-        self.passage, self._goal, self._soonest = passage, goal, soonest
+    def __init__(self, passage: Passage, ends: list[int], goal: Goal, soonest: float) -> None:
+        self.passage, self._ends, self._goal, self._soonest = passage, ends, goal, soonest
         self._last: tuple[object, tuple[Array, Array]] | None = None
-        spread = passage.spread_transform(0)
-        masses = np.reshape([atom.masses for atom in passage.atoms], (-1, spread.size))
-        atoms = np.array([atom.time for atom in passage.atoms]), masses
-        super().__init__("τ", passage.space.model.phases, spread, atoms, passage.time_scale)
-        if not passage.recurrent and 1 - self.mass > _CERTAIN:
+        phases, atoms = passage.space.model.phases, passage.atoms_of_time(ends)
+        super().__init__("τ", phases, self._by_phase(0), atoms, passage.time_scale)
+        # At one end alone, what is missing went to the other, and is no infinite time.
+        self._is_whole = len(ends) == 2
+        if self._is_whole and not passage.recurrent and 1 - self.mass > _CERTAIN:
             self.never = 1 - self.mass
+
+    def _by_phase(self, s: complex) -> Array:
+        return self.passage.spread_transform(s)[self._ends].sum(axis=0)
 
     def transform(self, s: Array, chosen: list[int]) -> Array:
         """E[exp(-sτ); φ at τ in chosen], for a flat array s."""
@@ -41,7 +44,7 @@ class TimeMeasure(Measure):
 
     def _spread_transform(self, s: Array, chosen: list[int]) -> Array:
         report(f"{s.size} values of Ψ(s), with {self.passage.space.size:,} unknowns")
-        values = [self.passage.spread_transform(v)[chosen].sum() for v in s.tolist()]
+        values = [self._by_phase(v)[chosen].sum() for v in s.tolist()]
         return np.array(values, dtype=s.dtype)
 
     def _inverted(
@@ -66,7 +69,7 @@ class TimeMeasure(Measure):
                 return _BELOW_TOL * goal.for_tails(values + self.never)
             return _BELOW_TOL * self.mass * goal.for_probabilities(values)
 
-        times = np.maximum(times, _SOONEST * self.scale)
+        times = np.maximum(times, SOONEST * self.scale)
         aliasing = _BELOW_TOL**2 * min(goal.tol, 1e-3)
         result = invert(transform, times, self.scale, allowed, aliasing, _MOST_TERMS)
         self._last = key, result
@@ -102,35 +105,18 @@ class TimeMeasure(Measure):
     def density(self, v: Array) -> Array:
         return np.transpose([self._inverted(v, True, [i])[0] for i in range(len(self.phases))])
 
-    def _above(self, v: Array) -> Array:
-        return self.summed(v, "sf", list(range(len(self.phases)))) - self.never
-
-    def _bracket(self, tails: Array) -> tuple[Array, Array]:
-        """Each window costs dozens of Ψ(s), so start from where an exponential tail would be."""
-        guess = self.scale * np.log(np.maximum(self.mass / tails, 1.01))
-        high = self.scale * WINDOW ** np.ceil(np.log(guess / self.scale) / math.log(WINDOW))
-        high *= 1 - 1e-12
-        for _ in range(40):
-            if not (short := self._above(high) > tails).any():
-                break
-            high[short] *= WINDOW
-        low = high / WINDOW * (1 + 2e-12)
-        while (far := (low > 0) & (self._above(low) <= tails)).any():
-            high[far], low[far] = low[far], low[far] / WINDOW
-            low[low < _SOONEST * self.scale] = 0
-        return low, np.where(self._above(np.zeros(1)) <= tails, 0, high)
+    @property
+    def is_costly(self) -> bool:
+        return True
 
     def mean(self) -> float:
-        """E[τ]; infinite if Y may never return."""
-        if self.passage.mean_time is not None:
+        if self._is_whole and self.passage.mean_time is not None:
             return self.passage.mean_time
-        return math.inf if self._may_never_come() else super().mean()
+        return super().mean()
 
-    def variance(self) -> float:
-        return math.inf if self._may_never_come() else super().variance()
-
-    def _may_never_come(self) -> bool:
-        if 0 < self.never <= min(self._goal.tol, 1e-6):
+    def may_never_come(self) -> bool:
+        """If so, the moments are infinite. Those of this measure are given that it does come."""
+        if 0 < self.never <= min(self._goal.tol, _DOUBTFUL):
             warn(
                 f"Y returns with probability 1 - {self.never:.0e}, which cannot be told from one. "
                 "The moments of τ are given on condition that it does; otherwise they are infinite."
@@ -141,6 +127,10 @@ class TimeMeasure(Measure):
     def spread_moment(self, order: int, about: float) -> Array:
         if not self.spread.any():
             return self.spread
+        if order > _HIGHEST_MOMENT:
+            raise ModelError(
+                f"A time has moments up to order {_HIGHEST_MOMENT} only. Use its transform, lst."
+            )
         raw = self._raw_moments
         return np.sum(
             [math.comb(order, k) * (-about) ** (order - k) * raw[k] for k in range(order + 1)],
@@ -152,12 +142,12 @@ class TimeMeasure(Measure):
         """By order and phase, from a polynomial through the transform at small imaginary s."""
         step, total = _REACH / self.scale, self.spread.sum()
         for _ in range(12):  # E[τ²] / 2E[τ] is about the time on which the tail decays
-            value = self.passage.spread_transform(1j * step).sum() / total
+            value = self._by_phase(1j * step).sum() / total
             reach = abs((1 - value.real) / value.imag)
             if _REACH / 4 < reach < 1.5 * _REACH:
                 break
             step *= _REACH / 2 / np.clip(reach, 1e-4, 1e2)
-        values = np.array([self.passage.spread_transform(1j * step * k) for k in _STEPS.tolist()])
+        values = np.array([self._by_phase(1j * step * k) for k in _STEPS.tolist()])
         values = np.r_[values[::-1].conj(), self.spread[None], values]
         points = np.r_[-_STEPS[::-1], 0, _STEPS]
         series = np.linalg.solve(np.vander(points, increasing=True).astype(float), values)

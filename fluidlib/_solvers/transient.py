@@ -1,6 +1,6 @@
 """`transient`: the law of (X, φ) at a given time, the paper's V(t) = exp(B t)."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -16,11 +16,11 @@ from .._laws.distribution import Distribution
 from .._laws.problem import Problem
 from .._laws.reader import Reader
 from .._model.ballistic import Ballistic, at_time, furthest
-from .._model.model import Model, c_rates, checked_level, checked_model
+from .._model.model import Model, c_rates, checked_model, every_generator, x_alone
 from .._model.regimes import Partition, Regimes, merged
-from .._support.errors import ConvergenceError, UnstableError
+from .._support.errors import ConvergenceError, ModelError
 from .._support.exponential import Exponential, Trajectory, trajectory
-from .._support.inputs import Array, phase_index, positive
+from .._support.inputs import Array, positive
 from .._support.linalg import Factors, Matrix, block, dense, norm, plus_diagonal
 from .._support.progress import working
 from .._support.storage import Record, builds
@@ -29,6 +29,7 @@ from .checked_reader import CheckedReader
 from .checks import Checks, Summary, with_parts
 from .goal import SMALLEST_TAIL, Goal, checked_goal
 from .ladder import Domain, Ladder, domain
+from .origin import Origin, Point, checked_origin
 
 _BEYOND_FRONT = 2  # times as far as X can go, so that no ripple meets the end of the mesh
 _SMOOTHED = 50  # expected jumps, after which the density has no fronts left
@@ -64,30 +65,57 @@ class _Snapshot:
     """The transient law on one mesh."""
 
     def __init__(
-        self, model: Model, mesh: Mesh, x: float, phase: int, path: Ballistic, tol: float
+        self,
+        model: Model,
+        mesh: Mesh,
+        origin: Origin,
+        t: float,
+        paths: list[Ballistic | None],
+        tol: float,
     ) -> None:
-        self.space = space = Space(model, mesh, x)
-        B, start = generator(space), space.point_mass(x, phase)
-        alike = np.flatnonzero(path.phases[space.phase])
-        atom, self._masses = np.zeros(len(model.T)), np.zeros((2, space.size))
-        staying = Exponential(block(model.T, path.phases, path.phases))
-        t, first = path.time, np.eye(atom.size)[phase, path.phases]
-        atom[path.phases] = staying.rows(first, np.array([t]))[0]
-        if not path.phases.all() and t > 0:
-            self._masses = _evolve(B, start, t, tol)
-            if atom.sum() > 1e-16:
-                self._masses[:, alike] -= _evolve(block(B, alike, alike), start[alike], t, tol)
-        total = self._masses[-1].sum() + atom.sum()
+        self.space = space = Space(model, mesh, origin.levels)
+        B, start = generator(space), origin.masses(space)
+        self._masses, atoms = np.zeros((2, space.size)), []
+        for point, path in zip(origin.points, paths, strict=True):
+            if path is None:
+                continue
+            own, alike = (
+                point.chance * space.point_mass(point.x, point.phase),
+                np.flatnonzero(path.phases[space.phase]),
+            )
+            atom = _staying(space, point, path)
+            if path.phases.all() or t == 0:  # all of it keeps to the path
+                start = start - own
+            elif atom is None or atom.sum() > 1e-16:
+                image = np.zeros((2, space.size))
+                image[:, alike] = _evolve(block(B, alike, alike), own[alike], t, tol)
+                self._masses -= image
+                atom = space.by_phase(image[-1]) if atom is None else atom
+            atoms.append((min(path.x, space.nodes[-1]), atom))
+        if np.abs(start).sum() > 1e-14:
+            self._masses += _evolve(B, start, t, tol) if t else start
+        total = self._masses[-1].sum() + sum(atom.sum() for _, atom in atoms)
         self.noise = abs(total - 1)
         if not self.noise < 1e-3:
             raise ConvergenceError(
                 f"The transient law misses a total of one by {self.noise:.0e}. Use a finer mesh."
             )
-        self._masses, atom = self._masses / total, atom / total
-        self.law = level_law(space, self._masses[-1], [(min(path.x, space.nodes[-1]), atom)])
+        self._masses /= total
+        self.law = level_law(space, self._masses[-1], [(x, atom / total) for x, atom in atoms])
 
     def blame(self) -> Blame:
         return self.space.blame(self._masses)
+
+
+def _staying(space: Space, point: Point, path: Ballistic) -> Any:
+    """By phase, the mass that is still on the path; None if T changes along it."""
+    generators = every_generator(space.model)
+    if len(generators) > 1 and path.time > 0 and not path.phases.all():
+        return None
+    masses = point.chance * np.eye(path.phases.size)[point.phase]
+    staying = Exponential(block(generators[0], path.phases, path.phases))
+    masses[path.phases] = staying.rows(masses[path.phases], np.array([path.time]))[0]
+    return masses
 
 
 def _evolve(B: Matrix, start: Array, t: float, tol: float) -> Array:
@@ -115,24 +143,24 @@ def _evolve(B: Matrix, start: Array, t: float, tol: float) -> Array:
 @one_thread
 def transient(
     model: Model,
-    t: float,
-    x: float,
-    phase: Hashable,
+    t: Any,
+    x: Any,
+    phase: Any,
     mesh: Mesh | None = None,
     tol: float = 1e-3,
     *,
     max_unknowns: int = 5000,
     progress: bool = True,
-) -> TransientLaw:
-    """The law of (X, φ) at time t, from a point: α exp(B t). X need not be stable.
+) -> Any:
+    """The law of (X, φ) at time t: α exp(B t). X need not be stable, nor T irreducible.
 
     Parameters
     ----------
     model : Model
         Its r plays no part.
-    t : float
+    t : float or sequence of float
     x, phase
-        The start. The phase is a label or an index.
+        The start, which may be random, as for `first_return`.
     mesh, tol, max_unknowns, progress : optional
         As for `solve`. P(X = 0) and the mean are settled at once. The default `tol` is loose
         because at early times the density has moving jumps, near which convergence is slow.
@@ -141,6 +169,7 @@ def transient(
     -------
     Distribution
         With the methods of ``solve(model).x``, and the attributes `error` and `mesh`.
+        For a sequence of times, a list of them.
 
     Examples
     --------
@@ -149,22 +178,29 @@ def transient(
     0.21
     """
     goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
-    x, t = checked_level(model, x), positive(t, "t", or_zero=True)
-    start = phase_index(model.phases, phase)
-    model = Model(model.T, model.c, np.zeros(len(model.T)), model.phases, model.capacity)
+    if np.iterable(t) and not isinstance(t, str):
+        aims: dict[str, Any] = {"max_unknowns": max_unknowns, "progress": progress}
+        return [transient(model, one, x, phase, mesh, tol, **aims) for one in t]
+    model, t = x_alone(model, "transient"), positive(t, "t", or_zero=True)
     if mesh is None:
-        return _checked(model, t, x, start, **goal._asdict())
+        return _checked(model, t, x, phase, **goal._asdict())
+    origin = checked_origin(model, x, phase)
+    origin = origin._replace(levels=[point.x for point in origin.points])
     regimes = Regimes(model, mesh_top(mesh, model.capacity))
-    mesh = with_start(aligned(mesh, regimes), c_rates(model)[start], x)
-    path = at_time(_partition(regimes, x), x, start, t)
+    mesh, partition = aligned(mesh, regimes), _partition(regimes, origin)
+    for point in origin.points:
+        mesh = with_start(mesh, c_rates(model)[point.phase], point.x)
+    paths = [at_time(partition, point.x, point.phase, t) for point in origin.points]
     with working("Solving on the given mesh", progress):
-        law = _Snapshot(model, mesh, x, start, path, 1e-10).law
+        law = _Snapshot(model, mesh, origin, t, paths, 1e-10).law
     atoms = law.atom_levels, law.atom_masses
-    return _on_a_mesh(None, phases=law.phases, mesh=mesh, masses=law.masses, atoms=atoms)
+    return _on_a_mesh(
+        None, phases=law.phases, mesh=mesh, masses=law.masses, atoms=atoms, capacity=law.capacity
+    )
 
 
-def _partition(regimes: Regimes, x: float) -> Partition:
-    inner = merged([*regimes.breaks, x], regimes.top)
+def _partition(regimes: Regimes, origin: Origin) -> Partition:
+    inner = merged([*regimes.breaks, *origin.levels], regimes.top)
     return Partition(regimes.model, np.r_[0, inner, regimes.top])
 
 
@@ -173,29 +209,35 @@ def _partition(regimes: Regimes, x: float) -> Partition:
 def _checked(
     model: Model,
     t: float,
-    x: float,
-    start: int,
+    x: Any,
+    phase: Any,
     mesh: Mesh | None = None,
     error: float | None = None,
     **aims: Any,
 ) -> TransientLaw:
     """On chosen meshes. `mesh` and `error` are those of a stored law."""
-    goal = Goal(**aims)
+    goal, origin = Goal(**aims), checked_origin(model, x, phase)
+    highest = max(origin.levels)
     fastest = max(
         0.0, *(rate(level) for rate in c_rates(model) for level in (1e-300, *rate.breaks))
     )
-    regimes = Regimes(model, min(model.capacity, 1.05 * x + _BEYOND_FRONT * fastest * t or 1.0))
-    partition = _partition(regimes, x)
-    path, limit = at_time(partition, x, start, t), furthest(partition, x, t)
+    regimes = Regimes(
+        model, min(model.capacity, 1.05 * highest + _BEYOND_FRONT * fastest * t or 1.0)
+    )
+    partition = _partition(regimes, origin)
+    paths = [at_time(partition, point.x, point.phase, t) for point in origin.points]
+    limit = furthest(partition, highest, t)
     # The density jumps at the fronts: where X would be, had it been in one phase throughout.
-    fronts = [at_time(partition, x, i, t).x for i in range(len(model.T))]
-    marks = [x, *(fronts if np.abs(model.T).max() * t < _SMOOTHED else [])]
+    starts = {point.x for point in origin.points} or {origin.levels[0], highest}
+    fronts = (at_time(partition, level, i, t) for level in starts for i in range(len(model.phases)))
+    is_early = np.abs(every_generator(model)).max() * t < _SMOOTHED
+    marks = [*origin.levels, *(front.x for front in fronts if front and is_early)]
     problem = None
-    with suppress(UnstableError, ConvergenceError):  # then only the speed of X bounds it
-        problem = Problem(model, x)
+    with suppress(ModelError, ConvergenceError):  # then only the speed of X bounds it
+        problem = Problem(model, origin.levels)
 
     def approximate(mesh: Mesh) -> _Snapshot:
-        snapshot = _Snapshot(model, mesh, x, start, path, goal.tol / 30)
+        snapshot = _Snapshot(model, mesh, origin, t, paths, goal.tol / 30)
         snapshot.law.end_at(limit)
         snapshot.law.floor = _SMALL_MEAN * snapshot.law.scale
         return snapshot
@@ -214,7 +256,7 @@ def _checked(
     checks = Checks(goal, ladder(goal.tol), ladder(SMALLEST_TAIL), summaries)
     if mesh is not None:
         checks.resume(mesh, error)
-    state = {"model": model, "t": t, "x": x, "start": start, "mesh": checks.base.space.mesh}
+    state = {"model": model, "t": t, "x": x, "phase": phase, "mesh": checks.base.space.mesh}
     return TransientLaw(
         CheckedReader(checks, lambda rung: rung.law),
         checks.base.space.mesh,

@@ -6,11 +6,12 @@ from functools import singledispatch
 import numpy as np
 
 from .._laws.distribution import Distribution, reader_of
-from .._model.model import Model, c_rates, r_rates
+from .._model.model import Model, c_rates, every_generator, r_rates
 from .._model.piecewise import Piecewise, piece_name
 from .._simulation.samples import Averages, Path, Returns, average
-from .._solvers.first_return import FirstReturn
+from .._solvers.joint_queries import Overflow
 from .._solvers.operators import Operators
+from .._solvers.passage_results import Arrival, FirstExit, FirstReturn
 from .._solvers.solve import Solution
 from .._solvers.sweep import Sweep
 from .._solvers.transient import TransientLaw
@@ -63,6 +64,7 @@ def _(sol: Solution) -> Summary:
         "E[X]": f"{sol.x.mean():.5g}",
         "P(Y = 0)": f"{sol.y.prob_zero:.5g}",
         "E[Y]": f"{sol.y.mean():.5g}",
+        **({"P(Y full)": f"{sol.y.prob_full:.3g}"} if math.isfinite(sol.model.y_capacity) else {}),
         "drift of Y": f"{sol.drift:.5g}",
         "error": error_bound(sol.error),
         "mesh": str(sol.mesh),
@@ -77,6 +79,26 @@ def _(ret: FirstReturn) -> Summary:
         "error": error_bound(ret.error),
         "mesh": str(ret.mesh),
     }
+
+
+@_summary.register
+def _(out: FirstExit) -> Summary:
+    return "First exit", {
+        "P(low first)": f"{out.prob_low:.5g}",
+        "P(high first)": f"{out.prob_high:.5g}",
+        "error": error_bound(out.error),
+        "mesh": str(out.mesh),
+    }
+
+
+@_summary.register
+def _(arrival: Arrival) -> Summary:
+    return "Arrival at one end", {"probability": f"{arrival.probability:.5g}"}
+
+
+@_summary.register
+def _(overflow: Overflow) -> Summary:
+    return "Overflow", {"of X": f"{overflow.x:.3g}", "of Y": f"{overflow.y:.3g}"}
 
 
 @_summary.register
@@ -129,7 +151,12 @@ def _(model: Model) -> str:
 def _(model: Model) -> str:
     c, r = c_rates(model), r_rates(model)
     rows: list[tuple[object, ...]] = [
-        (label, f"{abs(model.T[i, i]):g}", _in_words(c[i]), _in_words(r[i]))
+        (
+            label,
+            " or ".join(dict.fromkeys(f"{abs(T[i, i]):g}" for T in every_generator(model))),
+            _in_words(c[i]),
+            _in_words(r[i]),
+        )
         for i, label in enumerate(model.phases[:_ROWS_SHOWN])
     ]
     rows += [("...", "", "", "")] * (len(model.phases) > _ROWS_SHOWN)
@@ -142,7 +169,10 @@ def _size(model: Model) -> str:
 
 
 def _extent(model: Model) -> str:
-    return "X unbounded" if math.isinf(model.capacity) else f"capacity {model.capacity:g}"
+    parts = ["X unbounded" if math.isinf(model.capacity) else f"capacity {model.capacity:g}"]
+    parts += [f"y_capacity {model.y_capacity:g}"] * math.isfinite(model.y_capacity)
+    rules = ("on_empty", "on_full", "while_y_empty", "while_y_full")
+    return ", ".join(parts + [name for name in rules if getattr(model, name) is not None])
 
 
 def _in_words(rate: Piecewise) -> str:

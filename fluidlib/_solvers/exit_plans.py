@@ -1,0 +1,255 @@
+"""How the passage of each buffer to the ends of an interval is laid out on a mesh."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from .._dg.assembly import assemble
+from .._dg.level_law import LevelLaw
+from .._dg.mesh import Mesh
+from .._dg.space import Space
+from .._laws.exact import NEVER, mean_rate, tail_decay
+from .._laws.problem import Problem
+from .._model.ballistic import Ballistic, Flight, at_level, flight, soonest
+from .._model.feedback import CEILING
+from .._model.model import Model, every_generator, has_feedback, x_rates
+from .._model.regimes import Partition, Regimes, declared_breaks, merged
+from .._riccati.descent import Descent, Sources
+from .._riccati.exits import Absorption, Crossing
+from .._support.chains import closed_classes
+from .._support.errors import ModelError
+from .._support.inputs import Array
+from .first_flight import first_flight
+from .goal import Goal
+from .heights import side_of
+from .ladder import CUT_BELOW_TOL, Domain, domain
+from .origin import Origin, Point
+from .passage import Arrivals, Passage, Route
+from .time_law import TimeMeasure
+
+_CELL = 5  # decay lengths
+_NO_ATOM = 35  # expected jumps on a ballistic path, after which its atom is below rounding
+
+ENDS = {"both": [0, 1], "low": [0], "high": [1]}
+
+
+class Rung:
+    """A passage, with its laws at either end and at both."""
+
+    def __init__(self, passage: Passage, plan: "Plan") -> None:
+        self.passage, self.space, self.noise, self.blame = (
+            passage,
+            passage.space,
+            passage.noise,
+            passage.blame,
+        )
+        self.x = {name: plan.finished(passage.law_of_x(ends)) for name, ends in ENDS.items()}
+        self._plan = plan
+
+    @cached_property
+    def time(self) -> dict[str, TimeMeasure]:
+        plan = self._plan
+        return {
+            name: TimeMeasure(self.passage, ends, plan.goal, plan.soonest)
+            for name, ends in ENDS.items()
+        }
+
+
+class Plan(ABC):
+    """What all the meshes of one passage share.
+
+    Attributes
+    ----------
+    decay : the rate at which the part of X beyond a cut stops mattering; 0 if there is no cut
+    soonest : a time that τ cannot be below
+    has_mean : whether each mesh gives E[τ] at no further cost
+    """
+
+    decay, soonest, has_mean = 0.0, 0.0, False
+
+    def __init__(self, origin: Origin, goal: Goal) -> None:
+        self.origin, self.goal = origin, goal
+
+    @abstractmethod
+    def domain(self, smallest: float) -> Domain: ...
+
+    @abstractmethod
+    def on(self, mesh: Mesh) -> Rung: ...
+
+    def finished(self, law: LevelLaw) -> LevelLaw:
+        """The law of X, with what is known of it apart from the mesh."""
+        return law
+
+
+class YPlan(Plan):
+    """Y from `y` to 0 or to `high`, both counted from the lower end. `ceiling` is its capacity."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        origin: Origin,
+        y: float,
+        high: float,
+        ceiling: float,
+        goal: Goal,
+        is_chosen: bool = True,
+    ) -> None:
+        super().__init__(origin, goal)
+        self.problem, self._y, self._is_chosen = problem, y, is_chosen
+        self._top, self._reflects = min(high, ceiling), ceiling < high
+        self._flights = [
+            flight(problem.regimes, problem.partition, p.x, p.phase, y, self._top)
+            for p in origin.points
+        ]
+        self.paths = [self._path(own) for own in self._flights]
+        self.decay, is_open = problem.decay, math.isinf(self._top)
+        self.has_mean = is_open and problem.drift < 0 and problem.exact.is_unique
+        if is_open:
+            problem.require_drift()
+        if (
+            is_chosen
+            and origin.tail is None
+            and (is_open or self._reflects)
+            and not has_feedback(problem.model)
+        ):
+            self.soonest = min(soonest(problem.partition, point.x, y) for point in origin.points)
+
+    def _path(self, own: Flight) -> Ballistic | None:
+        """The ballistic path to an end, if it carries an atom that can be told from zero."""
+        path, problem = own.landing, self.problem
+        if path is None or (own.at_top and self._reflects):
+            return None
+        leaving = (
+            every_generator(problem.model)[:, path.phases][..., ~path.phases].sum(axis=-1).min()
+        )
+        too_far = problem.decay and path.x >= problem.regimes.top and not path.phases.all()
+        return None if path.time and (leaving * path.time > _NO_ATOM or too_far) else path
+
+    def domain(self, smallest: float) -> Domain:
+        landings = [path.x for path in self.paths if path]
+        return domain(
+            self.problem, smallest, [*self.origin.levels, *landings], has_rays=bool(landings)
+        )
+
+    @cached_property
+    def _usual_x(self) -> float:
+        return self.problem.exact.mean() or self.problem.regimes.top
+
+    def finished(self, law: LevelLaw) -> LevelLaw:
+        if self._is_chosen:
+            law.floor, law.limit = self._usual_x, self.problem.exact.ceiling if self.decay else None
+            law.smeared_atoms = [
+                own.landing.x for own in self._flights if own.landing and own.is_shared
+            ]
+        return law
+
+    def on(self, mesh: Mesh) -> Rung:
+        problem, origin, y, top = self.problem, self.origin, self._y, self._top
+        space = Space(problem.model, mesh, origin.levels)
+        whole, start = assemble(space, problem.regimes, math.isinf(top)), origin.masses(space)
+        if problem.exact.is_unique:
+            whole.closed_class(np.flatnonzero(start))  # raises if there are several
+        arrivals, smooth = Arrivals(space), origin.smooth(space)
+        arrivals.at_once[0] = smooth * (whole.sign <= 0) * (y == 0)
+        arrivals.at_once[1] = smooth * (whole.sign >= 0) * (y == top and not self._reflects)
+        at_once = arrivals.at_once.sum(axis=0)
+        ceiling = side_of(problem, space, whole, CEILING).boundary if self._reflects else None
+
+        def route(masses: Array, allowed: Array) -> Route:
+            if math.isinf(top):
+                return Descent(whole, Sources.at(masses, y), allowed)
+            return Crossing(
+                whole, masses, y, top, allowed, ceiling if allowed.size == space.size else None
+            )
+
+        # Following the first flight costs exp(U y), which at y = 0 only an atom is worth.
+        if self._is_chosen and math.isinf(top) and (y > 0 or any(self.paths)):
+            sources = [Sources.at(smooth - at_once, y)] * (origin.tail is not None)
+            for point, own in zip(origin.points, self._flights, strict=True):
+                leaving, atoms = first_flight(space, own, point.phase, point.chance)
+                sources, arrivals.atoms = sources + leaving, arrivals.atoms + atoms
+            if sources:
+                arrivals.add(
+                    Descent(whole, Sources.joined(sources, space.size), np.arange(space.size))
+                )
+        else:
+            found = zip(origin.points, self.paths, self._flights, strict=True)
+            paths = [
+                (p, path, int(own.at_top))
+                for p, path, own in found
+                if path and path.x <= space.nodes[-1]
+            ]
+            arrivals.project(space, start - at_once, paths, route)
+        return Rung(Passage(whole, arrivals, start, y), self)
+
+
+class XPlan(Plan):
+    """X to `low` or to `high`. The model has r = 0."""
+
+    def __init__(
+        self, model: Model, origin: Origin, low: float, high: float, goal: Goal, depth: float
+    ) -> None:
+        """The regimes reach `depth` decay lengths further out than usual."""
+        super().__init__(origin, goal)
+        self._model, self._low, self._high = model, low, high
+        top = min(high, model.capacity)
+        self._base = max([*origin.levels, *declared_breaks(x_rates(model), top)])
+        self._escapes = False
+        if math.isinf(top):
+            last = Partition(model, np.array([0, self._base + 1, math.inf]))
+            T, c = last.T[-1], last.c[-1]
+            # If X drifts up, a path that gets far enough never comes back, and is dropped there.
+            self._escapes = mean_rate(T, c) >= 0 and (c > 0).any()
+            self.decay = tail_decay(T, -c if self._escapes else c)
+            if not self.decay and c.min() < 0 < c.max():
+                raise ModelError(
+                    "X has no drift that would bound where it goes. Give a finite high, or a "
+                    "capacity."
+                )
+            top = self._base + (NEVER + depth) / self.decay if self.decay else 2 * self._base or 1.0
+        self._regimes = Regimes(model, top)
+        inner = merged([*self._regimes.breaks, *origin.levels, low], top)
+        self._partition = Partition(model, np.r_[0, inner, top])
+
+    def domain(self, smallest: float) -> Domain:
+        lengths = -math.log(CUT_BELOW_TOL * min(smallest, 1e-3))
+        marks, partition = [*self.origin.levels, self._low], self._partition
+        # An end that is hard to reach gets its digits only from cells that follow the decay.
+        for T, c, low, high in zip(
+            partition.T, partition.c, partition.nodes, partition.nodes[1:], strict=False
+        ):
+            if not self.decay and all(c[own].any() for own in closed_classes(T)):
+                span = max(tail_decay(T, c), tail_decay(T, -c)) * (high - low)
+                marks += [*np.linspace(low, high, 1 + int(min(span, NEVER) / _CELL))]
+        return Domain(self._regimes, marks, False, self._base, self.decay, lengths)
+
+    def _path(self, point: Point) -> Ballistic | None:
+        step = self._partition.direction[self._partition.node_at(point.x), point.phase]
+        if (point.x == self._low and step <= 0) or (point.x == self._high and step >= 0):
+            return Ballistic(0.0, point.x, np.arange(len(self._model.phases)) == point.phase)
+        ends = [end for end in (self._low, self._high) if end <= self._regimes.top]
+        return at_level(self._partition, point.x, point.phase, ends)
+
+    def on(self, mesh: Mesh) -> Rung:
+        cut = mesh.nodes[-1] if self._escapes else math.inf
+        stops = [
+            level for level in (self._low, self._high, cut) if level <= mesh.nodes[-1] * (1 + 1e-9)
+        ]
+        space = Space(self._model, mesh, self.origin.levels, stops)
+        free, whole = space.under(self._model), assemble(space, self._regimes, for_psi=False)
+        low, high, lost = (
+            np.flatnonzero(~space.is_density & np.isclose(space.level, v, 1e-9, 0))
+            for v in (self._low, self._high, cut)
+        )
+        found = ((point, self._path(point)) for point in self.origin.points)
+        paths = [(point, path, int(path.x > self._low)) for point, path in found if path]
+        arrivals, start = Arrivals(space), self.origin.masses(free)
+        arrivals.project(
+            free,
+            start,
+            paths,
+            lambda masses, allowed: Absorption(whole, masses, [low, high], lost, allowed),
+        )
+        return Rung(Passage(whole, arrivals, start, 0.0), self)
