@@ -1,23 +1,23 @@
 """A gallery of ready-made models."""
 
 import math
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
 
+from . import chains
 from ._model.model import Model
 from ._model.piecewise import Piecewise
 from ._support.errors import ModelError, require_memory
-from ._support.inputs import Array, count, positive
+from ._support.inputs import Array, count, positive, real_array
 
-__all__ = ["bandwidth_sharing", "coral_reef", "tandem"]
+__all__ = ["bandwidth_sharing", "coral_reef", "production_line", "tandem"]
 
 
 def _on_off(alpha: float, beta: float, sources: int) -> Array:
     """The generator of the number of sources that are on, from all of them down to none."""
-    on = np.arange(sources, -1, -1)
-    rates = np.diag(alpha * on[:-1], 1) + np.diag(beta * (sources - on[1:]), -1)
-    return rates - np.diag(rates.sum(axis=1))
+    return chains.on_off(sources, beta, alpha).T[::-1, ::-1]
 
 
 def _all_positive(**parameters: float) -> None:
@@ -37,6 +37,7 @@ def bandwidth_sharing(
     lambda2: float = 16.25,
     x_star: float = 1.6,
     capacity: float = math.inf,
+    y_capacity: float = math.inf,
     level_dependent: bool = False,
     sources1: int = 1,
     sources2: int = 1,
@@ -58,8 +59,8 @@ def bandwidth_sharing(
         that input passes straight through and Y gets the rest of the link.
     x_star : float
         The threshold, from 0 to infinity.
-    capacity : float
-        The size of the first buffer.
+    capacity, y_capacity : float
+        The sizes of the two buffers.
     level_dependent : bool
         With True, X gets the whole link above x*: the original model, the paper's Table 1.
         With False it keeps θ₁: the paper's modification, Table 2.
@@ -96,7 +97,7 @@ def bandwidth_sharing(
         passing = in1 if in1 <= share * (1 + 1e-14) else 0
         r.append(by_level(in2 - (kappa - theta1), in2, in2 - (kappa - passing)))
         labels.append(f"{on1}{',' * (max(n1, n2) > 9)}{on2}")
-    return Model(T, c, r, labels, capacity)
+    return Model(T, c, r, labels, capacity, y_capacity=y_capacity)
 
 
 def tandem(
@@ -108,6 +109,7 @@ def tandem(
     mu2: float = 1.4,
     sources: int = 1,
     capacity: float = math.inf,
+    y_capacity: float = math.inf,
 ) -> Model:
     """Two buffers in series: on-off sources fill X, and what leaves X fills Y.
 
@@ -121,8 +123,8 @@ def tandem(
         The service rates of X and Y.
     sources : int
         The number of sources. The label of a phase is, as text, the number that are on.
-    capacity : float
-        The size of the first buffer. What overflows it is lost.
+    capacity, y_capacity : float
+        The sizes of the two buffers. What overflows them is lost.
 
     Examples
     --------
@@ -131,10 +133,9 @@ def tandem(
     """
     _all_positive(alpha=alpha, beta=beta, peak=peak, mu1=mu1, mu2=mu2)
     sources = count(sources, "sources", 1)
-    require_memory(6 * sources**2, f"A model of {sources + 1:,} phases", "Use fewer sources")
-    on = np.arange(sources, -1, -1)
+    T, on = _on_off(alpha, beta, sources), np.arange(sources, -1, -1)
     r = [Piecewise([], [mu1 - mu2], at_zero=min(k * peak, mu1) - mu2) for k in on]
-    return Model(_on_off(alpha, beta, sources), on * peak - mu1, r, map(str, on), capacity)
+    return Model(T, on * peak - mu1, r, map(str, on), capacity, y_capacity=y_capacity)
 
 
 def coral_reef(
@@ -145,6 +146,7 @@ def coral_reef(
     bleaching: float = 1.5,
     threshold: float = 0.6,
     photosynthesis: float = 2.5,
+    y_capacity: float = math.inf,
 ) -> Model:
     """The coral of the paper's introduction. The parameters are illustrative, not measured.
 
@@ -162,6 +164,8 @@ def coral_reef(
         The density that just feeds the coral.
     photosynthesis : float
         The lipids that a unit of density makes in a year.
+    y_capacity : float
+        The most that the store can hold.
 
     Examples
     --------
@@ -175,4 +179,64 @@ def coral_reef(
         return photosynthesis * (x - threshold)
 
     T = [[-heatwaves, heatwaves], [cooling, -cooling]]
-    return Model(T, [growth, -bleaching], [surplus, surplus], ["normal", "heatwave"], capacity=1)
+    return Model(
+        T,
+        [growth, -bleaching],
+        [surplus, surplus],
+        ["normal", "heatwave"],
+        capacity=1,
+        y_capacity=y_capacity,
+    )
+
+
+def production_line(
+    *,
+    speeds: Sequence[float] = (1, 1, 1),
+    failures: Sequence[float] = (0.1, 0.1, 0.1),
+    repairs: Sequence[float] = (0.5, 0.5, 0.5),
+    buffers: Sequence[float] = (4, 4),
+    y_capacity: float | None = None,
+) -> Model:
+    """Three machines in a line, with the buffers X and Y between them.
+
+    The middle machine is slowed to its supplier's speed while X is empty, and to its customer's
+    while Y is full. The first is slowed while X is full, by ``overflow.x`` on average, so the
+    throughput is its own mean speed less that. A label says which machines are up, as in ``"101"``.
+
+    Parameters
+    ----------
+    speeds, failures, repairs : three floats each
+        A machine fails at its rate whether it is idle or not.
+    buffers : two floats
+        The capacities of X and Y.
+    y_capacity : float, optional
+        Takes the place of the second of the buffers.
+
+    Examples
+    --------
+    >>> sol = fl.solve(fl.models.production_line())
+    >>> print(f"{0.5 / 0.6 - sol.overflow.x:.4f}")
+    0.7333
+    """
+    given = {"speeds": speeds, "failures": failures, "repairs": repairs, "buffers": buffers}
+    for name, values in given.items():
+        wanted = 2 if name == "buffers" else 3
+        if real_array(values, name, finite=False).shape != (wanted,):
+            raise ModelError(f"{name} must be a list of {wanted} numbers; got {values!r:.60}.")
+        for value in values:
+            positive(
+                value, f"Each of the {name}", or_zero=name == "failures", finite=name != "buffers"
+            )
+    machines = (
+        [[-fail, fail], [repair, -repair]] for fail, repair in zip(failures, repairs, strict=True)
+    )
+    labels = ["".join(ups) for ups in product("10", repeat=3)]
+    first, middle, last = (np.multiply([[int(up) for up in label] for label in labels], speeds)).T
+    r = [
+        Piecewise([], [b - c], at_zero=min(a, b) - c)
+        for a, b, c in zip(first, middle, last, strict=True)
+    ]
+    top = buffers[1] if y_capacity is None else y_capacity
+    blocked = {"c": first - np.minimum(middle, last)} if math.isfinite(top) else None
+    T = chains.product(*machines).T
+    return Model(T, first - middle, r, labels, buffers[0], y_capacity=top, while_y_full=blocked)

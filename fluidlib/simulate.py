@@ -14,13 +14,20 @@ from typing import TypeAlias
 import numpy as np
 
 from ._laws.empirical import cut_paths
+from ._laws.exact import phase_shares
 from ._laws.problem import Problem
-from ._model.model import Model, checked_level, checked_model
+from ._model.model import (
+    Model,
+    checked_height,
+    checked_level,
+    checked_model,
+    every_generator,
+    has_feedback,
+)
 from ._simulation import horizons
 from ._simulation.events import Dynamics, Paths, with_dynamics
 from ._simulation.samples import Averages, Estimate, Path, Returns
-from ._support.chains import stationary_vector
-from ._support.errors import ConvergenceError, ModelError, UnstableError, require_memory, warn
+from ._support.errors import ConvergenceError, ModelError, require_memory, warn
 from ._support.inputs import Array, count, phase_index, positive
 from ._support.parallel import finished
 
@@ -68,7 +75,7 @@ def _in_batches(
 
 def _checked_start(model: Model, x: float, y: float, phase: Hashable) -> tuple[float, float, int]:
     level = checked_level(checked_model(model), x)
-    return level, positive(y, "The start y", or_zero=True), phase_index(model.phases, phase)
+    return level, checked_height(model, y), phase_index(model.phases, phase)
 
 
 def first_return(
@@ -106,9 +113,11 @@ def first_return(
     start, n = _checked_start(model, x, y, phase), count(n, "n", 1)
     require_memory(3.2 * n, f"The results of {n:,} paths", "Use fewer paths at a time")
     problem = None
-    with suppress(UnstableError, ConvergenceError):  # X need not be stable
-        problem = Problem(model, start[0])
+    with suppress(ModelError, ConvergenceError):  # X need not be stable
+        problem = Problem(model, start[:1])
     drift, is_default = problem.drift if problem else math.nan, horizon is None
+    if problem and math.isfinite(model.y_capacity):  # then Y comes back, whatever its drift
+        drift = -max(abs(drift), 1e-3 * problem.speed)
     if horizon is None:
         horizon = horizons.for_return(horizons.time_scales(model, problem), drift, start[1])
     horizon = positive(horizon, "horizon")
@@ -117,7 +126,7 @@ def first_return(
     pending = horizons.pending_returns(time, returned, horizon, drift)
     if pending and is_default:
         warn(cut_paths(pending, n))
-    return Returns(time, level, last_phase, returned, model.phases, pending)
+    return Returns(time, level, last_phase, returned, model.phases, pending, model.capacity)
 
 
 def _returns(
@@ -127,7 +136,7 @@ def _returns(
     n: int,
     rng: np.random.Generator,
 ) -> tuple[Array, ...]:
-    paths, number = tables.start(*start[:2], np.full(n, start[2])), np.arange(n)
+    paths, number = tables.start(*start[:2], np.full(n, start[2]), can_be_empty=False), np.arange(n)
     # Each path as it was at its last event, and how long it then had until the next.
     last, span, returned = paths[number], np.zeros(n), np.zeros(n, dtype=bool)
     while number.size:
@@ -143,7 +152,7 @@ def _returns(
             )
             ahead, number = ahead[going := (~over).nonzero()[0]], number[going]
         paths = ahead
-    span[returned] = tables.time_to_empty(last[returned], span[returned])
+    span[returned] = tables.time_to_reach(last[returned], span[returned])
     time = np.where(returned, last.t + span, horizon)
     return (
         time,
@@ -199,8 +208,10 @@ def stationary(
     >>> abs(runs.mean_y.value - 1) < 4 * runs.mean_y.stderr
     True
     """
-    problem = Problem(model)
-    problem.require_stable()
+    problem = None
+    if not has_feedback(model) or math.isfinite(model.capacity):  # else no one can tell beforehand
+        problem = Problem(model)
+        problem.require_stable()
     scales = horizons.time_scales(model, problem)
     n, samples = count(n, "n", 2), count(samples, "samples", 2)
     require_memory(6 * n * samples, f"{n * samples:,} samples", "Use fewer paths or samples")
@@ -209,10 +220,17 @@ def stationary(
     if positive(burn_in, "burn_in", or_zero=True) >= 1:
         raise ModelError(f"burn_in is a share of the horizon, so keep it below 1; got {burn_in:g}.")
     times = positive(horizon, "horizon") * np.linspace(burn_in, 1, samples + 1)[1:]
-    run = partial(_run_batch, model, 0.0, partial(_readings, times, stationary_vector(model.T)))
+    run = partial(
+        _run_batch,
+        model,
+        0.0,
+        partial(_readings, times, phase_shares(every_generator(model).mean(axis=0)).mean(axis=0)),
+    )
     x, y, phase = _in_batches(run, n, _AVERAGES_BATCH, rng, executor)
-    horizons.warn_of_bias(x, y, problem.exact, scales, horizon)
-    return Averages(x, y, phase, model.phases)
+    horizons.warn_of_bias(
+        x, y, problem.exact if problem and not has_feedback(model) else None, scales, horizon
+    )
+    return Averages(x, y, phase, model.phases, (model.capacity, model.y_capacity))
 
 
 def _readings(
@@ -251,7 +269,9 @@ def path(
     """
     start = _checked_start(model, x, y, checked_model(model).phases[0] if phase is None else phase)
     horizon = positive(horizon, "horizon")
-    require_memory(100 * horizon * np.abs(model.T).max(), "This path", "Use a shorter horizon")
+    require_memory(
+        100 * horizon * np.abs(every_generator(model)).max(), "This path", "Use a shorter horizon"
+    )
 
     def batch(tables: Dynamics, n: int, rng: np.random.Generator) -> tuple[Array, ...]:
         points = list(
@@ -267,15 +287,20 @@ def path(
 def _corners(
     tables: Dynamics, now: Paths, horizon: float, rng: np.random.Generator
 ) -> Iterator[Paths]:
-    """The events of one path, with the moments at which Y empties and points along its curves."""
+    """The events of one path, where Y empties or fills, and points along its curves."""
     while now.t[0] < horizon:
         ahead = tables.advance(now, horizon, rng)
         span = ahead.t - now.t
         dt = np.linspace(0, span[0], 12 if tables.varies[now.state[0]] else 1, endpoint=False)
-        empties = tables.time_to_empty(now, span) if ahead.y[0] < 0 else np.array([np.inf])
-        dt = np.union1d(dt, empties[empties < span])
+        # Y may reach a boundary on the way, and stay there.
+        end = now.y + tables.rise(now, span)
+        bound = np.clip(end[0], 0, tables.ceiling)
+        reaches = tables.time_to_reach(now, span, bound) if bound != end[0] else np.array([np.inf])
+        dt = np.union1d(dt, reaches[reaches < span])
         same = now[np.zeros(dt.size, dtype=int)]
-        y = np.where(dt < empties, np.maximum(same.y + tables.rise(same, dt), 0), 0)
+        y = np.where(
+            dt < reaches, np.clip(same.y + tables.rise(same, dt), 0, tables.ceiling), bound
+        )
         yield Paths(same.t + dt, same.x + tables.c[same.state] * dt, y, same.state)
         now = Paths(ahead.t, ahead.x, np.maximum(ahead.y, 0), ahead.state)
     yield now

@@ -11,7 +11,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._model.model import Model, all_rates, c_rates
+from .._model.feedback import CEILING, FLOOR, lets_go
+from .._model.model import Model, all_rates, c_rates, every_generator, has_feedback, held_models
 from .._model.regimes import Partition, Regimes, declared_breaks, has_functions, merged
 from .._model.scan import Integral
 from .._support.errors import ModelError
@@ -38,45 +39,68 @@ class _OutOfRange(Exception):
 
 
 class Dynamics:
-    """Tables, by state, of what happens next. Even regions are nodes, odd ones are stretches."""
+    """Tables, by state, of what happens next.
+
+    A state is a set of rules, a region and a phase. Even regions are nodes, and odd ones stretches.
+    With feedback the rules are for a Y that is free, empty or full; otherwise there is one set.
+    """
 
     def __init__(self, model: Model, start: float, top: float) -> None:
-        regimes, self.phases = Regimes(model, top), len(model.T)
+        regimes, self.phases = Regimes(model, top), len(model.phases)
         nodes = np.r_[0, merged([*regimes.breaks, start], top), top]
-        self._partition = partition = Partition(model, nodes)
-        self._limit = top if top < model.capacity else math.inf
-        region, self.phase = np.divmod(np.arange((2 * nodes.size - 1) * self.phases), self.phases)
+        models = [model, *(own or model for own in held_models(model) * has_feedback(model))]
+        partitions = [Partition(own, nodes) for own in models]
+        self._partition, self._limit = partitions[0], top if top < model.capacity else math.inf
+        self._regions, self.ceiling = 2 * nodes.size - 1, model.y_capacity
+        self._size = self._regions * self.phases  # the states of one set of rules
+        states = np.arange(len(models) * self._size)
+        self._rules, (region, self.phase) = (
+            states // self._size,
+            np.divmod(states % self._size, self.phases),
+        )
 
-        c, r = np.zeros((2, 2 * nodes.size - 1, self.phases))
-        c[1::2], r[1::2] = partition.c, partition.r_on_cells()
-        for k in np.flatnonzero(
-            np.isfinite(nodes) & (partition.direction == 0).any(axis=1)
-        ).tolist():
-            r[2 * k] = partition.r_on_node(k)
-        self.c, self.varies = c.ravel(), np.isnan(r).ravel()
-        self.r = np.nan_to_num(r).ravel()
+        c, r, sign, T = (
+            np.concatenate(part) for part in zip(*map(_by_region, partitions), strict=True)
+        )
+        self.c, is_free = c.ravel(), self._rules == 0
+        self.varies, self.r = np.isnan(r).ravel() & is_free, np.nan_to_num(r).ravel() * is_free
         self._integrals = {i: Integral(scans) for i, scans in enumerate(regimes.panels) if scans}
 
         # A path that is put on a node moves on at once, unless its phase holds it there.
-        step = np.where(region % 2, 0, partition.direction[region // 2, self.phase])
-        self._settled = (region + step) * self.phases + self.phase
-        ahead = region + np.sign(self.c).astype(int)
-        self._edge = np.where(self.c != 0, nodes[ahead // 2], np.inf)
-        self._past_edge = self._settled[ahead * self.phases + self.phase]
+        directions = np.array([partition.direction for partition in partitions])
+        step = np.where(region % 2, 0, directions[self._rules, region // 2, self.phase])
+        self._settled = states + step * self.phases
+        for k, side in enumerate(
+            (FLOOR, CEILING)[: (len(models) > 1) * (1 + math.isfinite(self.ceiling))], 1
+        ):
+            lets_go(partitions[k], partitions[0], side)  # raises if the rules chatter
+            own = self._settled[k * self._size : (k + 1) * self._size]
+            own[:] = np.where(sign.ravel()[own] == -side, self._settled[: self._size], own)
+        ahead = np.sign(self.c).astype(int)
+        self._edge = np.where(self.c != 0, nodes[(region + ahead) // 2], np.inf)
+        self._on_edge = states + ahead * self.phases
         self._slowness = 1 / np.where(self.c != 0, self.c, 1)
+        self._jumps = {
+            nodes[k]: jumps.cumsum(axis=1)
+            for k in (0, nodes.size - 1)
+            if (jumps := partitions[0].jumps_on_arrival(k)) is not None
+        }
 
-        leaving = -np.diag(model.T)
-        self._holding = np.divide(1, leaving, out=np.full(self.phases, np.inf), where=leaving > 0)[
-            self.phase
-        ]
-        own, first, second = _alias_tables(model.T)
+        rates = T.reshape(states.size, self.phases)
+        leaving = -rates[states, self.phase]
+        self._holding = np.divide(1, leaving, out=np.full(states.size, np.inf), where=leaving > 0)
+        distinct, which = np.unique(np.maximum(rates, 0), axis=0, return_inverse=True)
+        own, first, second = (table[which.ravel()] for table in _alias_tables(distinct))
         self._choices = own.shape[1]
-        self._own = (own + np.arange(self._choices))[self.phase].ravel()
-        targets = np.stack([first, second], axis=-1)[self.phase]
-        self._target = self._settled[region[:, None, None] * self.phases + targets].ravel()
+        self._own = (own + np.arange(self._choices)).ravel()
+        targets = np.stack([first, second], axis=-1)
+        self._target = self._settled[(states - self.phase)[:, None, None] + targets].ravel()
 
-    def start(self, x: float, y: float, phase: Array) -> Paths:
-        state = self._settled[2 * (self._partition.node_at(x) or 0) * self.phases + phase]
+    def start(self, x: float, y: float, phase: Array, can_be_empty: bool = True) -> Paths:
+        """Without `can_be_empty`, X does not follow the rules for an empty Y."""
+        rules = (1 * (y == 0 and can_be_empty) + 2 * (y == self.ceiling)) * self._rules[-1] // 2
+        node = self._partition.node_at(x) or 0
+        state = self._settled[rules * self._size + 2 * node * self.phases + phase]
         return Paths(np.zeros(phase.size), np.full(phase.size, x), np.full(phase.size, y), state)
 
     def rise(self, paths: Paths, dt: Array) -> Array:
@@ -91,7 +115,7 @@ class Dynamics:
         return change
 
     def advance(self, paths: Paths, until: Array | float, rng: np.random.Generator) -> Paths:
-        """Each path at its next event, or at the time `until`. Y is not regulated here."""
+        """Each path at its next event, or at the time `until`. Y is not held at zero here."""
         state, size = paths.state, paths.state.size
         edge = self._edge.take(state)
         to_edge = (edge - paths.x) * self._slowness.take(state)
@@ -104,7 +128,12 @@ class Dynamics:
         draw = rng.random(size) * self._choices
         slot = state * self._choices + draw.astype(np.intp)
         following = self._target.take(2 * slot + (draw >= self._own.take(slot)))
-        following[arrives] = self._past_edge.take(state.take(arrives))
+        on_edge = self._on_edge.take(state.take(arrives))
+        for level, jumps in self._jumps.items():
+            k = np.flatnonzero(edge.take(arrives) == level)
+            phase = self.phase[on_edge[k]]
+            on_edge[k] += (rng.random((k.size, 1)) > jumps[phase, :-1]).sum(axis=1) - phase
+        following[arrives] = self._settled.take(on_edge)
         if late.size:  # Holding times have no memory, so the rest of this one can be dropped.
             t[late] = np.broadcast_to(until, size)[late]
             dt[late], following[late] = t[late] - paths.t[late], state[late]
@@ -112,20 +141,51 @@ class Dynamics:
         x[arrives] = edge.take(arrives)
         if self._limit < math.inf and x.max() >= self._limit:
             raise _OutOfRange
-        return Paths(t, x, paths.y + self.rise(paths, dt), following)
+        ahead = Paths(t, x, paths.y + self.rise(paths, dt), following)
+        if self._rules[-1]:
+            self._stop_on_boundaries(paths, ahead, dt)
+        elif self.ceiling < math.inf:
+            np.minimum(ahead.y, self.ceiling, out=ahead.y)  # exact, since Y is monotone meanwhile
+        return ahead
 
-    def time_to_empty(self, paths: Paths, within: Array) -> Array:
-        """When Y reaches zero, given that it does so within these times and before any event."""
-        r = self.r[paths.state]
-        dt = np.divide(paths.y, -r, out=np.zeros(r.size), where=r < 0)
-        if (k := np.flatnonzero(self.varies[paths.state] & (paths.y > 0))).size:
+    def _stop_on_boundaries(self, paths: Paths, ahead: Paths, dt: Array) -> None:
+        """With feedback it is an event when Y reaches a boundary, since the rules change."""
+        is_free = self._rules[paths.state] == 0
+        for rules, level, crosses in (
+            (1, 0.0, ahead.y < 0),
+            (2, self.ceiling, ahead.y > self.ceiling),
+        ):
+            if (k := np.flatnonzero(crosses & is_free)).size:
+                sooner, state = self.time_to_reach(paths[k], dt[k], level), paths.state[k]
+                ahead.t[k], ahead.x[k] = paths.t[k] + sooner, paths.x[k] + self.c[state] * sooner
+                ahead.y[k], ahead.state[k] = level, self._settled[rules * self._size + state]
+
+    def time_to_reach(self, paths: Paths, within: Array, level: float = 0.0) -> Array:
+        """When Y reaches a boundary, given that it does within these times, before any event."""
+        r, gap = self.r[paths.state], level - paths.y
+        dt = np.divide(gap, r, out=np.zeros(r.size), where=r * gap > 0)
+        if (k := np.flatnonzero(self.varies[paths.state] & (gap != 0))).size:
             some, low, high = paths[k], np.zeros(k.size), within[k]
             for _ in range(52):
                 middle = (low + high) / 2
-                empty = some.y + self.rise(some, middle) <= 0
-                low, high = np.where(empty, low, middle), np.where(empty, middle, high)
+                there = self.rise(some, middle) / gap[k] >= 1
+                low, high = np.where(there, low, middle), np.where(there, middle, high)
             dt[k] = high
         return np.minimum(dt, within)
+
+
+def _by_region(partition: Partition) -> tuple[Array, Array, Array, Array]:
+    """c, r, the sign of r, and T."""
+    nodes, phases = partition.direction.shape
+    c, r, sign = np.zeros((3, 2 * nodes - 1, phases))
+    T = np.zeros((2 * nodes - 1, phases, phases))
+    c[1::2], r[1::2], T[1::2] = partition.c, partition.r_on_cells(), partition.T
+    sign[1::2], sign[::2] = partition.signs()
+    for k in np.flatnonzero(
+        np.isfinite(partition.nodes) & (partition.direction == 0).any(axis=1)
+    ).tolist():
+        r[2 * k], T[2 * k] = partition.r_on_node(k), partition.T_on_node(k)
+    return c, r, sign, T
 
 
 def with_dynamics(model: Model, start: float, run: Callable[[Dynamics], Result]) -> Result:
@@ -133,7 +193,7 @@ def with_dynamics(model: Model, start: float, run: Callable[[Dynamics], Result])
     top = model.capacity
     if has_functions(model):
         speed = max(abs(piece) for rate in c_rates(model) for piece in rate.pieces)  # type: ignore[arg-type]
-        excursion = speed / (np.abs(np.diag(model.T)).min() or 1)
+        excursion = speed / (np.abs(np.diag(every_generator(model)[0])).min() or 1)
         last = max([start, *declared_breaks(all_rates(model), top)])
         top = min(top, 2 * last + 16 * excursion or 1.0)
     while top < 1e100 or top == model.capacity:
@@ -144,12 +204,14 @@ def with_dynamics(model: Model, start: float, run: Callable[[Dynamics], Result])
     raise ModelError("X grows without bound. Use a shorter horizon.")
 
 
-def _alias_tables(T: Array) -> tuple[Array, Array, Array]:
+def _alias_tables(rates: Array) -> tuple[Array, Array, Array]:
     """Walker's alias tables, which draw the next phase at a cost that does not grow with T.
 
-    For each phase and slot: the chance of the slot's first target, that target, and the other.
+    By row of rates and slot: the chance of the slot's first target, that target, and the other.
     """
-    rates = np.maximum(T, 0) if len(T) > 1 else np.ones((1, 1))
+    rates = np.where(
+        rates.any(axis=1, keepdims=True), rates, np.eye(rates.shape[1])[0]
+    )  # never drawn
     slots = int(np.count_nonzero(rates, axis=1).max())
     first = np.argsort(-rates, axis=1, kind="stable")[:, :slots]
     own = np.take_along_axis(rates, first, axis=1) * slots / rates.sum(axis=1, keepdims=True)

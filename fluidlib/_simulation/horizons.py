@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from .._laws.exact import mean_rate
+from .._laws.exact import mean_rate, phase_shares
 from .._laws.measure import Measure
 from .._laws.problem import Problem
-from .._model.model import Model
+from .._model.model import Model, every_generator
 from .._support.errors import warn
 from .._support.inputs import Array
 from .samples import average
@@ -39,19 +39,26 @@ class Scales(NamedTuple):
 
 def time_scales(model: Model, problem: Problem | None) -> Scales:
     """Without a problem, X is unstable and has none."""
-    T = model.T
+    T = every_generator(model).mean(axis=0)
     jump_rate = -mean_rate(T, np.diag(T))
-    gaps = np.sort(-np.linalg.eigvals(T).real)[1:]
-    jump, phase = (1 / jump_rate, 1 / max(gaps[0], 1e-15 * gaps[-1])) if gaps.size else (0.0, 0.0)
+    gaps = np.sort(-np.linalg.eigvals(T).real)[len(phase_shares(T)) :]
+    jump, phase = (
+        (1 / (jump_rate or gaps[-1]), 1 / max(gaps[0], 1e-15 * gaps[-1]))
+        if gaps.size
+        else (0.0, 0.0)
+    )
     if problem is None:
         return Scales(jump, phase, 0.0, 0.0)
     # X forgets once it has crossed its usual range, by its drift or by wandering.
     c, exact = problem.partition.c[-1], problem.exact
-    usual = max(exact.mean() + 3 * math.sqrt(max(exact.variance(), 0)), problem.start)
+    usual = max(exact.mean() + 3 * math.sqrt(max(exact.variance(), 0)), *problem.starts)
     wandering = 2 * mean_rate(T, c**2) * jump / usual if usual else 0.0
     speed = max(abs(mean_rate(T, c)), wandering)
     x = usual / speed if speed else 0.0
     y = max(phase, x) * (problem.speed / problem.drift) ** 2 if problem.drift else 0.0
+    if math.isfinite(model.y_capacity) and problem.speed:
+        filling = model.y_capacity / problem.speed
+        y = min(y or math.inf, filling * max(1, filling / (max(phase, x) or math.inf)))
     return Scales(jump, phase, x, y)
 
 

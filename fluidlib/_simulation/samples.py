@@ -70,6 +70,7 @@ class Returns(Shown):
     returned: Array
     phases: tuple[Hashable, ...]
     pending: int = 0
+    capacity: float | None = None  # of X
 
     def __post_init__(self) -> None:
         vars(self)["phase"] = phase_array(self.phase, self.phases)
@@ -87,6 +88,7 @@ class Returns(Shown):
             draws=back.size,
             pending=self.pending,
             horizon=float(self.time.max()) if name == "τ" else None,
+            capacity=None if name == "τ" else self.capacity,
         )
 
     @cached_property
@@ -114,7 +116,15 @@ class Averages(Shown):
         The model's labels.
     """
 
-    def __init__(self, x: Array, y: Array, phase: Array, phases: tuple[Hashable, ...]) -> None:
+    def __init__(
+        self,
+        x: Array,
+        y: Array,
+        phase: Array,
+        phases: tuple[Hashable, ...],
+        capacities: tuple[float | None, float | None] = (None, None),
+    ) -> None:
+        self._capacities = capacities
         self._x, self._y, self._phase, self.phases = x, y, phase, phases
         self.prob_x_zero = self.estimate(lambda x, y, phase: x == 0)
         self.prob_y_zero = self.estimate(lambda x, y, phase: y == 0)
@@ -122,7 +132,13 @@ class Averages(Shown):
         self.mean_y = self.estimate(lambda x, y, phase: y)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state = {"x": self._x, "y": self._y, "phase": self._phase, "phases": self.phases}
+        state = {
+            "x": self._x,
+            "y": self._y,
+            "phase": self._phase,
+            "phases": self.phases,
+            "capacities": self._capacities,
+        }
         return reduced(("Averages", state))
 
     def estimate(self, function: Callable[[Array, Array, Array], Any]) -> Estimate:
@@ -143,6 +159,7 @@ class Averages(Shown):
             values=values.ravel(),
             phase=self._phase.ravel(),
             draws=values.size,
+            capacity=self._capacities[name == "Y"],
         )
 
     @cached_property
