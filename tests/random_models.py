@@ -55,8 +55,45 @@ def random_model(seed, kind=None):
                 return model
 
 
+def random_rules(seed):
+    """2 to 4 phases and a constant r, with a capacity for Y, feedback and rules on X's boundaries.
+
+    Each feature is there with a chance of a half or more. X has a capacity, and Y is stable.
+    """
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 5)
+
+    def sometimes(value, chance=0.5):
+        return value if rng.random() < chance else None
+
+    def speeds():
+        return np.r_[rng.uniform(0.5, 2), -rng.uniform(0.5, 2), _rates(rng, n - 2)]
+
+    def rules():
+        return sometimes({"T": _generator(rng, n), "c": speeds()})
+
+    while True:
+        T, other, at_zero = (_generator(rng, n) for _ in range(3))
+        top = sometimes(rng.uniform(1, 3), 0.75)
+        model = fl.Model(
+            sometimes(fl.Piecewise([rng.uniform(0.5, 2)], [T, other], sometimes(at_zero))) or T,
+            speeds(),
+            rng.permutation(speeds()),
+            capacity=rng.uniform(2.6, 4),
+            y_capacity=top,
+            on_empty=sometimes(rng.dirichlet(np.ones(n), n)),
+            on_full=sometimes(rng.dirichlet(np.ones(n), n)),
+            while_y_empty=rules(),
+            while_y_full=top and rules(),
+        )
+        if fl.drift(model).y < (0.3 if top else -0.2):
+            return model
+
+
 def calibration_model(seed):
     """Also a factor, if Y is just X times that, so that the whole joint law has a closed form."""
+    if seed % 7 in (5, 6):
+        return random_rules(seed), None
     if seed % 7:
         return random_model(seed), None
     while True:

@@ -66,7 +66,13 @@ def test_no_module_reads_what_is_private_to_another(module):
     own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
-    own |= {"_asdict", "_replace", "_getframe", "_repr_mimebundle_"}  # public in their libraries
+    own |= {
+        "_asdict",
+        "_fields",
+        "_replace",
+        "_getframe",
+        "_repr_mimebundle_",
+    }  # public in their libraries
     foreign = {
         node.attr
         for node in attributes

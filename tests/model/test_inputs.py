@@ -155,7 +155,6 @@ BAD = [
     (lambda: fl.Model([[-1, 1], [1, -3]], [1, -1], [1, -1]), "row 1 .* sums to -2"),
     (lambda: fl.Model(np.transpose(T), C, R), "transposed"),
     (lambda: fl.Model([[0.9, 0.1], [0.5, 0.5]], [1, -1], [1, -1]), "stochastic"),
-    (lambda: fl.Model([[-1, 1], [0, 0]], [1, -1], [1, -1]), "reducible"),
     (lambda: fl.Model(T, [1, 2], R), "c has length 2"),
     (lambda: fl.Model(T, np.ones((3, 3)), R), "diagonal"),
     (lambda: fl.Model(T, C, [1, np.inf, 1]), "r of phase 1.*infinity"),

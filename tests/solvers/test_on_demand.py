@@ -14,6 +14,7 @@ import fluidlib as fl
 from fluidlib._solvers import solve as solve_module
 from fluidlib._solvers.sketch import sketch
 from tests.ordinary_models import ORDINARY, T2, P
+from tests.random_models import calibration_model
 
 COPY = fl.Model(T2, [1, -1], [1, -1])  # Y = X
 ESCAPING = fl.Model([[-1, 1], [2, -2]], [-1, 0.8], [1, -1])
@@ -74,6 +75,12 @@ def test_y_that_is_a_copy_of_x():
     assert sol.pdf([1, 1], [0.7, 1.3]).tolist() == [0, 0]
 
 
+def test_a_copy_whose_image_gains_mass_at_the_cut():
+    model, factor = calibration_model(105)
+    sol, exact = fl.solve(model, tol=1e-4, max_unknowns=600), fl.classical.stationary(model)
+    assert sol.cdf(9, 2 * factor) == approx(exact.cdf(2), abs=1e-4)
+
+
 def ray_mass(sol):
     return sum(mass for *_, mass in sketch(sol, np.ones(1), np.ones(1), [0, 1]).rays)
 
@@ -117,6 +124,11 @@ def test_far_tails_have_relative_accuracy():
     assert sol.y.isf(1e-15) == approx(math.log(2e15 / 3), abs=1e-2)
     assert sol.x.isf([1e-15, 1e-20]) == approx([34.1333, 45.6462], abs=1e-4)
     assert sol.x.ppf(1) == sol.y.ppf(1) == np.inf
+
+
+def test_far_tails_below_a_capacity():
+    sol = fl.solve(fl.Model(T2, [1, -1], [1, -1], capacity=60))  # Y = X until X is first full
+    assert sol.y.sf([20, 30]) == approx(2 / 3 * np.exp([-20, -30]), rel=1e-2, abs=0)
 
 
 def test_the_end_of_the_mesh_is_not_an_answer():
