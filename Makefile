@@ -28,7 +28,7 @@ lint: $(READY)
 lab: $(READY)  # in a container, you may need LAB_FLAGS=--allow-root
 	$(RUN) jupyterlab $(LAB_FLAGS) notebooks
 
-bench: $(READY) .venv-bench/.ready
+bench: $(READY) .venv-bench/.ready .venv-bench/release
 	$(RUN) benchmarks.speed .venv-bench
 
 calibrate: $(READY)
@@ -39,6 +39,11 @@ $(ENV)/.ready: pyproject.toml
 	$(PYTHON) -m venv $(ENV)
 	$(ENV)/bin/python -m pip install --quiet --editable '.[lab,test,lint,dask]'
 	@touch $@
+
+# The first release, which the benchmark compares with.
+.venv-bench/release:
+	mkdir -p $@
+	git archive be4366f fluidlib | tar -x -C $@
 
 # BuTools is a baseline only, so it stays out of the project's environment.
 .venv-bench/.ready: | $(READY)

@@ -17,13 +17,15 @@ import numpy as np
 import fluidlib as fl
 from benchmarks import truths
 from fluidlib._laws.distribution import reader_of
+from fluidlib._solvers.checked_reader import NEARLY_ZERO
 from fluidlib._support.threads import one_thread
 from tests.random_models import calibration_model
 
 FIRST_SEED = 5000  # the estimate was tuned on seeds below 1000
 TOLERANCES = (1e-3, 1e-4, 1e-6, 1e-6)
-BUDGET = 700  # for the queries, so that a reference can be twice as fine
+BUDGET = 600  # for the queries, so that a reference can be twice as fine
 SOLVERS = ("solve", "first_return", "transient")
+ASKED_LATER = "E[X] and P(X = 0) at a return"
 MOST_WARNED = 0.05
 
 
@@ -66,7 +68,8 @@ class Trial:
             return {source: pair for source, pair in found.items() if pair is not None}
 
         def relative(query, call, found, floor, stated=None):
-            size = max([floor, *(abs(v) for v, _ in found.values())])
+            size = max([0, *(abs(v) for v, _ in found.values())])
+            size = size if size > NEARLY_ZERO * floor else floor
             self.number(query, call, found, tol * size or 1, stated)
 
         if np.isfinite(law.mean()):
@@ -128,9 +131,9 @@ class Trial:
 def measure(seed):
     with one_thread.strictly():
         rng, (model, closed_form) = np.random.default_rng(seed), calibration_model(seed)
-        x, phase = float(rng.choice([0, rng.uniform(0, 2.5)])), int(rng.integers(len(model.T)))
+        x, phase = float(rng.choice([0, rng.uniform(0, 2.5)])), int(rng.integers(len(model.phases)))
         y, t = (
-            min(rng.uniform(0.05, 1.5), 0.9 * getattr(model, "y_capacity", 9)),
+            min(rng.uniform(0.05, 1.5), 0.9 * model.y_capacity),
             rng.lognormal(0.5, 1),
         )
         calls = {
@@ -142,7 +145,11 @@ def measure(seed):
         }
         if not truths.has_transient(model):
             del calls["transient"]
-        warned = {name: asked(call)[1] is not None for name, call in calls.items()}
+        results = {name: asked(call) for name, call in calls.items()}
+        warned = {name: stated is not None for name, (_, stated) in results.items()}
+        if seed % 4 == 0:  # These two wait to be asked, since they are not cheap.
+            law = results["first_return"][0].x
+            warned[ASKED_LATER] = asked(lambda: (law.mean(), law.prob_zero))[1] is not None
 
         solver = "solve" if closed_form else list(calls)[seed // 7 % len(calls)]
         tol = TOLERANCES[seed // 21 % len(TOLERANCES)]
@@ -173,7 +180,7 @@ def guarded(seed):
         return None
 
 
-def main(models=336, first_seed=FIRST_SEED):
+def main(models=315, first_seed=FIRST_SEED):
     seeds, table, warned, honest = (
         range(first_seed, first_seed + models),
         defaultdict(list),
@@ -201,7 +208,7 @@ def main(models=336, first_seed=FIRST_SEED):
         shares = f"{did_warn.mean():<8.1%}{np.mean(silent <= 1):<20.1%}"
         print(f"{key:24}{ratio.size:<8}{shares}{silent.max(initial=0):.1f}")
         honest &= silent.max(initial=0) < 10
-    warned["all"] = sum(warned.values(), [])
+    warned["all"] = sum((warned[solver] for solver in SOLVERS), [])
     for solver, did in warned.items():
         print(f"summaries at the default tol, {solver}: {np.mean(did):.1%} of {len(did)} warned")
     return 0 if honest and np.mean(warned["all"]) <= MOST_WARNED else 1

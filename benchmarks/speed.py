@@ -2,15 +2,18 @@
 
 Each ratio has a floor, a little below what has been reached. The exit status is 1 if one is lost.
 
-Usage: python -m benchmarks.speed FOLDER_WITH_BUTOOLS [PART ...]
+Usage: python -m benchmarks.speed FOLDER_WITH_BASELINES [PART ...]
 """
 
+import json
 import math
+import os
 import platform
 import subprocess
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import scipy
@@ -18,6 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import fluidlib as fl
 from benchmarks import baselines
+from tests.ordinary_models import ORDINARY
 
 PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
@@ -58,11 +62,11 @@ def best_butools(blocks, psi):
     return min(right)
 
 
-def peak_megabytes(code):
+def peak_megabytes(code, folder="."):
     """The peak resident memory of a new Python process that runs the code. Linux only."""
     script = f"import fluidlib as fl; m = fl.models.bandwidth_sharing(); {code}\n"
     script += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    return int(subprocess.check_output([sys.executable, "-c", script])) * 1024 / 1e6
+    return int(subprocess.check_output([sys.executable, "-c", script], cwd=folder)) * 1024 / 1e6
 
 
 def report(work, measured, target, met):
@@ -74,6 +78,58 @@ def report(work, measured, target, met):
 def faster(work, ours, theirs, baseline, target):
     measured = f"{theirs / ours:.1f} times as fast ({ours:.3g} s; {baseline} {theirs:.3g} s)"
     report(work, measured, f"{target} times", theirs / ours >= target)
+
+
+def against_the_release():
+    """The first release solved for every number at once. Both run in a process of their own."""
+    release = Path(sys.argv[1], "release")
+    script = Path(__file__).with_name("workloads.py")
+    theirs, ours = (
+        json.loads(subprocess.check_output([sys.executable, script, folder]))
+        for folder in (release, ".")
+    )
+    ratios = {}
+    for name, (seconds, answers, warned) in theirs.items():
+        ratios[name] = seconds / ours[name][0]
+        gap = np.max(np.abs(np.subtract(answers, ours[name][1])) / np.maximum(np.abs(answers), 1))
+        assert gap < (1e-3 if warned or ours[name][2] else 1e-5), f"{name} differs by {gap:.0e}"
+        print(
+            f"    {name}: {ours[name][0]:.3g} s{', warns' * ours[name][2]}; was {seconds:.3g} "
+            f"s{', warned' * warned}; differs by {gap:.0e}"
+        )
+
+    def times(work, ratio, floor):
+        report(
+            work, f"{ratio:.1f} times as fast as release 0.1.0", f"{floor} times", ratio >= floor
+        )
+
+    tails, cdfs = ([ratios[f"{kind} {name}"] for name in ORDINARY] for kind in ("tail", "cdf"))
+    times("ordinary models, summaries and a tail, median", np.median(tails), 20)
+    times("the same, at worst", min(tails), 1)
+    times("ordinary models, cdf at 200 points, median", np.median(cdfs), 3)
+    times("36 phases, summaries", ratios["many"] * (not ours["many"][2]), 10)
+    times("the paper's τ, cdf at four points", ratios["time cdf"], 5)
+    times("its 99% quantile", ratios["time quantile"], 10)
+    times("the paper's model at tol=1e-9", ratios["tight"], 3)
+    times("the paper's model at the default tol", ratios["default"], 1)
+    times("4808 unknowns", ratios["largest"], 0.9)  # the same work, within the noise of timing
+    for work, call in (
+        ("default tol", "fl.solve(m)"),
+        ("4808 unknowns", "fl.solve(m, fl.Mesh.stencil(603, 0.05, 1e-6, 1))"),
+    ):
+        old, new = (peak_megabytes(call, folder) for folder in (release, "."))
+        report(
+            f"peak memory, {work}",
+            f"{new:.0f} MB; was {old:.0f} MB",
+            "1.02 times",
+            new < 1.02 * old,
+        )
+    for work, name in (
+        ("the paper's model with Y ≤ 10", "finite Y"),
+        ("the production line", "line"),
+    ):
+        cost = ours[name][0] / ours["default"][0]
+        report(work, f"{cost:.1f} default solves of the paper's model", "10 at most", cost <= 10)
 
 
 def largest_row():
@@ -192,11 +248,12 @@ def error_against_time():
     print("wrote docs/error_against_time.png")
 
 
-PARTS = [default_solve, shapes, longer_domain, evaluation, simulation, imports]
+PARTS = [against_the_release, default_solve, shapes, longer_domain, evaluation, simulation, imports]
 PARTS += [error_against_time, largest_row]
 
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])
+    os.environ["FLUIDLIB_PROGRESS"] = "0"
     versions = f"Python {platform.python_version()}, NumPy {np.__version__}"
     print(f"{versions}, SciPy {scipy.__version__}, {platform.machine()}")
     for part in PARTS:

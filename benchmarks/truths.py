@@ -10,6 +10,7 @@ import numpy as np
 
 import fluidlib as fl
 from fluidlib._laws.distribution import reader_of
+from fluidlib._model.model import has_feedback, without_y
 from fluidlib._solvers.joint import joint
 from fluidlib._solvers.solve import rungs_of
 
@@ -84,7 +85,7 @@ class Simulated:
 
 def of_sample(values, phase, counted):
     def estimate(function):
-        sample = np.where(counted, function(values, phase), 0)
+        sample = np.where(counted, function(values, np.asarray(phase)), 0)
         return sample.mean(), sample.std() / math.sqrt(sample.size)
 
     return Simulated(estimate, is_whole=counted.all())
@@ -106,7 +107,7 @@ def finer(law):
 
 
 def stationary(sol, closed_form, seed):
-    everything = list(range(len(sol.model.T)))
+    everything = list(range(len(sol.model.phases)))
     if closed_form:  # Y is a copy of X, this many times as large
         model = sol.model
         exact = fl.classical.fluid_queue(model.T, np.multiply(model.c, closed_form))
@@ -147,11 +148,11 @@ def first_return(ret, model, x, phase, y, seed):
 
 
 def has_transient(model):
-    return True
+    return not has_feedback(model)
 
 
 def transient(law, model, t, x, phase, seed):
-    rising = fl.Model(model.T, model.c, np.ones(len(model.T)), capacity=model.capacity)
+    rising = without_y(model, r=np.ones(len(model.phases)))
     runs = fl.simulate.first_return(rising, x, phase, PATHS, horizon=t, rng=seed)
     return {"a finer mesh": finer(law), "simulation": of_sample(runs.x, runs.phase, ~runs.returned)}
 
