@@ -18,6 +18,8 @@ _FAR_CELL = 6  # decay lengths, over which a polynomial of degree 7 follows the 
 _BULK_CELLS = 0.1  # on a stretch with no layers; it is rounded up to one
 _MOST_PARTS = 6  # into which one refinement cuts a cell
 _SINGULAR = 1e-3  # of a cell's own mass: what counts as rough beside a corner
+_AMONG_WORST = 0.2  # of the largest roughness: that counts too
+_HARMLESS = 1e-3  # of tol
 _MOST_CORNERS = 2  # new ones on each mesh, so that the ladder keeps short steps
 _CORNER = 0.2  # the width of the new cell at a corner, as a share of the one that was there
 _NARROWEST = 1e-5  # of a stretch; narrower cells at a corner would cost digits to rounding
@@ -91,7 +93,8 @@ def next_nodes(nodes: Array, blame: Blame, fixed: Array, corners: Array, tol: fl
     cells = _LEAST_MORE + (_MORE_CELLS - _LEAST_MORE) * need
     new = _spread(nodes, np.minimum(cells, _MOST_PARTS), fixed)
 
-    is_singular = blame.roughness > np.maximum(tol, _SINGULAR * blame.mass)
+    stands_out = np.minimum(_SINGULAR * blame.mass, _AMONG_WORST * blame.roughness.max())
+    is_singular = blame.roughness > np.maximum(stands_out, _HARMLESS * tol)
     beside = []
     for corner in corners:
         old, k = (int(np.argmin(np.abs(levels - corner))) for levels in (nodes, new))
