@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._support.inputs import Array
+from .._support.inputs import Array, ranked
 from .model import has_feedback
 from .regimes import Partition
 
@@ -44,8 +44,9 @@ class Envelope:
     def excludes(self, x: Array, y: Array) -> Array:
         if not self._is_known:
             return y > self.highest
-        x = np.nan_to_num(x).clip(0, self._x[-1])
-        return (y < self._lower(x) * (1 - _ROUNDING)) | (y > -self._upper(x) * (1 + _ROUNDING))
+        levels, which = ranked(np.nan_to_num(x).clip(0, self._x[-1]))
+        lowest, highest = self._lower(levels)[which], -self._upper(levels)[which]
+        return (y < lowest * (1 - _ROUNDING)) | (y > highest * (1 + _ROUNDING))
 
 
 class _Cheapest:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._dg.level_law import level_law
 from .._dg.space import Space
-from .._support.inputs import Array
+from .._support.inputs import Array, ranked
 from .stationary import Stationary
 from .straighten import OnSegment
 
@@ -87,23 +87,23 @@ def _products(
     in_x: Callable[[Array], Array], x: Array, in_y: Callable[[Array], Array], y: Array
 ) -> Array:
     """in_x(x) · in_y(y) for each pair, from tables of the distinct levels: a grid has few."""
+    (xs, x_rank), (ys, y_rank) = ranked(x), ranked(y)
+    if max(xs.size, ys.size) <= _CHUNK:
+        return (in_x(xs) @ in_y(ys).T)[x_rank, y_rank] if x.size else np.empty(0)
     values = np.empty(x.size)
-    for pairs in _batches(x, y):
-        xs, row = np.unique(x[pairs], return_inverse=True)
-        ys, column = np.unique(y[pairs], return_inverse=True)
-        values[pairs] = (in_x(xs) @ in_y(ys).T)[row, column]
+    for pairs in _batches(x_rank, y_rank):
+        values[pairs] = _products(in_x, x[pairs], in_y, y[pairs])
     return values
 
 
-def _batches(x: Array, y: Array) -> Iterator[Array]:
+def _batches(x_rank: Array, y_rank: Array) -> Iterator[Array]:
     """Groups of pairs, in each of which both x and y have at most _CHUNK distinct levels."""
-    x_rank, y_rank = (np.unique(v, return_inverse=True)[1] for v in (x, y))
     if x_rank.max(initial=0) < _CHUNK:
         batch = y_rank // _CHUNK
     elif y_rank.max() < _CHUNK:
         batch = x_rank // _CHUNK
     else:  # scattered points
-        batch = np.arange(x.size) // _CHUNK
+        batch = np.arange(x_rank.size) // _CHUNK
     for k in range(batch.max(initial=-1) + 1):
         yield np.flatnonzero(batch == k)
 

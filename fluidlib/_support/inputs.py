@@ -119,3 +119,9 @@ def phase_indices(labels: tuple[Hashable, ...], phase: PhaseChoice) -> list[int]
     if len(set(indices)) < len(indices):
         raise ModelError(f"A phase is repeated in {phase!r}. List each phase once.")
     return indices
+
+
+def ranked(levels: Array) -> tuple[Array, Array]:
+    """The distinct levels, and where each one is among them: on a grid, this beats an argsort."""
+    distinct = np.unique(levels)
+    return distinct, np.searchsorted(distinct, levels)
