@@ -5,15 +5,17 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from ._laws.distribution import reader_of
+from ._simulation.samples import Averages
 from ._solvers.sketch import Sketch, sketch
 from ._solvers.solve import Solution
 from ._support.inputs import Array, PhaseChoice, phase_indices
-from ._views.style import COLORS, axes, style
+from ._views.style import COLORS, axes, new_figure, style
 
-__all__ = ["COLORS", "joint_density", "style"]
+__all__ = ["COLORS", "joint_density", "overview", "style"]
 
 _WIDEST, _NARROWEST = 1e4, 30  # the ratios that the colours may span
 _PIXELS = 160
@@ -39,7 +41,7 @@ def joint_density(
     buffer's mass above zero. `options` go to ``Axes.imshow``.
     """
     chosen = phase_indices(solution.model.phases, phase)
-    width, height = upto or (reader_of(law).bulk(_LEFT_OUT) for law in (solution.x, solution.y))
+    width, height = upto or _extent(solution)
     centres = (np.arange(_PIXELS) + 0.5) / _PIXELS
     law = sketch(solution, width * centres, height * centres, chosen)
     ax = axes(ax)
@@ -50,6 +52,34 @@ def joint_density(
     _draw_lines(ax, law, width, height)
     ax.set(xlabel="x", ylabel="y", xlim=(0, width), ylim=(0, height))
     return ax
+
+
+def overview(
+    solution: Solution, runs: Averages | None = None, figure: Figure | None = None
+) -> Figure:
+    """Draw the laws of X and of Y and their joint law side by side, and return the figure.
+
+    `runs`, from ``simulate.stationary``, are laid over the first two.
+    """
+    figure = figure or new_figure((9.6, 3))
+    # Fixed margins save the layout pass, and do not jump about as a slider moves.
+    figure.set_layout_engine("none")
+    margins = {"left": 0.07, "right": 0.945, "bottom": 0.16, "top": 0.96, "wspace": 0.33}
+    with style():
+        left, middle, right = figure.subplots(1, 3, gridspec_kw=margins)
+        upto = _extent(solution)
+        for name, ax, end in zip("xy", (left, middle), upto, strict=True):
+            getattr(solution, name).plot(ax, upto=end, label="solved", zorder=3)
+            if runs is not None:
+                getattr(runs, name).plot(ax, upto=end, label="simulated", linestyle="--")
+        if runs is not None:
+            middle.legend(loc="upper center")
+        joint_density(solution, right, upto=upto)
+    return figure
+
+
+def _extent(solution: Solution) -> tuple[float, float]:
+    return reader_of(solution.x).bulk(_LEFT_OUT), reader_of(solution.y).bulk(_LEFT_OUT)
 
 
 def _draw_density(
@@ -71,7 +101,8 @@ def _draw_density(
         "aspect": "auto",
     }
     image = ax.imshow(shown, **(looks | options))
-    ax.figure.colorbar(image, ax=ax, label="density of (X, Y)", extend="min")
+    bar = ax.figure.colorbar(image, ax=ax, label="density of (X, Y)", extend="min")
+    bar.ax.tick_params(which="minor", labelright=False)
 
 
 def _without_ripples(law: Sketch) -> tuple[Array, Array]:
@@ -102,4 +133,4 @@ def _draw_lines(ax: Axes, law: Sketch, width: float, height: float) -> None:
         ax.plot(x, y, color=COLORS["red"], linewidth=2, label=label, gid="ray")
     if ax.get_legend_handles_labels()[0]:
         looks: dict[str, Any] = {"frameon": True, "framealpha": 0.85, "edgecolor": "none"}
-        ax.legend(loc="upper left", fontsize="x-small", handlelength=1.2, **looks)
+        ax.legend(loc="upper right", fontsize="x-small", handlelength=1.2, **looks)

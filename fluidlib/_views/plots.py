@@ -9,7 +9,7 @@ from .._simulation.samples import Path
 from .._support.errors import ModelError
 from .._support.inputs import Array, PhaseChoice, phase_indices, positive
 from .._support.showing import draw
-from .style import COLORS, as_text, axes, draw_law, new_figure, style
+from .style import COLORS, as_text, axes, draw_law, fit_density, new_figure, style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +45,8 @@ def _(
 
     ax = axes(ax)
     draw_law(ax, curve, (measure.atom_levels[shown], masses[shown]), options)
+    if kind == "pdf":
+        fit_density(ax, *curve)
     letter = "t" if name == "τ" else name[0].lower()
     among = "" if phase is None else ", φ = " + " or ".join(str(measure.phases[i]) for i in chosen)
     labels = {

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_SPIKE = 1.6  # times the bulk of a density: the most that its axis shows
+
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = {
     "blue": "#0072B2",
@@ -76,12 +78,41 @@ def draw_law(
         options["color"] = list(COLORS.values())[drawn % len(COLORS)]
     (line,) = ax.plot(*curve, **{"gid": "law", **options})
     if atoms[0].size:
-        color, solid = line.get_color(), line.get_linestyle() == "-"
-        ax.vlines(atoms[0], np.zeros(atoms[0].size), atoms[1], color=color, linewidth=1)
-        ax.plot(
-            *atoms,
-            "o",
+        # A probability and a density have no common scale, so for atoms the axes run from 0 to 1.
+        solid = line.get_linestyle() == "-"
+        looks: dict[str, Any] = {"color": line.get_color(), "transform": ax.get_xaxis_transform()}
+        ax.vlines(atoms[0], np.zeros(atoms[0].size), atoms[1], linewidth=1, **looks)
+        face = {"markersize": 6} if solid else {"markersize": 9, "markerfacecolor": "none"}
+        ax.plot(*atoms, "o", clip_on=False, **face, **looks)
+        if not any(text.get_gid() == "atom" for text in ax.texts):
+            _label_atoms(ax, atoms, np.nanmax(curve[0]), line.get_color())
+
+
+def _label_atoms(ax: "Axes", atoms: tuple[Array, Array], right: float, color: Any) -> None:
+    for level, mass in zip(*atoms, strict=True):
+        side = -1 if level > 0.8 * right else 1
+        ax.annotate(
+            f"{mass:.3g}",
+            (level, mass),
+            xycoords=ax.get_xaxis_transform(),
+            xytext=(7 * side, 2),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
             color=color,
-            markerfacecolor=color if solid else "none",
-            markersize=6 if solid else 9,
+            fontsize="small",
+            gid="atom",
+            bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1},
+            zorder=4,
         )
+
+
+def fit_density(ax: "Axes", v: Array, density: Array) -> None:
+    """Start the axis at zero, and cut off a narrow spike that would flatten all the rest."""
+    known = np.isfinite(density)
+    bulk = np.quantile(
+        np.interp(np.linspace(0, v[known][-1], 200), v[known], density[known]), 0.985
+    )
+    top = min(density[known].max(), _SPIKE * bulk or np.inf)
+    is_first = sum(line.get_gid() == "law" for line in ax.lines) == 1
+    low, high = (0.0, 0.0) if is_first else ax.get_ylim()
+    ax.set_ylim(min(low, density[known].min()), max(high, 1.08 * top) or 1)
