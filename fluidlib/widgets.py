@@ -1,6 +1,7 @@
 """Sliders for Jupyter: an explorer for any family of models, and a panel for any figure."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from html import escape
 from typing import Any
@@ -9,17 +10,20 @@ import ipywidgets
 from matplotlib.figure import Figure
 
 from . import models, simulate
-from ._laws.distribution import reader_of
+from ._laws.problem import Problem
 from ._model.model import Model
+from ._simulation.horizons import for_stationary, time_scales
 from ._solvers.solve import solve
 from ._views.html import plain
-from ._views.panel import Control, Facts, Panel, defaults
+from ._views.panel import Control, Facts, Panel, control_widget, defaults
 from ._views.summaries import error_bound
-from .plotting import joint_density
+from .plotting import overview
 
 __all__ = ["Explorer", "Panel", "bandwidth_explorer"]
 
-_MAX_UNKNOWNS = 400  # keeps an update quick; the estimated error is always shown
+_BUDGETS = [400, 1000, 2500]  # the first keeps an update quick; the estimated error is always shown
+_TOLERANCES = [1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
+_HORIZONS = {"default": 1, "5 × default": 5, "25 × default": 25}
 _QUANTILE = 0.99
 _PATHS = 400
 
@@ -27,18 +31,23 @@ _PATHS = 400
 class Explorer(Panel):
     """Sliders for the parameters of a model, with its stationary law.
 
-    It shows the laws of X and Y, the joint density, the main figures and their error, and the
-    code that reproduces them. A button lays a simulation over the result.
+    It shows the laws of X and Y, the joint law, the main figures and their error, and the code
+    that draws the same. A button lays a simulation over the result.
 
     Parameters
     ----------
     build : callable
         Takes the parameters by keyword, and returns a `Model`.
     controls : dict, optional
-        As for `Panel`. By default each parameter with a finite, positive default gets a slider
-        from a quarter to twice that.
+        As for `Panel`. By default each parameter with a finite default gets a slider: from a
+        quarter to twice that, or from -1 to 1 for a zero. A list gets one for each entry.
     tol : float, optional
         Passed to `solve`.
+
+    Attributes
+    ----------
+    settings : dict of widgets
+        For ``tol``, ``max_unknowns`` and the simulation's ``horizon``, which warnings may ask for.
 
     Examples
     --------
@@ -53,31 +62,64 @@ class Explorer(Panel):
         controls: Mapping[str, Control] | None = None,
         tol: float = 1e-4,
     ) -> None:
-        self._build, self._tol, self._simulating = build, tol, False
+        self._build, self._simulating = build, False
+        self._horizon: float | None = None  # of the simulation that is shown
+        choices: dict[str, list[Any]] = {
+            "tol": sorted({*_TOLERANCES, tol}),
+            "max_unknowns": _BUDGETS,
+            "horizon": [*_HORIZONS],
+        }
+        self.settings = {name: control_widget(name, own, tol) for name, own in choices.items()}
+        for name, widget in self.settings.items():
+            widget.layout.width = "240px"
+            widget.observe(
+                lambda change, name=name: self.simulate() if name == "horizon" else self._refresh(),
+                "value",
+            )
         self._button = ipywidgets.Button(
             description="Lay a simulation over it", layout={"width": "15em"}
         )
         self._button.on_click(lambda button: self.simulate())
         self._code = ipywidgets.HTML()
         super().__init__(self._show, controls or _sliders(build), (9.6, 3))
-        self.children += (self._button, self._code)
+        row = ipywidgets.Box(
+            [*self.settings.values(), self._button], layout={"flex_flow": "row wrap"}
+        )
+        self.children += (row, self._code)
 
     def _first_values(self, draw: Callable[..., Facts]) -> dict[str, Any]:
-        return defaults(self._build)
+        return defaults(self._build) | _scalars(self._build)
+
+    def _arguments(self) -> dict[str, Any]:
+        """The values of the controls, with those of a list's entries put back together."""
+        arguments: dict[str, Any] = {}
+        for name, value in self._values().items():
+            if entry := re.fullmatch(r"(\w+)\[(\d+)\]", name):
+                whole = arguments.setdefault(entry[1], list(defaults(self._build)[entry[1]]))
+                whole[int(entry[2])] = value
+            else:
+                arguments[name] = value
+        return arguments
 
     @property
     def code(self) -> str:
-        """Code that gives the solution that is shown."""
+        """Code that gives the solution that is shown, and draws it."""
         name = getattr(self._build, "__name__", "")
         if getattr(models, name, None) is self._build:
             name = f"fl.models.{name}"
         elif not name.isidentifier():
             name = "build"
-        arguments = ", ".join(f"{key}={value!r}" for key, value in self._values().items())
-        return (
-            f"import fluidlib as fl\nmodel = {name}({arguments})\n"
-            f"sol = fl.solve(model, tol={self._tol:g}, max_unknowns={_MAX_UNKNOWNS})"
-        )
+        arguments = ", ".join(f"{key}={value!r}" for key, value in self._arguments().items())
+        tol, budget = (self.settings[key].value for key in ("tol", "max_unknowns"))
+        lines = [
+            "import fluidlib as fl",
+            f"model = {name}({arguments})",
+            f"sol = fl.solve(model, tol={tol:g}, max_unknowns={budget})",
+        ]
+        if self._horizon is None:
+            return "\n".join([*lines, "figure = fl.plotting.overview(sol)"])
+        runs = f"runs = fl.simulate.stationary(model, {_PATHS}, {self._horizon:g}, rng=1)"
+        return "\n".join([*lines, runs, "figure = fl.plotting.overview(sol, runs)"])
 
     def simulate(self) -> None:
         """What the button does. The simulation goes as soon as a control moves."""
@@ -87,51 +129,58 @@ class Explorer(Panel):
         finally:
             self._simulating = False
 
-    def _refresh(self) -> None:
-        super()._refresh()
+    def _redraw(self) -> None:
+        self._horizon = None
+        super()._redraw()
         self._button.disabled = not self.facts
         looks = "user-select:all;white-space:pre-wrap;line-height:1.4"  # one click selects it all
         self._code.value = plain(f'<pre style="{looks}">{escape(self.code)}</pre>')
 
     def _show(self, figure: Figure, /, **values: Any) -> Facts:
-        model = self._build(**values)
-        sol = solve(model, tol=self._tol, max_unknowns=_MAX_UNKNOWNS)
-        facts = {
-            "P(Y = 0)": f"{sol.y.prob_zero:.4f}",
-            "E[Y]": f"{sol.y.mean():#.4g}".rstrip("."),
-            f"{_QUANTILE:.0%} quantile of Y": f"{sol.y.ppf(_QUANTILE):.3g}",
-            "drift of Y": f"{sol.drift:+.4g}",
-            "estimated error": error_bound(sol.error),
-        }
-        # Fixed margins save the layout pass, and do not jump about.
-        figure.set_layout_engine("none")
-        margins = {"left": 0.07, "right": 0.955, "bottom": 0.16, "top": 0.96, "wspace": 0.33}
-        left, middle, right = figure.subplots(1, 3, gridspec_kw=margins)
-        upto = reader_of(sol.x).bulk(0.02), reader_of(sol.y).bulk(0.02)
-        sol.x.plot(left, upto=upto[0], label="DG", zorder=3)
-        sol.y.plot(middle, upto=upto[1], label="DG", zorder=3)
-        joint_density(sol, right, upto=upto)
+        model, runs = self._build(**self._arguments()), None
+        tol, budget, horizon = (widget.value for widget in self.settings.values())
+        sol = solve(model, tol=tol, max_unknowns=budget)
+        facts = {"P(Y = 0)": f"{sol.y.prob_zero:.4f}", "E[Y]": f"{sol.y.mean():#.4g}".rstrip(".")}
+        if math.isfinite(model.y_capacity):
+            facts["P(Y full)"] = f"{sol.y.prob_full:.3g}"
+        else:
+            facts[f"{_QUANTILE:.0%} quantile of Y"] = f"{sol.y.ppf(_QUANTILE):.3g}"
+        facts |= {"drift of Y": f"{sol.drift:+.4g}", "estimated error": error_bound(sol.error)}
         if self._simulating:
-            runs = simulate.stationary(model, _PATHS, rng=1)
-            for law, ax, end in ((runs.x, left, upto[0]), (runs.y, middle, upto[1])):
-                law.plot(ax, upto=end, label="simulated", linestyle="--")
-            middle.legend()
-            facts["simulated P(Y = 0)"] = str(runs.prob_y_zero)
-            facts["simulated E[Y]"] = str(runs.mean_y)
+            default = for_stationary(time_scales(model, Problem(model)))
+            self._horizon = float(f"{_HORIZONS[horizon] * default:.3g}")
+            runs = simulate.stationary(model, _PATHS, self._horizon, rng=1)
+            facts |= {
+                "simulated P(Y = 0)": str(runs.prob_y_zero),
+                "simulated E[Y]": str(runs.mean_y),
+            }
+        overview(sol, runs, figure)
         return facts
+
+
+def _scalars(build: Callable[..., Model]) -> dict[str, Any]:
+    """The defaults, with each entry of a list under a name of its own."""
+    scalars: dict[str, Any] = {}
+    for name, value in defaults(build).items():
+        is_list = isinstance(value, list | tuple)
+        scalars |= {f"{name}[{k}]": v for k, v in enumerate(value)} if is_list else {name: value}
+    return scalars
 
 
 def _sliders(build: Callable[..., Model]) -> dict[str, Control]:
     hints = getattr(build, "__annotations__", {})
     controls: dict[str, Control] = {}
-    for name, value in defaults(build).items():
+    for name, value in _scalars(build).items():
         if isinstance(value, bool):
             controls[name] = [False, True]
-        elif isinstance(value, int | float) and 0 < value < math.inf:
-            whole = hints.get(name) in (int, "int")
-            controls[name] = (
-                (1, 2 * int(value) + 2, 1) if whole else (value / 4, value * 2.0, value / 20)
-            )
+        elif not isinstance(value, int | float) or not math.isfinite(value):
+            continue
+        elif hints.get(name) in (int, "int"):
+            controls[name] = (min(1, 2 * int(value) - 2 * (value < 0)), 2 * abs(int(value)) + 2, 1)
+        elif value == 0:
+            controls[name] = (-1.0, 1.0, 0.05)
+        else:
+            controls[name] = (*sorted([value / 4, value * 2.0]), abs(value) / 20)
     return controls
 
 

@@ -4,7 +4,7 @@ import inspect
 import io
 import math
 from base64 import b64encode
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from html import escape
 from numbers import Real
 from typing import Any, TypeAlias
@@ -20,12 +20,17 @@ Control: TypeAlias = tuple[float, ...] | list[Any]
 Facts: TypeAlias = Mapping[str, str] | None
 
 _DPI = 100
+_ALERT = (
+    "line-height:1.4;margin:0.3em 0;padding:0.3em 0.6em;max-width:66em;"
+    "color:#3d2e00;background:#fff3cd;border-left:4px solid #e69f00"
+)
+_BUSY = '<span role="status" style="font-style:italic">⏳ Working…</span>'
 
 
 def _summary(facts: Mapping[str, str], notes: list[str]) -> str:
     fact = '<span style="white-space:nowrap;margin-right:1.6em">{}: <b>{}</b></span>'
     parts = [fact.format(escape(str(k)), escape(str(v))) for k, v in facts.items()]
-    parts += [f'<div role="alert" style="line-height:1.4">{escape(note)}</div>' for note in notes]
+    parts += [f'<div role="alert" style="{_ALERT}">⚠ {escape(note)}</div>' for note in notes]
     return plain(" ".join(parts))
 
 
@@ -34,11 +39,12 @@ def defaults(function: Callable[..., Any]) -> dict[str, Any]:
     return {p.name: p.default for p in parameters if p.default is not p.empty}
 
 
-def _widget(name: str, control: Control, default: Any) -> ipywidgets.ValueWidget:
+def control_widget(name: str, control: Control, default: Any) -> ipywidgets.ValueWidget:
     looks: dict[str, Any] = {
         "description": name,
-        "style": {"description_width": "9em"},
-        "layout": {"width": "330px"},
+        "tooltip": name,
+        "style": {"description_width": f"{max(7, 0.62 * len(name) + 1):.1f}em"},
+        "layout": {"width": "470px"},
     }
     if isinstance(control, tuple) and not all(isinstance(v, Real) for v in control):
         control = list(control)
@@ -65,6 +71,15 @@ def _widget(name: str, control: Control, default: Any) -> ipywidgets.ValueWidget
     step = steps[0] if steps else float(f"{(high - low) / 100:.0e}")
     readout = f".{max(0, 1 - math.floor(math.log10(step)))}f" if step > 1e-4 else ".2e"
     return ipywidgets.FloatSlider(value, step=step, readout_format=readout, **looks)
+
+
+def _parts(widget: ipywidgets.Widget) -> Iterator[ipywidgets.Widget]:
+    """The widgets within one. Each layout and style is a widget too."""
+    own = [getattr(widget, name, None) for name in ("layout", "style")]
+    for part in (*getattr(widget, "children", ()), *own):
+        if isinstance(part, ipywidgets.Widget):
+            yield from _parts(part)
+            yield part
 
 
 class Panel(ipywidgets.VBox):
@@ -99,15 +114,18 @@ class Panel(ipywidgets.VBox):
         size: tuple[float, float] = (8, 3),
     ) -> None:
         self._draw, self._size, first = draw, size, self._first_values(draw)
-        self.controls = {name: _widget(name, c, first.get(name)) for name, c in controls.items()}
+        self.controls = {
+            name: control_widget(name, c, first.get(name)) for name, c in controls.items()
+        }
         self.facts: dict[str, str] = {}
         self._text = ipywidgets.HTML(layout={"min_height": "3.4em"})
         # One image that changes in place does not flicker, and pyplot never holds its figures.
         self._image = ipywidgets.Image(
             format="png", layout={"width": f"{size[0] * _DPI}px", "max_width": "100%"}
         )
+        self._busy = ipywidgets.HTML(_BUSY, layout={"visibility": "hidden", "height": "1.8em"})
         row = ipywidgets.Box(list(self.controls.values()), layout={"flex_flow": "row wrap"})
-        super().__init__([row, self._text, self._image])
+        super().__init__([row, self._busy, self._text, self._image])
         for widget in self.controls.values():
             widget.observe(lambda change: self._refresh(), "value")
         self._refresh()
@@ -120,7 +138,21 @@ class Panel(ipywidgets.VBox):
         values = {name: widget.value for name, widget in self.controls.items()}
         return {k: float(f"{v:.12g}") if isinstance(v, float) else v for k, v in values.items()}
 
+    def close(self) -> None:
+        """Release the panel, and every widget in it."""
+        for widget in _parts(self) if self.comm is not None else ():
+            widget.unobserve_all()
+            widget.close()
+        super().close()
+
     def _refresh(self) -> None:
+        self._busy.layout.visibility = "visible"
+        try:
+            self._redraw()
+        finally:
+            self._busy.layout.visibility = "hidden"
+
+    def _redraw(self) -> None:
         picture = io.BytesIO()
         with collect_warnings() as notes, style():
             try:

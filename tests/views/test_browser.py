@@ -14,7 +14,7 @@ import pytest
 
 import fluidlib as fl
 
-NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
+ROOT = Path(__file__).parents[2]
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 REQUIRED = bool(os.environ.get("FLUIDLIB_REQUIRE_BROWSER"))
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
@@ -22,8 +22,9 @@ OFFLINE = ["--disable-background-networking", "--disable-component-update", "--d
 
 @contextmanager
 def jupyterlab(folder):
-    """Serve a copy of the notebooks on loopback, and give the address and the token."""
-    shutil.copytree(NOTEBOOKS, folder / "notebooks")
+    """Serve a copy of the project on loopback, as `make lab` does. Gives its address and token."""
+    for name in ("notebooks", "docs"):
+        shutil.copytree(ROOT / name, folder / "clone" / name)
     token = secrets.token_hex(16)
     places = ("JUPYTER_CONFIG_DIR", "JUPYTER_RUNTIME_DIR", "JUPYTER_DATA_DIR", "IPYTHONDIR")
     environment = os.environ | {name: str(folder / name) for name in places}
@@ -34,7 +35,7 @@ def jupyterlab(folder):
     with (folder / "lab.log").open("w") as log:
         server = subprocess.Popen(
             command,
-            cwd=folder / "notebooks",
+            cwd=folder / "clone",
             env=environment | {"JUPYTER_TOKEN": token},
             stdout=log,
             stderr=log,
@@ -54,7 +55,7 @@ def jupyterlab(folder):
 
 
 def run_all(page, address, token, name):
-    page.goto(f"{address}lab/tree/{name}?reset&token={token}")
+    page.goto(f"{address}lab/tree/notebooks/{name}?reset&token={token}")
     page.get_by_text("| Idle").wait_for(timeout=90_000)
     page.get_by_role("menuitem", name="Run", exact=True).click()
     page.get_by_text("Run All Cells", exact=True).click()
@@ -107,6 +108,10 @@ def test_explorer_in_jupyterlab(tmp_path):
         expect_solution(drag_to(28))
         expect(explorer).not_to_contain_text("unstable")
         explorer.get_by_role("button", name="Lay a simulation over it").click()
+        expect(explorer.get_by_role("status")).to_be_visible()
         expect(explorer).to_contain_text("simulated E[Y]")
+        expect(explorer.get_by_text("Working")).to_be_hidden()
         expect(page.locator('[data-mime-type="application/vnd.jupyter.stderr"]')).to_have_count(0)
+        page.get_by_role("link", name="The interface page").click()
+        expect(page.get_by_role("tab", name="interface.md").first).to_be_visible()
         browser.close()

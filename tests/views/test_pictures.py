@@ -3,6 +3,7 @@
 import gc
 import io
 
+import ipywidgets
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -167,3 +168,65 @@ def test_panel_shows_any_failure_as_text():
     assert "image/png" not in panel._repr_mimebundle_()
     with pytest.raises(fl.ModelError, match="low, high"):
         fl.widgets.Panel(draw, {"text": 3})
+
+
+def test_an_atom_stays_visible_beside_a_tall_density():
+    ax = fl.solve(fl.models.coral_reef()).y.plot()
+    curve, dot = ax.lines
+    height = (dot.get_transform() - ax.transAxes).transform(dot.get_xydata())[0, 1]
+    assert height == approx(0.349, abs=1e-3) and ax.texts[0].get_text() == "0.349"
+    assert np.interp(1, *curve.get_data()) > 0.25 * ax.get_ylim()[1]  # and the rest is not flat
+
+
+@pytest.mark.parametrize("name", fl.models.__all__)
+def test_explorer_on_the_gallery_and_its_code_draws_the_same(name):
+    explorer = fl.widgets.Explorer(getattr(fl.models, name))
+    assert explorer.facts and explorer.controls and not explorer._notes
+    namespace, picture = {}, io.BytesIO()
+    exec(explorer.code, namespace)
+    with fl.plotting.style():
+        namespace["figure"].savefig(picture, format="png", dpi=100)
+    ours, shown = (
+        plt.imread(io.BytesIO(png)) for png in (picture.getvalue(), explorer._image.value)
+    )
+    assert np.abs(ours - shown).mean() < 2e-3
+
+
+def test_explorer_answers_its_own_warning():
+    explorer = fl.widgets.Explorer(lambda: ORDINARY["three"], tol=1e-4)
+    assert 'role="alert"' in explorer._text.value and "max_unknowns = 400" in explorer._text.value
+    explorer.settings["tol"].value = 1e-2
+    assert explorer.facts and 'role="alert"' not in explorer._text.value
+
+
+def test_sliders_for_any_default():
+    def build(drain=-1.0, tilt=0, rates=(2, 1)):
+        return fl.Model([[-rates[0], rates[0]], [rates[1], -rates[1]]], [1, -1], [1 + tilt, drain])
+
+    explorer = fl.widgets.Explorer(build)
+    ranges = {name: (w.min, w.value, w.max) for name, w in explorer.controls.items()}
+    assert ranges == {
+        "drain": (-2, -1, -0.25),
+        "tilt": (-1, 0, 1),
+        "rates[0]": (0.5, 2, 4),
+        "rates[1]": (0.25, 1, 2),
+    }
+    explorer.controls["rates[0]"].value = 3
+    assert explorer.facts["P(Y = 0)"] == "0.5000" and "rates=[3.0, 1.0]" in explorer.code
+
+
+def test_a_panel_is_busy_while_it_draws():
+    panel = fl.widgets.Panel(lambda figure, k=1: None, {"k": [1, 2]})
+    seen = []
+    panel._busy.layout.observe(lambda change: seen.append(change.new), "visibility")
+    panel.controls["k"].value = 2
+    assert seen == ["visible", "hidden"]
+
+
+def test_close_releases_every_widget():
+    def alive():
+        return {key for key, widget in ipywidgets.widgets.widget._instances.items() if widget.comm}
+
+    before = alive()
+    fl.widgets.Explorer(fl.models.tandem, tol=1e-2).close()
+    assert alive() == before
