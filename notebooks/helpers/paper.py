@@ -52,10 +52,31 @@ def first_return(figure, ret, runs):
     titles = {"00": "off-off", "10": "on-off"}
     for ax, phase in zip(figure.subplots(1, 2), titles, strict=True):
         shared = {"kind": "cdf", "phase": phase, "upto": 2}
-        ret.x.plot(ax, **shared, color=BLUE, label="DG, piecewise linear")
+        ret.x.plot(ax, **shared, color=BLUE, label=f"DG, degree {ret.mesh.degree}")
         runs.x_law.plot(ax, **shared, color=RED, linestyle="--", label=f"{runs.x.size:,} paths")
+        atom = ret.x.cdf(0, phase)
+        if atom > 1e-3:
+            ax.plot([0, 0], [0, atom], color=BLUE, marker="o", markevery=[1])
+            ax.annotate(f"atom: {atom:.3f}", (0, atom / 2), (6, 0), textcoords="offset points")
+        ax.set_ylim(0, None)
         ax.set(title=titles[phase], ylabel=rf"$P(X_\tau \leq x,\ \varphi_\tau = {phase})$")
     ax.legend(loc="lower right")
+
+
+def psi_picture(figure, ops, psi):
+    """Ψ as a density of X at the end, in phase 00, for each start in the two rising phases."""
+    nodes, end = ops.mesh.nodes, (ops.phase == 3)[ops.sign < 0]
+    halves = np.sort(np.r_[nodes, (nodes[1:-2] + nodes[2:-1]) / 2])  # a strip for each function
+    axes = figure.subplots(1, 2, sharey=True)
+    for ax, phase in zip(axes, (2, 0), strict=True):
+        masses = psi[(ops.phase == phase)[ops.sign > 0]][:, end][:, 1:]
+        columns = halves[1 : masses.shape[1] + 2]
+        cells = ax.pcolormesh(columns, halves, masses / np.diff(columns), vmin=0, vmax=0.9)
+        ax.set(
+            title=f"from phase {ops.model.phases[phase]}", xlabel="X at the return", ylim=(0, 3.2)
+        )
+    axes[0].set(ylabel="X at the start")
+    figure.colorbar(cells, ax=axes, label="density, without the atom", extend="max")
 
 
 def gaps(figure, x, by_phase, band):
@@ -69,7 +90,7 @@ def gaps(figure, x, by_phase, band):
 
 def marginals(figure, exact, solutions):
     left, right = figure.subplots(1, 2)
-    inset = left.inset_axes([0.52, 0.45, 0.45, 0.42])
+    inset = left.inset_axes([0.5, 0.45, 0.47, 0.42])
     for ax, phases, name in ((left, ON, "on"), (right, OFF, "off")):
         for sol in solutions:
             degree, nodes = sol.mesh.degree, sol.mesh.nodes[1:-1]
@@ -88,8 +109,9 @@ def marginals(figure, exact, solutions):
     atoms = [sol.x.prob_zero for sol in solutions] + [exact.prob_zero]
     bars = inset.bar(range(len(atoms)), atoms, color=colors, width=0.55, tick_label=names)
     inset.bar_label(bars, fmt="%.4f", size=8)
-    inset.set(ylim=(0, 0.45))
-    inset.set_title("point mass at 0", size=9)
+    inset.set(ylim=(0, 0.5), yticks=[])
+    inset.spines["left"].set_visible(False)
+    inset.set_title("the atom at 0", size=9)
     inset.tick_params(labelsize=8)
 
 
@@ -147,12 +169,22 @@ def convergence(figure, widths, by_degree, deltas, by_domain):
     looks = (GREEN, "x", "--"), (BLUE, "+", "-")
     for (degree, errors), look in zip(by_degree.items(), looks, strict=True):
         _fitted(left, widths, errors, *look, f"degree {degree}")
-    for (top, errors), look in zip(by_domain.items(), looks, strict=True):
-        _fitted(right, deltas, errors, *look, f"on [0, {top}]")
+    for (top, gaps), color, marker in zip(by_domain.items(), (GREEN, BLUE), "so", strict=True):
+        right.loglog(deltas, np.abs(gaps), marker, color=color, markerfacecolor="none")
+        right.loglog(deltas[gaps > 0], gaps[gaps > 0], marker, color=color, label=f"on [0, {top}]")
+    right.plot([], [], "o", color="0.4", markerfacecolor="none", label="negative")
     left.set(xlabel="h", ylabel="error in the star seminorm")
-    right.set(xlabel=r"$\Delta$", ylabel=r"error beyond that of $\Delta = 0.005$")
+    right.set(xlabel=r"$\Delta$", ylabel=r"|error less that at $\Delta = 0.005$|")
     left.legend(loc="lower right")
     right.legend(loc="upper left")
+
+
+def end_cell_order(figure, deltas, errors):
+    ax = figure.subplots()
+    for (name, values), marker in zip(errors.items(), "os", strict=True):
+        ax.loglog(deltas, values, marker=marker, label=name)
+    ax.set(xlabel=r"$\Delta$", ylabel="error")
+    ax.legend()
 
 
 def by_degree(figure, degrees, errors):
