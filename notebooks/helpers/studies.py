@@ -1,4 +1,4 @@
-"""The figures of notebooks 7 to 10, which go beyond the paper. Each fills an empty figure."""
+"""The figures of chapters 7 to 14, which go beyond the paper. Each fills an empty figure."""
 
 import numpy as np
 from matplotlib.colors import LogNorm
@@ -63,16 +63,41 @@ def design_map(figure, study, boundary, goal):
     for ax, name in zip(figure.subplots(1, 2, sharey=True), study.values, strict=True):
         values = study[name]
         norm = LogNorm(np.nanmin(values), np.nanpercentile(values, 97))
-        cells = ax.pcolormesh(x_star, alpha2, values, norm=norm, rasterized=True)
+        # Unstable points take the top colour, and the exact boundary is painted over them.
+        filled = np.nan_to_num(values, nan=np.nanmax(values))
+        cells = ax.pcolormesh(x_star, alpha2, filled, norm=norm, shading="gouraud", rasterized=True)
         ticks = LogLocator(subs=(1, 2, 5))
-        bar = figure.colorbar(cells, ax=ax, label=name, extend="max", ticks=ticks, format="%g")
+        bar = figure.colorbar(cells, ax=ax, extend="max", ticks=ticks, format="%g")
         bar.minorticks_off()
-        limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+        limits = {"xlim": (x_star.min(), x_star.max()), "ylim": (alpha2.min(), alpha2.max())}
         ax.fill_between(boundary[0], 0, boundary[1], color="0.88")
         ax.plot(*boundary, color="black")
         ax.text(0.04, 0.04, "unstable", transform=ax.transAxes)
         ax.plot(1.6, 22, "o", color="white", markeredgecolor="black")
-        ax.set(xlabel="x*", **limits)
+        ax.set(xlabel="x*", title=name, **limits)
     line = ax.contour(x_star, alpha2, values, [goal], colors="white", linestyles="--")
     ax.clabel(line, fmt=lambda level: f"{level:.0%}")
     figure.axes[0].set(ylabel=r"$\alpha_2$")
+
+
+def loss_by_size(figure, sizes, curves, goal):
+    ax = figure.subplots()
+    for (name, values), line in zip(curves.items(), LINES, strict=False):
+        ax.semilogy(sizes, values, line, label=name)
+    ax.axhline(goal, color="black", linewidth=0.7, linestyle=":")
+    ax.set(xlabel="size of the buffer, b", ylabel="probability, or share lost")
+    ax.legend()
+
+
+def sharing(figure, study):
+    first = study.axes["first"]
+    for ax, failure, values in zip(
+        figure.subplots(1, 2), study.axes["last_failure"], study.values.T, strict=True
+    ):
+        ax.plot(first, values)
+        ax.plot(first[values.argmax()], values.max(), "o", color=RED)
+        ax.set(
+            xlabel="size of X (Y gets the rest of 8)",
+            title=f"the last machine fails at {failure:g}",
+        )
+    figure.axes[0].set(ylabel="throughput")
