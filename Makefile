@@ -8,7 +8,7 @@ endif
 READY := $(if $(ENV),$(ENV)/.ready)
 RUN := $(if $(ENV),PATH="$(abspath $(ENV))/bin:$$PATH" )python -m
 
-.PHONY: reproduce notebooks test lint lab bench calibrate
+.PHONY: reproduce notebooks test lint lab book bench calibrate
 
 reproduce: $(READY)  # run the notebooks, and write figures/
 	@$(RUN) notebooks.helpers.run
@@ -26,7 +26,10 @@ lint: $(READY)
 	$(RUN) mypy
 
 lab: $(READY)  # in a container, you may need LAB_FLAGS=--allow-root
-	$(RUN) jupyterlab $(LAB_FLAGS) notebooks
+	$(RUN) jupyterlab $(LAB_FLAGS) --LabApp.default_url=/lab/tree/notebooks/00_start_here.ipynb
+
+book: $(READY)  # the notebooks, the manual and the API as a static site: open build/book/index.html
+	$(RUN) sphinx --quiet --fail-on-warning --keep-going --fresh-env -c book -d build/doctrees . build/book
 
 bench: $(READY) .venv-bench/.ready .venv-bench/release
 	$(RUN) benchmarks.speed .venv-bench
@@ -37,7 +40,7 @@ calibrate: $(READY)
 $(ENV)/.ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("fluidlib needs Python 3.11 or later; set PYTHON=" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv $(ENV)
-	$(ENV)/bin/python -m pip install --quiet --editable '.[lab,test,lint,dask]'
+	$(ENV)/bin/python -m pip install --quiet --editable '.[lab,test,lint,book,dask]'
 	@touch $@
 
 # The first release, which the benchmark compares with.

@@ -9,6 +9,7 @@ dependencies:
   - jupyterlab>=4.2
   - matplotlib>=3.8
   - mypy>=1.11
+  - myst-nb>=1.1
   - nbclient>=0.10
   - nbconvert>=7.16
   - nbval>=0.11
@@ -18,6 +19,7 @@ dependencies:
   - pytest>=8
   - ruff>=0.8
   - scipy>=1.12
+  - sphinx-book-theme>=1.1
   - sympy>=1.12
   - threadpoolctl>=3.5
   - tqdm>=4.66
@@ -25,4 +27,5 @@ dependencies:
   - pip
   - pip:
       - playwright>=1.45
+      - sphinx-mathjax-offline>=0.0.2
       - -e .

@@ -49,6 +49,17 @@ def test_notebooks_are_stored_run_and_without_warnings(path):
             assert cell["execution_count"] and "NBVAL" not in "".join(cell["source"])
             for output in cell["outputs"]:
                 assert output["output_type"] != "error" and output.get("name") != "stderr"
+                assert "0%|" not in str(output)  # a progress bar
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/0[1-6]*.ipynb")), ids=lambda p: p.name)
+def test_the_papers_chapters_have_folded_solutions(path):
+    cells = json.loads(path.read_text("utf-8"))["cells"]
+    solutions = [cell for cell in cells if "hide-cell" in cell["metadata"].get("tags", [])]
+    assert 2 <= len(solutions) <= 3
+    assert all(
+        cell["outputs"] and cell["metadata"]["jupyter"]["source_hidden"] for cell in solutions
+    )
 
 
 @pytest.mark.skipif(not shutil.which("make"), reason="there is no make on PATH")
