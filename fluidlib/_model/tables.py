@@ -44,7 +44,8 @@ def matrix_with_labels(value: Any, name: str) -> tuple[Any, Labels | None]:
     if cells.shape[0] != cells.shape[1]:
         raise ModelError(
             f"{name} must be square, but this table has {len(cells)} rows and the columns "
-            f"{list(columns or range(cells.shape[1]))}. Keep the labels and the rates, and no more."
+            f"{list(columns or range(cells.shape[1]))}. Keep the labels and the rates, and no "
+            "more. If it is from a file, check the sep= and decimal= it was read with."
         )
     if rows is None or columns is None or (_are_positions(columns) and not _same(rows, columns)):
         return cells, rows or columns
@@ -136,7 +137,7 @@ def _table(value: Any) -> tuple[Array, Labels | None, Labels | None] | None:
         return np.asarray(value.values, dtype=object), rows, columns
     if not (hasattr(value, "index") and hasattr(value, "to_numpy")):
         return None
-    cells = value.to_numpy(dtype=object, na_value=math.nan)
+    cells = value.to_numpy(dtype=object, na_value=math.nan, copy=True)
     rows = _own_labels(value.index)
     if cells.ndim == 1:
         return cells, rows, None

@@ -119,6 +119,8 @@ BAD = [
     (lambda: fl.Model(T.replace(2, np.nan), C, R), "fillna(0)"),
     (lambda: fl.Model(T.assign(note=1, more=2), C, R), "Keep the labels and the rates"),
     (lambda: fl.Model(pd.read_csv(io.StringIO(T.to_csv(sep=";"))), C, R), "sep="),
+    (lambda: fl.Model(pd.read_csv(io.StringIO("a;b\n-1,5;1,5\n2;-2\n1,5;2,5")), C, R), "decimal="),
+    (lambda: fl.Model(T, C.where(C < 0).to_frame(), R), "finite"),
     (lambda: fl.Model(T, pd.concat([C, R], axis=1), R), "just one of them"),
     (lambda: fl.Model({"on": 1}, [1], [1]), "{from: {to: rate}}"),
     (lambda: fl.Model({"on": {"of": 1}}, [1], [1]), "to 'of', which is not one of its phases"),
