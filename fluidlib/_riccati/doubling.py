@@ -21,7 +21,6 @@ _POLISHED = 1e-12  # a relative residual that Newton's method would not improve
 _BELOW_TYPICAL = 1 / 8
 _LEAN = 0.25
 _WIDEST_RATIO = 1e6  # a rate further above the typical one belongs to a sliver of a cell
-_WORTH_THREADS = 400  # the size from which products gain from a second core
 _LAST_STEP = 1e-7  # one more doubling squares this remainder to rounding
 _DIVERGED = 1e30
 _SQUARINGS = 36  # in all; an eigenvalue 1e-9 outside the unit circle then grows past _UNBOUNDED
@@ -45,7 +44,7 @@ def solve_dense(pencil: Pencil) -> tuple[Array, float]:
     F, H, G, E = cayley[:n, :n], cayley[:n, n:], cayley[n:, :n], cayley[n:, n:]
     # An eigenvalue that is zero but for the rounding of the fastest rates must not count as growth.
     squarings = min(_SQUARINGS, int(np.log2(gamma / (_ROUNDING * sizes.max()))))
-    with one_thread.lifted(max(len(E), n) > _WORTH_THREADS):
+    with one_thread.lifted(max(len(E), n)):
         psi = (
             _double(E, F, G, H, squarings)
             if len(E) <= n

@@ -11,7 +11,8 @@ from numpy.polynomial import legendre
 
 from .errors import require_memory
 from .inputs import Array
-from .linalg import Factors, flush_in_place, norm
+from .linalg import Factors, flush_in_place, norm, plus_diagonal
+from .threads import one_thread
 
 _FIRST_STEP = 0.25  # times 1 / |A|
 TERMS = 12  # of the Taylor series: enough for rounding at that step
@@ -35,22 +36,26 @@ class Exponential:
         self._excess: Array | None = None  # the last power less I, while it is near I
 
     def _power(self, k: int) -> Array:
-        with self._lock:
-            self._extend(k)
+        if k >= len(self._powers):
+            with self._lock, one_thread.lifted(len(self.A)):
+                self._extend(k)
         return self._powers[k]
 
     def _extend(self, k: int) -> None:
         while len(self._powers) <= k:
             if not self._powers:
-                self._excess = taylor_excess(self.A * self._step)
+                excess = taylor_excess(self.A * self._step)
             elif self._excess is not None and norm(self._powers[-1]) > 0.5:
                 # Squaring I + F as it stands would round the slow rates in F away.
-                self._excess = flush_in_place(2 * self._excess + self._excess @ self._excess)
+                excess = flush_in_place(2 * self._excess + self._excess @ self._excess)
             else:
-                self._excess = None
-                self._powers.append(flush_in_place(self._powers[-1] @ self._powers[-1]))
-                continue
-            self._powers.append(np.eye(len(self.A)) + self._excess)
+                excess = None
+            if excess is None:
+                power = flush_in_place(self._powers[-1] @ self._powers[-1])
+            else:
+                power = plus_diagonal(excess, 1.0)
+            # In one step, so that an interrupt leaves the two in agreement.
+            self._powers, self._excess = [*self._powers, power], excess
 
     @cached_property
     def _negated(self) -> Factors:

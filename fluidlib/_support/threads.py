@@ -16,6 +16,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+_WORTH_THREADS = 200  # the size from which a run of products gains from a second core
+
 
 @cache
 def _blas() -> Any:
@@ -66,9 +68,10 @@ class _OneThread(ContextDecorator):
             self._own.strict -= 1
 
     @contextmanager
-    def lifted(self, worthwhile: bool) -> Iterator[None]:
+    def lifted(self, size: int) -> Iterator[None]:
         """Gives the threads back for large products, unless another thread or worker is busy."""
-        lift = worthwhile and self._own.depth and not self._own.strict and self._threads_inside == 1
+        is_alone = self._own.depth and not self._own.strict and self._threads_inside == 1
+        lift = is_alone and size > _WORTH_THREADS
         if lift:
             self._release()
         try:

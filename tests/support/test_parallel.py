@@ -55,3 +55,17 @@ def test_the_limit_on_blas_is_lifted_whichever_thread_leaves_first():
 def test_no_blas_is_harmless(monkeypatch):
     monkeypatch.setattr(threads, "_blas", lambda: ThreadpoolController().select(user_api="none"))
     assert fl.solve(fl.models.tandem()).y.mean() == pytest.approx(1)
+
+
+def test_only_large_products_outside_a_worker_get_the_threads_back():
+    def counts():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    before = counts()
+    with threads.one_thread:
+        with threads.one_thread.lifted(1000):
+            assert counts() == before
+        with threads.one_thread.lifted(50):
+            assert set(counts()) <= {1}
+    with threads.one_thread.strictly(), threads.one_thread.lifted(1000):
+        assert set(counts()) <= {1}
