@@ -123,5 +123,7 @@ def phase_indices(labels: tuple[Hashable, ...], phase: PhaseChoice) -> list[int]
 
 def ranked(levels: Array) -> tuple[Array, Array]:
     """The distinct levels, and where each one is among them: on a grid, this beats an argsort."""
-    distinct = np.unique(levels)
-    return distinct, np.searchsorted(distinct, levels)
+    run_starts = np.flatnonzero(np.r_[levels.size > 0, levels[1:] != levels[:-1]])
+    distinct = np.unique(levels[run_starts])
+    ranks = np.searchsorted(distinct, levels[run_starts])
+    return distinct, np.repeat(ranks, np.diff(run_starts, append=levels.size))
