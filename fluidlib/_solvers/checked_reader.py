@@ -9,7 +9,7 @@ from .._laws.conditional import Conditional
 from .._laws.measure import Measure
 from .._laws.reader import Reader, tails_of
 from .._support.inputs import Array
-from .checks import ROUNDING, Checks
+from .checks import ROUNDING, Checks, Number
 from .ladder import A, Ladder
 from .settle import Question, Reading, Settled, Stop, settle
 
@@ -135,9 +135,9 @@ class CheckedReader(Reader, Generic[A]):
     ) -> float:
         """One number, to a relative `tol`, or relative to `floor` if it is next to nothing."""
 
-        def with_unit(rung: A) -> tuple[float, float, float]:
+        def with_unit(rung: A) -> Number:
             value = of(self._pick(rung))
-            return value, abs(value) if abs(value) > NEARLY_ZERO * floor else floor, 0.0
+            return Number(value, abs(value) if abs(value) > NEARLY_ZERO * floor else floor)
 
         return self._checks.number(name, with_unit, self._lean, is_noted)
 
@@ -162,7 +162,7 @@ class CheckedReader(Reader, Generic[A]):
         if level > 0:  # a full buffer, which is a tail
             return min(1.0, checks.small(name, lambda rung: self._pick(rung).atom_at(level)))
         value = checks.number(
-            name, lambda rung: (self._pick(rung).atom_at(0).sum(), 1, 0), self._lean
+            name, lambda rung: Number(self._pick(rung).atom_at(0).sum(), 1), self._lean
         )
         return float(np.clip(value, 0, 1))
 

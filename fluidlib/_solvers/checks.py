@@ -27,6 +27,15 @@ class Summary(NamedTuple):
     is_tail: bool = False  # whether it must be right relatively too, however small
 
 
+class Number(NamedTuple):
+    """A number on one mesh."""
+
+    value: float
+    unit: float  # `tol` is relative to this
+    doubt: float = 0.0  # an error that comparing meshes would not show
+    cause: str = ""  # why it may not settle, with the remedy, if the meshes are not to blame
+
+
 def with_parts(by_phase: Array) -> Array:
     return np.r_[by_phase.sum(), by_phase]
 
@@ -90,7 +99,8 @@ class Checks(Generic[A]):
         if (short := answer.stops != Stop.SETTLED).any():
             names = np.array(list(latest))[short]
             sizes = ", ".join(f"{e:.0e} in {n}" for e, n in zip(errors[short], names, strict=True))
-            self._warn(f"tol = {self.goal.tol:g}", f"errors are {sizes}", answer.stops.max())
+            cause = self._cause(answer.stops.max())
+            _warn_short(f"tol = {self.goal.tol:g}", f"errors are {sizes}", cause)
 
     def state(self) -> dict[str, Any]:
         """What a stored result needs, besides its question and its mesh."""
@@ -107,24 +117,27 @@ class Checks(Generic[A]):
     def number(
         self,
         name: str,
-        of: Callable[[A], tuple[float, float, float]],
+        of: Callable[[A], Number],
         ladder: Ladder[A] | None = None,
         is_noted: bool = True,
     ) -> float:
-        """One number. `of` gives it, the unit to which `tol` is relative, and any known error."""
-        unit = np.ones(1)
+        """One number, which `of` gives on each mesh."""
+        unit, cause = np.ones(1), ""
 
         def read(rung: A, rows: Array) -> Reading:
-            value, size, doubt = of(rung)
-            unit[:] = size if 0 < size < np.inf else 1
-            return Reading(np.array([[value]]), max(max(rung.noise, ROUNDING) * unit[0], doubt))
+            nonlocal cause
+            own = of(rung)
+            unit[:] = own.unit if 0 < own.unit < np.inf else 1
+            rounding = max(rung.noise, ROUNDING) * unit[0]
+            cause = own.cause if rounding < self.goal.tol * unit[0] else ""
+            return Reading(np.array([[own.value]]), max(rounding, own.doubt))
 
         with self.busy(f"Settling {name}"):
             question = Question(1, read, lambda values, rows: self.goal.tol * unit)
             answer = settle(ladder or self.ladder, question, 1 if ladder else self.first)
             if is_noted:
                 self.note(answer.errors / unit)
-        self.warn_if_short(answer, lambda row: name, unit)
+        self.warn_if_short(answer, lambda row: name, unit, cause)
         return float(answer.values[0])
 
     def small(self, name: str, of: Callable[[A], Array], unit: float = 1.0) -> float:
@@ -148,7 +161,11 @@ class Checks(Generic[A]):
         self.error = max(self.error, float(errors.max(initial=0)))
 
     def warn_if_short(
-        self, answer: Settled, name: Callable[[int], str], unit: Array | float = 1.0
+        self,
+        answer: Settled,
+        name: Callable[[int], str],
+        unit: Array | float = 1.0,
+        cause: str = "",
     ) -> None:
         """`name(row)` says which number is in a row. The errors are given in the `unit`."""
         short = np.flatnonzero(answer.stops != Stop.SETTLED)
@@ -164,16 +181,18 @@ class Checks(Generic[A]):
         sizes = f"error is {error:.0e} in {name(row)} = {answer.values[row]:.3g}"
         if answer.values.size > 1:
             sizes += f" ({short.size} of {answer.values.size} values fall short; this is the worst)"
-        self._warn(aim, sizes, answer.stops[row])
+        _warn_short(aim, sizes, cause or self._cause(answer.stops[row]))
 
-    def _warn(self, aim: str, sizes: str, stop: int) -> None:
+    def _cause(self, stop: int) -> str:
         budget = f"max_unknowns = {self.goal.max_unknowns}"
         if stop == Stop.NOISE:
-            cause = "rounding errors allow no more. Trust only the digits above that error"
-        elif stop == Stop.HOPELESS:
-            cause = f"the meshes converge too slowly for {budget}. Accept that error, or raise tol"
-        elif failure := self.ladder.failure or self.far.failure:
-            cause = f"finer meshes failed ({failure}) Accept that error, or raise tol"
-        else:
-            cause = f"a finer mesh would exceed {budget}. Raise that, or tol"
-        warn(f"{aim} was not reached: the estimated {sizes}, and {cause}.")
+            return "rounding errors allow no more. Trust only the digits above that error"
+        if stop == Stop.HOPELESS:
+            return f"the meshes converge too slowly for {budget}. Accept that error, or raise tol"
+        if failure := self.ladder.failure or self.far.failure:
+            return f"finer meshes failed ({failure}) Accept that error, or raise tol"
+        return f"a finer mesh would exceed {budget}. Raise that, or tol"
+
+
+def _warn_short(aim: str, sizes: str, cause: str) -> None:
+    warn(f"{aim} was not reached: the estimated {sizes}, and {cause}.")

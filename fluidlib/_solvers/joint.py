@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._dg.level_law import level_law
 from .._dg.space import Space
 from .._support.inputs import Array, ranked
 from .stationary import Stationary
@@ -48,18 +47,18 @@ def smooth_part(law: Stationary, x: Array, y: Array, chosen: list[int], density:
     return _products(in_x, x, in_y, y)
 
 
-def _on_cells(space: Space, masses: Array, chosen: list[int]) -> Array:
+def on_cells_of(space: Space, masses: Array, chosen: list[int]) -> Array:
     return space.on_cells(masses)[:, :, chosen].sum(axis=2).transpose(1, 0, 2)
 
 
 def _density(space: Space, masses: Array, x: Array, chosen: list[int]) -> Array:
     """The density in x, with a column for each row of masses."""
-    return space.cells.density(_on_cells(space, masses, chosen), x)
+    return space.cells.density(on_cells_of(space, masses, chosen), x)
 
 
 def _below(space: Space, masses: Array, x: Array, chosen: list[int]) -> Array:
     """Likewise the mass up to x, atoms included."""
-    on_cells = _on_cells(space, masses, chosen)
+    on_cells = on_cells_of(space, masses, chosen)
     atoms = np.flatnonzero(~space.is_density & np.isin(space.phase, chosen))
     spread = on_cells.sum(axis=(0, 2)) - space.cells.tail(on_cells, x)
     return spread + (x[:, None] >= space.level[atoms]) @ masses[:, atoms].T
@@ -106,34 +105,3 @@ def _batches(x_rank: Array, y_rank: Array) -> Iterator[Array]:
         batch = np.arange(x_rank.size) // _CHUNK
     for k in range(batch.max(initial=-1) + 1):
         yield np.flatnonzero(batch == k)
-
-
-def expectation(
-    law: Stationary, function: Callable[[Array, Array], Array], chosen: list[int], order: int
-) -> tuple[float, float]:
-    """E[f(X, Y); φ in chosen] and that of |f|, with f a polynomial of that order on each piece.
-
-    The pieces are the cells in x, and intervals of y over which the DG law is integrated exactly.
-    """
-    space, heights = law.space, law.heights
-    y, weights = heights.profile.quadrature(order)
-    sides = [heights.at_zero, heights.at_top][: len(heights.sides)]
-    y, masses = (
-        np.r_[y, [0, heights.top][: len(sides)]],
-        np.vstack([weights @ heights.profile.masses, *sides]),
-    )
-    x, on_points = space.cells.quadrature(_on_cells(space, masses, chosen), order)
-    atoms = np.flatnonzero(~space.is_density & np.isin(space.phase, chosen))
-    x, on_points = np.r_[x, space.level[atoms]], np.r_[on_points, masses[:, atoms].T]
-    values = function(*np.broadcast_arrays(x[:, None], y))
-    return float((values * on_points).sum()), abs(float((np.abs(values) * on_points).sum()))
-
-
-def covariance(law: Stationary) -> float:
-    space, heights = law.space, law.heights
-    top = heights.top if len(heights.sides) > 1 else 0.0
-    centred = heights.moments[1] + top * heights.at_top - law.y.mean() * heights.masses
-    law_of_x = level_law(space, centred)
-    return float(
-        law_of_x.spread_moment(1, 0).sum() + law_of_x.atom_levels @ law_of_x.atom_masses.sum(axis=1)
-    )

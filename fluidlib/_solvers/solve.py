@@ -20,14 +20,14 @@ from .._support.showing import Shown
 from .._support.storage import Record, builds, part_of, reduced
 from .._support.threads import one_thread
 from .checked_reader import CheckedReader
-from .checks import Checks, Summary, with_parts
+from .checks import Checks, Number, Summary, with_parts
+from .expectations import covariance, expectation_on_a_mesh, settled_expectation
 from .goal import SMALLEST_TAIL, Goal, checked_goal
-from .joint import covariance, expectation, joint
+from .joint import joint
 from .joint_queries import Overflow, settled_joint, usual_height
 from .ladder import Ladder, domain
 from .stationary import Geometry, Stationary
 
-_ORDERS = 14, 10  # of the polynomials that stand for f in an expectation, and of a check
 _NOTICEABLE = 1e-7  # a rounding error that shows in the digits that people print
 _EXACT_ON_A_MESH = 1e-10  # for exp(K y), where no tol applies
 _BELOW_TOL = 1 / 30  # for exp(K y) on a chosen mesh
@@ -69,7 +69,7 @@ class Solution(Shown):
     ) -> None:
         self._base, self._checks, self._error = base, checks, error
         self.model, self.mesh, self.drift = problem.model, base.space.mesh, problem.drift
-        self.p = base.heights.at_zero
+        self.p, self._last_break = base.heights.at_zero, problem.last_break
         self.overflow = Overflow(problem, base, checks)
 
         state = {"model": self.model, "mesh": self.mesh}
@@ -123,7 +123,8 @@ class Solution(Shown):
     def expect(self, f: Callable[[Array, Array], Any], phase: PhaseChoice = None) -> float:
         """E[f(X, Y); φ in phase], for an f that takes arrays. `tol` is relative to E|f|.
 
-        A smooth f converges as fast as the means do. For an indicator, use `cdf` instead.
+        A smooth f converges as fast as the means do. For an indicator, use `cdf` instead. An f
+        with a kink warns, and so does one that grows nearly as fast as a tail falls.
         """
         chosen = phase_indices(self.model.phases, phase)
 
@@ -136,21 +137,9 @@ class Solution(Shown):
                     "Write it with NumPy's functions, or wrap it in np.vectorize."
                 ) from error
 
-        def of(rung: Stationary) -> tuple[float, float, float]:
-            (value, size), (rough, _) = (
-                expectation(rung, values, chosen, order) for order in _ORDERS
-            )
-            return value, size, abs(value - rough)
-
-        if self._checks is not None:
-            return self._checks.number("E[f(X, Y)]", of)
-        value, size, doubt = of(self._base)
-        if doubt > _NOTICEABLE * size:
-            warn(
-                f"f is not smooth, so E[f(X, Y)] is off by some {doubt:.0e}. For an indicator, "
-                "use cdf."
-            )
-        return value
+        if self._checks is None:
+            return expectation_on_a_mesh(self._base, values, chosen)
+        return settled_expectation(self._checks, values, chosen, self._last_break)
 
     def cov(self) -> float:
         """The covariance of X and Y."""
@@ -164,11 +153,11 @@ class Solution(Shown):
 
     @one_thread
     def _covariance(self, name: str, factor: Callable[[float], float]) -> float:
-        def of(rung: Stationary) -> tuple[float, float, float]:
+        def of(rung: Stationary) -> Number:
             spread = math.sqrt(max(rung.x.variance(), 0) * max(rung.y.variance(), 0))
-            return covariance(rung) * factor(spread), spread * factor(spread), 0.0
+            return Number(covariance(rung) * factor(spread), spread * factor(spread))
 
-        return self._checks.number(name, of) if self._checks else of(self._base)[0]
+        return self._checks.number(name, of) if self._checks else of(self._base).value
 
     def cdf(self, x: ArrayLike, y: ArrayLike, phase: PhaseChoice = None) -> Any:
         """P(X ≤ x, Y ≤ y, φ in phase), with x and y broadcast against each other."""

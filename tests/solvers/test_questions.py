@@ -36,8 +36,29 @@ def test_covariance_of_the_tandem():
 
 @pytest.mark.parametrize("mesh", [None, fl.Mesh([0, 1.6, 5, 16], 5)])
 def test_an_expectation_that_is_not_smooth_warns(mesh):
-    with pytest.warns(fl.AccuracyWarning, match=r"E\[f\(X, Y\)\]"):
+    with pytest.warns(fl.AccuracyWarning, match="f is not smooth"):
         fl.solve(PAPER, mesh, max_unknowns=400).expect(lambda x, y: y > 4.4)
+
+
+@pytest.mark.parametrize(
+    ("mesh", "f", "buffer"),
+    [
+        (None, lambda x, y: np.exp(y), "Y"),
+        (None, lambda x, y: np.exp(x), "X"),
+        (fl.Mesh([0, 2, 6, 12, 20], 5), lambda x, y: np.exp(y), "Y"),
+    ],
+)
+def test_an_infinite_expectation_warns(mesh, f, buffer):
+    with pytest.warns(fl.AccuracyWarning, match=f"tail of {buffer}.* or infinite"):
+        fl.solve(COPY, mesh).expect(f)
+
+
+def test_an_expectation_reaches_beyond_the_first_cut_in_x():
+    sol = fl.solve(COPY)
+    assert sol.mesh.nodes[-1] < 28
+    with pytest.warns(fl.AccuracyWarning, match="f is not smooth"):
+        excess = sol.expect(lambda x, y: np.maximum(x - 28, 0))
+    assert abs(2 / 3 * math.exp(-28) / excess - 1) < 2 * sol.error < 1
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,105 @@
+"""Expectations under the joint law of X and Y."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._dg.level_law import level_law
+from .._support.errors import warn
+from .._support.inputs import Array
+from .checks import Checks, Number
+from .joint import on_cells_of
+from .stationary import Stationary
+
+_ORDER, _CHECK_ORDER = 14, 10  # of the polynomials that stand for f
+_FAR = 0.8  # of the way to where a tail is cut: what lies beyond stands for what is cut off
+_NOTICEABLE = 1e-7  # on a given mesh, where no tol applies
+_NAME = "E[f(X, Y)]"
+_NOT_SMOOTH = "f is not smooth. For an indicator use cdf; otherwise accept that error"
+_GROWS = (
+    "much of f's weight is far out in the tail of {}, which is cut. The expectation may be "
+    "larger still, or infinite. Use an f that grows more slowly"
+)
+
+Function = Callable[[Array, Array], Array]
+
+
+class _Terms(NamedTuple):
+    """A quadrature of f against the DG law, with a row for each x and a column for each y."""
+
+    x: Array
+    y: Array
+    terms: Array
+    sizes: Array  # the same for |f|
+
+
+def _terms(law: Stationary, function: Function, chosen: list[int], order: int) -> _Terms:
+    """Exact if f is a polynomial of that order on each cell in x, and on each interval of y."""
+    space, heights = law.space, law.heights
+    y, weights = heights.profile.quadrature(order)
+    sides = len(heights.sides)
+    y = np.r_[y, [0, heights.top][:sides]]
+    masses = np.vstack(
+        [weights @ heights.profile.masses, *[heights.at_zero, heights.at_top][:sides]]
+    )
+    x, on_points = space.cells.quadrature(on_cells_of(space, masses, chosen), order)
+    atoms = np.flatnonzero(~space.is_density & np.isin(space.phase, chosen))
+    x, on_points = np.r_[x, space.level[atoms]], np.r_[on_points, masses[:, atoms].T]
+    values = function(*np.broadcast_arrays(x[:, None], y))
+    return _Terms(x, y, values * on_points, np.abs(values) * on_points)
+
+
+def _near_cut(law: Stationary, terms: _Terms, last_break: float) -> tuple[float, float]:
+    """The parts of E|f| that are near the cuts in X and in Y."""
+    top, height = law.space.nodes[-1], terms.y.max()
+    far_x = (terms.x > last_break + _FAR * (top - last_break)) & (top < law.space.model.capacity)
+    far_y = (terms.y > _FAR * height) & math.isinf(law.heights.top)
+    return abs(float(terms.sizes[far_x].sum())), abs(float(terms.sizes[:, far_y].sum()))
+
+
+def _expectation(
+    law: Stationary, function: Function, chosen: list[int], last_break: float, tol: float
+) -> Number:
+    """With E|f| as its unit. The cut in X is no doubt of its own, as each mesh has another."""
+    fine, rough = (_terms(law, function, chosen, order) for order in (_ORDER, _CHECK_ORDER))
+    value, size = float(fine.terms.sum()), abs(float(fine.sizes.sum()))
+    unresolved = abs(value - float(rough.terms.sum()))
+    near_x, near_y = _near_cut(law, fine, last_break)
+    suspects = [
+        (near_y, _GROWS.format("Y")),
+        (unresolved, _NOT_SMOOTH),
+        (near_x, _GROWS.format("X")),
+    ]
+    cause = next((cause for share, cause in suspects if share > tol * size), "")
+    return Number(value, size, max(unresolved, near_y), cause)
+
+
+def expectation_on_a_mesh(law: Stationary, function: Function, chosen: list[int]) -> float:
+    number = _expectation(law, function, chosen, 0.0, _NOTICEABLE)
+    if number.doubt > _NOTICEABLE * number.unit:
+        warn(f"{_NAME} is off by some {number.doubt:.0e}: {number.cause}.")
+    return number.value
+
+
+def settled_expectation(
+    checks: Checks[Stationary], function: Function, chosen: list[int], last_break: float
+) -> float:
+    def of(law: Stationary) -> Number:
+        return _expectation(law, function, chosen, last_break, checks.goal.tol)
+
+    # An f that lives in the far tail of X needs the meshes that reach there.
+    terms = _terms(checks.base, function, chosen, _CHECK_ORDER)
+    is_far = _near_cut(checks.base, terms, last_break)[0] >= abs(terms.sizes.sum()) / 2
+    return checks.number(_NAME, of, checks.far if is_far else None)
+
+
+def covariance(law: Stationary) -> float:
+    space, heights = law.space, law.heights
+    top = heights.top if len(heights.sides) > 1 else 0.0
+    centred = heights.moments[1] + top * heights.at_top - law.y.mean() * heights.masses
+    law_of_x = level_law(space, centred)
+    return float(
+        law_of_x.spread_moment(1, 0).sum() + law_of_x.atom_levels @ law_of_x.atom_masses.sum(axis=1)
+    )
