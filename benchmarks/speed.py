@@ -14,6 +14,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -27,6 +28,12 @@ PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
 LOST = []
 COARSE = fl.Mesh.stencil(43, 0.4, 0.001, 1)
+
+
+class Timing(NamedTuple):
+    seconds: float
+    answers: list[float]
+    warned: bool
 
 
 def timed(call, budget=2.0):
@@ -80,23 +87,38 @@ def faster(work, ours, theirs, baseline, target):
     report(work, measured, f"{target} times", theirs / ours >= target)
 
 
-def against_the_release():
-    """The first release solved for every number at once. Both run in a process of their own."""
-    release = Path(sys.argv[1], "release")
-    script = Path(__file__).with_name("workloads.py")
-    theirs, ours = (
-        json.loads(subprocess.check_output([sys.executable, script, folder]))
-        for folder in (release, ".")
+def in_turns(*runs, most_rounds=5, patience=12.0):
+    """The best result of each (folder, work). They take turns, as a machine's speed drifts."""
+    script, end = Path(__file__).with_name("workloads.py"), time.perf_counter() + patience
+    rounds = []
+    while len(rounds) < most_rounds and time.perf_counter() < end:
+        outputs = [subprocess.check_output([sys.executable, script, *run]) for run in runs]
+        rounds.append([Timing(*json.loads(output)) for output in outputs])
+    return [min(timings) for timings in zip(*rounds, strict=True)]
+
+
+def gain(release, work):
+    """How many times as fast as the release we are, and whether we warn."""
+    old, new = in_turns((release, work), (".", work))
+    gaps = np.abs(np.subtract(old.answers, new.answers)) / np.maximum(np.abs(old.answers), 1)
+    gap = gaps.max()
+    assert gap < (1e-3 if old.warned or new.warned else 1e-5), f"{work} differs by {gap:.0e}"
+    print(
+        f"    {work}: {new.seconds:.3g} s{', warns' * new.warned}; "
+        f"was {old.seconds:.3g} s{', warned' * old.warned}; differs by {gap:.0e}",
+        flush=True,
     )
-    ratios = {}
-    for name, (seconds, answers, warned) in theirs.items():
-        ratios[name] = seconds / ours[name][0]
-        gap = np.max(np.abs(np.subtract(answers, ours[name][1])) / np.maximum(np.abs(answers), 1))
-        assert gap < (1e-3 if warned or ours[name][2] else 1e-5), f"{name} differs by {gap:.0e}"
-        print(
-            f"    {name}: {ours[name][0]:.3g} s{', warns' * ours[name][2]}; was {seconds:.3g} "
-            f"s{', warned' * warned}; differs by {gap:.0e}"
-        )
+    return old.seconds / new.seconds, new.warned
+
+
+def against_the_release():
+    """The first release solved for every number at once. Both run in processes of their own."""
+    release = Path(sys.argv[1], "release")
+    works = ["default", "tight", "largest", "time cdf", "time quantile", "many"]
+    works += [f"{kind} {name}" for name in ORDINARY for kind in ("tail", "cdf")]
+    ratios, warned = {}, {}
+    for work in works:
+        ratios[work], warned[work] = gain(release, work)
 
     def times(work, ratio, floor):
         report(
@@ -107,7 +129,7 @@ def against_the_release():
     times("ordinary models, summaries and a tail, median", np.median(tails), 20)
     times("the same, at worst", min(tails), 1)
     times("ordinary models, cdf at 200 points, median", np.median(cdfs), 3)
-    times("36 phases, summaries", ratios["many"] * (not ours["many"][2]), 10)
+    times("36 phases, summaries", ratios["many"] * (not warned["many"]), 10)
     times("the paper's τ, cdf at four points", ratios["time cdf"], 5)
     times("its 99% quantile", ratios["time quantile"], 10)
     times("the paper's model at tol=1e-9", ratios["tight"], 3)
@@ -128,7 +150,8 @@ def against_the_release():
         ("the paper's model with Y ≤ 10", "finite Y"),
         ("the production line", "line"),
     ):
-        cost = ours[name][0] / ours["default"][0]
+        own, default = in_turns((".", name), (".", "default"))
+        cost = own.seconds / default.seconds
         report(work, f"{cost:.1f} default solves of the paper's model", "10 at most", cost <= 10)
 
 
@@ -169,14 +192,13 @@ def shapes():
 
 
 def longer_domain():
-    baseline, seconds, memory, means = peak_megabytes("pass"), [], [], []
-    for K in (603, 6003):
-        mesh = fl.Mesh.stencil(K, 0.1, 1e-6, 1)
-        elapsed, sol = timed(lambda mesh=mesh: fl.solve(PAPER, mesh), K / 300)  # a few runs each
-        seconds.append(elapsed)
-        means.append(sol.y.mean())
-        memory.append(peak_megabytes(f"fl.solve(m, fl.Mesh.stencil({K}, 0.1, 1e-6, 1))") - baseline)
-    assert math.isclose(*means, rel_tol=1e-7)
+    timings = in_turns((".", "domain 60"), (".", "domain 600"), patience=30)
+    assert np.allclose(timings[0].answers, timings[1].answers, rtol=1e-7, atol=0)
+    seconds, baseline = [timing.seconds for timing in timings], peak_megabytes("pass")
+    memory = [
+        peak_megabytes(f"fl.solve(m, fl.Mesh.stencil({K}, 0.1, 1e-6, 1))") - baseline
+        for K in (603, 6003)
+    ]
     for name, (short, long), unit in (("time", seconds, "s"), ("memory", memory, "MB")):
         measured = f"{long / short:.1f} times ({short:.3g} to {long:.4g} {unit})"
         report(f"domain 60 to 600 at h = 0.1, {name}", measured, "about 10", long < 15 * short)
@@ -184,7 +206,8 @@ def longer_domain():
 
 def evaluation():
     y, x = np.linspace(0, 50, 1000), np.linspace(0, 15, 200)
-    for name, mesh in (("chosen mesh", None), ("4808 unknowns", LARGEST)):
+    # On chosen meshes a query reads three of them, and has to solve the last.
+    for name, mesh, most in (("chosen mesh", None, 4), ("4808 unknowns", LARGEST, 1)):
         solve = timed(lambda mesh=mesh: fl.solve(PAPER, mesh))[0]
         for work, call in [
             ("Y's cdf at 1000 points", lambda sol: sol.y.cdf(y)),
@@ -192,7 +215,7 @@ def evaluation():
         ]:
             fresh = (fl.solve(PAPER, mesh) for _ in range(3))  # so that nothing is cached
             cost = min(timed(lambda s=s, call=call: call(s), 1e-4)[0] for s in fresh) / solve
-            report(f"{work}, {name}", f"{cost:.2f} solves", "a few", cost < 3)
+            report(f"{work}, {name}", f"{cost:.2f} solves", f"{most} at most", cost < most)
 
 
 def simulation():
@@ -221,7 +244,7 @@ def error_against_time():
     """Writes the plot of the performance page."""
     truth = fl.solve(PAPER, tol=1e-10).y.mean()
     curves = {"fluidlib, chosen mesh": [], "fluidlib, the paper's stencil": []}
-    solvers = {"(a) dense Newton": baselines.newton, "(b) BuTools ADDA": baselines.butools("ADDA")}
+    solvers = {"dense Newton": baselines.newton, "BuTools ADDA": baselines.butools("ADDA")}
     for tol in (1e-2, 1e-4, 1e-6, 1e-8):
         seconds, sol = timed(lambda tol=tol: fl.solve(PAPER, tol=tol), 0.5)
         curves["fluidlib, chosen mesh"].append((seconds, sol.y.mean()))
