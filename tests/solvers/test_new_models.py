@@ -74,9 +74,13 @@ def test_a_line_of_equal_machines():
     assert (sol.y.prob_zero, sol.y.mean(), sol.x.mean()) == approx(
         (0.3136152, 1.6328445, 4 - 1.6328445), abs=3e-7
     )
-    # A ray from (4, 0) ends in the corner (0, 4). With all of its mass counted as full, this is
-    # the limit from a slightly smaller Y; DG alone counts half of it, and gives 0.1668506.
-    assert sol.y.prob_full == approx(0.1668528, abs=3e-7)
+    # A ray from (4, 0) ends in the corner (0, 4), where X is empty and Y is full. DG alone counts
+    # half of its mass, and gives 0.1668506. With a larger Y all of it counts as X = 0, so the limit
+    # of P(X = 0) from there is the truth; by symmetry it is P(Y full) too.
+    extra, mesh = np.linspace(0.2, 1.2, 6), fl.Mesh(np.linspace(0, 4, 11), 6)
+    empty = [fl.solve(production_line(y_capacity=4 + more), mesh).x.prob_zero for more in extra]
+    limit = np.polynomial.Polynomial.fit(extra, empty, 5)(0)
+    assert [sol.y.prob_full, limit] == approx([0.1668528, 0.1668528], abs=3e-7)
 
 
 def test_a_line_of_different_machines():
