@@ -1,8 +1,8 @@
 """The law of (X, φ) that a vector of DG masses stands for."""
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,13 @@ _CENTRE = 0.02  # of a cell; further from a smeared atom, meshes differ and so s
 _NEAR_CUT = 0.1  # of the last cell
 
 
+class SmearedAtom(NamedTuple):
+    """An atom that is in the polynomials."""
+
+    level: float
+    half: Callable[[], float] | None = None  # of its mass, if more is known than the law shows
+
+
 class LevelLaw(Measure):
     """Atoms, and polynomial densities with the `masses` (cells, phases, functions).
 
@@ -26,7 +33,7 @@ class LevelLaw(Measure):
     """
 
     limit: float | None = None
-    smeared_atoms: Sequence[float] = ()  # the levels of atoms that are in the polynomials
+    smeared_atoms: Sequence[SmearedAtom] = ()
 
     def __init__(
         self,
@@ -53,6 +60,7 @@ class LevelLaw(Measure):
 
     def tail(self, v: Array) -> Array:
         tail = self._cells.tail(self.masses, v)
+        tail[v >= self.edges[-1]] = 0  # not the rounding of the last cell's polynomial
         if self.limit is not None and self.limit < self.edges[-1]:
             # It goes into the last cell, evenly, to leave no jump.
             last = self.edges[self.edges < self.limit * (1 - 1e-9)].max(initial=-1)
@@ -87,11 +95,14 @@ class LevelLaw(Measure):
 
     def smeared(self, v: Array) -> Array:
         sizes = np.zeros(v.size)
-        for level in self.smeared_atoms:
+        for level, half in self.smeared_atoms:
             cell = int(self._cells.locate(np.array([level]))[0][0])
             reach = self._cells.widths[max(cell - 2, 0) : cell + 3].max()
-            near = -np.diff(self.tail(np.array([max(level - reach, 0), level + reach])).sum(axis=1))
-            sizes[np.abs(v - level) < _CENTRE * reach] = abs(near[0]) / 2
+            if (is_near := np.abs(v - level) < _CENTRE * reach).any():
+                left, right = self.tail(np.array([max(level - reach, 0), level + reach])).sum(
+                    axis=1
+                )
+                sizes[is_near] += half() if half else abs(left - right) / 2
         return sizes
 
     def resolution(self, v: Array) -> Array:

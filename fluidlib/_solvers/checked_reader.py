@@ -17,6 +17,7 @@ NUDGE = 0.01  # of the distance that a mesh resolves: the step of a difference q
 NEARLY_ZERO = 1e-3  # of a usual size: a mean this small is not chased to relative accuracy
 EYE = 3e-3  # of the height of a plot
 FOR_THE_EYE = 250  # unknowns, after which a plot asks for no finer mesh
+_SMEARED = "every mesh smears a part of that atom into the density. Accept that error, or raise tol"
 
 
 class CheckedReader(Reader, Generic[A]):
@@ -52,7 +53,7 @@ class CheckedReader(Reader, Generic[A]):
             if kind != "pdf":
                 noise = noise + max(rung.noise, ROUNDING) * (np.abs(here) if kind == "sf" else 1)
             slopes = np.nan_to_num(beside - here) / NUDGE
-            least = 0.0 if kind == "pdf" else measure.smeared(np.nan_to_num(points[rows], posinf=0))
+            least = 0.0 if kind == "pdf" else measure.smeared(points[rows])
             return Reading(here[:, None], np.nan_to_num(noise), slopes, least)
 
         return Question(points.size, read, lambda values, rows: allowed(np.nan_to_num(values)))
@@ -159,12 +160,16 @@ class CheckedReader(Reader, Generic[A]):
         checks, name = self._checks, f"P({self.measure.name} = {level:g})"
         if level not in self.measure.atom_levels or (level == 0 and name in self._summaries):
             return super().atom_at(level)
-        if level > 0:  # a full buffer, which is a tail
+
+        def of(rung: A) -> Number:
+            measure = self._pick(rung)
+            smeared = float(measure.smeared(np.array([level]))[0])
+            cause = _SMEARED if smeared > checks.goal.tol else ""
+            return Number(measure.atom_at(level).sum(), 1, smeared, cause)
+
+        if level > 0 and not of(checks.base).cause:  # a full buffer, which is a tail
             return min(1.0, checks.small(name, lambda rung: self._pick(rung).atom_at(level)))
-        value = checks.number(
-            name, lambda rung: Number(self._pick(rung).atom_at(0).sum(), 1), self._lean
-        )
-        return float(np.clip(value, 0, 1))
+        return float(np.clip(checks.number(name, of, self._lean), 0, 1))
 
     def given(self, chosen: list[int]) -> Reader:
         return CheckedReader(

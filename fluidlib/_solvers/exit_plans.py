@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._dg.assembly import assemble
-from .._dg.level_law import LevelLaw
+from .._dg.level_law import LevelLaw, SmearedAtom
 from .._dg.mesh import Mesh
 from .._dg.space import Space
 from .._laws.exact import NEVER, mean_rate, tail_decay
@@ -141,7 +141,7 @@ class YPlan(Plan):
         if self._is_chosen:
             law.floor, law.limit = self._usual_x, self.problem.exact.ceiling if self.decay else None
             law.smeared_atoms = [
-                own.landing.x for own in self._flights if own.landing and own.is_shared
+                SmearedAtom(own.landing.x) for own in self._flights if own.landing and own.is_shared
             ]
         return law
 

@@ -1,21 +1,23 @@
 """The stationary laws of X and of Y on one mesh."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from .._dg.level_law import LevelLaw, level_law
+from .._dg.level_law import LevelLaw, SmearedAtom, level_law
 from .._dg.mesh import Mesh
 from .._dg.space import Blame, Space
 from .._laws.measure import Measure
 from .._laws.problem import Problem
 from .._model.envelope import Envelope
+from .._model.model import has_feedback
 from .._model.rays import Rays
 from .._riccati.profile import Profile
 from .._support.inputs import Array
 from .heights import Heights
 from .straighten import Image, images, linked_groups
+from .stranded import Stranding, half_atom, strandings
 
 
 class Geometry:
@@ -94,7 +96,16 @@ class Stationary:
 
     @cached_property
     def x(self) -> LevelLaw:
-        return level_law(self.space, self.heights.masses)
+        law = level_law(self.space, self.heights.masses)
+        if self.geometry is not None and has_feedback(self.space.model):
+            law.smeared_atoms = [
+                SmearedAtom(own.level, partial(self._half_atom, own))
+                for own in strandings(self.heights, self.geometry.rays.segments)
+            ]
+        return law
+
+    def _half_atom(self, stranding: Stranding) -> float:
+        return half_atom(self.heights, self.images, stranding)
 
     @cached_property
     def images(self) -> list[Image]:

@@ -83,6 +83,25 @@ def test_a_line_of_equal_machines():
     assert [sol.y.prob_full, limit] == approx([0.1668528, 0.1668528], abs=3e-7)
 
 
+@pytest.mark.parametrize(
+    ("second", "level", "ask"),
+    [
+        (1, 0, lambda sol: sol.x.prob_zero),
+        (1, 0, lambda sol: sol.x.cdf(0)),
+        (1, 0, lambda sol: sol.cdf(0, np.inf)),
+        (0.5, 0.5, lambda sol: sol.x.cdf(0.5)),
+    ],
+)
+def test_an_atom_that_blocking_strands_is_in_the_error(second, level, ask):
+    """In the reversed line it is an atom of Y, which is exact."""
+    sol = fl.solve(production_line(buffers=[1, second]), tol=5e-5, max_unknowns=900)
+    truth = fl.solve(production_line(buffers=[second, 1]), tol=5e-5).y.sf(1 - level - 1e-9)
+    assert (sol.x.cdf(np.inf), sol.x.sf(1)) == (approx(1), 0)
+    with pytest.warns(fl.AccuracyWarning):
+        answer = ask(sol)
+    assert abs(answer - truth) < sol.error < 10 * abs(answer - truth)
+
+
 def test_a_line_of_different_machines():
     sol = fl.solve(production_line(**UNEVEN, buffers=[3, 2]), tol=1e-5)
     found = sol.y.prob_zero, sol.y.prob_full, sol.y.mean(), sol.x.mean()

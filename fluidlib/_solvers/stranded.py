@@ -1,0 +1,56 @@
+"""Atoms of X that feedback makes: a ray lands on a boundary of Y, whose rules stop X there.
+
+DG smears such an atom round its level, and any two meshes agree on half of it. So its size is
+estimated here, for the checks to count as an error at that level.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model.rays import Segment
+from .._support.inputs import Array
+from .heights import Heights
+from .straighten import Image
+
+_LEAK = 1e-9  # of the fastest rate, in case the phases that stop X are never left
+
+
+class Stranding(NamedTuple):
+    segment: Segment
+    level: float
+    weights: Array  # by phase: the atom, for each unit of the ray's density in x
+
+
+def strandings(heights: Heights, segments: list[Segment]) -> Iterator[Stranding]:
+    free = heights.space.partition
+    for side, y, outwards in zip(heights.sides, (0, heights.top), (-1, 1), strict=False):
+        for segment in segments:
+            first, last = segment.heights
+            if first == last or not min(first, last) <= y <= max(first, last):
+                continue
+            cell = np.searchsorted(free.nodes, (segment.low + segment.high) / 2) - 1
+            c, held = free.c[cell], side.space.partition
+            lands = segment.phases & (c * (last - first) * outwards > 0)
+            if (stops := lands & (held.c[cell] == 0)).any():
+                still = (held.c[cell] == 0) | (c == 0)
+                weights = stops * np.abs(c) * _mean_stay(held.T[cell], still)
+                yield Stranding(segment, float(segment.level(np.array([y]))[0]), weights)
+
+
+def _mean_stay(T: Array, phases: Array) -> Array:
+    """From each of these phases, the mean time until the chain leaves them."""
+    inside, stay = T[np.ix_(phases, phases)], np.zeros(len(T))
+    leak = _LEAK * np.abs(T).max() * np.eye(len(inside))
+    stay[phases] = np.linalg.solve(leak - inside, np.ones(len(inside)))
+    return stay
+
+
+def half_atom(heights: Heights, images: list[Image], stranding: Stranding) -> float:
+    """Half, since the density of a ray's image is at half its height where the ray lands."""
+    space, end = heights.space, np.nextafter(stranding.segment.high, 0)
+    level = np.array([min(stranding.level, end)])
+    pieces = (p for image in images for p in image.pieces if p.segment is stranding.segment)
+    densities = (space.cells.density(space.on_cells(piece.masses), level)[0] for piece in pieces)
+    return float(sum(np.abs(density) @ stranding.weights for density in densities))
