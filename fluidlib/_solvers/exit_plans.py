@@ -140,8 +140,11 @@ class YPlan(Plan):
     def finished(self, law: LevelLaw) -> LevelLaw:
         if self._is_chosen:
             law.floor, law.limit = self._usual_x, self.problem.exact.ceiling if self.decay else None
+            may_stop_x = self._reflects and has_feedback(self.problem.model)  # while Y is full
             law.smeared_atoms = [
-                SmearedAtom(own.landing.x) for own in self._flights if own.landing and own.is_shared
+                SmearedAtom(own.landing.x)
+                for own in self._flights
+                if own.landing and (own.is_shared or (own.at_top and may_stop_x))
             ]
         return law
 

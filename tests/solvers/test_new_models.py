@@ -102,6 +102,17 @@ def test_an_atom_that_blocking_strands_is_in_the_error(second, level, ask):
     assert abs(answer - truth) < sol.error < 10 * abs(answer - truth)
 
 
+def test_a_stranded_atom_at_a_return_is_in_the_error():
+    T, c = [[-1, 0.5, 0.5], [0.3, -0.6, 0.3], [1, 1, -2]], [-1, 0, 1.3]
+    blocking = {"y_capacity": 1, "while_y_full": {"c": [0, 0, 1.3]}}
+    model = fl.Model(T, c, [1, -1, -0.4], capacity=3, **blocking)
+    ret = fl.first_return(model, 2, 0, y=0.5, tol=1e-4, max_unknowns=800)
+    with pytest.warns(fl.AccuracyWarning):
+        answer = ret.x.cdf(1.5)
+    runs = fl.simulate.first_return(model, 2, 0, y=0.5, n=20_000, rng=1)
+    assert abs(answer - np.mean(runs.x <= 1.5 + 1e-9)) < ret.error
+
+
 def test_a_line_of_different_machines():
     sol = fl.solve(production_line(**UNEVEN, buffers=[3, 2]), tol=1e-5)
     found = sol.y.prob_zero, sol.y.prob_full, sol.y.mean(), sol.x.mean()
