@@ -27,6 +27,7 @@ from .._support.linalg import Matrix, block
 from .heights import Heights
 
 _NO_FLUX = 1e-15  # of the whole flux out of Y = 0
+_MORE_LOSS = 30  # from one try to the next
 
 
 class OnSegment(NamedTuple):
@@ -79,12 +80,18 @@ class Image:
 
 
 def _excursions(pencil: Pencil, heights: Heights) -> Excursions:
-    try:
-        return Excursions(pencil)
-    except ConvergenceError:
-        # An image that loses mass only at the cut in X may gain a trace there. A slight loss
-        # everywhere outweighs that, and what is lost just stays with the DG law.
-        return Excursions(pencil.discounted(heights.tol * heights.jump_rate))
+    """An image that loses mass only at the cut in X may gain a trace there.
+
+    A slight loss everywhere outweighs that, and what is lost just stays with the DG law.
+    """
+    loss = 0.0  # for each jump of the phase
+    while True:
+        try:
+            return Excursions(pencil.discounted(loss * heights.jump_rate))
+        except ConvergenceError:
+            loss = max(heights.tol, _MORE_LOSS * loss)
+            if loss > 1:
+                raise
 
 
 class _Copies(NamedTuple):

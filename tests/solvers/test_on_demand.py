@@ -259,3 +259,9 @@ def test_eight_threads_share_a_fresh_result(name):
         with ThreadPoolExecutor(8) as pool:
             for answers, expected in zip(pool.map(ask, points), right, strict=True):
                 assert np.allclose(answers, expected, rtol=1e-10, atol=0)
+
+
+def test_a_ray_whose_image_gains_mass_on_a_coarse_mesh():
+    T, c = [[-3.4547, 3.1547, 0.3], [0.5204, -0.5204, 0], [0, 0.3, -0.3]], [0.7958, -0.7113, 1.07]
+    sol = fl.solve(fl.Model(T, c, c), tol=1e-4, max_unknowns=600)  # Y = X
+    assert sol.cdf(3, 2) == approx(sol.x.cdf(2), abs=1e-4)
