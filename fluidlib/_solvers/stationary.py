@@ -97,14 +97,18 @@ class Stationary:
     @cached_property
     def x(self) -> LevelLaw:
         law = level_law(self.space, self.heights.masses)
-        if self.geometry is not None and has_feedback(self.space.model):
-            law.smeared_atoms = [
-                SmearedAtom(own.level, partial(self._half_atom, own))
-                for own in strandings(self.heights, self.geometry.rays.segments)
-            ]
+        law.smeared_atoms = [
+            SmearedAtom(own.level, partial(self.half_atom, own)) for own in self.strandings
+        ]
         return law
 
-    def _half_atom(self, stranding: Stranding) -> float:
+    @cached_property
+    def strandings(self) -> list[Stranding]:
+        if self.geometry is None or not has_feedback(self.space.model):
+            return []
+        return list(strandings(self.heights, self.geometry.rays.segments))
+
+    def half_atom(self, stranding: Stranding) -> float:
         return half_atom(self.heights, self.images, stranding)
 
     @cached_property

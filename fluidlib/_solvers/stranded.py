@@ -10,10 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.rays import Segment
+from .._model.regimes import Partition
 from .._support.inputs import Array
 from .heights import Heights
 from .straighten import Image
 
+_BESIDE = 1e-6  # of a cell
+_ALIKE = 1e-4  # relative: what a smooth r changes by over that distance
 _LEAK = 1e-9  # of the fastest rate, in case the phases that stop X are never left
 
 
@@ -21,6 +24,7 @@ class Stranding(NamedTuple):
     segment: Segment
     level: float
     weights: Array  # by phase: the atom, for each unit of the ray's density in x
+    on_a_jump: bool  # whether the rates there differ from those beside it, where DG puts a part
 
 
 def strandings(heights: Heights, segments: list[Segment]) -> Iterator[Stranding]:
@@ -34,9 +38,30 @@ def strandings(heights: Heights, segments: list[Segment]) -> Iterator[Stranding]
             c, held = free.c[cell], side.space.partition
             lands = segment.phases & (c * (last - first) * outwards > 0)
             if (stops := lands & (held.c[cell] == 0)).any():
-                still = (held.c[cell] == 0) | (c == 0)
+                leaves = free.r_samples(np.array([0.5]))[cell, :, 0] * outwards < 0
+                still = np.where(leaves & ~stops, c, held.c[cell]) == 0
                 weights = stops * np.abs(c) * _mean_stay(held.T[cell], still)
-                yield Stranding(segment, float(segment.level(np.array([y]))[0]), weights)
+                level = float(segment.level(np.array([y]))[0])
+                yield Stranding(segment, level, weights, _on_a_jump(free, held, level, outwards))
+
+
+def _on_a_jump(free: Partition, held: Partition, level: float, outwards: int) -> bool:
+    """Whether X, stopped just beside the level, would fare otherwise than X stopped on it."""
+    node = free.node_at(level)
+    if node is None:
+        return False
+    r_here = free.r_on_node(node)
+    for cell, share in ((node - 1, 1 - _BESIDE), (node, _BESIDE)):
+        if not 0 <= cell < len(free.c):
+            continue
+        r = free.r_samples(np.array([share]))[cell, :, 0]
+        rests, is_stopped = free.c[cell] == 0, held.c[cell] == 0
+        other_r = ~np.isclose(r, r_here, rtol=_ALIKE, atol=_ALIKE * np.abs(r).max())
+        other_side = (r * outwards < 0) != (r_here * outwards < 0)
+        other_T = (held.T[cell] != held.T_on_node(node)).any(axis=1)
+        if (rests & other_r).any() or (is_stopped & (other_side | other_T)).any():
+            return True
+    return False
 
 
 def _mean_stay(T: Array, phases: Array) -> Array:
@@ -53,4 +78,4 @@ def half_atom(heights: Heights, images: list[Image], stranding: Stranding) -> fl
     level = np.array([min(stranding.level, end)])
     pieces = (p for image in images for p in image.pieces if p.segment is stranding.segment)
     densities = (space.cells.density(space.on_cells(piece.masses), level)[0] for piece in pieces)
-    return float(sum(np.abs(density) @ stranding.weights for density in densities))
+    return min(0.5, float(sum(np.abs(density) @ stranding.weights for density in densities)))

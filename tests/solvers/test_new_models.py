@@ -113,6 +113,17 @@ def test_a_stranded_atom_at_a_return_is_in_the_error():
     assert abs(answer - np.mean(runs.x <= 1.5 + 1e-9)) < ret.error
 
 
+def test_an_atom_that_is_stranded_on_a_break_warns():
+    T, r = [[-1, 0.5, 0.5], [1, -1.5, 0.5], [1, 1, -2]], [fl.Piecewise([1], [-1, 1]), 2, -2]
+    rules = {"capacity": 2, "while_y_empty": {"c": [0, 0, 0]}}
+    model = fl.Model(T, [0, 1, -2], r, y_capacity=1, **rules)
+    with pytest.warns(fl.AccuracyWarning, match="knife edge"):
+        sol = fl.solve(model, tol=1e-3)
+    simulated = fl.simulate.stationary(model, 200, rng=1).prob_y_zero
+    assert 4 * simulated.stderr < abs(sol.y.prob_zero - simulated.value) < sol.error < 0.1
+    assert fl.solve(fl.Model(T, [0, 1, -2], r, y_capacity=0.5, **rules), tol=1e-3).error < 1e-3
+
+
 def test_a_line_of_different_machines():
     sol = fl.solve(production_line(**UNEVEN, buffers=[3, 2]), tol=1e-5)
     found = sol.y.prob_zero, sol.y.prob_full, sol.y.mean(), sol.x.mean()
