@@ -108,9 +108,13 @@ class _Snapshot:
 
 
 def _staying(space: Space, point: Point, path: Ballistic) -> Any:
-    """By phase, the mass that is still on the path; None if T changes along it."""
-    generators = every_generator(space.model)
-    if len(generators) > 1 and path.time > 0 and not path.phases.all():
+    """By phase, the mass that is still on the path; None if its DG image may lose another share.
+
+    That is so if T depends on the level, or if ripples can meet a boundary where the phase jumps.
+    """
+    model, generators = space.model, every_generator(space.model)
+    has_jumps = model.on_empty is not None or model.on_full is not None
+    if (len(generators) > 1 or has_jumps) and path.time > 0 and not path.phases.all():
         return None
     masses = point.chance * np.eye(path.phases.size)[point.phase]
     staying = Exponential(block(generators[0], path.phases, path.phases))
