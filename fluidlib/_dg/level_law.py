@@ -102,7 +102,8 @@ class LevelLaw(Measure):
                 left, right = self.tail(np.array([max(level - reach, 0), level + reach])).sum(
                     axis=1
                 )
-                sizes[is_near] += half() if half else abs(left - right) / 2
+                sides = 2 if 0 < level < self.capacity else 1
+                sizes[is_near] += half() if half else abs(left - right) / sides
         return sizes
 
     def resolution(self, v: Array) -> Array:

@@ -96,6 +96,15 @@ class Rays:
         )
         return [float(segment.level(np.array([y]))[0]) for segment, y in crossed]
 
+    @property
+    def from_top_to_zero(self) -> list[float]:
+        """The levels at which rays that leave Y's capacity get to Y = 0."""
+        reached = [s for s in self.segments if s.fed and max(s.heights) == self._top]
+        for segment in reached:  # which grows meanwhile
+            reached += [s for s in set(segment.following.values()) if s not in reached]
+        landing = (s for s in reached if min(s.heights) <= 0 < max(s.heights))
+        return [float(segment.level(np.zeros(1))[0]) for segment in landing]
+
     def _r_on_node(self, node: int) -> Array:
         if node not in self._on_nodes:
             self._on_nodes[node] = self._partition.r_on_node(node)

@@ -15,6 +15,7 @@ from .._laws.problem import Problem
 from .._model.ballistic import Ballistic, Flight, at_level, flight, soonest
 from .._model.feedback import CEILING
 from .._model.model import Model, every_generator, has_feedback, x_rates
+from .._model.rays import Rays
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._riccati.descent import Descent, Sources
 from .._riccati.exits import Absorption, Crossing
@@ -137,15 +138,25 @@ class YPlan(Plan):
     def _usual_x(self) -> float:
         return self.problem.exact.mean() or self.problem.regimes.top
 
+    @cached_property
+    def _smeared_levels(self) -> set[float]:
+        """Nodes with an atom of X that is not followed exactly. Elsewhere, meshes differ on one."""
+        problem = self.problem
+        may_stop_x = self._reflects and has_feedback(problem.model)  # while Y is full
+        levels = {
+            own.landing.x
+            for own in self._flights
+            if own.landing and (own.is_shared or (own.at_top and may_stop_x))
+        }
+        if self._reflects:
+            landings = Rays(problem.regimes, problem.partition).from_top_to_zero
+            levels |= {x for x in landings if problem.partition.node_at(x) is not None}
+        return levels
+
     def finished(self, law: LevelLaw) -> LevelLaw:
         if self._is_chosen:
             law.floor, law.limit = self._usual_x, self.problem.exact.ceiling if self.decay else None
-            may_stop_x = self._reflects and has_feedback(self.problem.model)  # while Y is full
-            law.smeared_atoms = [
-                SmearedAtom(own.landing.x)
-                for own in self._flights
-                if own.landing and (own.is_shared or (own.at_top and may_stop_x))
-            ]
+            law.smeared_atoms = [SmearedAtom(level) for level in self._smeared_levels]
         return law
 
     def on(self, mesh: Mesh) -> Rung:

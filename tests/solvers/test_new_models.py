@@ -124,6 +124,24 @@ def test_an_atom_that_is_stranded_on_a_break_warns():
     assert fl.solve(fl.Model(T, [0, 1, -2], r, y_capacity=0.5, **rules), tol=1e-3).error < 1e-3
 
 
+def test_a_return_along_a_ray_from_the_top_into_the_corner_is_in_the_error():
+    T = [[-0.75, 0.25, 0.5], [0.25, -0.75, 0.5], [0.25, 0.25, -0.5]]
+    model = fl.Model(T, [1, 0, -1], [-1, fl.Piecewise([1], [-2, 1]), 2], capacity=2, y_capacity=2)
+    ret = fl.first_return(model, 0, 0, y=1, tol=1e-3)
+    with pytest.warns(fl.AccuracyWarning, match="smears a part of that atom"):
+        answer = ret.x.prob_full
+    runs = fl.simulate.first_return(model, 0, 0, y=1, n=20_000, rng=1)
+    assert abs(answer - np.mean(runs.x > 2 - 1e-9)) < ret.error
+
+
+def test_a_transient_whose_front_is_just_short_of_a_reflecting_boundary():
+    T, reflect = [[-2, 2], [1.2, -1.2]], [[0, 1], [1, 0]]
+    start = {"t": 1.4, "x": 0.16, "phase": 0}
+    law = fl.transient(fl.Model(T, [1.75, -0.5], [1, -1], capacity=2.7, on_full=reflect), **start)
+    unbounded = fl.transient(fl.Model(T, [1.75, -0.5], [1, -1]), **start, tol=1e-4)
+    assert (law.mean(), law.cdf(2)) == approx((unbounded.mean(), unbounded.cdf(2)), abs=1.5e-3)
+
+
 def test_a_line_of_different_machines():
     sol = fl.solve(production_line(**UNEVEN, buffers=[3, 2]), tol=1e-5)
     found = sol.y.prob_zero, sol.y.prob_full, sol.y.mean(), sol.x.mean()
