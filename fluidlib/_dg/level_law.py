@@ -1,7 +1,9 @@
 """The law of (X, φ) that a vector of DG masses stands for."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from .._laws.distribution import Distribution
 from .._laws.measure import Measure
 from .._laws.reader import Reader, warn_if_negative
+from .._model.landings import Landing
 from .._support.inputs import Array
 from .._support.storage import builds
 from .cells import Cells
@@ -23,7 +26,14 @@ class SmearedAtom(NamedTuple):
     """An atom that is in the polynomials."""
 
     level: float
-    half: Callable[[], float] | None = None  # of its mass, if more is known than the law shows
+    most: Callable[[], float]  # the error that it can leave there, as far as the model tells
+
+
+def smeared_atoms(landings: Iterable[Landing]) -> list[SmearedAtom]:
+    most: dict[float, float] = defaultdict(float)
+    for landing in landings:
+        most[landing.level] += landing.most
+    return [SmearedAtom(level, partial(float, mass)) for level, mass in most.items()]
 
 
 class LevelLaw(Measure):
@@ -95,7 +105,7 @@ class LevelLaw(Measure):
 
     def smeared(self, v: Array) -> Array:
         sizes = np.zeros(v.size)
-        for level, half in self.smeared_atoms:
+        for level, most in self.smeared_atoms:
             cell = int(self._cells.locate(np.array([level]))[0][0])
             reach = self._cells.widths[max(cell - 2, 0) : cell + 3].max()
             if (is_near := np.abs(v - level) < _CENTRE * reach).any():
@@ -103,7 +113,7 @@ class LevelLaw(Measure):
                     axis=1
                 )
                 sides = 2 if 0 < level < self.capacity else 1
-                sizes[is_near] += half() if half else abs(left - right) / sides
+                sizes[is_near] += min(most(), abs(left - right) / sides)
         return sizes
 
     def resolution(self, v: Array) -> Array:

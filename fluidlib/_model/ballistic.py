@@ -96,7 +96,6 @@ class Flight(NamedTuple):
     phases: Array  # a mask of the phases that have the starting phase's rates all the way
     landing: Ballistic | None
     at_top: bool = False
-    is_shared: bool = False  # whether other phases keep to its line, and land where it does
 
 
 def flight(
@@ -131,10 +130,7 @@ def flight(
         )
         time += duration
         if short <= _LANDED:
-            speeds = partition.c[min(here, there, len(partition.c) - 1), :, None]
-            on_line = np.isclose(r * c, r[phase] * speeds, rtol=1e-9, atol=0).all(axis=1)
-            is_shared = bool(c and (on_line & ~phases).any())
-            return Flight(legs, phases, Ballistic(time, end, phases), mean > 0, is_shared)
+            return Flight(legs, phases, Ballistic(time, end, phases), mean > 0)
         y = after if c else y
     return Flight(legs, phases, None)
 

@@ -69,15 +69,29 @@ class Segment:
 
 
 class Rays:
-    """The segments of all the rays of a model, and the levels at which they land on Y = 0."""
+    """The segments of all the rays of a model, and the levels at which they land on Y = 0.
 
-    def __init__(self, regimes: Regimes, partition: Partition) -> None:
-        self._regimes, self._partition, self._top = regimes, partition, regimes.model.y_capacity
+    A passage has its own `top`, one more source at its `start` (node, y, phase), and `ends`: the
+    heights at which it stops.
+    """
+
+    def __init__(
+        self,
+        regimes: Regimes,
+        partition: Partition,
+        top: float | None = None,
+        start: tuple[int, float, int] | None = None,
+        ends: tuple[float, ...] = (),
+    ) -> None:
+        self._regimes, self._partition, self._ends = regimes, partition, ends
+        self._top = regimes.model.y_capacity if top is None else top
         self._r = partition.r_samples(_SAMPLES)
         self._on_nodes: dict[int, Array] = {}
         self._places: dict[tuple[int, int, bool], list[Segment]] = {}
         self.segments: list[Segment] = []
-        sources = [*self._sources(0.0, 1), *self._sources(self._top, -1)]
+        sources = [start] if start else []
+        for y, away in ((0.0, 1), (self._top, -1)):
+            sources += [] if y in ends else self._sources(y, away)
         for node, y, phase in sources:
             if (segment := self._entered(node, y, phase)) is not None:
                 segment.fed.add(phase)
@@ -95,15 +109,6 @@ class Rays:
             if min(s.heights) < y < max(s.heights)
         )
         return [float(segment.level(np.array([y]))[0]) for segment, y in crossed]
-
-    @property
-    def from_top_to_zero(self) -> list[float]:
-        """The levels at which rays that leave Y's capacity get to Y = 0."""
-        reached = [s for s in self.segments if s.fed and max(s.heights) == self._top]
-        for segment in reached:  # which grows meanwhile
-            reached += [s for s in set(segment.following.values()) if s not in reached]
-        landing = (s for s in reached if min(s.heights) <= 0 < max(s.heights))
-        return [float(segment.level(np.zeros(1))[0]) for segment in landing]
 
     def _r_on_node(self, node: int) -> Array:
         if node not in self._on_nodes:
@@ -157,7 +162,7 @@ class Rays:
             curve = Integral(self._regimes.panels[phase])
             rise = float(np.diff(curve(np.array([low, high])))[0] / c[phase])
         other = y + step * rise
-        other = 0.0 if abs(other) <= _SAME * y else other
+        other = 0.0 if abs(other) <= _SAME * max(y, abs(rise)) else other
         other = self._top if abs(other / self._top - 1) <= _SAME else other
         heights = (y, other) if step > 0 else (other, y)
         return self._known(2 * cell + 1, Segment(low, high, phases, heights, curve))
@@ -188,7 +193,7 @@ class Rays:
                     elsewhere = (chances[i] > 0) & ~(segment.phases & (c * c[i] < 0))
                     exits += [(node, y, j) for j in np.flatnonzero(elsewhere).tolist()]
         for node, y, phase in exits:
-            goes_on = 0 <= y <= self._top and node < partition.real_nodes
+            goes_on = 0 <= y <= self._top and y not in self._ends and node < partition.real_nodes
             if (
                 goes_on
                 and (following := self._entered(node, y, phase, segment.is_landed)) is not None

@@ -158,8 +158,6 @@ class CheckedReader(Reader, Generic[A]):
 
     def atom_at(self, level: float) -> float:
         checks, name = self._checks, f"P({self.measure.name} = {level:g})"
-        if level not in self.measure.atom_levels or (level == 0 and name in self._summaries):
-            return super().atom_at(level)
 
         def of(rung: A) -> Number:
             measure = self._pick(rung)
@@ -167,8 +165,11 @@ class CheckedReader(Reader, Generic[A]):
             cause = _SMEARED if smeared > checks.goal.tol else ""
             return Number(measure.atom_at(level).sum(), 1, smeared, cause)
 
-        if level > 0 and not of(checks.base).cause:  # a full buffer, which is a tail
-            return min(1.0, checks.small(name, lambda rung: self._pick(rung).atom_at(level)))
+        if not of(checks.base).cause:
+            if level not in self.measure.atom_levels or (level == 0 and name in self._summaries):
+                return super().atom_at(level)
+            if level > 0:  # a full buffer, which is a tail
+                return min(1.0, checks.small(name, lambda rung: self._pick(rung).atom_at(level)))
         return float(np.clip(checks.number(name, of, self._lean), 0, 1))
 
     def given(self, chosen: list[int]) -> Reader:

@@ -160,6 +160,16 @@ class Checks(Generic[A]):
     def note(self, errors: Array) -> None:
         self.error = max(self.error, float(errors.max(initial=0)))
 
+    def knife_edge(self, level: float, error: float) -> None:
+        """Warn of mass that DG splits between two fates, by the same shares on every mesh."""
+        if error > self.goal.tol:
+            self.note(np.array([error]))
+            warn(
+                f"Expect an error of up to {error:.0e} in every answer: a ray meets a boundary of "
+                f"Y exactly at x = {level:g}, where the rules change, so the model is on a knife "
+                "edge. Move that break, a capacity or the start a little."
+            )
+
     def warn_if_short(
         self,
         answer: Settled,

@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from .._dg.assembly import assemble
-from .._dg.level_law import LevelLaw, SmearedAtom
+from .._dg.level_law import LevelLaw, smeared_atoms
 from .._dg.mesh import Mesh
 from .._dg.space import Space
 from .._laws.exact import NEVER, mean_rate, tail_decay
 from .._laws.problem import Problem
 from .._model.ballistic import Ballistic, Flight, at_level, flight, soonest
 from .._model.feedback import CEILING
+from .._model.landings import Landing, hidden_landings
 from .._model.model import Model, every_generator, has_feedback, x_rates
-from .._model.rays import Rays
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._riccati.descent import Descent, Sources
 from .._riccati.exits import Absorption, Crossing
@@ -79,6 +79,11 @@ class Plan(ABC):
     @abstractmethod
     def on(self, mesh: Mesh) -> Rung: ...
 
+    @cached_property
+    def landings(self) -> list[Landing]:
+        """The atoms of X at the ends that are left to DG."""
+        return []
+
     def finished(self, law: LevelLaw) -> LevelLaw:
         """The law of X, with what is known of it apart from the mesh."""
         return law
@@ -139,24 +144,25 @@ class YPlan(Plan):
         return self.problem.exact.mean() or self.problem.regimes.top
 
     @cached_property
-    def _smeared_levels(self) -> set[float]:
-        """Nodes with an atom of X that is not followed exactly. Elsewhere, meshes differ on one."""
-        problem = self.problem
+    def landings(self) -> list[Landing]:
+        problem, found = self.problem, []
         may_stop_x = self._reflects and has_feedback(problem.model)  # while Y is full
-        levels = {
-            own.landing.x
-            for own in self._flights
-            if own.landing and (own.is_shared or (own.at_top and may_stop_x))
-        }
-        if self._reflects:
-            landings = Rays(problem.regimes, problem.partition).from_top_to_zero
-            levels |= {x for x in landings if problem.partition.node_at(x) is not None}
-        return levels
+        for point, own, path in zip(self.origin.points, self._flights, self.paths, strict=True):
+            if own.landing and not own.legs and path:  # it ends at once
+                continue
+            start = point.x, self._y, point.phase
+            hidden = hidden_landings(
+                problem.regimes, problem.partition, start, path, self._top, self._reflects
+            )
+            found += [landing._replace(most=point.chance * landing.most) for landing in hidden]
+            if own.landing and own.at_top and may_stop_x:
+                found.append(Landing(own.landing.x, False, point.chance, False))
+        return found
 
     def finished(self, law: LevelLaw) -> LevelLaw:
         if self._is_chosen:
             law.floor, law.limit = self._usual_x, self.problem.exact.ceiling if self.decay else None
-            law.smeared_atoms = [SmearedAtom(level) for level in self._smeared_levels]
+            law.smeared_atoms = smeared_atoms(self.landings)
         return law
 
     def on(self, mesh: Mesh) -> Rung:

@@ -199,7 +199,12 @@ def _checks(goal: Goal, buffer: str, low: float, high: float, **start: Any) -> C
             plan = planner(-math.log(rarity))
             near = Ladder(plan.on, plan.domain(goal.tol * rarity), goal)
         far = Ladder(plan.on, plan.domain(SMALLEST_TAIL * rarity), goal) if plan.decay else None
-        return Checks(goal, near, far, partial(_summaries, plan))
+        checks = Checks(goal, near, far, partial(_summaries, plan))
+    for landing in plan.landings:
+        if landing.on_a_jump:
+            law = checks.base.x["high" if landing.at_top else "low"]
+            checks.knife_edge(landing.level, float(law.smeared(np.array([landing.level]))[0]))
+    return checks
 
 
 def _summaries(plan: Plan, rung: Rung) -> dict[str, Summary]:

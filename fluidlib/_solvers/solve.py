@@ -220,17 +220,6 @@ def _checks(problem: Problem, goal: Goal) -> Checks[Stationary]:
     return Checks(goal, ladder(goal.tol), far, summaries)
 
 
-def _warn_of_knife_edges(checks: Checks[Stationary]) -> None:
-    for stranding in checks.base.strandings:
-        if stranding.on_a_jump and (error := checks.base.half_atom(stranding)) > checks.goal.tol:
-            checks.note(np.array([error]))
-            warn(
-                f"Expect an error of some {error:.0e} in every answer: a ray meets a boundary of Y "
-                f"exactly at x = {stranding.level:g}, where feedback stops X and the rates jump. "
-                "The model is on a knife edge there. Move that break, or a capacity, a little."
-            )
-
-
 @one_thread
 def solve(
     model: Model,
@@ -283,7 +272,9 @@ def solve(
     problem.require_stable()
     if mesh is None:
         checks = _checks(problem, goal)
-        _warn_of_knife_edges(checks)
+        for stranding in checks.base.strandings:
+            if stranding.on_a_jump:
+                checks.knife_edge(stranding.level, checks.base.half_atom(stranding))
         return Solution(problem, checks.base, checks)
     with working("Solving on the given mesh", progress):
         law = Stationary(problem, aligned(mesh, problem.regimes), _EXACT_ON_A_MESH, None)

@@ -1,6 +1,6 @@
 """`transient`: the law of (X, φ) at a given time, the paper's V(t) = exp(B t)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -9,14 +9,15 @@ import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
 from .._dg.assembly import generator
-from .._dg.level_law import LevelLaw, level_law
+from .._dg.level_law import LevelLaw, level_law, smeared_atoms
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
 from .._dg.space import Blame, Space
 from .._laws.distribution import Distribution
 from .._laws.problem import Problem
 from .._laws.reader import Reader
 from .._model.ballistic import Ballistic, at_time, furthest
-from .._model.model import Model, c_rates, checked_model, every_generator, x_alone
+from .._model.landings import Landing, hidden_landings
+from .._model.model import Model, c_rates, checked_model, every_generator, without_y, x_alone
 from .._model.regimes import Partition, Regimes, merged
 from .._support.errors import ConvergenceError, ModelError
 from .._support.exponential import Exponential, Trajectory, trajectory
@@ -208,6 +209,18 @@ def _partition(regimes: Regimes, origin: Origin) -> Partition:
     return Partition(regimes.model, np.r_[0, inner, regimes.top])
 
 
+def _landings(
+    regimes: Regimes, origin: Origin, t: float, paths: list[Ballistic | None]
+) -> Iterator[Landing]:
+    """The atoms that are left to DG: those of a passage, with the time that is left for its Y."""
+    countdown = without_y(regimes.model, r=-np.ones(len(regimes.model.phases)))
+    regimes = Regimes(countdown, regimes.top)
+    partition = _partition(regimes, origin)
+    for point, path in zip(origin.points, paths, strict=True):
+        for landing in hidden_landings(regimes, partition, (point.x, t, point.phase), path):
+            yield landing._replace(most=point.chance * landing.most)
+
+
 @builds("transient law")
 @one_thread
 def _checked(
@@ -236,13 +249,14 @@ def _checked(
     fronts = (at_time(partition, level, i, t) for level in starts for i in range(len(model.phases)))
     is_early = np.abs(every_generator(model)).max() * t < _SMOOTHED
     marks = [*origin.levels, *(front.x for front in fronts if front and is_early)]
-    problem = None
+    smeared, problem = smeared_atoms(_landings(regimes, origin, t, paths)), None
     with suppress(ModelError, ConvergenceError):  # then only the speed of X bounds it
         problem = Problem(model, origin.levels)
 
     def approximate(mesh: Mesh) -> _Snapshot:
         snapshot = _Snapshot(model, mesh, origin, t, paths, goal.tol / 30)
         snapshot.law.end_at(limit)
+        snapshot.law.smeared_atoms = smeared
         snapshot.law.floor = _SMALL_MEAN * snapshot.law.scale
         return snapshot
 

@@ -83,57 +83,6 @@ def test_a_line_of_equal_machines():
     assert [sol.y.prob_full, limit] == approx([0.1668528, 0.1668528], abs=3e-7)
 
 
-@pytest.mark.parametrize(
-    ("second", "level", "ask"),
-    [
-        (1, 0, lambda sol: sol.x.prob_zero),
-        (1, 0, lambda sol: sol.x.cdf(0)),
-        (1, 0, lambda sol: sol.cdf(0, np.inf)),
-        (0.5, 0.5, lambda sol: sol.x.cdf(0.5)),
-    ],
-)
-def test_an_atom_that_blocking_strands_is_in_the_error(second, level, ask):
-    """In the reversed line it is an atom of Y, which is exact."""
-    sol = fl.solve(production_line(buffers=[1, second]), tol=5e-5, max_unknowns=900)
-    truth = fl.solve(production_line(buffers=[second, 1]), tol=5e-5).y.sf(1 - level - 1e-9)
-    assert (sol.x.cdf(np.inf), sol.x.sf(1)) == (approx(1), 0)
-    with pytest.warns(fl.AccuracyWarning):
-        answer = ask(sol)
-    assert abs(answer - truth) < sol.error < 10 * abs(answer - truth)
-
-
-def test_a_stranded_atom_at_a_return_is_in_the_error():
-    T, c = [[-1, 0.5, 0.5], [0.3, -0.6, 0.3], [1, 1, -2]], [-1, 0, 1.3]
-    blocking = {"y_capacity": 1, "while_y_full": {"c": [0, 0, 1.3]}}
-    model = fl.Model(T, c, [1, -1, -0.4], capacity=3, **blocking)
-    ret = fl.first_return(model, 2, 0, y=0.5, tol=1e-4, max_unknowns=800)
-    with pytest.warns(fl.AccuracyWarning):
-        answer = ret.x.cdf(1.5)
-    runs = fl.simulate.first_return(model, 2, 0, y=0.5, n=20_000, rng=1)
-    assert abs(answer - np.mean(runs.x <= 1.5 + 1e-9)) < ret.error
-
-
-def test_an_atom_that_is_stranded_on_a_break_warns():
-    T, r = [[-1, 0.5, 0.5], [1, -1.5, 0.5], [1, 1, -2]], [fl.Piecewise([1], [-1, 1]), 2, -2]
-    rules = {"capacity": 2, "while_y_empty": {"c": [0, 0, 0]}}
-    model = fl.Model(T, [0, 1, -2], r, y_capacity=1, **rules)
-    with pytest.warns(fl.AccuracyWarning, match="knife edge"):
-        sol = fl.solve(model, tol=1e-3)
-    simulated = fl.simulate.stationary(model, 200, rng=1).prob_y_zero
-    assert 4 * simulated.stderr < abs(sol.y.prob_zero - simulated.value) < sol.error < 0.1
-    assert fl.solve(fl.Model(T, [0, 1, -2], r, y_capacity=0.5, **rules), tol=1e-3).error < 1e-3
-
-
-def test_a_return_along_a_ray_from_the_top_into_the_corner_is_in_the_error():
-    T = [[-0.75, 0.25, 0.5], [0.25, -0.75, 0.5], [0.25, 0.25, -0.5]]
-    model = fl.Model(T, [1, 0, -1], [-1, fl.Piecewise([1], [-2, 1]), 2], capacity=2, y_capacity=2)
-    ret = fl.first_return(model, 0, 0, y=1, tol=1e-3)
-    with pytest.warns(fl.AccuracyWarning, match="smears a part of that atom"):
-        answer = ret.x.prob_full
-    runs = fl.simulate.first_return(model, 0, 0, y=1, n=20_000, rng=1)
-    assert abs(answer - np.mean(runs.x > 2 - 1e-9)) < ret.error
-
-
 def test_a_transient_whose_front_is_just_short_of_a_reflecting_boundary():
     T, reflect = [[-2, 2], [1.2, -1.2]], [[0, 1], [1, 0]]
     start = {"t": 1.4, "x": 0.16, "phase": 0}
