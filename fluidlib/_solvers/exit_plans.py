@@ -171,10 +171,10 @@ class YPlan(Plan):
         whole, start = assemble(space, problem.regimes, math.isinf(top)), origin.masses(space)
         if problem.exact.is_unique:
             whole.closed_class(np.flatnonzero(start))  # raises if there are several
-        arrivals, smooth = Arrivals(space), origin.smooth(space)
-        arrivals.at_once[0] = smooth * (whole.sign <= 0) * (y == 0)
-        arrivals.at_once[1] = smooth * (whole.sign >= 0) * (y == top and not self._reflects)
-        at_once = arrivals.at_once.sum(axis=0)
+        smooth = origin.smooth(space)
+        at_once = smooth * np.array(
+            [(whole.sign <= 0) * (y == 0), (whole.sign >= 0) * (y == top and not self._reflects)]
+        )
         ceiling = side_of(problem, space, whole, CEILING).boundary if self._reflects else None
 
         def route(masses: Array, allowed: Array) -> Route:
@@ -184,25 +184,29 @@ class YPlan(Plan):
                 whole, masses, y, top, allowed, ceiling if allowed.size == space.size else None
             )
 
-        # Following the first flight costs exp(U y), which at y = 0 only an atom is worth.
-        if self._is_chosen and math.isinf(top) and (y > 0 or any(self.paths)):
-            sources = [Sources.at(smooth - at_once, y)] * (origin.tail is not None)
-            for point, own in zip(origin.points, self._flights, strict=True):
-                leaving, atoms = first_flight(space, own, point.phase, point.chance)
-                sources, arrivals.atoms = sources + leaving, arrivals.atoms + atoms
-            if sources:
-                arrivals.add(
-                    Descent(whole, Sources.joined(sources, space.size), np.arange(space.size))
-                )
-        else:
+        def projected() -> Arrivals:
+            arrivals = Arrivals(space, at_once)
             found = zip(origin.points, self.paths, self._flights, strict=True)
             paths = [
-                (p, path, int(own.at_top))
-                for p, path, own in found
+                (point, path, int(own.at_top))
+                for point, path, own in found
                 if path and path.x <= space.nodes[-1]
             ]
-            arrivals.project(space, start - at_once, paths, route)
-        return Rung(Passage(whole, arrivals, start, y), self)
+            arrivals.project(space, start - at_once.sum(axis=0), paths, route)
+            return arrivals
+
+        # Following the first flight costs exp(U y), which at y = 0 only an atom is worth.
+        if not (self._is_chosen and math.isinf(top) and (y > 0 or any(self.paths))):
+            return Rung(Passage(whole, projected(), start, y), self)
+        arrivals = Arrivals(space, at_once)
+        sources = [Sources.at(smooth - at_once.sum(axis=0), y)] * (origin.tail is not None)
+        for point, own in zip(origin.points, self._flights, strict=True):
+            leaving, atoms = first_flight(space, own, point.phase, point.chance)
+            sources, arrivals.atoms = sources + leaving, arrivals.atoms + atoms
+        if sources:
+            arrivals.add(Descent(whole, Sources.joined(sources, space.size), np.arange(space.size)))
+        # Mass leaves the flight at the nodes of a quadrature, which would make τ's law a staircase.
+        return Rung(Passage(whole, arrivals, start, y, projected), self)
 
 
 class XPlan(Plan):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -37,8 +37,9 @@ class Arrivals:
     at_once : by end, the masses of a density that starts there
     """
 
-    def __init__(self, space: Space) -> None:
-        self.space, self.at_once = space, np.zeros((2, space.size))
+    def __init__(self, space: Space, at_once: Array | None = None) -> None:
+        self.space = space
+        self.at_once = np.zeros((2, space.size)) if at_once is None else at_once
         self.routes: list[tuple[int, Route]] = []
         self.atoms: list[Atom] = []
         self.spread = np.zeros((2, space.size))
@@ -94,8 +95,17 @@ class Passage:
     recurrent : whether that makes it certain
     """
 
-    def __init__(self, whole: Pencil, arrivals: Arrivals, start: Array, y: float) -> None:
+    def __init__(
+        self,
+        whole: Pencil,
+        arrivals: Arrivals,
+        start: Array,
+        y: float,
+        timed: Callable[[], Arrivals] | None = None,
+    ) -> None:
+        """`timed` gives other arrivals for the law of τ, if these do not suit it."""
         self.space, self.arrivals = arrivals.space, arrivals
+        self._timed = cache(timed) if timed else lambda: arrivals
         self._whole, self._start, self._y = whole, start, y
         self._transforms: dict[complex, Array] = {0: self.space.by_phase(arrivals.spread)}
         self.probabilities = arrivals.spread.sum(axis=1) + arrivals.at_once.sum(axis=1)
@@ -126,8 +136,10 @@ class Passage:
     def spread_transform(self, s: complex) -> Array:
         """E[exp(-sτ); φ at τ] by end, without the atoms."""
         if s not in self._transforms:
-            masses = (sign * route.landing(s) for sign, route in self.arrivals.routes)
-            self._transforms[s] = self.space.by_phase(sum(masses, 0 * self.arrivals.spread))
+            timed = self._timed()
+            masses = (sign * route.landing(s) for sign, route in timed.routes)
+            gap = self.arrivals.spread - timed.spread  # so that the two agree at s = 0
+            self._transforms[s] = self.space.by_phase(sum(masses, gap))
         return self._transforms[s]
 
     @cached_property

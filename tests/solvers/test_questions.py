@@ -189,3 +189,10 @@ BAD = [
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(fl.ModelError, match=re.escape(message)):
         call()
+
+
+def test_the_law_of_a_time_has_no_steps_from_the_first_flight():
+    model = fl.Model([[-1, 1], [0.25, -0.25]], [0, 1], [1, -2], capacity=2)
+    times, runs = [1.9, 2, 2.1], fl.simulate.first_return(model, 1, 0, y=1, n=200_000, rng=1)
+    law = fl.first_return(model, 1, 0, y=1, tol=1e-5).time
+    assert law.cdf(times) == approx(runs.time_law.cdf(times), abs=4e-3)
