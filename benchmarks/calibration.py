@@ -21,7 +21,7 @@ from fluidlib._solvers.checked_reader import NEARLY_ZERO
 from fluidlib._support.threads import one_thread
 from tests.random_models import calibration_model
 
-FIRST_SEED = 5000  # the estimate was tuned on seeds below 1000
+FIRST_SEED = 6000  # lower seeds served to tune the estimate, and to find faults
 TOLERANCES = (1e-3, 1e-4, 1e-6, 1e-6)
 BUDGET = 600  # for the queries, so that a reference can be twice as fine
 SOLVERS = ("solve", "first_return", "transient")
