@@ -101,12 +101,32 @@ class CheckedReader(Reader, Generic[A]):
             return f"the density of {name} at {point:.6g}"
         return f"P({name} {'≤' if kind == 'cdf' else '>'} {point:.6g})"
 
+    def _at_quantiles(self, measure: Measure, levels: Array, tails: Array) -> Question:
+        """The tails that must settle for these levels to be the quantiles.
+
+        On an atom it may be the tail just below that decides. That need only stay above its goal.
+        """
+        for_tails, everything = self._checks.goal.for_tails, list(range(len(measure.phases)))
+        points, margins = levels.copy(), np.zeros(levels.size)
+        on_atom = np.flatnonzero(np.isin(levels, measure.atom_levels) & (levels > 0))
+        if on_atom.size:
+            sides = np.r_[np.nextafter(levels[on_atom], 0), levels[on_atom]]
+            left, right = np.split(measure.summed(sides, "sf", everything), 2)
+            is_nearer = left * right < tails[on_atom] ** 2
+            below = on_atom[is_nearer]
+            margins[below] = left[is_nearer] - tails[below]
+            points[below] -= 2 * NUDGE * self.measure.resolution(levels[below])  # clear of the jump
+
+        def allowed(values: Array, rows: Array) -> Array:
+            return np.maximum(for_tails(np.nan_to_num(values)), margins[rows])
+
+        return self._question("sf", points, everything, for_tails)._replace(allowed=allowed)
+
     def quantiles(self, q: Array, from_above: bool) -> Array:
         """Each is taken from a mesh on which the probability at that quantile has settled."""
         goal, everything = self._checks.goal, list(range(len(self.measure.phases)))
         # A quantile is as good as the smaller of the tail and `tol` allow, from either side.
         kind = "sf" if from_above or not self.measure.is_defective else "cdf"
-        allowed = goal.for_tails if kind == "sf" else goal.for_probabilities
         shares = q if from_above else 1 - q if kind == "sf" else np.ones(q.size)
         result, answer = np.empty(q.size), Settled.of_size(q.size)
         with self._checks.busy(f"Quantiles of {self.measure.name}"):
@@ -117,9 +137,13 @@ class CheckedReader(Reader, Generic[A]):
                     rows = waiting[rungs[waiting] == k]
                     measure = self._pick(ladder.rung(k) or self._checks.base)
                     result[rows] = measure.first_below(tails_of(measure, q[rows], from_above))
-                    part = settle(
-                        ladder, self._question(kind, result[rows], everything, allowed), k
-                    )
+                    if kind == "sf":
+                        question = self._at_quantiles(measure, result[rows], shares[rows])
+                    else:
+                        question = self._question(
+                            kind, result[rows], everything, goal.for_probabilities
+                        )
+                    part = settle(ladder, question, k)
                     answer.put(rows, part)
                     # On the mesh where the probability settled, the quantile is found again.
                     again = (part.rungs > k) & (part.stops == Stop.SETTLED)

@@ -265,3 +265,16 @@ def test_a_ray_whose_image_gains_mass_on_a_coarse_mesh():
     T, c = [[-3.4547, 3.1547, 0.3], [0.5204, -0.5204, 0], [0, 0.3, -0.3]], [0.7958, -0.7113, 1.07]
     sol = fl.solve(fl.Model(T, c, c), tol=1e-4, max_unknowns=600)  # Y = X
     assert sol.cdf(3, 2) == approx(sol.x.cdf(2), abs=1e-4)
+
+
+def test_a_quantile_on_a_tiny_atom_is_checked_against_that_atom():
+    T = [
+        [-1.838, 1.034, 0.504, 0.3],
+        [0.3, -2.258, 1.958, 0],
+        [0.788, 0.642, -2.398, 0.968],
+        [2.134, 1.024, 1, -4.158],
+    ]
+    model = fl.Model(T, [-1.676, -0.389, 0, 0.587], [-0.869, -2.806, 2.883, -0.533], capacity=5.2)
+    law = fl.first_return(model, 2.241, 3, y=1.457, tol=1e-3, max_unknowns=600).x
+    with pytest.warns(fl.AccuracyWarning):
+        law.isf(4.5e-10)  # Coarse meshes put more than that on the capacity; the truth is 3.5e-10.
