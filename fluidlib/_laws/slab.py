@@ -96,12 +96,12 @@ class Slab:
     ) -> None:
         """Without `inside` it keeps `layer` alone, and not a matrix for each doubling."""
         doublings = max(0, math.ceil(math.log2(thickness * norm(D) / _THIN or 1)))
+        require_memory((doublings * inside + 12) * D.size, f"A finite Y on {len(D):,} unknowns")
         self.thickness, self._thin = thickness, thickness / 2**doublings
         self._is_up = np.arange(len(D)) < rising
         self._A = D * np.where(self._is_up, self._thin, -self._thin)
         self.layer = _thin_layer(self._A, rising)
         self._leaves_bottom = np.r_[self.layer.up_back, self.layer.down_through]
-        require_memory((doublings * inside + 12) * D.size, f"A finite Y on {len(D):,} unknowns")
         self._middles: list[Array] = []
         for _ in range(doublings):
             self.layer, middle = _doubled(self.layer, conserves)

@@ -21,7 +21,7 @@ from .._riccati.bounded import Crossings
 from .._riccati.pencil import Pencil
 from .._riccati.profile import Profile
 from .._riccati.stationary import Excursions
-from .._support.errors import ConvergenceError
+from .._support.errors import ConvergenceError, TooLargeError
 from .._support.inputs import Array
 from .._support.linalg import Matrix, block
 from .heights import Heights
@@ -136,9 +136,11 @@ def images(heights: Heights, groups: list[list[Segment]]) -> Iterator[Image]:
         unknown, owner = np.nonzero(np.transpose(own))
         fluxes = inflow[owner, unknown]
         if np.abs(fluxes).sum() > _NO_FLUX * np.abs(heights.law.outflow).sum():
-            yield Image(
-                heights, segments, _Copies(unknown, owner, phase[unknown], following), fluxes
-            )
+            copies = _Copies(unknown, owner, phase[unknown], following)
+            try:
+                yield Image(heights, segments, copies, fluxes)
+            except TooLargeError:  # Its mass stays in the DG law, where the checks see the ripples.
+                continue
 
 
 def linked_groups(segments: list[Segment]) -> list[list[Segment]]:

@@ -11,8 +11,11 @@ from pytest import approx
 from scipy import integrate, special
 
 import fluidlib as fl
+from fluidlib._laws import slab
 from fluidlib._solvers import solve as solve_module
+from fluidlib._solvers import straighten
 from fluidlib._solvers.sketch import sketch
+from fluidlib._support import errors
 from tests.ordinary_models import ORDINARY, T2, P
 from tests.random_models import calibration_model
 
@@ -278,3 +281,20 @@ def test_a_quantile_on_a_tiny_atom_is_checked_against_that_atom():
     law = fl.first_return(model, 2.241, 3, y=1.457, tol=1e-3, max_unknowns=600).x
     with pytest.warns(fl.AccuracyWarning):
         law.isf(4.5e-10)  # Coarse meshes put more than that on the capacity; the truth is 3.5e-10.
+
+
+def test_a_layer_that_is_too_large_is_refused_before_it_is_built(monkeypatch):
+    monkeypatch.setattr(errors, "MEMORY_LIMIT", 1000)
+    monkeypatch.delattr(slab, "_thin_layer")
+    with pytest.raises(fl.ModelError, match="memory"):
+        slab.Slab(np.eye(10), 5, 1.0)
+
+
+def test_rays_too_large_to_take_out_stay_in_the_law(monkeypatch):
+    def refuse(*arguments):
+        raise errors.TooLargeError("too large")
+
+    sol = fl.solve(fl.Model(T2, [1, -1], [1, -1], capacity=2, y_capacity=2), max_unknowns=200)
+    monkeypatch.setattr(straighten, "Crossings", refuse)
+    with pytest.warns(fl.AccuracyWarning):
+        assert sol.cdf(1, 1) == approx(sol.x.cdf(1), abs=0.05)
