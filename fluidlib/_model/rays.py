@@ -5,6 +5,7 @@ stays on one curve for as long as r / c is that curve's slope, through changes o
 break each phase goes on with its own next slope, so a ray may branch.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -192,10 +193,15 @@ class Rays:
                 if (chances := partition.jumps_on_arrival(node)) is not None:
                     elsewhere = (chances[i] > 0) & ~(segment.phases & (c * c[i] < 0))
                     exits += [(node, y, j) for j in np.flatnonzero(elsewhere).tolist()]
+        ends_of: dict[int, set[int]] = defaultdict(set)
         for node, y, phase in exits:
+            ends_of[phase].add(node)
             goes_on = 0 <= y <= self._top and y not in self._ends and node < partition.real_nodes
             if (
                 goes_on
                 and (following := self._entered(node, y, phase, segment.is_landed)) is not None
             ):
                 segment.following[phase] = following
+        for phase, nodes in ends_of.items():
+            if len(nodes) > 1:  # It sets out from both ends, and one link cannot stand for both.
+                segment.following.pop(phase, None)

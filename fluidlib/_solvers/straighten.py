@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from .._dg.assembly import through_nodes
 from .._dg.space import Space
 from .._model.rays import Segment
 from .._riccati.bounded import Crossings
@@ -47,7 +48,8 @@ class Image:
         self, heights: Heights, segments: list[Segment], copies: "_Copies", inflow: Array
     ) -> None:
         self._heights, self._segments, self._copies = heights, segments, copies
-        pencil, is_open = copies.pencil(heights.pencil), math.isinf(heights.top)
+        at_nodes = block(through_nodes(heights.space), heights.kept, heights.kept)
+        pencil, is_open = copies.pencil(heights.pencil, at_nodes), math.isinf(heights.top)
         self._excursions = (
             _excursions(pencil, heights) if is_open else Crossings(pencil, heights.top)
         )
@@ -102,20 +104,22 @@ class _Copies(NamedTuple):
     phase: Array
     following: Array  # (segments, phases), the number of the next segment, or -1
 
-    def pencil(self, whole: Pencil) -> Pencil:
-        def copied(matrix: Matrix) -> Matrix:
+    def pencil(self, whole: Pencil, at_nodes: Matrix) -> Pencil:
+        """Mass goes on to another segment only by `at_nodes`, the fluxes through single points."""
+
+        def copied(matrix: Matrix, onwards: bool = False) -> Matrix:
             entries = sparse.coo_array(block(matrix, self.unknown, self.unknown))
             source, target = self.owner[entries.row], self.owner[entries.col]
-            linked = (source == target) | (
-                self.following[source, self.phase[entries.col]] == target
+            follows = (self.following[source, self.phase[entries.col]] == target) & (
+                source != target
             )
+            linked = follows if onwards else source == target
             where = entries.row[linked], entries.col[linked]
             return sparse.csr_array((entries.data[linked], where), shape=entries.shape)
 
+        B = copied(whole.B) + copied(at_nodes, onwards=True)
         sign, weights = whole.sign[self.unknown], whole.weights[self.unknown]
-        return Pencil(
-            copied(whole.B), copied(whole.C), copied(whole.R), sign, weights, conserves=False
-        )
+        return Pencil(B, copied(whole.C), copied(whole.R), sign, weights, conserves=False)
 
 
 def images(heights: Heights, groups: list[list[Segment]]) -> Iterator[Image]:

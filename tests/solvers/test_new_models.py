@@ -91,6 +91,15 @@ def test_a_transient_whose_front_is_just_short_of_a_reflecting_boundary():
     assert (law.mean(), law.cdf(2)) == approx((unbounded.mean(), unbounded.cdf(2)), abs=1.5e-3)
 
 
+@pytest.mark.parametrize("last_slope", [2, 1])
+def test_a_ray_branches_at_a_boundary_and_not_on_the_way(last_slope):
+    T = [[-1, 0.5, 0.5], [1, -2, 1], [1, 1, -2]]
+    jumps = {"on_full": [[0, 1, 0]] * 3, "on_empty": [[0.5, 0.5, 0]] * 3}
+    model = fl.Model(T, [1, -1, -1], [1, -1.5, -last_slope], capacity=1.5, **jumps)
+    sol = fl.solve(model, tol=1e-3)
+    assert sol.cdf(np.inf, [0.3, 0.8]) == approx(sol.y.cdf([0.3, 0.8]), abs=1e-3)
+
+
 def test_a_line_of_different_machines():
     sol = fl.solve(production_line(**UNEVEN, buffers=[3, 2]), tol=1e-5)
     found = sol.y.prob_zero, sol.y.prob_full, sol.y.mean(), sol.x.mean()
