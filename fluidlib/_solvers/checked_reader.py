@@ -105,10 +105,12 @@ class CheckedReader(Reader, Generic[A]):
         """The tails that must settle for these levels to be the quantiles.
 
         On an atom it may be the tail just below that decides. That need only stay above its goal.
+        A quantile on the end of the law comes of mass that is smeared past it, which is an error.
         """
         for_tails, everything = self._checks.goal.for_tails, list(range(len(measure.phases)))
         points, margins = levels.copy(), np.zeros(levels.size)
-        on_atom = np.flatnonzero(np.isin(levels, measure.atom_levels) & (levels > 0))
+        is_atom = np.isin(levels, measure.atom_levels)
+        on_atom = np.flatnonzero(is_atom & (levels > 0) & (tails > 0))
         if on_atom.size:
             sides = np.r_[np.nextafter(levels[on_atom], 0), levels[on_atom]]
             left, right = np.split(measure.summed(sides, "sf", everything), 2)
@@ -120,7 +122,19 @@ class CheckedReader(Reader, Generic[A]):
         def allowed(values: Array, rows: Array) -> Array:
             return np.maximum(for_tails(np.nan_to_num(values)), margins[rows])
 
-        return self._question("sf", points, everything, for_tails)._replace(allowed=allowed)
+        question = self._question("sf", points, everything, for_tails)
+        at_end = (levels == measure.end) & np.isfinite(levels) & ~is_atom & (tails > 0)
+        margins[at_end] = tails[at_end]
+
+        def read(rung: A, rows: Array) -> Reading:
+            reading = question.read(rung, rows)
+            if not at_end[rows].any():
+                return reading
+            last = np.nextafter([measure.end], 0)
+            past_end = abs(self._pick(rung).summed(last, "sf", everything)[0])
+            return reading._replace(least=np.maximum(reading.least, past_end * at_end[rows]))
+
+        return question._replace(read=read, allowed=allowed)
 
     def quantiles(self, q: Array, from_above: bool) -> Array:
         """Each is taken from a mesh on which the probability at that quantile has settled."""

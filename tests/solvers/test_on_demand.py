@@ -298,3 +298,10 @@ def test_rays_too_large_to_take_out_stay_in_the_law(monkeypatch):
     monkeypatch.setattr(straighten, "Crossings", refuse)
     with pytest.warns(fl.AccuracyWarning):
         assert sol.cdf(1, 1) == approx(sol.x.cdf(1), abs=0.05)
+
+
+def test_a_quantile_at_the_end_of_a_bounded_y_is_checked_below_it():
+    model = fl.Model(T2, [1, -1], [lambda x: 0.5 - x, -1], capacity=3)  # Y is at most 1 / 8
+    law = fl.solve(model, tol=1e-3, max_unknowns=300).y
+    with pytest.warns(fl.AccuracyWarning):
+        law.isf(1e-6)
