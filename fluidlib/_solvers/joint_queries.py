@@ -29,7 +29,8 @@ def settled_joint(
         both = joint(rung, np.tile(x[rows], 2), np.r_[y[rows], nudged[rows]], chosen, density)
         here, beside = np.split(both, 2)
         noise = 0 if density else max(rung.noise, ROUNDING)
-        least = 0.0 if density else rung.x.smeared(x[rows])
+        has_atoms = not density and any(own.phases[chosen].any() for own in rung.strandings)
+        least = rung.x.smeared(x[rows]) if has_atoms else 0.0
         return Reading(here[:, None], noise, np.nan_to_num(beside - here) / NUDGE, least)
 
     def allowed(values: Array, rows: Array) -> Array:

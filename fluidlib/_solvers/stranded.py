@@ -24,6 +24,7 @@ class Stranding(NamedTuple):
     segment: Segment
     level: float
     weights: Array  # by phase: the atom, for each unit of the ray's density in x
+    phases: Array  # a mask of those in which X can stay there
     on_a_jump: bool  # whether the rates there differ from those beside it, where DG puts a part
 
 
@@ -42,7 +43,8 @@ def strandings(heights: Heights, segments: list[Segment]) -> Iterator[Stranding]
                 still = np.where(leaves & ~stops, c, held.c[cell]) == 0
                 weights = stops * np.abs(c) * _mean_stay(held.T[cell], still)
                 level = float(segment.level(np.array([y]))[0])
-                yield Stranding(segment, level, weights, _on_a_jump(free, held, level, outwards))
+                on_a_jump = _on_a_jump(free, held, level, outwards)
+                yield Stranding(segment, level, weights, still | (c == 0), on_a_jump)
 
 
 def _on_a_jump(free: Partition, held: Partition, level: float, outwards: int) -> bool:

@@ -108,3 +108,9 @@ def test_a_return_along_a_ray_from_the_top_into_the_corner_is_in_the_error():
         answer = ret.x.prob_full
     runs = fl.simulate.first_return(model, 0, 0, y=1, n=20_000, rng=1)
     assert abs(answer - np.mean(runs.x > 2 - 1e-9)) < ret.error
+
+
+def test_a_phase_that_moves_x_has_no_part_in_a_stranded_atom():
+    sol = fl.solve(production_line())
+    starved = sol.y.cdf(0, ["101", "001"]) + sol.cdf(0, 0, "011")
+    assert starved == approx(sol.overflow.x, abs=2e-6)
