@@ -8,7 +8,7 @@ endif
 READY := $(if $(ENV),$(ENV)/.ready)
 RUN := $(if $(ENV),PATH="$(abspath $(ENV))/bin:$$PATH" )python -m
 
-.PHONY: reproduce notebooks test lint lab book bench calibrate
+.PHONY: reproduce notebooks test test-code test-notebooks lint lab book bench calibrate
 
 reproduce: $(READY)  # run the notebooks, and write figures/
 	@$(RUN) notebooks.helpers.run
@@ -16,8 +16,13 @@ reproduce: $(READY)  # run the notebooks, and write figures/
 notebooks: $(READY)  # the same, and store the new outputs for nbval to compare with
 	@$(RUN) notebooks.helpers.run --store
 
-test: $(READY)
+test: $(READY)  # the two halves at once, a core for each
+	@$(MAKE) --no-print-directory --keep-going -j2 test-code test-notebooks
+
+test-code: $(READY)
 	$(RUN) pytest
+
+test-notebooks: $(READY)
 	$(RUN) pytest --nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg notebooks
 
 lint: $(READY)
