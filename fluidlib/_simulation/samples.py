@@ -126,10 +126,9 @@ class Averages(Shown):
     ) -> None:
         self._capacities = capacities
         self._x, self._y, self._phase, self.phases = x, y, phase, phases
-        self.prob_x_zero = self.estimate(lambda x, y, phase: x == 0)
-        self.prob_y_zero = self.estimate(lambda x, y, phase: y == 0)
-        self.mean_x = self.estimate(lambda x, y, phase: x)
-        self.mean_y = self.estimate(lambda x, y, phase: y)
+        self.prob_x_zero, self.prob_y_zero, self.mean_x, self.mean_y = (
+            average(values.mean(axis=1)) for values in (x == 0, y == 0, x, y)
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         state = {
@@ -147,10 +146,10 @@ class Averages(Shown):
         The standard error comes from the spread between the paths, so it allows for the
         correlation along each.
         """
-        values = np.broadcast_to(
-            function(self._x, self._y, phase_array(self._phase, self.phases)), self._x.shape
-        )
-        return average(values.mean(axis=1))
+        # The function gets copies, since it may change its arguments.
+        phase = phase_array(self._phase.copy(), self.phases)
+        values = function(self._x.copy(), self._y.copy(), phase)
+        return average(np.broadcast_to(values, self._x.shape).mean(axis=1))
 
     def _law(self, name: str, values: Array) -> Distribution:
         return empirical_distribution(
