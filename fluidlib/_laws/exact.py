@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._model.model import Model, every_generator, has_feedback, x_rates
+from .._model.model import Model, every_generator, has_feedback, x_alone, x_rates
 from .._model.regimes import Partition, declared_breaks, gauss_rule, merged
 from .._support.chains import closed_classes, stationary_vector
 from .._support.errors import ConvergenceError, ModelError, UnstableError
@@ -234,4 +234,4 @@ def exact_distribution(model: Model) -> Distribution:
         )
     law = ExactLaw(model)
     law.require_unique()
-    return Distribution(Reader(law), lambda: ("exact law", {"model": model}))
+    return Distribution(Reader(law), lambda: ("exact law", {"model": x_alone(model, "it")}))

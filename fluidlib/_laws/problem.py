@@ -30,6 +30,7 @@ class Problem:
 
     Attributes
     ----------
+    model : the model, with its functions as they were when this was made
     exact : the stationary law of (X, φ); with feedback, as if Y never met a boundary
     regimes : those of every level that matters; they end at `regimes.top`
     reach : where they would end without `least_top`
@@ -40,8 +41,8 @@ class Problem:
     def __init__(
         self, model: Model, starts: Sequence[float] = (0.0,), least_top: float = 0.0
     ) -> None:
-        self.model, self.starts, start = checked_model(model), starts, max(starts)
-        if has_feedback(model) and math.isinf(model.capacity):
+        self.starts, start = starts, max(starts)
+        if has_feedback(checked_model(model)) and math.isinf(model.capacity):
             raise ModelError(
                 "With while_y_empty or while_y_full, X depends on Y, and whether it is stable "
                 "cannot be settled beforehand. Give X a capacity, as large as you like, or "
@@ -58,8 +59,9 @@ class Problem:
         self.reach = top
         top = min(max(top, least_top), model.capacity)
         self.regimes = Regimes(model, top)
+        self.model = self.regimes.model
         self.partition = Partition(
-            model, np.r_[0, merged([*self.regimes.breaks, *starts], top), top]
+            self.model, np.r_[0, merged([*self.regimes.breaks, *starts], top), top]
         )
         rates = self._weighted_rates()
         self.speed = float(np.abs(rates).sum())

@@ -141,13 +141,22 @@ class Model(Shown):
             raise ModelError(f"In {name}: {error}") from None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
-        state["r"] = [
-            own if callable(given) else given for given, own in zip(self.r, self._r, strict=True)
-        ]
-        for name in ("while_y_empty", "while_y_full"):
-            state[name] = state[name] and dict(state[name])
-        return reduced(("Model", state))
+        return reduced(("Model", _arguments(self)))
+
+
+def _arguments(model: Model) -> dict[str, Any]:
+    state = {f.name: getattr(model, f.name) for f in fields(model) if f.name[0] != "_"}
+    state["r"] = [
+        own if callable(given) else given for given, own in zip(model.r, model._r, strict=True)
+    ]
+    for name in ("while_y_empty", "while_y_full"):
+        state[name] = state[name] and dict(state[name])
+    return state
+
+
+def with_r(model: Model, r: Any) -> Model:
+    """The same model with other rates of Y."""
+    return Model(**(_arguments(model) | {"r": r}))
 
 
 def _size(capacity: float | None, name: str) -> float:

@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from .._support.errors import ModelError
 from .._support.inputs import Array, increasing, number
 from .._support.storage import builds, reduced
+from .generator import square_matrix
 
 Piece: TypeAlias = float | Callable[[Any], Any]
 
 
-@dataclass(frozen=True, init=False, repr=False)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class Piecewise:
     """A rate that changes with the level x of the first buffer.
 
@@ -42,6 +43,7 @@ class Piecewise:
     pieces: tuple[Any, ...]
     at_zero: Any
     at_capacity: Any
+    _levels: Array
 
     def __init__(
         self,
@@ -62,6 +64,7 @@ class Piecewise:
                 f"got {len(listed)}."
             )
         vars(self).update(
+            _levels=levels,
             breaks=tuple(levels.tolist()),
             pieces=tuple(as_piece(p, "A piece") for p in listed),
             at_zero=_on_boundary(at_zero, "at_zero"),
@@ -72,12 +75,12 @@ class Piecewise:
         """The rate at the levels x. `at_capacity` is left out: only a model has a capacity."""
         levels = np.asarray(x, dtype=float)
         values = np.empty(levels.shape + np.shape(self.pieces[0]) * is_matrix(self.pieces[0]))
-        which = np.searchsorted(self.breaks, levels, side="right")
+        which = np.asarray(np.searchsorted(self._levels, levels, side="right"))
         if self.at_zero is not None:
             which = np.where(levels == 0, -1, which)
             values[which == -1] = self.at_zero
-        for k, piece in enumerate(self.pieces):
-            here = which == k
+        for k in np.unique(which[which >= 0]).tolist():
+            here, piece = which == k, self.pieces[k]
             values[here] = evaluate(piece, levels[here]) if callable(piece) else piece
         return values[()]
 
@@ -87,16 +90,40 @@ class Piecewise:
         breaks = ", ".join(map(piece_name, self.breaks))
         return f"Piecewise([{breaks}], [{', '.join(map(piece_name, self.pieces))}]{extra})"
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Piecewise) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.breaks, *map(_comparable, (*self.pieces, self.at_zero, self.at_capacity))
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Plain pickle cannot carry lambdas, or functions defined in a notebook.
         pieces = [cloudpickle.dumps(p) if callable(p) else p for p in self.pieces]
-        return reduced(("Piecewise", vars(self) | {"pieces": pieces}))
+        ends = {"at_zero": self.at_zero, "at_capacity": self.at_capacity}
+        return reduced(("Piecewise", {"breaks": self.breaks, "pieces": pieces, **ends}))
 
 
 @builds("Piecewise")
 def _restored(pieces: list[Any], **others: Any) -> Piecewise:
-    loaded = [cloudpickle.loads(p) if isinstance(p, bytes) else p for p in pieces]
+    try:
+        loaded = [cloudpickle.loads(p) if isinstance(p, bytes) else p for p in pieces]
+    except Exception as error:
+        raise ModelError(
+            f"A rate of this model is stored as code, which does not load here ({error!r}). Open "
+            "it with the module that defines it, and the Python that stored it."
+        ) from error
     return Piecewise(pieces=loaded, **others)
+
+
+def _comparable(piece: Any) -> Any:
+    """A matrix as nested tuples, with its labels; any other piece as it is."""
+    if not is_matrix(piece):
+        return piece
+    matrix, labels = square_matrix(piece, "A piece")
+    return labels, tuple(map(tuple, matrix.tolist()))
 
 
 def _on_boundary(value: Any, name: str) -> Any:
@@ -150,6 +177,8 @@ def evaluate(function: Callable[[Any], Any], x: Array) -> Array:
                 ) from error
         return np.array(values)
 
+    if getattr(function, "takes_arrays", False):
+        return function(x)
     flat = x.ravel()
     values = None
     with np.errstate(all="ignore"):

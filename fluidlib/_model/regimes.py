@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+from .._support.errors import ModelError
 from .._support.inputs import Array
-from .model import Model, all_rates, c_rates, generators_of, r_rates
+from .model import Model, all_rates, c_rates, generators_of, r_rates, with_r
 from .piecewise import Piecewise
 from .scan import DEGREE, Panels, scan
 
 SAME_LEVEL = 1e-10  # relative: breakpoints closer than this differ by rounding alone
+_SPARE = 2  # times as far as is needed: how far a function is copied
 
 
 def merged(levels: Iterable[float], top: float) -> Array:
@@ -37,30 +41,70 @@ def has_functions(model: Model) -> bool:
     return any(callable(piece) for rate in r_rates(model) for piece in rate.pieces)
 
 
+def frozen(model: Model, top: float) -> Model:
+    """The model with each function in r replaced by a copy of its values, from 0 to `top`."""
+    if not has_functions(model):
+        return model
+    copies: dict[tuple[int, float, float], Panels] = {}  # phases often share a function
+    rates = []
+    for given, rate in zip(model.r, r_rates(model), strict=True):
+        pieces, ends = list(rate.pieces), (0.0, *rate.breaks, math.inf)
+        for k, piece in enumerate(rate.pieces):
+            if callable(piece):
+                low, high = ends[k], min(ends[k + 1], model.capacity)
+                if (key := (id(piece), low, high)) not in copies:
+                    copies[key] = _copy(piece, low, high, top)
+                pieces[k] = copies[key]
+        if pieces == list(rate.pieces):
+            rates.append(given)
+            continue
+        # A function may have values of its own on the boundaries.
+        is_full = top >= model.capacity * (1 - SAME_LEVEL)
+        at_capacity = _when_full(rate, model.capacity) if is_full else rate.at_capacity
+        rates.append(Piecewise(rate.breaks, pieces, rate(0.0), at_capacity))
+    is_frozen = all(new is old for new, old in zip(rates, model.r, strict=True))
+    return model if is_frozen else with_r(model, rates)
+
+
+def _copy(function: Any, low: float, high: float, top: float) -> Panels:
+    """A piece on [low, high]. It is needed up to `top`, and is copied further if it can be.
+
+    The spare part lets the model of a stored result answer other questions.
+    """
+    is_needed = low < min(top, high) * (1 - SAME_LEVEL)
+    if isinstance(function, Panels):
+        function.require_up_to(min(top, high) * (1 - SAME_LEVEL) * is_needed)
+        return function
+    if is_needed:
+        copy = scan(function, low, min(high, top))
+    else:
+        copy = Panels(np.array([low * (1 - SAME_LEVEL), low]), np.zeros((1, 1)), np.zeros(0))
+    start, end = copy.edges[-1], min(high, _SPARE * top)
+    if start < end * (1 - SAME_LEVEL):
+        with suppress(ModelError):
+            spare = scan(function, start, end)
+            copy = copy.followed_by(spare) if is_needed else spare
+    return copy
+
+
 class Regimes:
     """The stretches of [0, top] on which c is constant and r is smooth and of one sign.
 
     Attributes
     ----------
+    model : the model, with its functions as they were when this was made
     declared : the breaks of the model's Piecewise rates
     breaks : those, and the jumps, kinks and sign changes found in its functions
-    panels : for each phase, the scans of its function pieces
+    panels : for each phase, the copies of its function pieces
     """
 
     def __init__(self, model: Model, top: float) -> None:
-        self.model, self.top = model, top
+        self.model, self.top = frozen(model, top), top
         self.declared = declared_breaks(all_rates(model), top)
-        scans: dict[tuple[int, float, float], Panels] = {}  # phases often share a function
-        self.panels: list[list[Panels]] = [[] for _ in model.phases]
-        for rate, panels in zip(r_rates(model), self.panels, strict=True):
-            ends = (0.0, *rate.breaks, math.inf)
-            for piece, low, high in zip(rate.pieces, ends, ends[1:], strict=False):
-                if callable(piece) and low < top * (1 - SAME_LEVEL):
-                    key = (id(piece), low, min(high, top))
-                    if key not in scans:
-                        scans[key] = scan(piece, *key[1:])
-                    panels.append(scans[key])
-        found = (level for panels in scans.values() for level in panels.special)
+        self.panels: list[list[Panels]] = [
+            [piece for piece in rate.pieces if callable(piece)] for rate in r_rates(self.model)
+        ]
+        found = (level for own in self.panels for panels in own for level in panels.special)
         self.breaks = merged([*self.declared, *found], top)
 
     def quadrature(self, phase: int, nodes: Array, degree: int) -> tuple[Array, Array]:

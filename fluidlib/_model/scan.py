@@ -1,4 +1,4 @@
-"""Find where a rate given as a function jumps, bends sharply or changes sign."""
+"""Copy a function into Chebyshev panels, and find where it jumps, bends or changes sign."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 
 from .._support.errors import ModelError
 from .._support.inputs import Array
+from .._support.storage import builds, reduced
 from .piecewise import evaluate, piece_name
 
 DEGREE = 16
@@ -18,54 +19,120 @@ _FIT = np.linalg.inv(chebyshev.chebvander(_POINTS, DEGREE)).T
 _FIRST_PANELS = 64
 _MOST_PANELS = 20_000
 _ACCURACY = 1e-12
+_TAIL_ACCURACY, _MOST_TAIL_PANELS = 1e-10, 256
+_NOISE = 1e-15  # of a panel's values: a smaller coefficient is rounding
+_OVERHANG = 2e-3  # relative: how far past its end a copy is read, for a limit from above
 _SPLIT = 0.4871  # off centre, so that a kink at a round number does not hide on an edge
 
 
-@dataclass(frozen=True)
+@builds("Panels")
+@dataclass(frozen=True, eq=False)
 class Panels:
-    """Intervals on each of which a Chebyshev series matches the function to rounding."""
+    """A function as data: intervals on each of which a Chebyshev series matches it to rounding.
+
+    Results keep this copy, so nothing that later happens to the function can change them.
+    """
 
     edges: Array
-    series: Array  # (panels, DEGREE + 1)
+    series: Array  # a row for each panel
     special: Array  # jumps, kinks and sign changes, strictly inside
+    takes_arrays = True  # so it needs none of the checks of a user's function
+
+    def __call__(self, x: Any) -> Any:
+        self.require_up_to(np.max(x, initial=0) / (1 + _OVERHANG))
+        k = (np.searchsorted(self.edges, x, side="right") - 1).clip(0, len(self.series) - 1)
+        position = 2 * (x - self.edges[k]) / (self.edges[k + 1] - self.edges[k]) - 1
+        return chebyshev.chebval(np.clip(position, -1, 1), self.series.T[:, k], tensor=False)
+
+    def require_up_to(self, level: float) -> None:
+        if level > self.edges[-1]:
+            raise ModelError(
+                f"This model comes from a stored result, which holds r only up to x = "
+                f"{self.edges[-1]:g}. For a question that reaches further, build the model again."
+            )
+
+    def followed_by(self, other: "Panels") -> "Panels":
+        edges, special = np.r_[self.edges, other.edges[1:]], np.r_[self.special, other.special]
+        return Panels(edges, _stacked([self.series, other.series]), special)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(("Panels", dict(vars(self))))
+
+
+def _stacked(series: list[Array]) -> Array:
+    width = max(own.shape[1] for own in series)
+    return np.concatenate([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in series])
 
 
 def scan(function: Callable[[Any], Any], low: float, high: float) -> Panels:
-    """Split [low, high] until the function is a polynomial on every panel."""
-    # The ends themselves may have values of their own.
-    margin = 4 * np.spacing(high)
-    inner = (low + min(margin, 1e-13 * (high - low) + 4 * np.spacing(low)), high - margin)
-    edges = low + (high - low) * np.linspace(0, 1, _FIRST_PANELS + 1) ** 2.1
-    left, right, scale = edges[:-1], edges[1:], None
-    finished: list[tuple[Array, ...]] = []
-    while left.size:
-        x = left[:, None] + (right - left)[:, None] * (_POINTS + 1) / 2
-        values = evaluate(function, np.clip(x, *inner))
-        if scale is None:
-            size = np.abs(values).max(axis=1)
-            scale = np.maximum(size, 0.1 * np.median(size))
-        series = values @ _FIT
-        done = np.abs(series[:, -3:]).max(axis=1) <= _ACCURACY * scale
-        done |= right - left <= 1e-14 * np.maximum(right, 1e-2 * high)
-        finished.append((left[done], series[done], scale[done]))
-        left, right, scale = left[~done], right[~done], np.tile(scale[~done], 2)
-        middle = left + _SPLIT * (right - left)
-        left, right = np.r_[left, middle], np.r_[middle, right]
-        if left.size > _MOST_PANELS:
-            raise ModelError(
-                f"The rate {piece_name(function)} is not piecewise smooth near x = "
-                f"{np.median(left):g}. Remove its noise, or give it as a Piecewise."
-            )
-    left, series, scale = (np.concatenate(part) for part in zip(*finished, strict=True))
-    order = np.argsort(left)
-    edges, series, scale = np.r_[left[order], high], series[order], scale[order]
+    """The copy of a rate on [low, high], with the levels at which a mesh needs a node."""
+    edges, series, scale, unresolved = _split(function, low, high, _ACCURACY, _MOST_PANELS)
+    if unresolved.size:
+        raise ModelError(
+            f"The rate {piece_name(function)} is not piecewise smooth near x = "
+            f"{np.median(unresolved):g}. Remove its noise, or give it as a Piecewise."
+        )
     rough = _rough_points(edges)
-    roots = _sign_changes(function, np.clip(edges, *inner), series, scale)
+    roots = _sign_changes(function, np.clip(edges, *_inner(low, high)), series, scale)
     # A jump through zero is found twice, and the root is the sharper of the two.
     distinct = np.abs(rough[:, None] - roots).min(axis=1, initial=np.inf) > 1e-7 * rough
     special = np.sort(np.r_[roots, rough[distinct]])
     gap = 1e-10 * (high - low)
     return Panels(edges, series, special[(special > low + gap) & (special < high - gap)])
+
+
+def copy_of_tail(tail: Callable[[Any], Any], low: float, high: float) -> Panels:
+    """The copy of a law's tail. That may be computed by quadrature, so noise is no error."""
+    edges, series, _, _ = _split(tail, low, high, _TAIL_ACCURACY, _MOST_TAIL_PANELS)
+    return Panels(edges, series, np.zeros(0))
+
+
+def _inner(low: float, high: float) -> tuple[float, float]:
+    """Levels just inside the ends, which may have values of their own."""
+    margin = 4 * np.spacing(high)
+    return low + min(margin, 1e-13 * (high - low) + 4 * np.spacing(low)), high - margin
+
+
+def _split(
+    function: Callable[[Any], Any], low: float, high: float, accuracy: float, most: int
+) -> tuple[Array, Array, Array, Array]:
+    """Split [low, high] until the function is a polynomial on every panel, or on all but `most`.
+
+    Returns the edges, each panel's series and scale, and the levels of the unresolved panels.
+    """
+    edges = low + (high - low) * np.linspace(0, 1, _FIRST_PANELS + 1) ** 2.1
+    left, right, scale = edges[:-1], edges[1:], None
+    finished: list[tuple[Array, ...]] = []
+    unresolved = np.zeros(0)
+    while left.size:
+        x = left[:, None] + (right - left)[:, None] * (_POINTS + 1) / 2
+        values = evaluate(function, np.clip(x, *_inner(low, high)))
+        if scale is None:
+            size = np.abs(values).max(axis=1)
+            scale = np.maximum(size, 0.1 * np.median(size))
+        series = _series(values)
+        done = np.abs(series[:, -3:]).max(axis=1) <= accuracy * scale
+        done |= right - left <= 1e-14 * np.maximum(right, 1e-2 * high)
+        if 2 * np.count_nonzero(~done) > most:
+            unresolved = left[~done]
+            done[:] = True
+        finished.append((left[done], series[done], scale[done]))
+        left, right, scale = left[~done], right[~done], np.tile(scale[~done], 2)
+        middle = left + _SPLIT * (right - left)
+        left, right = np.r_[left, middle], np.r_[middle, right]
+    left, series, scale = (np.concatenate(part) for part in zip(*finished, strict=True))
+    order = np.argsort(left)
+    terms = 1 + np.flatnonzero(series.any(axis=0)).max(initial=0)
+    return np.r_[left[order], high], series[order, :terms], scale[order], unresolved
+
+
+def _series(values: Array) -> Array:
+    """The Chebyshev coefficients of rows of values. A constant stays exactly constant."""
+    first = values[:, :1]
+    series = (values - first) @ _FIT
+    series[:, :1] += first
+    series[np.abs(series) < _NOISE * np.abs(values).max(axis=1, keepdims=True)] = 0
+    return series
 
 
 def _rough_points(edges: Array) -> Array:
@@ -107,9 +174,7 @@ class Integral:
     def __init__(self, scans: list[Panels]) -> None:
         self._left = np.concatenate([panels.edges[:-1] for panels in scans])
         self._half = np.concatenate([np.diff(panels.edges) / 2 for panels in scans])
-        series = np.concatenate([panels.series for panels in scans]).T
-        needed = (np.abs(series) > 1e-14 * np.abs(series).max(axis=0)).any(axis=1)
-        self._rate = series[: np.flatnonzero(needed).max(initial=0) + 1]
+        self._rate = _stacked([panels.series for panels in scans]).T
         self._integral = chebyshev.chebint(self._rate, lbnd=-1) * self._half
         totals = self._integral.sum(axis=0)
         self._integral[0] += totals.cumsum() - totals

@@ -47,6 +47,7 @@ class Dynamics:
 
     def __init__(self, model: Model, start: float, top: float) -> None:
         regimes, self.phases = Regimes(model, top), len(model.phases)
+        model = regimes.model
         nodes = np.r_[0, merged([*regimes.breaks, start], top), top]
         models = [model, *(own or model for own in held_models(model) * has_feedback(model))]
         partitions = [Partition(own, nodes) for own in models]

@@ -1,7 +1,6 @@
 """`Operators`: the DG matrices, laid out for reading beside the paper."""
 
 from collections.abc import Hashable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,9 +51,10 @@ class Operators(Shown):
     def __init__(self, model: Model, mesh: Mesh) -> None:
         regimes = Regimes(model, mesh_top(mesh, checked_model(model).capacity))
         self.model, self.mesh = model, aligned(mesh, regimes)
-        self._space = space = Space(without_y(model) if has_feedback(model) else model, self.mesh)
+        self._frozen = own = regimes.model
+        self._space = space = Space(without_y(own) if has_feedback(own) else own, self.mesh)
         self._pencil = pencil = assemble(space, regimes, for_psi=False)
-        self.B, self.R = sparse.csr_array(pencil.B), sparse.csr_array(pencil.R)
+        self.B, self.R = (sparse.csr_array(m, copy=True) for m in (pencil.B, pencil.R))
         self.sign, self.phase, self.level = (
             pencil.sign.copy(),
             space.phase.copy(),
@@ -63,7 +63,7 @@ class Operators(Shown):
         self._bases = [space.basis if polynomial else basis(0) for polynomial in space.polynomial]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return reduced(("Operators", {"model": self.model, "mesh": self.mesh}))
+        return reduced(("Operators", {"model": self._frozen, "mesh": self.mesh}))
 
     def _functions(self, phase: Hashable) -> Array:
         """The unknowns of a phase's basis functions."""
@@ -71,7 +71,7 @@ class Operators(Shown):
         require_memory(4 * unknowns.size**2, f"A dense matrix of size {unknowns.size:,}")
         return unknowns[unknowns >= 0]
 
-    @cached_property
+    @property
     def eta(self) -> Array:
         """eta[m, n] = ∫φ_n / ∫φ_m, the change from density coefficients to masses.
 
@@ -119,8 +119,9 @@ class Operators(Shown):
         if not isinstance(signs, str) or len(signs) != 2 or not set(signs) <= _SIGNS.keys():
             raise ModelError(f"signs must be two of '+', '-' and '0', as in '+-'; got {signs!r}.")
         rows, columns = self._functions(i), self._functions(j)
-        mask = np.outer(self.sign[rows] == _SIGNS[signs[0]], self.sign[columns] == _SIGNS[signs[1]])
-        return np.where(mask, dense(block(self.B, rows, columns)), 0.0)
+        sign = self._pencil.sign
+        mask = np.outer(sign[rows] == _SIGNS[signs[0]], sign[columns] == _SIGNS[signs[1]])
+        return np.where(mask, dense(block(self._pencil.B, rows, columns)), 0.0)
 
     def D(self, s: complex = 0) -> tuple[Array, Array, Array, Array]:
         """The dense blocks D⁺⁺, D⁺⁻, D⁻⁺ and D⁻⁻ of R (B - sI + B (sI - B⁰⁰)⁻¹ B)."""

@@ -152,7 +152,7 @@ class FirstReturn(Arrival):
     ) -> None:
         self._checks, self.mesh = checks, base.space.mesh
         self._lean = checks.ladder.within(checks.goal.max_unknowns // _LEAN) if checks else None
-        state = state | {"mesh": self.mesh}
+        state = state | {"model": base.space.model, "mesh": self.mesh}
         super().__init__(
             base,
             checks,

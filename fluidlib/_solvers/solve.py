@@ -57,22 +57,23 @@ class Solution(Shown):
     psi, xi, p, K : ndarray
         The paper's Ψ, ξ, p and K, on that mesh, in the coordinates of `Operators`. p covers every
         unknown. The others leave out any unknown that X does not visit in the long run.
-        A model with a `y_capacity` has p alone.
+        A model with a `y_capacity` has p alone. Each is a new copy, which you may change.
     """
 
     def __init__(
         self,
+        model: Model,
         problem: Problem,
         base: Stationary,
         checks: Checks[Stationary] | None = None,
         error: float | None = None,
     ) -> None:
         self._base, self._checks, self._error = base, checks, error
-        self.model, self.mesh, self.drift = problem.model, base.space.mesh, problem.drift
-        self.p, self._last_break = base.heights.at_zero, problem.last_break
+        self.model, self.mesh, self.drift = model, base.space.mesh, problem.drift
+        self._last_break = problem.last_break
         self.overflow = Overflow(problem, base, checks)
 
-        state = {"model": self.model, "mesh": self.mesh}
+        state = {"model": problem.model, "mesh": self.mesh}
         self._record: Callable[[], Record] = lambda: (
             "Solution",
             state | (checks.state() if checks else {"error": error}),
@@ -105,19 +106,23 @@ class Solution(Shown):
         return cast(StationaryLaw | None, self._base.heights.law)
 
     @property
+    def p(self) -> Array:
+        return self._base.heights.at_zero.copy()
+
+    @property
     def psi(self) -> Array:
-        law = self._theorem("Ψ")
-        return law.excursions.psi if law else np.zeros((0, self._base.heights.pencil.minus.size))
+        law, falling = self._theorem("Ψ"), self._base.heights.pencil.minus.size
+        return law.excursions.psi.copy() if law else np.zeros((0, falling))
 
     @property
     def xi(self) -> Array:
         law = self._theorem("ξ")
-        return law.xi if law else np.zeros(self._base.heights.pencil.minus.size)
+        return law.xi.copy() if law else np.zeros(self._base.heights.pencil.minus.size)
 
     @property
     def K(self) -> Array:
         law = self._theorem("K")
-        return law.excursions.K if law else np.zeros((0, 0))
+        return law.excursions.K.copy() if law else np.zeros((0, 0))
 
     @one_thread
     def expect(self, f: Callable[[Array, Array], Any], phase: PhaseChoice = None) -> float:
@@ -275,7 +280,7 @@ def solve(
         for stranding in checks.base.strandings:
             if stranding.on_a_jump:
                 checks.knife_edge(stranding.level, checks.base.half_atom(stranding))
-        return Solution(problem, checks.base, checks)
+        return Solution(model, problem, checks.base, checks)
     with working("Solving on the given mesh", progress):
         law = Stationary(problem, aligned(mesh, problem.regimes), _EXACT_ON_A_MESH, None)
     if law.noise > _NOTICEABLE:
@@ -284,15 +289,16 @@ def solve(
             "some cells are very narrow. Trust no more digits than that."
         )
     law.x.check_sign()
-    return Solution(problem, law)
+    return Solution(model, problem, law)
 
 
 @builds("Solution")
 def _restored(model: Model, mesh: Mesh, error: float | None, **goal: Any) -> Solution:
     if not goal:
         problem = Problem(model, least_top=mesh_top(mesh, model.capacity))
-        return Solution(problem, Stationary(problem, mesh, _EXACT_ON_A_MESH, None), error=error)
+        law = Stationary(problem, mesh, _EXACT_ON_A_MESH, None)
+        return Solution(model, problem, law, error=error)
     problem = Problem(model)
     checks = _checks(problem, Goal(**goal))
     checks.resume(mesh, error)
-    return Solution(problem, checks.base, checks)
+    return Solution(model, problem, checks.base, checks)
