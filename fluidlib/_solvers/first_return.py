@@ -21,7 +21,7 @@ from .checks import Checks, Summary
 from .exit_plans import Plan, Rung, XPlan, YPlan
 from .goal import SMALLEST_TAIL, Goal, checked_goal
 from .ladder import Ladder
-from .origin import checked_origin
+from .origin import checked_origin, frozen_start
 from .passage_results import FirstExit, FirstReturn
 
 _RARE = 1e-3  # a passage less likely than this needs the cut in X further out
@@ -68,7 +68,7 @@ def first_return(
     0.90993 19.4724
     """
     goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
-    state = {"model": model, "x": x, "phase": phase, "y": y}
+    state = _start(model, x, phase, y)
     if mesh is None:
         checks = _checks(goal, "y", 0.0, math.inf, **state)
         return FirstReturn(checks.base, checks, "FirstReturn", state)
@@ -118,24 +118,21 @@ def first_exit(
     low, high = positive(low, "low", or_zero=True), positive(high, "high", finite=False)
     if low >= high:
         raise ModelError(f"low = {low:g} must be below high = {high:g}.")
-    state = {
-        "model": model,
-        "x": x,
-        "phase": phase,
-        "y": y,
-        "buffer": buffer.lower(),
-        "low": low,
-        "high": high,
-    }
+    state = _start(model, x, phase, y)
+    state |= {"buffer": buffer.lower(), "low": low, "high": high}
     checks = _checks(goal, **state)
     return FirstExit(checks.base, checks, "FirstExit", state)
+
+
+def _start(model: Model, x: Any, phase: Any, y: float) -> dict[str, Any]:
+    return {"model": model, **frozen_start(model, x, phase), "y": checked_height(model, y)}
 
 
 def _on_a_mesh(
     model: Model, x: Any, phase: Any, y: float, mesh: Mesh, tol: float = 1e-6, **stored: Any
 ) -> FirstReturn:
-    state = {"model": model, "x": x, "phase": phase, "y": y, "tol": tol, **stored}
-    origin = checked_origin(model, x, phase)
+    state = _start(model, x, phase, y) | {"tol": tol, **stored}
+    origin = checked_origin(model, state["x"], state["phase"])
     starts = [point.x for point in origin.points]
     origin = origin._replace(levels=starts or [0.0])
     problem = Problem(model, origin.levels, mesh_top(mesh, model.capacity))
@@ -145,7 +142,7 @@ def _on_a_mesh(
     plan = YPlan(
         problem,
         origin,
-        checked_height(model, y),
+        state["y"],
         math.inf,
         model.y_capacity,
         Goal(tol, 1),
@@ -166,7 +163,7 @@ def _planner(
     goal: Goal, buffer: str, low: float, high: float, model: Model, x: Any, phase: Any, y: float
 ) -> Callable[[float], Plan]:
     """Gives a plan whose regimes reach so many decay lengths further out than usual."""
-    origin, y = checked_origin(model, x, phase), checked_height(model, y)
+    origin = checked_origin(model, x, phase)
     for level in origin.levels if buffer == "x" else [y]:
         if not low <= level <= high:
             raise ModelError(
@@ -239,6 +236,7 @@ def _restored_exit(**state: Any) -> FirstExit:
 
 
 def _resumed(state: dict[str, Any], **interval: Any) -> Checks[Rung]:
+    state |= _start(*(state[name] for name in ("model", "x", "phase", "y")))
     question = {k: v for k, v in state.items() if k not in (*Goal._fields, "mesh", "error")}
     checks = _checks(Goal(*(state[name] for name in Goal._fields)), **question, **interval)
     checks.resume(state["mesh"], state["error"])

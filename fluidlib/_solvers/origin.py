@@ -9,8 +9,10 @@ import numpy as np
 from .._dg.space import Space
 from .._laws.distribution import Distribution, reader_of
 from .._model.model import Model, checked_level
+from .._model.scan import Panels, copy_of_tail
 from .._support.errors import ModelError
 from .._support.inputs import Array, phase_index, positive
+from .._support.storage import builds, reduced
 
 _LEFT_OUT = 1e-17  # of a start with no upper end
 _MOST_POINTS = 100
@@ -46,10 +48,61 @@ class Origin(NamedTuple):
         )
 
 
-def checked_origin(model: Model, x: Any, phase: Any) -> Origin:
-    """x is a level, a scipy.stats law or a Distribution, and the phase is one or a dict of chances.
+@builds("start law")
+class StartLaw(NamedTuple):
+    """A scipy.stats law as data: its atoms, or else its tail and the levels that frame it."""
 
-    They are independent, unless the phase is None and x is a Distribution with phases of its own.
+    levels: Array
+    chances: Array
+    tail: Panels | None = None
+    frame: tuple[float, ...] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(("start law", self._asdict()))
+
+    def above(self, v: Array) -> Array:
+        assert self.tail is not None
+        low, high = self.tail.edges[[0, -1]]
+        return np.where(v <= low, 1.0, self.tail(v.clip(low, high)) * (v < high))[:, None]
+
+
+def frozen_start(model: Model, x: Any, phase: Any) -> dict[str, Any]:
+    """The arguments x and phase, copied so that nothing the user does later can change them."""
+    if hasattr(x, "pmf") and not _has_density(x):
+        x = _discrete(x)
+    elif hasattr(x, "cdf") and hasattr(x, "support"):
+        x = _continuous(model, x)
+    elif not isinstance(x, Distribution | StartLaw):
+        x = checked_level(model, x)
+    return {"x": x, "phase": dict(phase.items()) if hasattr(phase, "items") else phase}
+
+
+def _has_density(law: Any) -> bool:
+    """SciPy's newer laws have both a pmf and a pdf, of which one is trivial."""
+    return hasattr(law, "icdf") and not law.pmf(law.median())
+
+
+def _discrete(law: Any) -> StartLaw:
+    family, quantile = getattr(law, "dist", law), getattr(law, "ppf", None) or law.icdf
+    if hasattr(family, "xk"):  # a table of values, which may have been shifted
+        return StartLaw(family.xk + (law.support()[0] - family.xk[0]), family.pk.copy())
+    median = quantile(0.5)
+    levels = median + np.arange(-2 * _MOST_POINTS, 2 * _MOST_POINTS + 1)
+    return StartLaw(levels, law.pmf(levels))
+
+
+def _continuous(model: Model, law: Any) -> StartLaw:
+    above, beyond = (law.sf, law.isf) if hasattr(law, "sf") else (law.ccdf, law.iccdf)
+    low, high = law.support()
+    levels = low, *beyond(np.array([0.5, 1e-3])), high if np.isfinite(high) else beyond(_LEFT_OUT)
+    frame = tuple(checked_level(model, level) for level in levels)
+    return StartLaw(np.zeros(0), np.zeros(0), copy_of_tail(above, frame[0], frame[-1]), frame)
+
+
+def checked_origin(model: Model, x: Any, phase: Any) -> Origin:
+    """For a start from `frozen_start`.
+
+    x and the phase are independent, unless the phase is None and x is a Distribution with phases.
     """
     tail: Callable[[Array], Array] | None = None
     frame: list[float] = []
@@ -61,25 +114,11 @@ def checked_origin(model: Model, x: Any, phase: Any) -> Origin:
         if measure.spread.any():
             tail = measure.tail
             frame = [*measure.first_below(np.array([0.5, 1e-3, _LEFT_OUT]) * measure.spread.sum())]
-    elif hasattr(x, "pmf"):
-        levels = np.unique(x.ppf(np.linspace(0, 1, 100 * _MOST_POINTS)[1:-1]))
-        levels = getattr(
-            getattr(x, "dist", x),
-            "xk",
-            np.arange(levels[0] - _MOST_POINTS, levels[-1] + _MOST_POINTS),
-        )
-        atoms = x.pmf(levels)[:, None]
-    elif hasattr(x, "cdf") and hasattr(x, "support"):
-        levels, atoms, (low, high) = np.zeros(0), np.zeros((0, 1)), x.support()
-        above, beyond = (x.sf, x.isf) if hasattr(x, "sf") else (x.ccdf, x.iccdf)
-        tail = partial(_as_column, above)
-        frame = [
-            low,
-            *beyond(np.array([0.5, 1e-3])),
-            high if np.isfinite(high) else beyond(_LEFT_OUT),
-        ]
+    elif isinstance(x, StartLaw):
+        levels, atoms, frame = x.levels, x.chances[:, None], [*x.frame]
+        tail = x.above if x.tail else None
     else:
-        levels, atoms = np.array([checked_level(model, x)]), np.ones((1, 1))
+        levels, atoms = np.array([x]), np.ones((1, 1))
 
     if (
         phase is None
@@ -103,18 +142,13 @@ def checked_origin(model: Model, x: Any, phase: Any) -> Origin:
     return Origin(points, tail and partial(_by_phase, tail, to_phases), marks)
 
 
-def _as_column(function: Callable[[Array], Array], v: Array) -> Array:
-    return function(v)[:, None]
-
-
 def _by_phase(tail: Callable[[Array], Array], to_phases: Array, v: Array) -> Array:
     return tail(v) @ to_phases
 
 
 def _chances(model: Model, phase: Any) -> Array:
     chances = np.zeros(len(model.phases))
-    is_random = isinstance(phase, Mapping) or hasattr(phase, "items")
-    for label, chance in phase.items() if is_random else [(phase, 1)]:
+    for label, chance in phase.items() if isinstance(phase, Mapping) else [(phase, 1)]:
         chances[phase_index(model.phases, label)] += positive(
             chance, f"The chance of {label!r}", or_zero=True
         )

@@ -30,7 +30,7 @@ from .checked_reader import CheckedReader
 from .checks import Checks, Summary, with_parts
 from .goal import SMALLEST_TAIL, Goal, checked_goal
 from .ladder import Domain, Ladder, domain
-from .origin import Origin, Point, checked_origin
+from .origin import Origin, Point, checked_origin, frozen_start
 
 _BEYOND_FRONT = 2  # times as far as X can go, so that no ripple meets the end of the mesh
 _SMOOTHED = 50  # expected jumps, after which the density has no fronts left
@@ -189,7 +189,7 @@ def transient(
     model, t = x_alone(model, "transient"), positive(t, "t", or_zero=True)
     if mesh is None:
         return _checked(model, t, x, phase, **goal._asdict())
-    origin = checked_origin(model, x, phase)
+    origin = checked_origin(model, **frozen_start(model, x, phase))
     origin = origin._replace(levels=[point.x for point in origin.points])
     regimes = Regimes(model, mesh_top(mesh, model.capacity))
     mesh, partition = aligned(mesh, regimes), _partition(regimes, origin)
@@ -233,7 +233,8 @@ def _checked(
     **aims: Any,
 ) -> TransientLaw:
     """On chosen meshes. `mesh` and `error` are those of a stored law."""
-    goal, origin = Goal(**aims), checked_origin(model, x, phase)
+    start = frozen_start(model, x, phase)
+    goal, origin = Goal(**aims), checked_origin(model, **start)
     highest = max(origin.levels)
     fastest = max(
         0.0, *(rate(level) for rate in c_rates(model) for level in (1e-300, *rate.breaks))
@@ -274,7 +275,7 @@ def _checked(
     checks = Checks(goal, ladder(goal.tol), ladder(SMALLEST_TAIL), summaries)
     if mesh is not None:
         checks.resume(mesh, error)
-    state = {"model": model, "t": t, "x": x, "phase": phase, "mesh": checks.base.space.mesh}
+    state = {"model": model, "t": t, **start, "mesh": checks.base.space.mesh}
     return TransientLaw(
         CheckedReader(checks, lambda rung: rung.law),
         checks.base.space.mesh,
