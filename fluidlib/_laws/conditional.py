@@ -44,6 +44,13 @@ class Conditional(Measure):
     def doubt(self, v: Array, kind: str, chosen: list[int]) -> Array:
         return self._whole.doubt(v, kind, self._among(chosen)) / self._chance
 
+    def moment_doubt(self, order: int) -> float:
+        return self._whole.moment_doubt(order) / self._chance * self._whole.mass
+
+    @property
+    def shortest(self) -> float:
+        return self._whole.shortest
+
     def smeared(self, v: Array) -> Array:
         return self._whole.smeared(v) / self._chance
 

@@ -2,18 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support.inputs import Array
-from .._support.inversion import SOONEST, WINDOW
+from .._support.inversion import WINDOW
 
 _CHUNK = 20_000  # points evaluated at once
 _PER_OCTAVE = 32  # points of the grid on which a quantile is bracketed
 _OCTAVES_BELOW = 4  # of that grid, below the typical value
 _BISECTIONS = 50
+_MOST_WINDOWS = 100  # of the inversion, in the search for a quantile of a time
 _RESOLUTION = 0.03  # relative, on the coarse meshes of a law that has no cells of its own
 WHOLE = 1e-9  # a total mass this near one is one but for rounding
 
@@ -109,6 +110,15 @@ class Measure(ABC):
         """The error that `summed` is known to have there, on top of that of a mesh."""
         return np.zeros(v.size)
 
+    def moment_doubt(self, order: int) -> float:
+        """Likewise the relative error of a moment."""
+        return 0.0
+
+    @property
+    def shortest(self) -> float:
+        """The least value that is told from zero."""
+        return 0.0
+
     def smeared(self, v: Array) -> Array:
         """The size of any atom that is smeared round v. Meshes may agree on half of it."""
         return np.zeros(v.size)
@@ -136,27 +146,42 @@ class Measure(ABC):
         """For each of a flat array of masses, the least v with no more than that above it."""
         result = np.where(tails < 0, np.inf, np.where(tails == 0, self.end, np.nan))
         if (wanted := tails > 0).any():
-            bracket = self._bracket_by_windows if self.is_costly else self._bracket
-            result[wanted] = self._bisect(tails[wanted], *bracket(tails[wanted]))
+            tails = tails[wanted]
+            if self.is_costly:  # start from where an exponential tail would be
+                guess = self.scale * np.log(np.maximum(self.mass / tails, 1.01))
+                bracket = self._bracket_by_windows(self._above, tails, guess)
+            else:
+                bracket = self._bracket(tails)
+            result[wanted] = _bisect(self._above, tails, *bracket)
         return result
+
+    def first_above(self, shares: Array) -> Array:
+        """Likewise the least v with this much at or below it. Small shares keep their digits."""
+
+        def falling(v: Array) -> Array:
+            return -self.summed(v, "cdf", list(range(len(self.phases))))
+
+        guess = self.scale * shares / self.mass
+        return _bisect(falling, -shares, *self._bracket_by_windows(falling, -shares, guess))
 
     def _above(self, v: Array) -> Array:
         return self.summed(v, "sf", list(range(len(self.phases)))) - self.never
 
-    def _bracket_by_windows(self, tails: Array) -> tuple[Array, Array]:
-        """Each window costs dozens of Ψ(s), so start from where an exponential tail would be."""
-        guess = self.scale * np.log(np.maximum(self.mass / tails, 1.01))
+    def _bracket_by_windows(
+        self, falling: Callable[[Array], Array], goals: Array, guess: Array
+    ) -> tuple[Array, Array]:
+        """Each window costs dozens of Ψ(s), so the search goes from one to the next."""
         high = self.scale * WINDOW ** np.ceil(np.log(guess / self.scale) / math.log(WINDOW))
         high *= 1 - 1e-12
-        for _ in range(40):
-            if not (short := self._above(high) > tails).any():
+        for _ in range(_MOST_WINDOWS):
+            if not (short := falling(high) > goals).any():
                 break
             high[short] *= WINDOW
         low = high / WINDOW * (1 + 2e-12)
-        while (far := (low > 0) & (self._above(low) <= tails)).any():
+        while (far := (low > 0) & (falling(low) <= goals)).any():
             high[far], low[far] = low[far], low[far] / WINDOW
-            low[low < SOONEST * self.scale] = 0
-        return low, np.where(self._above(np.zeros(1)) <= tails, 0, high)
+            low[low < self.shortest] = 0
+        return low, np.where(falling(np.zeros(1)) <= goals, 0, high)
 
     def _bracket(self, tails: Array) -> tuple[Array, Array]:
         """Neighbours on a fixed grid that hold the first crossing, if ripples give several."""
@@ -172,9 +197,10 @@ class Measure(ABC):
         first = np.searchsorted(-lowest_so_far, -tails).clip(max=grid.size - 1)
         return grid[np.maximum(first - 1, 0)], grid[first]
 
-    def _bisect(self, tails: Array, low: Array, high: Array) -> Array:
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            below = self._above(middle) <= tails
-            low, high = np.where(below, low, middle), np.where(below, middle, high)
-        return high
+
+def _bisect(falling: Callable[[Array], Array], goals: Array, low: Array, high: Array) -> Array:
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        below = falling(middle) <= goals
+        low, high = np.where(below, low, middle), np.where(below, middle, high)
+    return high

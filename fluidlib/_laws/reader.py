@@ -11,6 +11,7 @@ from .conditional import Conditional
 from .measure import WHOLE, Measure
 
 VISIBLE = 1e-3  # of the height of a plot
+_EARLY = 0.1  # of the mass of a time: its lower tail
 
 
 class Reader:
@@ -34,7 +35,7 @@ class Reader:
         return values
 
     def quantiles(self, q: Array, from_above: bool) -> Array:
-        return self.measure.first_below(tails_of(self.measure, q, from_above))
+        return quantiles_of(self.measure, q, from_above)
 
     def mean(self) -> float:
         return self.measure.mean()
@@ -59,6 +60,19 @@ class Reader:
         tail = share * (measure.mass - measure.atom_at(0).sum())
         value = measure.first_below(np.array([tail]))[0] if tail > 1e-12 else 0
         return float(value) or measure.scale
+
+
+def is_early(measure: Measure, q: Array, from_above: bool) -> Array:
+    """Which quantiles are in the lower tail of a time, which has relative accuracy too."""
+    return (q > 0) & (q < _EARLY * measure.mass) & (measure.is_costly and not from_above)
+
+
+def quantiles_of(measure: Measure, q: Array, from_above: bool) -> Array:
+    result, early = np.empty(q.size), is_early(measure, q, from_above)
+    result[~early] = measure.first_below(tails_of(measure, q[~early], from_above))
+    if early.any():
+        result[early] = measure.first_above(q[early] * (1 - 1e-13))
+    return result
 
 
 def tails_of(measure: Measure, q: Array, from_above: bool) -> Array:

@@ -58,8 +58,11 @@ def _thin_layer(A: Array, rising: int) -> Layer:
     return Layer(up_through, up_back, down_through @ across[down, up], down_through)
 
 
-def _doubled(layer: Layer, conserves: bool) -> tuple[Layer, Array]:
-    """Two such layers in one, and the matrix from what enters them to the fluxes between."""
+def _doubled(layer: Layer, lost: Array | float | None) -> tuple[Layer, Array]:
+    """Two such layers in one, and the matrix from what enters them to the fluxes between.
+
+    `lost` is what each way into the layer loses inside it, if that is known.
+    """
     rising, falling = layer.up_back.shape
     first_up = np.r_[layer.up_through, np.zeros((falling, rising))]
     first_down = np.r_[np.zeros((rising, falling)), layer.down_through]
@@ -67,11 +70,38 @@ def _doubled(layer: Layer, conserves: bool) -> tuple[Layer, Array]:
     top, bottom = up @ layer.up_through, down @ layer.down_through
     top[rising:] += layer.down_back
     bottom[:rising] += layer.up_back
-    if conserves:  # What rounding adds or loses would double with the thickness.
-        total = (top.sum(axis=1) + bottom.sum(axis=1))[:, None]
+    middle = flush_in_place(np.hstack([up, down]))
+    if lost is not None:  # What rounding adds or loses would double with the thickness.
+        lost = lost + middle @ lost if isinstance(lost, np.ndarray) else lost
+        total = (top.sum(axis=1) + bottom.sum(axis=1) + lost)[:, None]
         top, bottom = top / total, bottom / total
     parts = top[:rising], bottom[:rising], top[rising:], bottom[rising:]
-    return Layer(*map(flush_in_place, parts)), flush_in_place(np.hstack([up, down]))
+    return Layer(*(flush_in_place(part, relative=True) for part in parts)), middle
+
+
+def _doublings(D: Array, thickness: float) -> int:
+    return max(0, math.ceil(math.log2(thickness * norm(D) / _THIN or 1)))
+
+
+def crossing(D: Array, rising: int, thickness: float, rates: Array) -> tuple[Layer, Array]:
+    """A layer, and for each way into it the totals of some rates per distance until it is left.
+
+    The first column of the rates is the loss of mass, -D 1. It is given, and not taken from D, so
+    that it keeps its digits when it is far below the rounding of D's diagonal.
+    """
+    require_memory(12 * D.size, f"A finite Y on {len(D):,} unknowns")
+    doublings = _doublings(D, thickness)
+    thin = thickness / 2**doublings
+    A = D * np.where(np.arange(len(D)) < rising, thin, -thin)
+    layer, integral = _thin_layer(A, rising), rates
+    for k in range(TERMS + 1, 1, -1):
+        integral = rates + A @ integral / k
+    totals = np.r_[layer.up_back, layer.down_through] @ integral[rising:] * thin
+    totals[:rising] += integral[:rising] * thin
+    for _ in range(doublings):
+        layer, middle = _doubled(layer, totals[:, 0])
+        totals = totals + middle @ totals
+    return layer, totals
 
 
 def returns(D: Array, rising: int) -> Array:
@@ -79,9 +109,9 @@ def returns(D: Array, rising: int) -> Array:
     signs = np.where(np.arange(len(D)) < rising, 1, -1)
     layer = _thin_layer(D * signs * (_THIN / (norm(D) or 1)), rising)
     for _ in range(_MOST_DOUBLINGS):
-        if not layer.up_through.any():
+        if not flush_in_place(layer.up_through).any():
             break
-        layer, _ = _doubled(layer, conserves=True)
+        layer, _ = _doubled(layer, 0.0)
     return layer.up_back
 
 
@@ -91,12 +121,9 @@ class Slab:
     A row `entering` holds the upward fluxes at the bottom, and then the downward ones at the top.
     """
 
-    def __init__(
-        self, D: Array, rising: int, thickness: float, conserves: bool = True, inside: bool = True
-    ) -> None:
-        """Without `inside` it keeps `layer` alone, and not a matrix for each doubling."""
-        doublings = max(0, math.ceil(math.log2(thickness * norm(D) / _THIN or 1)))
-        require_memory((doublings * inside + 12) * D.size, f"A finite Y on {len(D):,} unknowns")
+    def __init__(self, D: Array, rising: int, thickness: float, conserves: bool = True) -> None:
+        doublings = _doublings(D, thickness)
+        require_memory((doublings + 12) * D.size, f"A finite Y on {len(D):,} unknowns")
         self.thickness, self._thin = thickness, thickness / 2**doublings
         self._is_up = np.arange(len(D)) < rising
         self._A = D * np.where(self._is_up, self._thin, -self._thin)
@@ -104,8 +131,8 @@ class Slab:
         self._leaves_bottom = np.r_[self.layer.up_back, self.layer.down_through]
         self._middles: list[Array] = []
         for _ in range(doublings):
-            self.layer, middle = _doubled(self.layer, conserves)
-            self._middles = [middle, *self._middles] if inside else []
+            self.layer, middle = _doubled(self.layer, 0.0 if conserves else None)
+            self._middles.insert(0, middle)
 
     def _halves(self, entering: Array, middle: Array) -> tuple[Array, Array]:
         """What enters the lower half of a layer, and the upper half."""

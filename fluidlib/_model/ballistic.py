@@ -145,25 +145,29 @@ def _height(y: float, x: float, c: float, r: float, curve: Integral | None, t: A
     return y + curve.over(np.full(t.size, x), np.full(t.size, c), t)
 
 
-def soonest(partition: Partition, x: float, y: float) -> float:
-    """A time before which Y cannot be back at zero. There must be a node at x.
-
-    X has to get to where Y can fall, and Y then has to fall from y, each at its fastest.
-    """
-    on_cells = -partition.r_samples(np.linspace(1e-9, 1 - 1e-9, 33)).min(axis=(1, 2))
-    held = [
-        -(partition.r_on_node(k) * (steps == 0)).min(initial=0) if (steps == 0).any() else 0
-        for k, steps in enumerate(partition.direction)
-    ]
-    falls = np.maximum(held, np.maximum(np.r_[on_cells, 0], np.r_[0, on_cells]))  # by node
+def travel_times(partition: Partition, starts: Sequence[float]) -> Array:
+    """For each node, a time before which X cannot get there from between these nodes."""
     with np.errstate(divide="ignore"):
         up, down = (
             np.diff(partition.nodes) / np.abs(c.max(axis=1).clip(0))
             for c in (partition.c, -partition.c)
         )
-    first = partition.node_at(x) or 0
-    travel = np.r_[down[:first][::-1].cumsum()[::-1], 0, up[first:].cumsum()]
-    if not (falls > 0).any():
+    first, last = (partition.node_at(x) or 0 for x in (min(starts), max(starts)))
+    return np.r_[down[:first][::-1].cumsum()[::-1], np.zeros(last - first + 1), up[last:].cumsum()]
+
+
+def soonest(partition: Partition, travel: Array, change: float, way: int) -> float:
+    """A time before which Y cannot have risen (+1) or fallen (-1) by so much.
+
+    X has to travel to where Y can go that way, and Y then has to go, each at its fastest.
+    """
+    on_cells = (way * partition.r_samples(np.linspace(1e-9, 1 - 1e-9, 33))).max(axis=(1, 2))
+    held = [
+        (way * partition.r_on_node(k) * (steps == 0)).max() if (steps == 0).any() else 0
+        for k, steps in enumerate(partition.direction)
+    ]
+    speeds = np.maximum(held, np.maximum(np.r_[on_cells, 0], np.r_[0, on_cells]))  # by node
+    if not (speeds > 0).any():
         return 0.0
     is_sampled = np.isnan(partition.r_on_cells()).any()
-    return float(travel[falls > 0].min() + y / falls.max() / (1 + is_sampled))
+    return float(travel[speeds > 0].min() + change / speeds.max() / (1 + is_sampled))

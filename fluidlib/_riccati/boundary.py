@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._support.inputs import Array
-from .._support.linalg import Factors, Matrix, block, dense, plus_diagonal
+from .._support.linalg import Factors, Matrix, block, dense
 from .pencil import Pencil
 
 
@@ -39,11 +39,9 @@ class Boundary(NamedTuple):
         """Rows of arrivals on `held`, as the times that they spend there."""
         return Factors(-self.B).solve_rows(arrivals)
 
-    def departures(self, to: Array, s: complex = 0) -> Array:
+    def departures(self, to: Array) -> Array:
         """From each unknown that is held, the law of the one in `to` on which it leaves."""
-        return Factors(plus_diagonal(-self.B, s)).solve(
-            dense(self.leaving[:, to]).astype(np.result_type(s, float))
-        )
+        return Factors(-self.B).solve(dense(self.leaving[:, to]))
 
 
 def boundary(pencil: Pencil, side: int, put: Matrix | None = None) -> Boundary:

@@ -36,13 +36,9 @@ class Descent:
         self._size, part = whole.size, whole.restricted(allowed)
         # Mass that can never fall again would make the equations singular, and never returns.
         starts = np.flatnonzero(sources.masses[:, allowed].any(axis=0))
-        live = np.intersect1d(part.reached(starts), part.reached(part.minus, backwards=True))
+        live, _ = part.graph.on_the_way(starts, part.minus)
         self.pencil, self.kept = part.restricted(live), allowed[live]
-        if (
-            self.pencil.conserves
-            and live.size
-            and not self.pencil.ends_one_way(np.arange(live.size))
-        ):
+        if self.pencil.conserves and live.size and len(self.pencil.graph.closed_classes()) > 1:
             self.pencil = self.pencil.leaky()  # it has no one drift, and no one null vector
         self._sources = sources._replace(masses=sources.masses[:, self.kept])
 

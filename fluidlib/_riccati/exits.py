@@ -1,16 +1,66 @@
-"""Passages to either of two ends. Each `landing(s)` is E[exp(-sτ); the state then], by end."""
+"""Passages of Y between two levels, with the digits of rare ones."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from .._laws.slab import Layer, Slab, between
+from .._laws.slab import crossing
+from .._support.chains import LOST, TIME, absorbed
+from .._support.errors import ModelError
+from .._support.graphs import Graph
 from .._support.inputs import Array
-from .._support.linalg import Factors, block, plus_diagonal
+from .._support.linalg import Factors, Matrix, block, dense, plus_diagonal
 from .boundary import Boundary
 from .pencil import Pencil
 
+_LONGEST = 1e290  # a longer time comes of chances that have begun to underflow
 
-class Crossing:
-    """Y goes from y to 0 or to the top. If the top has a `ceiling`, it goes on from there."""
+
+class Outcome(NamedTuple):
+    """How a passage ends, if it is stopped at the rate s."""
+
+    masses: Array  # E[exp(-sτ); the state at τ] on all unknowns, in a row for each end
+    lost: complex  # the rest of the mass, to its own relative accuracy
+    time: complex  # the mean time until the passage ends or is lost
+    longest: float  # the largest such time from any state on the way
+
+
+class Exit(ABC):
+    """A passage that is solved as an absorbing chain.
+
+    Attributes
+    ----------
+    is_certain : whether an end can be reached from wherever the start leads
+    """
+
+    is_certain: bool
+
+    @abstractmethod
+    def outcome(self, s: complex) -> Outcome: ...
+
+    @cached_property
+    def undiscounted(self) -> Outcome:
+        with np.errstate(all="ignore"):
+            outcome = self.outcome(0)
+        if not outcome.longest < _LONGEST or (self.is_certain and outcome.lost != 0):
+            raise ModelError(
+                f"This passage takes longer than {_LONGEST:g} on average, which is beyond double "
+                "precision: in effect it never happens. Use a smaller buffer or a nearer end."
+            )
+        return outcome
+
+    def landing(self, s: complex) -> Array:
+        return (self.outcome(s) if s else self.undiscounted).masses
+
+
+class Crossing(Exit):
+    """Y goes from y to 0 or to the top. If the top has a `ceiling`, it goes on from there.
+
+    Mass is lost if it leaves the unknowns `allowed`, or arrives at an end that `counts` not.
+    """
 
     def __init__(
         self,
@@ -20,70 +70,83 @@ class Crossing:
         top: float,
         allowed: Array,
         ceiling: Boundary | None,
+        counts: tuple[bool, bool] = (True, True),
     ) -> None:
-        self._size, self._heights, part = whole.size, (y, top - y), whole.restricted(allowed)
-        live = part.reached(part.moving, backwards=True)  # the rest would stay where it is for ever
-        self._pencil, self._kept = part.restricted(live), allowed[live]
-        self._ceiling, self._start, self._on_top = None, start[self._kept], start[:0]
-        if ceiling is not None:
-            size = ceiling.held.size
-            leaves = Pencil(ceiling.B, ceiling.B, ceiling.B, np.zeros(size), np.ones(size))
-            ways_out = np.flatnonzero(abs(ceiling.leaving) @ np.ones(whole.size))
-            self._ceiling = ceiling.restricted(self._kept, leaves.reached(ways_out, backwards=True))
-            is_held = (self._pencil.sign >= 0) & (y == top)
-            self._on_top = (self._start * is_held) @ self._ceiling.arriving
-            self._start = self._start * ~is_held
+        self._size, self._heights, self._counts = whole.size, (y, top - y), np.array(counts)
+        if ceiling is None:
+            nowhere = np.zeros((whole.size, 0))
+            ceiling = Boundary(np.zeros(0, dtype=int), nowhere[:0], nowhere, nowhere.T)
+        self._reflects = ceiling.held.size > 0
+        is_held = (whole.sign >= 0) & (y == top) & self._reflects
+        # One generator of the unknowns off the ceiling, and then of those on it.
+        reaching = sparse.diags((whole.sign > 0) * 1.0) @ ceiling.arriving
+        parts = [[whole.B, reaching], [ceiling.leaving, ceiling.B]]
+        links = sparse.csr_array(sparse.bmat([[sparse.coo_array(m) for m in row] for row in parts]))
+        start = np.r_[start * ~is_held, (start * is_held) @ ceiling.arriving]
+        sign = np.r_[whole.sign, np.zeros(ceiling.held.size)]
+        leads_out = (sign < 0) & counts[0] | (sign > 0) & (counts[1] and not self._reflects)
 
-    def landing(self, s: complex) -> Array:
+        among = np.r_[allowed, whole.size + np.arange(ceiling.held.size)]
+        between, is_closed = Graph(block(links, among, among)).on_the_way(
+            np.flatnonzero(start[among]), np.flatnonzero(leads_out[among])
+        )
+        live = among[between]
+        is_dead = ~np.isin(np.arange(start.size), live) * 1.0
+        self._kept, held = live[live < whole.size], live[live >= whole.size] - whole.size
+        self._pencil = whole.restricted(self._kept)
+        self._ceiling = ceiling.restricted(self._kept, held)
+        self._start, self._on_top = start[self._kept], start[whole.size + held]
+        self._stranded = start @ is_dead
+        self._leaks = (whole.B @ is_dead[: whole.size])[self._kept]
+        self._leaks_on_top = (links @ is_dead)[whole.size + held]
+        self._leaks_on_arrival = (reaching @ is_dead[whole.size :])[self._kept[self._pencil.plus]]
+        arrives = np.array([(sign[live] < 0).any(), (sign[live] > 0).any() and not self._reflects])
+        is_lost = allowed.size < whole.size or (arrives & ~self._counts).any()
+        self.is_certain = is_closed and not is_lost
+
+    def outcome(self, s: complex) -> Outcome:
+        """The states of the chain cross y upwards, cross it downwards, or leave the ceiling."""
         masses = np.zeros((2, self._size), dtype=np.result_type(s, float))
         pencil = self._pencil.discounted(s)
         if not pencil.moving.size:
-            return masses
-        rising = pencil.plus.size
-        lower, upper = (
-            Slab(pencil.D, rising, h, pencil.conserves, inside=False).layer for h in self._heights
+            return Outcome(masses, self._stranded, 0.0, 0.0)
+        rising, moving = pencil.plus.size, pencil.moving.size
+        per_time = np.c_[self._leaks + s, np.ones(pencil.size)]  # the rates of loss, and of time
+        resting = pencil.while_resting(per_time)
+        per_height = (pencil.R @ (per_time + pencil.B @ resting))[pencil.moving]
+        (lower, in_lower), (upper, in_upper) = (
+            crossing(pencil.D, rising, height, per_height) for height in self._heights
         )
-        first = self._start @ pencil.first_motion(np.eye(pencil.moving.size))
-        if self._ceiling is not None:
-            departures = self._ceiling.departures(pencil.minus, s)
-            upper = _reflected(upper, self._ceiling.arriving[pencil.plus] @ departures)
-            first[rising:] += self._on_top @ departures
-        up, down = between(lower, upper, first[None, :rising], first[None, rising:])
-        masses[0, self._kept[pencil.minus]] = down @ lower.down_through
-        masses[1, self._kept[pencil.plus]] = up @ upper.up_through
-        return masses
 
+        states = moving + pencil.minus.size * self._reflects
+        up, down, off_top = slice(rising), slice(rising, moving), slice(moving, states)
+        to_top, to_zero = slice(states, states + rising), slice(states + rising, LOST)
+        chain = np.zeros((states + 1, states + moving + 2), dtype=masses.dtype)
+        chain[down, up], chain[down, to_zero] = lower.down_back, lower.down_through
+        chain[up, down], chain[up, to_top] = upper.up_back, upper.up_through
+        chain[up, LOST:], chain[down, LOST:] = in_upper[up], in_lower[down]
+        chain[-1, :moving] = self._start @ pencil.first_motion(np.eye(moving))
+        chain[-1, LOST:] = self._start @ resting + [self._stranded, 0]
+        if self._reflects:
+            chain[off_top, down], chain[off_top, to_top] = upper.down_through, upper.down_back
+            chain[off_top, LOST:] = in_upper[down]
+            on_top = chain[:, to_top] @ self._ceiling.arriving[pencil.plus]
+            on_top[-1] = self._on_top
+            after = on_top @ self._stay_on_top(s, self._ceiling.leaving[:, pencil.minus])
+            chain[:, off_top] = after[:, :LOST]
+            chain[:, LOST:] += after[:, LOST:]
+            chain[:, LOST] += chain[:, to_top] @ self._leaks_on_arrival
+            chain[:, to_top] = 0
 
-def _reflected(layer: Layer, mirror: Array) -> Layer:
-    """The layer with a mirror on top, which sends everything back."""
-    top = Layer(0 * layer.up_through, mirror, 0 * layer.down_back, 0 * layer.down_through)
-    _, down = between(layer, top, layer.up_through, 0 * layer.up_back)
-    return layer._replace(
-        up_through=top.up_through, up_back=layer.up_back + down @ layer.down_through
-    )
+        fates = absorbed(chain[:-1, :states], chain[:-1, states:])
+        fate = chain[-1, :states] @ fates + chain[-1, states:]
+        masses[0, self._kept[pencil.minus]] = fate[rising:LOST]
+        masses[1, self._kept[pencil.plus]] = fate[:rising]
+        refused = masses[~self._counts].sum()
+        masses[~self._counts] = 0
+        return Outcome(masses, fate[LOST] + refused, fate[TIME], np.abs(fates[:, TIME]).max())
 
-
-class Absorption:
-    """X goes to one of two sets of unknowns: start (sI - B)⁻¹ B, on the way there."""
-
-    def __init__(
-        self, whole: Pencil, start: Array, ends: list[Array], lost: Array, allowed: Array
-    ) -> None:
-        self._size, self._ends, self._B = whole.size, ends, whole.B
-        part = whole.restricted(inside := np.setdiff1d(allowed, np.concatenate([*ends, lost])))
-        exits = np.flatnonzero(
-            abs(block(whole.B, inside, np.concatenate(ends))) @ np.ones(sum(map(len, ends)))
-        )
-        live = np.intersect1d(
-            part.reached(np.flatnonzero(start[inside])), part.reached(exits, backwards=True)
-        )
-        self._kept = inside[live]
-        self._start = start[self._kept]
-
-    def landing(self, s: complex) -> Array:
-        masses = np.zeros((2, self._size), dtype=np.result_type(s, float))
-        staying = Factors(plus_diagonal(-block(self._B, self._kept, self._kept), s))
-        flux = staying.solve_rows(self._start.astype(masses.dtype)) @ self._B[self._kept]
-        for row, end in zip(masses, self._ends, strict=True):
-            row[end] = flux[end]
-        return masses
+    def _stay_on_top(self, s: complex, leaving: Matrix) -> Array:
+        """From each unknown on the ceiling: where it leaves, what is lost, and the time."""
+        rates = np.c_[dense(leaving), self._leaks_on_top + s, np.ones(self._on_top.size)]
+        return Factors(plus_diagonal(-self._ceiling.B, s)).solve(rates)

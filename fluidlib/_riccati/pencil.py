@@ -4,11 +4,22 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from .._support.errors import ConvergenceError, ModelError, require_memory
+from .._support.graphs import Graph
 from .._support.inputs import Array
 from .._support.linalg import SMALL, Factors, Matrix, block, dense, plus_diagonal, row_norms
+
+
+def only_class(graph: Graph, sources: Array) -> Array:
+    """The unknowns among which mass from the sources ends up."""
+    closed, *others = graph.closed_classes(sources)
+    if others:
+        raise ModelError(
+            "X can end up in separate ranges of levels that it never leaves, so its long-run "
+            "law is not unique. Start X inside one of them, or let some phase move it across."
+        )
+    return closed
 
 
 class Pencil:
@@ -59,40 +70,8 @@ class Pencil:
         return Pencil(B, C, R, -self.sign, self.weights, False)
 
     @cached_property
-    def _graph(self) -> tuple[sparse.csr_array, int, Array]:
-        links = sparse.csr_array(self.B != 0)
-        return links, *connected_components(links, connection="strong")
-
-    def reached(self, sources: Array, backwards: bool = False) -> Array:
-        """The unknowns that the sources lead to, or that lead to the sources."""
-        links, _, member = self._graph
-        found = np.zeros(self.size, dtype=bool)
-        for source in sources[np.unique(member[sources], return_index=True)[1]]:
-            if not found[source]:
-                found[breadth_first_order(links.T if backwards else links, source)[0]] = True
-        return np.flatnonzero(found)
-
-    def ends_one_way(self, sources: Array) -> bool:
-        """Whether mass from the sources ends up in a single closed class."""
-        return self._closed(sources).size == 1
-
-    def _closed(self, sources: Array) -> Array:
-        links, classes, member = self._graph
-        if classes == 1:
-            return np.zeros(1, dtype=int)
-        rows, columns = links.nonzero()
-        leaky = member[rows[member[rows] != member[columns]]]
-        return np.setdiff1d(member[self.reached(sources)], leaky)
-
-    def closed_class(self, sources: Array) -> Array:
-        """The unknowns among which mass from the sources ends up."""
-        closed, member = self._closed(sources), self._graph[2]
-        if closed.size > 1:
-            raise ModelError(
-                "X can end up in separate ranges of levels that it never leaves, so its long-run "
-                "law is not unique. Start X inside one of them, or let some phase move it across."
-            )
-        return np.flatnonzero(member == closed[0])
+    def graph(self) -> Graph:
+        return Graph(self.B)
 
     @cached_property
     def stationary(self) -> Array:
@@ -139,6 +118,12 @@ class Pencil:
             block(self.B, self.zero, self.moving) @ result[self.moving]
         )
         return result
+
+    def while_resting(self, rates: Array) -> Array:
+        """From each unknown, the totals of columns of rates until Y next moves."""
+        totals = np.zeros_like(rates)
+        totals[self.zero] = self._resting[1].solve(rates[self.zero])
+        return totals
 
     @cached_property
     def D(self) -> Array:

@@ -15,7 +15,7 @@ from .pencil import Pencil
 _SOLVERS = {"banded": solve_banded, "dense": solve_dense}
 _INVARIANT = 1e-8  # by how much Ψ may fail to conserve probability
 _SPARSE_OVERHEAD = 2e8  # what the banded solver's Python costs, in multiply-adds
-_MULTIPLY_ADDS = 4e10  # in a second, on one ordinary core
+MULTIPLY_ADDS = 4e10  # in a second, on one ordinary core
 _DOUBLINGS = 10  # the usual number
 
 
@@ -37,7 +37,7 @@ def solve_riccati(pencil: Pencil, method: str = "auto") -> Array:
     require_room(costs, pencil.size)
     failures = []
     announce_if_slow(
-        min(cost.time for cost in costs.values()) / _MULTIPLY_ADDS,
+        min(cost.time for cost in costs.values()) / MULTIPLY_ADDS,
         f"Ψ on {pencil.size:,} unknowns",
         "use fewer phases, a coarser mesh or a larger tol",
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._laws.conditional import Conditional
 from .._laws.measure import Measure
-from .._laws.reader import Reader, tails_of
+from .._laws.reader import Reader, is_early, quantiles_of
 from .._support.inputs import Array
 from .checks import ROUNDING, Checks, Number
 from .ladder import A, Ladder
@@ -44,6 +44,7 @@ class CheckedReader(Reader, Generic[A]):
         self, kind: str, points: Array, chosen: list[int], allowed: Callable[[Array], Array]
     ) -> Question:
         nudged = points + NUDGE * self.measure.resolution(np.nan_to_num(points, posinf=0, neginf=0))
+        is_tail = kind == "sf" or self.measure.is_costly
 
         def read(rung: A, rows: Array) -> Reading:
             measure = self._pick(rung)
@@ -51,7 +52,7 @@ class CheckedReader(Reader, Generic[A]):
             here, beside = np.split(measure.summed(both, kind, chosen), 2)
             noise = measure.doubt(both, kind, chosen)[: rows.size]
             if kind != "pdf":
-                noise = noise + max(rung.noise, ROUNDING) * (np.abs(here) if kind == "sf" else 1)
+                noise = noise + max(rung.noise, ROUNDING) * (np.abs(here) if is_tail else 1)
             slopes = np.nan_to_num(beside - here) / NUDGE
             least = 0.0 if kind == "pdf" else measure.smeared(points[rows])
             return Reading(here[:, None], np.nan_to_num(noise), slopes, least)
@@ -64,14 +65,16 @@ class CheckedReader(Reader, Generic[A]):
         options = (self._near, self._first, ~far), (self._far, 1, far)
         return [(ladder, first, np.flatnonzero(own)) for ladder, first, own in options if own.any()]
 
+    def _for_cdf(self, values: Array) -> Array:
+        """A small chance of an early passage is a tail too."""
+        goal = self._checks.goal
+        return goal.for_tails(values) if self.measure.is_costly else goal.for_probabilities(values)
+
     def _settled(self, kind: str, points: Array, chosen: list[int]) -> Settled:
         goal = self._checks.goal
         if kind == "cdf":
-            return settle(
-                self._near,
-                self._question(kind, points, chosen, goal.for_probabilities),
-                self._first,
-            )
+            question = self._question(kind, points, chosen, self._for_cdf)
+            return settle(self._near, question, self._first)
         if kind == "pdf":
             height = self.measure.mass / self.measure.scale
             question = self._question(kind, points, chosen, lambda v: goal.for_densities(v, height))
@@ -138,9 +141,15 @@ class CheckedReader(Reader, Generic[A]):
 
     def quantiles(self, q: Array, from_above: bool) -> Array:
         """Each is taken from a mesh on which the probability at that quantile has settled."""
-        goal, everything = self._checks.goal, list(range(len(self.measure.phases)))
+        result, early = np.empty(q.size), is_early(self.measure, q, from_above)
         # A quantile is as good as the smaller of the tail and `tol` allow, from either side.
         kind = "sf" if from_above or not self.measure.is_defective else "cdf"
+        result[~early] = self._quantiles(q[~early], from_above, kind)
+        result[early] = self._quantiles(q[early], from_above, "cdf")
+        return result
+
+    def _quantiles(self, q: Array, from_above: bool, kind: str) -> Array:
+        everything = list(range(len(self.measure.phases)))
         shares = q if from_above else 1 - q if kind == "sf" else np.ones(q.size)
         result, answer = np.empty(q.size), Settled.of_size(q.size)
         with self._checks.busy(f"Quantiles of {self.measure.name}"):
@@ -150,49 +159,51 @@ class CheckedReader(Reader, Generic[A]):
                     k = int(rungs[waiting].min())
                     rows = waiting[rungs[waiting] == k]
                     measure = self._pick(ladder.rung(k) or self._checks.base)
-                    result[rows] = measure.first_below(tails_of(measure, q[rows], from_above))
+                    result[rows] = quantiles_of(measure, q[rows], from_above)
                     if kind == "sf":
                         question = self._at_quantiles(measure, result[rows], shares[rows])
                     else:
-                        question = self._question(
-                            kind, result[rows], everything, goal.for_probabilities
-                        )
+                        question = self._question(kind, result[rows], everything, self._for_cdf)
                     part = settle(ladder, question, k)
                     answer.put(rows, part)
                     # On the mesh where the probability settled, the quantile is found again.
                     again = (part.rungs > k) & (part.stops == Stop.SETTLED)
                     for row in rows[(part.rungs > k) & ~again].tolist():
                         last = self._pick(ladder.rung(int(answer.rungs[row])) or self._checks.base)
-                        result[row] = last.first_below(tails_of(last, q[[row]], from_above))[0]
+                        result[row] = quantiles_of(last, q[[row]], from_above)[0]
                     rungs[rows] = part.rungs
                     waiting = np.setdiff1d(waiting, rows[~again])
         self._checks.warn_if_short(answer, lambda row: self._name(kind, result[row]))
         return result
 
     def _number(
-        self, name: str, of: Callable[[Measure], float], floor: float, is_noted: bool = True
+        self, name: str, of: Callable[[Measure], float], order: int, is_noted: bool = True
     ) -> float:
-        """One number, to a relative `tol`, or relative to `floor` if it is next to nothing."""
+        """A moment, to a relative `tol`, or relative to its floor if it is next to nothing."""
+        floor = np.float64(self.measure.floor) ** order
 
         def with_unit(rung: A) -> Number:
-            value = of(self._pick(rung))
-            return Number(value, abs(value) if abs(value) > NEARLY_ZERO * floor else floor)
+            measure = self._pick(rung)
+            value = of(measure)
+            unit = abs(value) if abs(value) > NEARLY_ZERO * floor else floor
+            return Number(value, unit, unit * measure.moment_doubt(order))
 
-        return self._checks.number(name, with_unit, self._lean, is_noted)
+        # A mean takes few values of a transform, so it can have the whole budget.
+        return self._checks.number(name, with_unit, self._lean if order > 1 else None, is_noted)
 
     def mean(self) -> float:
         name = f"E[{self.measure.name}]"
         if name in self._summaries:
             return super().mean()
-        return self._number(name, lambda measure: measure.mean(), self.measure.floor)
+        return self._number(name, lambda measure: measure.mean(), 1)
 
     def variance(self) -> float:
-        name, floor = f"the variance of {self.measure.name}", self.measure.floor**2
-        return self._number(name, lambda measure: measure.variance(), floor, is_noted=False)
+        name = f"the variance of {self.measure.name}"
+        return self._number(name, lambda measure: measure.variance(), 2, is_noted=False)
 
     def moment(self, order: int) -> float:
-        name, floor = f"E[{self.measure.name}^{order}]", self.measure.floor**order
-        return self._number(name, lambda measure: measure.moment(order), floor)
+        name = f"E[{self.measure.name}^{order}]"
+        return self._number(name, lambda measure: measure.moment(order), order)
 
     def atom_at(self, level: float) -> float:
         checks, name = self._checks, f"P({self.measure.name} = {level:g})"

@@ -12,25 +12,27 @@ from .._dg.mesh import Mesh
 from .._dg.space import Space
 from .._laws.exact import NEVER, mean_rate, tail_decay
 from .._laws.problem import Problem
-from .._model.ballistic import Ballistic, Flight, at_level, flight, soonest
+from .._model.ballistic import Ballistic, Flight, at_level, flight, soonest, travel_times
+from .._model.envelope import Envelope
 from .._model.feedback import CEILING
 from .._model.landings import Landing, hidden_landings
 from .._model.model import Model, every_generator, has_feedback, x_rates
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._riccati.descent import Descent, Sources
-from .._riccati.exits import Absorption, Crossing
-from .._support.chains import closed_classes
+from .._riccati.exits import Crossing
+from .._riccati.pencil import only_class
 from .._support.errors import ModelError
 from .._support.inputs import Array
 from .first_flight import first_flight
 from .goal import Goal
 from .heights import side_of
-from .ladder import CUT_BELOW_TOL, Domain, domain
+from .ladder import Domain, domain
+from .level_exit import LevelExit
 from .origin import Origin, Point
 from .passage import Arrivals, Passage, Route
 from .time_law import TimeMeasure
 
-_CELL = 5  # decay lengths
+_SLACK = 1 - 1e-9  # so that rounding does not put an end just out of reach
 _NO_ATOM = 35  # expected jumps on a ballistic path, after which its atom is below rounding
 
 ENDS = {"both": [0, 1], "low": [0], "high": [1]}
@@ -53,7 +55,7 @@ class Rung:
     def time(self) -> dict[str, TimeMeasure]:
         plan = self._plan
         return {
-            name: TimeMeasure(self.passage, ends, plan.goal, plan.soonest)
+            name: TimeMeasure(self.passage, ends, plan.goal, min(plan.soonest[k] for k in ends))
             for name, ends in ENDS.items()
         }
 
@@ -64,11 +66,11 @@ class Plan(ABC):
     Attributes
     ----------
     decay : the rate at which the part of X beyond a cut stops mattering; 0 if there is no cut
-    soonest : a time that τ cannot be below
+    soonest : for each end, a time before which it cannot be reached
     has_mean : whether each mesh gives E[τ] at no further cost
     """
 
-    decay, soonest, has_mean = 0.0, 0.0, False
+    decay, soonest, has_mean = 0.0, [0.0, 0.0], False
 
     def __init__(self, origin: Origin, goal: Goal) -> None:
         self.origin, self.goal = origin, goal
@@ -114,13 +116,29 @@ class YPlan(Plan):
         self.has_mean = is_open and problem.drift < 0 and problem.exact.is_unique
         if is_open:
             problem.require_drift()
-        if (
-            is_chosen
-            and origin.tail is None
-            and (is_open or self._reflects)
-            and not has_feedback(problem.model)
-        ):
-            self.soonest = min(soonest(problem.partition, point.x, y) for point in origin.points)
+        if is_chosen:
+            self.soonest = self._soonest()
+
+    def _soonest(self) -> list[float]:
+        problem, y, top = self.problem, self._y, self._top
+        travel = np.zeros(problem.partition.nodes.size)
+        if self.origin.tail is None and not has_feedback(problem.model):
+            travel = travel_times(problem.partition, self.origin.levels)
+        has_top = math.isfinite(top) and not self._reflects
+        return [
+            soonest(problem.partition, travel, y, -1),
+            soonest(problem.partition, travel, top - y, +1) if has_top else math.inf,
+        ]
+
+    @cached_property
+    def _within_reach(self) -> tuple[bool, bool, bool]:
+        """Whether Y can get to zero, to the top, and from the top to zero.
+
+        DG smears Y, so on a mesh it would get anywhere in the end.
+        """
+        envelope = Envelope(self.problem.partition)
+        fall, rise = (envelope.furthest(way) / _SLACK for way in (-1, +1))
+        return fall >= self._y, rise >= self._top - self._y, fall >= self._top
 
     def _path(self, own: Flight) -> Ballistic | None:
         """The ballistic path to an end, if it carries an atom that can be told from zero."""
@@ -170,7 +188,7 @@ class YPlan(Plan):
         space = Space(problem.model, mesh, origin.levels)
         whole, start = assemble(space, problem.regimes, math.isinf(top)), origin.masses(space)
         if problem.exact.is_unique:
-            whole.closed_class(np.flatnonzero(start))  # raises if there are several
+            only_class(whole.graph, np.flatnonzero(start))  # raises if there are several
         smooth = origin.smooth(space)
         at_once = smooth * np.array(
             [(whole.sign <= 0) * (y == 0), (whole.sign >= 0) * (y == top and not self._reflects)]
@@ -180,9 +198,11 @@ class YPlan(Plan):
         def route(masses: Array, allowed: Array) -> Route:
             if math.isinf(top):
                 return Descent(whole, Sources.at(masses, y), allowed)
-            return Crossing(
-                whole, masses, y, top, allowed, ceiling if allowed.size == space.size else None
-            )
+            to_zero, to_top, from_top = self._within_reach
+            if self._reflects and from_top and allowed.size == space.size:
+                return Crossing(whole, masses, y, top, allowed, ceiling)
+            counts = to_zero, to_top and not self._reflects
+            return Crossing(whole, masses, y, top, allowed, None, counts)
 
         def projected() -> Arrivals:
             arrivals = Arrivals(space, at_once)
@@ -212,42 +232,36 @@ class YPlan(Plan):
 class XPlan(Plan):
     """X to `low` or to `high`. The model has r = 0."""
 
-    def __init__(
-        self, model: Model, origin: Origin, low: float, high: float, goal: Goal, depth: float
-    ) -> None:
-        """The regimes reach `depth` decay lengths further out than usual."""
+    def __init__(self, model: Model, origin: Origin, low: float, high: float, goal: Goal) -> None:
         super().__init__(origin, goal)
         self._model, self._low, self._high = model, low, high
         top = min(high, model.capacity)
-        self._base = max([*origin.levels, *declared_breaks(x_rates(model), top)])
+        base = max([*origin.levels, *declared_breaks(x_rates(model), top)])
         self._escapes = False
         if math.isinf(top):
-            last = Partition(model, np.array([0, self._base + 1, math.inf]))
+            last = Partition(model, np.array([0, base + 1, math.inf]))
             T, c = last.T[-1], last.c[-1]
             # If X drifts up, a path that gets far enough never comes back, and is dropped there.
             self._escapes = mean_rate(T, c) >= 0 and (c > 0).any()
-            self.decay = tail_decay(T, -c if self._escapes else c)
-            if not self.decay and c.min() < 0 < c.max():
+            decay = tail_decay(T, -c if self._escapes else c)
+            if not decay and c.min() < 0 < c.max():
                 raise ModelError(
                     "X has no drift that would bound where it goes. Give a finite high, or a "
                     "capacity."
                 )
-            top = self._base + (NEVER + depth) / self.decay if self.decay else 2 * self._base or 1.0
+            top = base + NEVER / decay if decay else 2 * base or 1.0
         self._regimes = Regimes(model, top)
         inner = merged([*self._regimes.breaks, *origin.levels, low], top)
-        self._partition = Partition(model, np.r_[0, inner, top])
+        self._partition = partition = Partition(model, np.r_[0, inner, top])
+        travel = travel_times(partition, origin.levels)
+        self.soonest = [travel[k] if k is not None else math.inf for k in self._ends(partition)]
+
+    def _ends(self, partition: Partition) -> list[int | None]:
+        has_high = self._high <= self._regimes.top
+        return [partition.node_at(self._low), partition.nodes.size - 1 if has_high else None]
 
     def domain(self, smallest: float) -> Domain:
-        lengths = -math.log(CUT_BELOW_TOL * min(smallest, 1e-3))
-        marks, partition = [*self.origin.levels, self._low], self._partition
-        # An end that is hard to reach gets its digits only from cells that follow the decay.
-        for T, c, low, high in zip(
-            partition.T, partition.c, partition.nodes, partition.nodes[1:], strict=False
-        ):
-            if not self.decay and all(c[own].any() for own in closed_classes(T)):
-                span = max(tail_decay(T, c), tail_decay(T, -c)) * (high - low)
-                marks += [*np.linspace(low, high, 1 + int(min(span, NEVER) / _CELL))]
-        return Domain(self._regimes, marks, False, self._base, self.decay, lengths)
+        return Domain(self._regimes, [*self.origin.levels, self._low])
 
     def _path(self, point: Point) -> Ballistic | None:
         step = self._partition.direction[self._partition.node_at(point.x), point.phase]
@@ -257,23 +271,24 @@ class XPlan(Plan):
         return at_level(self._partition, point.x, point.phase, ends)
 
     def on(self, mesh: Mesh) -> Rung:
-        cut = mesh.nodes[-1] if self._escapes else math.inf
-        stops = [
-            level for level in (self._low, self._high, cut) if level <= mesh.nodes[-1] * (1 + 1e-9)
-        ]
-        space = Space(self._model, mesh, self.origin.levels, stops)
-        free, whole = space.under(self._model), assemble(space, self._regimes, for_psi=False)
-        low, high, lost = (
-            np.flatnonzero(~space.is_density & np.isclose(space.level, v, 1e-9, 0))
-            for v in (self._low, self._high, cut)
-        )
+        """Only a start with a density needs the mesh."""
+        return self._exact if self.origin.tail is None else self._solved(mesh)
+
+    @cached_property
+    def _exact(self) -> Rung:
+        return self._solved(Mesh(self._partition.nodes, 0))
+
+    def _solved(self, mesh: Mesh) -> Rung:
+        space = Space(self._model, mesh, stops=mesh.nodes.tolist())
+        partition = Partition(self._model, mesh.nodes)
+        escape = mesh.nodes.size - 1 if self._escapes else None
+
+        def route(masses: Array, allowed: Array) -> Route:
+            return LevelExit(space, partition, masses, self._ends(partition), escape, allowed)
+
         found = ((point, self._path(point)) for point in self.origin.points)
         paths = [(point, path, int(path.x > self._low)) for point, path in found if path]
-        arrivals, start = Arrivals(space), self.origin.masses(free)
-        arrivals.project(
-            free,
-            start,
-            paths,
-            lambda masses, allowed: Absorption(whole, masses, [low, high], lost, allowed),
-        )
+        arrivals, start = Arrivals(space), self.origin.masses(space)
+        arrivals.project(space, start, paths, route)
+        whole = assemble(space, self._regimes, for_psi=False)
         return Rung(Passage(whole, arrivals, start, 0.0), self)

@@ -170,7 +170,7 @@ def _planner(
                 f"The start {buffer} = {level:g} is outside [{low:g}, {high:g}]. Move it inside."
             )
     if buffer == "x":
-        return partial(XPlan, x_alone(model, "first_exit"), origin, low, high, goal)
+        return lambda depth: XPlan(x_alone(model, "first_exit"), origin, low, high, goal)
 
     def plan(depth: float) -> Plan:
         problem = Problem(model, origin.levels)
@@ -189,7 +189,7 @@ def _checks(goal: Goal, buffer: str, low: float, high: float, **start: Any) -> C
         # The few paths that do arrive may take X far up. None is left out that is as likely as
         # they.
         while plan.decay and rarity > _RAREST and (first := near.rung(0)) is not None:
-            chances = np.abs(first.passage.probabilities)
+            chances = np.abs(np.r_[first.passage.probabilities, first.passage.chance_per_attempt])
             if not (least := chances[chances > 0].min(initial=1)) < _RARE * rarity:
                 break
             rarity = max(least, rarity * SMALLEST_TAIL)
@@ -206,7 +206,7 @@ def _checks(goal: Goal, buffer: str, low: float, high: float, **start: Any) -> C
 
 def _summaries(plan: Plan, rung: Rung) -> dict[str, Summary]:
     passage = rung.passage
-    never = 0.0 if passage.recurrent else 1 - passage.probability
+    never = passage.never
     summaries = {
         "the probability": Summary(passage.probabilities[:1], is_tail=True),
         "that of the upper end": Summary(passage.probabilities[1:], is_tail=True),

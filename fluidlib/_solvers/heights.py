@@ -14,10 +14,11 @@ from .._model.feedback import CEILING, FLOOR
 from .._model.model import has_feedback, held_models
 from .._riccati.boundary import Boundary, boundary
 from .._riccati.bounded import BoundedLaw, Crossings, bounded_law
-from .._riccati.pencil import Pencil
+from .._riccati.pencil import Pencil, only_class
 from .._riccati.profile import Profile, profile
 from .._riccati.stationary import Excursions, StationaryLaw, stationary_law
 from .._support.errors import ConvergenceError
+from .._support.graphs import Graph
 from .._support.inputs import Array
 
 _IMBALANCE = 1e-3  # a law that misses its balance equations by more is no answer at all
@@ -96,7 +97,7 @@ class Heights:
         whole, edges = self.whole, [side.boundary for side in self.sides]
         start = np.flatnonzero(self.space.point_mass(0, 0))
         if not has_feedback(self.space.model) and len(edges) == 1:
-            kept = whole.closed_class(start)
+            kept = only_class(whole.graph, start)
             return kept, [np.flatnonzero(np.isin(edges[0].held, kept))]
         # One graph of the unknowns off the boundaries, and those on each.
         reaching = (sparse.diags((whole.sign == s) * 1.0) for s in (FLOOR, CEILING))
@@ -110,9 +111,8 @@ class Heights:
         links = sparse.csr_array(
             sparse.bmat([[m if m is None else sparse.coo_array(m) for m in row] for row in rows])
         )
-        graph = Pencil(links, links, links, np.zeros(links.shape[0]), np.ones(links.shape[0]))
         on_floor = whole.size + np.flatnonzero(abs(edges[0].arriving[start]).sum(axis=0))
-        closed = graph.closed_class(on_floor if on_floor.size else start)
+        closed = only_class(Graph(links), on_floor if on_floor.size else start)
         firsts = np.cumsum([0, whole.size, *(edge.held.size for edge in edges)])
         kept, *held = (
             closed[(closed >= a) & (closed < b)] - a
@@ -145,6 +145,13 @@ class Heights:
                 "Either the mesh is too coarse, or Y is too near instability for double precision."
             )
         return float(gap)
+
+    @property
+    def marginal(self) -> Array:
+        """The masses summed over y; without feedback, from B alone and with all their digits."""
+        if self.law is None or has_feedback(self.space.model):
+            return self.masses
+        return self.embed(self.pencil.stationary)
 
     @property
     def jump_rate(self) -> float:

@@ -12,6 +12,7 @@ from .._dg.mesh import Mesh, aligned, mesh_top
 from .._dg.space import Space
 from .._model.model import Model, checked_model, has_feedback, without_y
 from .._model.regimes import Regimes
+from .._riccati.pencil import only_class
 from .._riccati.psi import solve_riccati
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, laplace_points, phase_index
@@ -136,8 +137,8 @@ class Operators(Shown):
         `method` is "banded", "dense", or "auto" for the faster one with the other behind it.
         """
         whole = self._pencil
-        whole.closed_class(np.arange(whole.size))  # raises if there are several
-        live = whole.reached(whole.minus, backwards=True)
+        only_class(whole.graph, np.arange(whole.size))  # raises if there are several
+        live = whole.graph.reached(whole.minus, backwards=True)
         part = solve_riccati(whole.restricted(live).discounted(laplace_points(s).item()), method)
         psi = np.zeros((whole.plus.size, whole.minus.size), dtype=part.dtype)
         psi[np.isin(whole.plus, live)] = part

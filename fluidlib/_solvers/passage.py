@@ -12,6 +12,7 @@ from .._dg.space import Blame, Space
 from .._model.ballistic import Ballistic
 from .._model.model import every_generator
 from .._riccati.descent import Descent
+from .._riccati.exits import Exit
 from .._riccati.pencil import Pencil
 from .._support.exponential import Exponential
 from .._support.inputs import Array
@@ -20,6 +21,7 @@ from .first_flight import Atom
 from .origin import Point
 
 _ON_THE_WAY = 0.1
+_RARE = 1e-9  # a rate of discounting this far below the others would be lost in rounding
 
 
 class Route(Protocol):
@@ -34,6 +36,7 @@ class Arrivals:
     ----------
     routes : those that DG solves, each with a sign
     atoms : those along a ballistic path
+    known_time : what the atoms that DG never sees add to E[τ]
     at_once : by end, the masses of a density that starts there
     """
 
@@ -42,7 +45,7 @@ class Arrivals:
         self.at_once = np.zeros((2, space.size)) if at_once is None else at_once
         self.routes: list[tuple[int, Route]] = []
         self.atoms: list[Atom] = []
-        self.spread = np.zeros((2, space.size))
+        self.spread, self.known_time = np.zeros((2, space.size)), 0.0
 
     def add(self, route: Route, sign: int = 1) -> Array:
         landing = route.landing(0)
@@ -68,6 +71,7 @@ class Arrivals:
                 first = point.chance * np.eye(path.phases.size)[point.phase]
                 by_phase = Exponential(space.partition.T[0]).rows(first, np.array([path.time]))[0]
                 self.atoms.append(Atom(path.time, path.x, by_phase, end))
+                self.known_time += point.chance * path.time
                 start = start - masses
             else:
                 images.append((path, end, route(masses, np.flatnonzero(path.phases[space.phase]))))
@@ -92,7 +96,9 @@ class Passage:
     Attributes
     ----------
     drift : that of Y on the mesh, where the passage is a plain descent; otherwise zero
-    recurrent : whether that makes it certain
+    is_certain : whether it ends with probability one
+    never : the chance that it does not
+    exit : the route of the whole start, if that is an absorbing chain
     """
 
     def __init__(
@@ -117,8 +123,12 @@ class Passage:
             isinstance(first, Descent) and first.pencil.minus.size and first.pencil.conserves
         )
         self.drift = first.pencil.drift if is_descent and isinstance(first, Descent) else 0.0
-        self.recurrent = self.drift < 0
-        self.noise = abs(self.probability - 1) if self.recurrent else 0.0
+        self.exit = first if isinstance(first, Exit) else None
+        self.is_certain = self.exit.is_certain if self.exit else self.drift < 0
+        self.noise = abs(self.probability - 1) if self.is_certain else 0.0
+        self.never = 0.0 if self.is_certain else 1 - self.probability
+        if self.exit:
+            self.never = abs(self.exit.undiscounted.lost)
 
     def law_of_x(self, ends: list[int]) -> LevelLaw:
         masses = (self.arrivals.spread + self.arrivals.at_once)[ends].sum(axis=0)
@@ -144,12 +154,14 @@ class Passage:
 
     @cached_property
     def mean_time(self) -> float | None:
-        """E[τ] if Y is recurrent, by stopping the martingale Y + g(X, φ) - drift · t at τ."""
+        """E[τ] if the passage is certain. A descent stops the martingale Y + g(X, φ) - drift t."""
         arrivals = self.arrivals
         if not arrivals.routes and self.probability > 1 - 1e-12:
             return float(sum(atom.time * atom.masses.sum() for atom in arrivals.atoms))
-        if not self.recurrent:
+        if not self.is_certain:
             return None
+        if self.exit:
+            return self.exit.undiscounted.time.real + arrivals.known_time
         if len(arrivals.routes) > 1:  # On a given mesh the atoms are taken as DG has them.
             ends = arrivals.routes[0][1].landing(0)[0] + arrivals.at_once[0]
             exact = [atom for atom in arrivals.atoms if atom.time == 0]
@@ -157,7 +169,7 @@ class Passage:
             ends, exact = arrivals.spread[0] + arrivals.at_once[0], arrivals.atoms
         for atom in exact:
             ends = ends + self.space.point_masses(np.array([atom.x]), atom.masses[None])[0]
-        kept = self._whole.reached(np.flatnonzero(self._start))
+        kept = self._whole.graph.reached(np.flatnonzero(self._start))
         pencil = self._whole.restricted(kept)
         # g solves B g = drift - C 1, up to a constant that is fixed on the likeliest unknown.
         pin = np.zeros(pencil.size)
@@ -166,20 +178,29 @@ class Passage:
         g = Factors(plus_diagonal(pencil.B, -pin)).solve(pencil.drift - mean_r)
         return float(self._y + (self._start - ends)[kept] @ g) / -pencil.drift
 
+    @property
+    def chance_per_attempt(self) -> float:
+        """Roughly, the chance that one excursion gets to the end of a certain passage."""
+        return self.short_time / self.mean_time if self.exit and self.mean_time else 1.0
+
     @cached_property
     def time_scale(self) -> float:
         """A time of the order of τ."""
+        return self.mean_time or self.short_time
+
+    @cached_property
+    def short_time(self) -> float:
+        """A time of the order of a direct way to the end."""
         jumps, fastest_y = (
             np.abs(every_generator(self.space.model)).max(),
             row_norms(self._whole.C).max(),
         )
         crossings = np.abs(self.space.partition.c).max() / self.space.nodes[-1]
-        rough_time = 1 / (jumps or crossings or 1) + self._y / (fastest_y or math.inf)
-        return self.mean_time or rough_time
+        return 1 / (jumps or crossings or 1) + self._y / (fastest_y or math.inf)
 
     def blame(self) -> Blame:
         """Of where X ends, and with less weight of where it goes on the way."""
-        pace = 1 / self.time_scale
+        pace = 1 / (self.short_time if self.chance_per_attempt < _RARE else self.time_scale)
         visits = Factors(plus_diagonal(-self._whole.B, pace)).solve_rows(pace * self._start)
         ends = self.arrivals.spread / np.maximum(np.abs(self.probabilities), 1e-300)[:, None]
         return self.space.blame(np.vstack([ends, _ON_THE_WAY * visits]))

@@ -34,8 +34,8 @@ class _TimeReader(Reader):
             super().values(kind, points, chosen),
             self.measure.doubt(points, kind, chosen),
         )
-        allowed = {"cdf": VISIBLE, "sf": np.minimum(VISIBLE, TAIL_SHARE * values), "pdf": np.inf}
-        if (short := np.flatnonzero(errors > allowed[kind])).size:
+        allowed = np.inf if kind == "pdf" else np.minimum(VISIBLE, TAIL_SHARE * values)
+        if (short := np.flatnonzero(errors > allowed)).size:
             worst = short[np.argmax(errors[short])]
             warn(
                 f"The law of τ is only accurate to about {errors[worst]:.0e} near t = "
@@ -115,7 +115,7 @@ class Arrival(Shown):
     ) -> None:
         self._record, passage, is_whole = record, base.passage, end == "both"
         probability = passage.probabilities[ENDS[end]].sum()
-        is_certain = passage.recurrent and end != "high"
+        is_certain = passage.is_certain and not np.delete(passage.probabilities, ENDS[end]).any()
         self.probability = 1.0 if is_certain else float(as_probability(probability, "τ"))
         x: Reader = Reader(base.x[end])
         time: Reader = _TimeReader(base.time[end])

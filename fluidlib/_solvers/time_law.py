@@ -14,11 +14,13 @@ from .goal import Goal
 from .passage import Passage
 
 _BELOW_TOL = 0.3  # the share of the allowed error that inversion may take
-_MOST_TERMS = 81
 _STEPS = np.arange(1, 6)  # along the imaginary axis, at which the transform gives the moments
 _REACH = 0.02  # the length of a step, times the time on which the tail decays
+_MOST_TRIES = 24  # to find that step; each may change it a hundredfold
 _HIGHEST_MOMENT = 4  # beyond it, rounding in the transform leaves too few digits
 _CERTAIN, _DOUBTFUL = 1e-9, 1e-6  # chances of never, that are rounding and that may be
+_COMPLEX_STEP = 1e-9  # over the longest time: the error of the derivative is its square
+_ROUNDING = 2e-15  # of the transform
 
 
 class TimeMeasure(Measure):
@@ -31,8 +33,8 @@ class TimeMeasure(Measure):
         super().__init__("τ", phases, self._by_phase(0), atoms, passage.time_scale)
         # At one end alone, what is missing went to the other, and is no infinite time.
         self._is_whole = len(ends) == 2
-        if self._is_whole and not passage.recurrent and 1 - self.mass > _CERTAIN:
-            self.never = 1 - self.mass
+        if self._is_whole and (passage.exit or passage.never > _CERTAIN):
+            self.never = passage.never
 
     def _by_phase(self, s: complex) -> Array:
         return self.passage.spread_transform(s)[self._ends].sum(axis=0)
@@ -45,13 +47,11 @@ class TimeMeasure(Measure):
     def _spread_transform(self, s: Array, chosen: list[int]) -> Array:
         report(f"{s.size} values of Ψ(s), with {self.passage.space.size:,} unknowns")
         values = [self._by_phase(v)[chosen].sum() for v in s.tolist()]
-        return np.array(values, dtype=s.dtype)
+        return np.array(values if s.dtype.kind == "c" else np.real(values), dtype=s.dtype)
 
-    def _inverted(
-        self, times: Array, density: bool, chosen: list[int], relative: bool = False
-    ) -> tuple[Array, Array]:
-        """The tail or the density without the atom, and its error."""
-        key, last = (times.tobytes(), density, chosen, relative), self._last
+    def _inverted(self, times: Array, kind: str, chosen: list[int]) -> tuple[Array, Array]:
+        """The "cdf", "sf" or "pdf" without the atoms, and its error."""
+        key, last = (times.tobytes(), kind, chosen), self._last
         if last is not None and last[0] == key:
             return last[1]
         goal, total = self._goal, self.spread[chosen].sum()
@@ -60,36 +60,33 @@ class TimeMeasure(Measure):
 
         def transform(s: Array) -> Array:
             values = self._spread_transform(s, chosen)
-            return values if density else (total - values) / s
+            return values if kind == "pdf" else (total - values if kind == "sf" else values) / s
 
         def allowed(values: Array) -> Array:
-            if density:
+            if kind == "pdf":
                 return _BELOW_TOL * goal.for_densities(values, self.mass / self.scale)
-            if relative:
+            if kind == "sf":
                 return _BELOW_TOL * goal.for_tails(values + self.never)
-            return _BELOW_TOL * self.mass * goal.for_probabilities(values)
+            return _BELOW_TOL * np.minimum(goal.for_tails(values), self.mass * goal.tol)
 
-        times = np.maximum(times, SOONEST * self.scale)
-        aliasing = _BELOW_TOL**2 * min(goal.tol, 1e-3)
-        result = invert(transform, times, self.scale, allowed, aliasing, _MOST_TERMS)
+        aliasing, limit = _BELOW_TOL**2 * min(goal.tol, 1e-3), abs(total) * (kind == "cdf")
+        times = np.maximum(times, self.shortest)
+        result = invert(transform, times, self.scale, allowed, aliasing, limit)
         self._last = key, result
         return result
 
     def _at(self, v: Array, kind: str, chosen: list[int]) -> tuple[Array, Array]:
         values, errors = np.zeros((2, v.size))
         inside = np.isfinite(v) & ((v >= self._soonest) if kind == "pdf" else (v > self._soonest))
-        values[inside], errors[inside] = self._inverted(
-            v[inside], kind == "pdf", chosen, kind == "sf"
-        )
-        if kind != "pdf":
-            spread, atoms = self.spread[chosen].sum(), self.atom_masses[:, chosen].sum(axis=1)
-            values[v <= self._soonest], passed = spread, v[:, None] >= self.atom_levels
-            never = self.never * (len(chosen) == len(self.phases))
-            values = (
-                spread - values + passed @ atoms
-                if kind == "cdf"
-                else values + ~passed @ atoms + never
-            )
+        values[inside], errors[inside] = self._inverted(v[inside], kind, chosen)
+        spread, atoms = self.spread[chosen].sum(), self.atom_masses[:, chosen].sum(axis=1)
+        passed = v[:, None] >= self.atom_levels
+        if kind == "cdf":
+            values[v == np.inf] = spread
+            values += passed @ atoms
+        elif kind == "sf":
+            values[(v <= self._soonest) & (v < np.inf)] = spread
+            values += ~passed @ atoms + self.never * (len(chosen) == len(self.phases))
         return np.where(np.isnan(v), np.nan, values), errors
 
     def summed(self, v: Array, kind: str, chosen: list[int]) -> Array:
@@ -99,11 +96,15 @@ class TimeMeasure(Measure):
     def doubt(self, v: Array, kind: str, chosen: list[int]) -> Array:
         return self._at(v, kind, chosen)[1]
 
+    @property
+    def shortest(self) -> float:
+        return SOONEST * min(self.scale, self.passage.short_time)
+
     def tail(self, v: Array) -> Array:
-        return np.transpose([self._inverted(v, False, [i])[0] for i in range(len(self.phases))])
+        return np.transpose([self._inverted(v, "sf", [i])[0] for i in range(len(self.phases))])
 
     def density(self, v: Array) -> Array:
-        return np.transpose([self._inverted(v, True, [i])[0] for i in range(len(self.phases))])
+        return np.transpose([self._inverted(v, "pdf", [i])[0] for i in range(len(self.phases))])
 
     @property
     def is_costly(self) -> bool:
@@ -116,7 +117,7 @@ class TimeMeasure(Measure):
 
     def may_never_come(self) -> bool:
         """If so, the moments are infinite. Those of this measure are given that it does come."""
-        if 0 < self.never <= min(self._goal.tol, _DOUBTFUL):
+        if not self.passage.exit and 0 < self.never <= min(self._goal.tol, _DOUBTFUL):
             warn(
                 f"Y returns with probability 1 - {self.never:.0e}, which cannot be told from one. "
                 "The moments of τ are given on condition that it does; otherwise they are infinite."
@@ -131,26 +132,45 @@ class TimeMeasure(Measure):
             raise ModelError(
                 f"A time has moments up to order {_HIGHEST_MOMENT} only. Use its transform, lst."
             )
+        if order == 1 and self.passage.exit:
+            # The imaginary part at a tiny step is the mean, however rare its longest times are.
+            step = _COMPLEX_STEP / (self.passage.exit.undiscounted.longest + self.scale)
+            return -self._by_phase(1j * step).imag / step - about * self.spread
         raw = self._raw_moments
         return np.sum(
             [math.comb(order, k) * (-about) ** (order - k) * raw[k] for k in range(order + 1)],
             axis=0,
         )
 
+    def moment_doubt(self, order: int) -> float:
+        """Rounding in the transform, and what a rare long time has hidden from the steps."""
+        if order < 2 or not self.spread.any() or not self.passage.exit:
+            return 0.0
+        mean, even = self.spread_moment(1, 0).sum(), order - order % 2
+        missed = abs(1 - self._raw_moments[1].sum() / mean) if mean else 0.0
+        size = abs(self._raw_moments[even].sum()) * np.float64(self._step) ** even
+        return max(missed, _ROUNDING * math.factorial(even) * abs(self.spread.sum()) / (size or 1))
+
     @cached_property
-    def _raw_moments(self) -> Array:
-        """By order and phase, from a polynomial through the transform at small imaginary s."""
+    def _step(self) -> float:
+        """An imaginary s at which the transform is close to its Taylor series."""
         step, total = _REACH / self.scale, self.spread.sum()
-        for _ in range(12):  # E[τ²] / 2E[τ] is about the time on which the tail decays
-            value = self._by_phase(1j * step).sum() / total
-            reach = abs((1 - value.real) / value.imag)
+        for _ in range(_MOST_TRIES):  # E[τ²] / 2E[τ] is about the time on which the tail decays
+            value = complex(self._by_phase(1j * step).sum() / total)
+            reach = abs((1 - value.real) / value.imag) if value.imag else _REACH
             if _REACH / 4 < reach < 1.5 * _REACH:
                 break
             step *= _REACH / 2 / np.clip(reach, 1e-4, 1e2)
-        values = np.array([self._by_phase(1j * step * k) for k in _STEPS.tolist()])
+        return step
+
+    @cached_property
+    def _raw_moments(self) -> Array:
+        """By order and phase, from a polynomial through the transform at small imaginary s."""
+        values = np.array([self._by_phase(1j * self._step * k) for k in _STEPS.tolist()])
         values = np.r_[values[::-1].conj(), self.spread[None], values]
         points = np.r_[-_STEPS[::-1], 0, _STEPS]
         series = np.linalg.solve(np.vander(points, increasing=True).astype(float), values)
-        orders = np.arange(points.size)
-        factors = np.cumprod(np.maximum(orders, 1.0)) / (-1j * step) ** orders
-        return (factors[:, None] * series).real
+        orders = np.arange(_HIGHEST_MOMENT + 1)
+        factors = np.cumprod(np.maximum(orders, 1.0)) * 1j**orders
+        with np.errstate(over="ignore", invalid="ignore"):  # only a moment that is asked for counts
+            return (factors[:, None] * series[orders]).real * (1 / self._step) ** orders[:, None]

@@ -1,24 +1,42 @@
-"""Stationary laws of finite Markov chains, with every entry to its own relative accuracy."""
+"""Finite Markov chains, with every probability to its own relative accuracy.
+
+Both solvers use the elimination of Grassmann, Taksar and Heyman. It takes each diagonal as a sum
+of the ways out, and so never subtracts.
+"""
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
+from .graphs import Graph
 from .inputs import Array
+
+LOST, TIME = -2, -1  # the last two columns of the exits of an absorbing chain
 
 
 def closed_classes(rates: Array) -> list[Array]:
     """The sets of states that are never left. The diagonal of the rates is ignored."""
-    count, member = connected_components(rates > 0, connection="strong")
-    rows, columns = np.nonzero(rates > 0)
-    leaky = set(member[rows[member[rows] != member[columns]]].tolist())
-    return [np.flatnonzero(member == k) for k in range(count) if k not in leaky]
+    return Graph(rates > 0).closed_classes()
+
+
+def absorbed(links: Array, exits: Array) -> Array:
+    """From each state of a chain, the chance of each exit, and the mean time until then.
+
+    A row of `links` and of `exits` holds probabilities, or else rates. The diagonal of the links
+    is ignored. The column TIME is no exit, but the time that a step takes. What never finds an exit
+    is LOST.
+    """
+    if len(links) <= 1:
+        total = exits[:, :TIME].sum(axis=1, keepdims=True)
+        return exits / total if total.all() else np.eye(1, exits.shape[1], exits.shape[1] + LOST)
+    half = len(links) // 2
+    first = absorbed(links[:half, :half], np.hstack([links[:half, half:], exits[:half]]))
+    to_rest, direct = first[:, : len(links) - half], first[:, len(links) - half :]
+    back = links[half:, :half]
+    rest = absorbed(links[half:, half:] + back @ to_rest, exits[half:] + back @ direct)
+    return np.vstack([direct + to_rest @ rest, rest])
 
 
 def stationary_vector(rates: Array) -> Array:
-    """For irreducible rates, by the elimination of Grassmann, Taksar and Heyman.
-
-    It takes each diagonal as a sum of rates, and so never subtracts.
-    """
+    """The stationary law of irreducible rates."""
     rates = rates.astype(float)
     for k in range(len(rates) - 1, 0, -1):
         rates[:k, k] /= rates[k, :k].sum()

@@ -14,8 +14,9 @@ from .inputs import Array
 
 WINDOW = 3.0  # the ratio of the ends of a window
 SOONEST = 1e-7  # of a typical time; it stands for the limit at zero
-_FEWEST_TERMS, _MORE_TERMS = 13, 4
+_FEWEST_TERMS, _MORE_TERMS, _MOST_TERMS = 13, 4, 81
 _MOST_DAMPING = 11.0  # beyond this, rounding grows faster than aliasing falls
+_STRONGER = np.array([1, 2, 4])  # multiples of the damping, for a small value with large ones after
 _ROUNDING = 4e-15  # of the first term, for each term
 
 
@@ -25,28 +26,53 @@ def invert(
     scale: float,
     allowed: Callable[[Array], Array],
     tol: float,
-    most_terms: int,
+    limit: float = 0.0,
 ) -> tuple[Array, Array]:
     """The function at positive times, and its errors. Each time takes as many terms as it needs.
 
-    `allowed(values)` is the error to aim at, and `tol` that of aliasing.
+    `allowed(values)` is the error to aim at, and `tol` that of aliasing, relative to the later
+    values. Those matter if the function increases to a `limit`: it then gets more damping.
     """
     damping = min(_MOST_DAMPING, -math.log(tol) / 2)
-    values, errors = np.zeros((2, times.size))
+    values, errors = np.zeros(times.size), np.full(times.size, np.inf)
     windows = np.ceil(np.log(times / scale) / math.log(WINDOW))
     for window in np.unique(windows):
-        rows, end = np.flatnonzero(windows == window), scale * WINDOW**window
-        for terms in range(_FEWEST_TERMS, most_terms + 1, _MORE_TERMS):
-            s = (damping + 1j * np.pi * np.arange(terms)) / end
-            series = transform(s) * np.exp(np.outer(times[rows], s)) / end
-            series[:, 0] /= 2
-            sums = _accelerated(series.cumsum(axis=1)).real
-            values[rows], rounding = sums[:, -1], _ROUNDING * terms * np.abs(series[:, 0])
-            truncation = np.abs(sums[:, -3:-1] - sums[:, -1:]).max(axis=1)
-            errors[rows] = np.maximum(truncation, rounding)
-            rows = rows[truncation > np.maximum(allowed(values[rows]), rounding)]
-            if not rows.size:
+        rows, end, later = np.flatnonzero(windows == window), scale * WINDOW**window, limit
+        for own in damping * _STRONGER:
+            new, error = _in_window(transform, times[rows], end, own, allowed)
+            needed = np.maximum(allowed(new), error)
+            if later == limit and (later * math.exp(-2 * own) > needed).any():
+                s = np.array([1 / (3 * end)])  # for Chernoff's bound on the value at 3 * end
+                later = min(limit, math.e * abs(s * transform(s))[0])
+            aliasing = later * math.exp(-2 * own)
+            is_better = error + aliasing < errors[rows]
+            values[rows[is_better]] = new[is_better]
+            errors[rows[is_better]] = error[is_better] + aliasing
+            if not (rows := rows[aliasing > needed]).size:
                 break
+    return values, errors
+
+
+def _in_window(
+    transform: Callable[[Array], Array],
+    times: Array,
+    end: float,
+    damping: float,
+    allowed: Callable[[Array], Array],
+) -> tuple[Array, Array]:
+    values, errors = np.zeros((2, times.size))
+    rows = np.arange(times.size)
+    for terms in range(_FEWEST_TERMS, _MOST_TERMS + 1, _MORE_TERMS):
+        s = (damping + 1j * np.pi * np.arange(terms)) / end
+        series = transform(s) / end * np.exp(np.outer(times[rows], s))
+        series[:, 0] /= 2
+        sums = _accelerated(series.cumsum(axis=1)).real
+        values[rows], rounding = sums[:, -1], _ROUNDING * terms * np.abs(series[:, 0])
+        truncation = np.abs(sums[:, -3:-1] - sums[:, -1:]).max(axis=1)
+        errors[rows] = np.maximum(truncation, rounding)
+        rows = rows[truncation > np.maximum(allowed(values[rows]), rounding)]
+        if not rows.size:
+            break
     return values, errors
 
 

@@ -42,9 +42,10 @@ def norm(matrix: Matrix) -> float:
     return float(row_norms(matrix).max(initial=0))
 
 
-def flush_in_place(matrix: Array) -> Array:
-    """Zero the tiny entries of the matrix itself, and return it."""
-    matrix[np.abs(matrix) < _TINY] = 0
+def flush_in_place(matrix: Array, relative: bool = False) -> Array:
+    """Zero the entries that are tiny, or tiny beside the largest, and return the matrix itself."""
+    sizes = np.abs(matrix)
+    matrix[sizes < _TINY * (sizes.max(initial=0) if relative else 1)] = 0
     return matrix
 
 

@@ -54,6 +54,6 @@ def test_progress_leaves_nothing_in_a_notebook(tmp_path, monkeypatch):
 
 
 def test_a_very_slow_problem_says_so_first(monkeypatch):
-    monkeypatch.setattr(psi, "_MULTIPLY_ADDS", 1.0)
+    monkeypatch.setattr(psi, "MULTIPLY_ADDS", 1.0)
     with pytest.raises(RuntimeWarning, match=r"will take about \d+ minutes.*fewer phases"):
         fl.solve(fl.models.bandwidth_sharing())
