@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,12 +29,14 @@ from .._support.storage import Record, builds
 from .._support.threads import one_thread
 from .checked_reader import CheckedReader
 from .checks import Checks, Summary, with_parts
-from .goal import SMALLEST_TAIL, Goal, checked_goal
+from .goal import SMALLEST_TAIL, TAIL_SHARE, Goal, checked_goal
 from .ladder import Domain, Ladder, domain
 from .origin import Origin, Point, checked_origin, frozen_start
 
 _BEYOND_FRONT = 2  # times as far as X can go, so that no ripple meets the end of the mesh
 _SMOOTHED = 50  # expected jumps, after which the density has no fronts left
+_BELOW_TOL = 1 / 30
+_KRYLOV_ROUNDING = 1e-12  # the least change of a Krylov approximation that can be waited for
 _SMALL_MEAN = 1e-3  # of a typical level: a smaller mean is as good as zero
 
 
@@ -254,8 +257,8 @@ def _checked(
     with suppress(ModelError, ConvergenceError):  # then only the speed of X bounds it
         problem = Problem(model, origin.levels)
 
-    def approximate(mesh: Mesh) -> _Snapshot:
-        snapshot = _Snapshot(model, mesh, origin, t, paths, goal.tol / 30)
+    def approximate(krylov_tol: float, mesh: Mesh) -> _Snapshot:
+        snapshot = _Snapshot(model, mesh, origin, t, paths, krylov_tol)
         snapshot.law.end_at(limit)
         snapshot.law.smeared_atoms = smeared
         snapshot.law.floor = _SMALL_MEAN * snapshot.law.scale
@@ -263,7 +266,10 @@ def _checked(
 
     def ladder(smallest: float) -> Ladder[_Snapshot]:
         cut = domain(problem, smallest) if problem else Domain(regimes)
-        return Ladder(approximate, replace(cut, regimes=regimes, marks=marks, has_rays=True), goal)
+        own = replace(cut, regimes=regimes, marks=marks, has_rays=True)
+        # All meshes would share the error of exp(B t), so it must be far below that of any tail.
+        krylov_tol = max(_BELOW_TOL * TAIL_SHARE * min(smallest, 1e-3), _KRYLOV_ROUNDING)
+        return Ladder(partial(approximate, krylov_tol), own, goal)
 
     def summaries(rung: _Snapshot) -> dict[str, Summary]:
         mean = rung.law.mean()
