@@ -18,6 +18,7 @@ _FAR = 0.8  # of the way to where a tail is cut: what lies beyond stands for wha
 _NOTICEABLE = 1e-7  # on a given mesh, where no tol applies
 _NAME = "E[f(X, Y)]"
 _NOT_SMOOTH = "f is not smooth. For an indicator use cdf; otherwise accept that error"
+_ROUNDING = "f is large where the law is lost in rounding. Trust only the digits above that error"
 _GROWS = (
     "much of f's weight is far out in the tail of {}, which is cut. The expectation may be "
     "larger still, or infinite. Use an f that grows more slowly"
@@ -33,6 +34,7 @@ class _Terms(NamedTuple):
     y: Array
     terms: Array
     sizes: Array  # the same for |f|
+    rounding: float  # what the rounding of the masses may add to their sum
 
 
 def _terms(law: Stationary, function: Function, chosen: list[int], order: int) -> _Terms:
@@ -44,11 +46,18 @@ def _terms(law: Stationary, function: Function, chosen: list[int], order: int) -
     masses = np.vstack(
         [weights @ heights.profile.masses, *[heights.at_zero, heights.at_top][:sides]]
     )
+    by_height = np.abs(masses).sum(axis=1) / np.abs(masses).sum()
+    masses = np.vstack([masses, heights.marginal - masses.sum(axis=0)])
     x, on_points = space.cells.quadrature(on_cells_of(space, masses, chosen), order)
     atoms = np.flatnonzero(~space.is_density & np.isin(space.phase, chosen))
     x, on_points = np.r_[x, space.level[atoms]], np.r_[on_points, masses[:, atoms].T]
     values = function(*np.broadcast_arrays(x[:, None], y))
-    return _Terms(x, y, values * on_points, np.abs(values) * on_points)
+    # Far out in X the masses are mostly rounding, but their sum over y is known to many digits.
+    # What they miss it by is put back, at heights that are only a guess.
+    missing = np.outer(on_points[:, -1], by_height)
+    on_points = on_points[:, :-1] + missing
+    rounding = np.abs((values - (values @ by_height)[:, None]) * missing).sum()
+    return _Terms(x, y, values * on_points, np.abs(values) * on_points, float(rounding))
 
 
 def _near_cut(law: Stationary, terms: _Terms, last_break: float) -> tuple[float, float]:
@@ -70,10 +79,11 @@ def _expectation(
     suspects = [
         (near_y, _GROWS.format("Y")),
         (unresolved, _NOT_SMOOTH),
+        (fine.rounding, _ROUNDING),
         (near_x, _GROWS.format("X")),
     ]
     cause = next((cause for share, cause in suspects if share > tol * size), "")
-    return Number(value, size, max(unresolved, near_y), cause)
+    return Number(value, size, max(unresolved + fine.rounding, near_y), cause)
 
 
 def expectation_on_a_mesh(law: Stationary, function: Function, chosen: list[int]) -> float:

@@ -53,12 +53,19 @@ def test_an_infinite_expectation_warns(mesh, f, buffer):
         fl.solve(COPY, mesh).expect(f)
 
 
-def test_an_expectation_reaches_beyond_the_first_cut_in_x():
-    sol = fl.solve(COPY)
+@pytest.mark.parametrize("ulps", range(4))
+def test_an_expectation_reaches_beyond_the_first_cut_in_x(ulps):
+    sol = fl.solve(fl.Model(np.multiply(T2, 1 + 2.3e-16 * ulps), [1, -1], [1, -1]))
     assert sol.mesh.nodes[-1] < 28
     with pytest.warns(fl.AccuracyWarning, match="f is not smooth"):
         excess = sol.expect(lambda x, y: np.maximum(x - 28, 0))
     assert abs(2 / 3 * math.exp(-28) / excess - 1) < 2 * sol.error < 1
+
+
+def test_an_expectation_that_is_lost_in_rounding_warns():
+    sol = fl.solve(COPY, fl.Mesh(np.linspace(0, 60, 16), 7))
+    with pytest.warns(fl.AccuracyWarning, match="lost in rounding"):
+        sol.expect(lambda x, y: np.exp(0.8 * x) / (1 + y / 100) ** 0.01)
 
 
 @pytest.mark.parametrize(
