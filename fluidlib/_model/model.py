@@ -16,7 +16,7 @@ from .._support.storage import builds, reduced
 from .arguments import as_piecewise, generators, jump_matrix, per_phase, phases_of
 from .generator import square_matrix
 from .piecewise import Piecewise
-from .tables import vector_with_labels
+from .tables import refuse_unclear_numbers, vector_with_labels
 
 
 @builds("Model")
@@ -89,8 +89,11 @@ class Model(Shown):
         while_y_full: Mapping[str, Any] | None = None,
     ) -> None:
         first, of_T = square_matrix(T.pieces[0] if isinstance(T, Piecewise) else T, "T")
+        given = {"c": c, "r": r}
         (c, of_c), (r, of_r) = vector_with_labels(c, "c"), vector_with_labels(r, "r")
         labels = phases_of(phases, {"T": of_T, "c": of_c, "r": of_r}, len(first))
+        for name, value in given.items():
+            refuse_unclear_numbers(value, name, labels)
         c, r = per_phase(c, of_c, "c", labels), per_phase(r, of_r, "r", labels)
         T_by_level = generators(T, labels)
         vars(self).update(

@@ -4,7 +4,12 @@ They are recognised by what they offer, so neither library is ever imported.
 """
 
 import math
+import re
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from fractions import Fraction
+from itertools import compress
+from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,6 +19,12 @@ from .._support.inputs import Array
 from .._support.storage import builds, reduced
 
 Labels: TypeAlias = tuple[Hashable, ...]
+
+_NO_LABEL = re.compile(r"\s*|nan|<NA>|None|Unnamed: \d+")
+_TOTAL = re.compile(r"\s*(grand |row |column )?(totals?|sums?|all)\s*:?", re.IGNORECASE)
+_RATE = re.compile(r"\s*-?[\d.]+(e[-+]?[\d.]+)?\s*", re.IGNORECASE)
+_DASH = re.compile(r"[\s\-–—−*]*")
+_OPTIONS = "sep=, decimal=, header= and index_col= that it was read with"
 
 
 @builds("Chain")
@@ -38,24 +49,22 @@ def matrix_with_labels(value: Any, name: str) -> tuple[Any, Labels | None]:
     cells, rows, columns = table
     if cells.ndim != 2:
         return cells, None
-    if cells.shape[1] == len(cells) + 1 and rows is None:  # read without index_col=0
+    has_names = cells.shape[1] > 1 and all(isinstance(as_number(c), str) for c in cells[:, 0])
+    if rows is None and (has_names or cells.shape[1] == len(cells) + 1):  # read without index_col=0
         cells, rows, columns = cells[:, 1:], _plain(cells[:, 0]), columns and columns[1:]
-    _refuse_text(cells, name)
-    if cells.shape[0] != cells.shape[1]:
-        raise ModelError(
-            f"{name} must be square, but this table has {len(cells)} rows and the columns "
-            f"{list(columns or range(cells.shape[1]))}. Keep the labels and the rates, and no "
-            "more. If it is from a file, check the sep= and decimal= it was read with."
-        )
+    _require_square(cells, rows, columns, name)
+    if rows is None and columns is not None and _are_shuffled_numbers(columns):
+        rows = _rows_by_diagonal(cells, columns, name)
     if rows is None or columns is None or (_are_positions(columns) and not _same(rows, columns)):
-        return cells, rows or columns
-    cells = cells[:, order_of(columns, rows, f"The columns of {name}", "its rows")]
+        return _rates(cells, rows or columns, name), rows or columns
+    order = order_of(columns, rows, f"The columns of {name}", "its rows", _header_hint(columns))
     # A file's header keeps "01" as text, where its first column turns it into 1.
-    headers = [columns[k] for k in order_of(columns, rows, name, name)]
+    headers = tuple(columns[k] for k in order)
     lost = any(
         str(row).strip() != str(header).strip() for row, header in zip(rows, headers, strict=True)
     )
-    return cells, tuple(headers) if lost else rows
+    labels = headers if lost else rows
+    return _rates(cells[:, order], labels, name), labels
 
 
 def vector_with_labels(value: Any, name: str) -> tuple[Any, Labels | None]:
@@ -65,12 +74,12 @@ def vector_with_labels(value: Any, name: str) -> tuple[Any, Labels | None]:
     if (table := _table(value)) is None:
         return value, None
     cells, rows, columns = table
-    if cells.ndim == 2 and cells.shape[1] == 2 and rows is None and isinstance(cells[0, 0], str):
+    if cells.ndim == 2 and cells.shape[1] == 2 and rows is None and _are_states(cells[:, 0]):
         cells, rows = cells[:, 1:], _plain(cells[:, 0])  # read without index_col=0
     if cells.ndim == 1 or cells.shape[1] == 1:
-        return cells.ravel().tolist(), rows
+        return [as_number(cell) for cell in cells.ravel()], rows
     if len(cells) == 1:
-        return cells[0].tolist(), columns
+        return [as_number(cell) for cell in cells[0]], columns
     if cells.shape[0] != cells.shape[1]:
         raise ModelError(
             f"{name} is a table with the columns {list(columns or range(cells.shape[1]))}. "
@@ -79,8 +88,21 @@ def vector_with_labels(value: Any, name: str) -> tuple[Any, Labels | None]:
     return matrix_with_labels(value, name)
 
 
+def refuse_unclear_numbers(value: Any, name: str, labels: Labels) -> None:
+    """A table's column whose rows count from 0 may be by position, or by those numbers."""
+    is_column = getattr(value, "name", None) is not None or hasattr(value, "columns")
+    if not is_column or (table := _table(value)) is None or table[0].size != len(table[0]):
+        return
+    if table[1] is None and _are_shuffled_numbers(labels):
+        raise ModelError(
+            f"The rows of {name} count from 0 and the phases are {list(labels)}, so it is unclear "
+            f"whether {name} goes by those numbers or by position. Pass {name}.to_dict() for the "
+            f"first, or {name}.tolist() for the second."
+        )
+
+
 def order_of(
-    labels: Sequence[Hashable], wanted: Sequence[Hashable], what: str, of: str
+    labels: Sequence[Hashable], wanted: Sequence[Hashable], what: str, of: str, hint: str = ""
 ) -> list[int]:
     """For each wanted label, where it is among the labels."""
     for key in (_as_it_is, _as_read):
@@ -95,7 +117,7 @@ def order_of(
     found = "; ".join(f"{kind}: {names}" for kind, names in problems.items() if names)
     raise ModelError(
         f"{what} do not match {of} ({found or 'some are repeated'}). Rename them, or pass plain "
-        "lists to go by position."
+        f"lists to go by position.{hint}"
     )
 
 
@@ -123,11 +145,29 @@ def _plain(labels: Any) -> Labels:
     return tuple(label.item() if isinstance(label, np.generic) else label for label in labels)
 
 
+def _are_shuffled_numbers(labels: Labels) -> bool:
+    """Whether they are the numbers that pandas gives to rows, but in another order."""
+    positions = tuple(range(len(labels)))
+    is_plain = all(str(label).strip() in map(str, positions) for label in labels)
+    return is_plain and _same(labels, positions) and tuple(map(_as_read, labels)) != positions
+
+
+def _are_states(column: Array) -> bool:
+    """Whether a first column holds names or the numbers of states, and no rates."""
+    if isinstance(column[0], str) and "/" not in column[0]:
+        return True
+    count = len(column)
+    return count > 2 and set(column.tolist()) in (set(range(count)), set(range(1, count + 1)))
+
+
 def _own_labels(index: Any) -> Labels | None:
-    """The numbers that pandas gives to rows without labels are not labels."""
+    """The numbers that pandas gives to rows without labels are not labels.
+
+    pandas 3 also makes a RangeIndex of a column of a file, which then has that column's name.
+    """
     labels = _plain(index)
-    is_default = type(index).__name__ == "RangeIndex" and labels == tuple(range(len(labels)))
-    return None if is_default else labels
+    is_range = type(index).__name__ == "RangeIndex" and index.name is None
+    return None if is_range and labels == tuple(range(len(labels))) else labels
 
 
 def _table(value: Any) -> tuple[Array, Labels | None, Labels | None] | None:
@@ -141,21 +181,88 @@ def _table(value: Any) -> tuple[Array, Labels | None, Labels | None] | None:
     rows = _own_labels(value.index)
     if cells.ndim == 1:
         return cells, rows, None
-    # Spreadsheets often come with empty rows and columns after the table.
-    filled = value.notna().to_numpy()
-    height, width = (1 + np.flatnonzero(filled.any(axis=k)).max(initial=0) for k in (1, 0))
-    columns = _own_labels(value.columns)
-    return cells[:height, :width], rows and rows[:height], columns and columns[:width]
+    # Spreadsheets often come with empty rows and columns, which have no labels either.
+    filled, columns = value.notna().to_numpy(), _own_labels(value.columns)
+    in_rows, in_columns = _is_used(filled.any(axis=1), rows), _is_used(filled.any(axis=0), columns)
+    rows = rows and tuple(map(_whole, compress(rows, in_rows))) if not in_rows.all() else rows
+    return cells[in_rows][:, in_columns], rows, columns and tuple(compress(columns, in_columns))
 
 
-def _refuse_text(cells: Array, name: str) -> None:
-    for (row, column), cell in np.ndenumerate(cells):
-        if isinstance(cell, str):
+def _is_used(is_filled: Array, labels: Labels | None) -> Array:
+    if labels is None:
+        return is_filled
+    return is_filled | [not _NO_LABEL.fullmatch(str(label)) for label in labels]
+
+
+def _whole(label: Hashable) -> Hashable:
+    """A blank among the numbers of states makes floats of them."""
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def _require_square(cells: Array, rows: Labels | None, columns: Labels | None, name: str) -> None:
+    is_square = cells.shape[0] == cells.shape[1]
+    for label in (*(rows or ())[-1:], *(columns or ())[-1:]):
+        if _TOTAL.fullmatch(str(label)) and (not is_square or _ends_in_sums(cells)):
+            raise ModelError(f"{name} has totals under {label!r}. Drop them, and keep the rates.")
+    if not is_square:
+        raise ModelError(
+            f"{name} must be square, but this table has {len(cells)} rows and the columns "
+            f"{list(columns or range(cells.shape[1]))}. Keep the labels and the rates, and no "
+            "more, such as totals."
+            + (_header_hint(columns) or f" If it is from a file, check the {_OPTIONS}.")
+        )
+
+
+def _ends_in_sums(cells: Array) -> bool:
+    numbers = _numbers(cells[:-1])
+    return bool(np.allclose(np.nansum(numbers[:, :-1], axis=1), numbers[:, -1], rtol=1e-2))
+
+
+def _header_hint(columns: Labels | None) -> str:
+    if columns and all(isinstance(c, str) and _RATE.fullmatch(c) for c in columns[-2:]):
+        return " If the file has no header, its first row was taken for one: pass header=None."
+    return ""
+
+
+def _rows_by_diagonal(cells: Array, columns: Labels, name: str) -> Labels | None:
+    """Rows that count from 0 may be those states, or follow the columns. The diagonal tells."""
+    positions, numbers = tuple(range(len(cells))), _numbers(cells)
+    by_number = numbers[:, order_of(columns, positions, name, name)]
+    follow, are_states = (not (np.diag(own) > 0).any() for own in (numbers, by_number))
+    if follow == are_states:
+        raise ModelError(
+            f"The rows of {name} count from 0 and its columns are {list(columns)}, so it is "
+            "unclear which row is which state. Give the rows labels, or a name with rename_axis."
+        )
+    return positions if are_states else None
+
+
+def as_number(cell: Any) -> Any:
+    """Text such as "1/2" as its number. Anything else stays as it is."""
+    if isinstance(cell, str):
+        with suppress(ValueError, ZeroDivisionError):
+            return float(Fraction(cell.replace("\N{MINUS SIGN}", "-").strip()))
+    return cell
+
+
+def _numbers(cells: Array) -> Array:
+    """With NaN for what is no number."""
+    read = [as_number(cell) for cell in cells.ravel()]
+    return np.reshape([v if isinstance(v, Real) else math.nan for v in read], cells.shape) * 1.0
+
+
+def _rates(cells: Array, labels: Labels | None, name: str) -> Array:
+    """The cells with their text read as numbers. A dash on the diagonal is a blank."""
+    rates, names = cells.copy(), labels or range(len(cells))
+    for (i, j), cell in np.ndenumerate(cells):
+        rates[i, j] = math.nan if i == j and _DASH.fullmatch(str(cell)) else as_number(cell)
+        if isinstance(rates[i, j], str):
             raise ModelError(
-                f"{name} has the text {cell!r} in row {row}, column {column}, where a rate "
-                "belongs. If it is from a file, check the sep=, decimal=, header= and index_col= "
-                "it was read with."
+                f"{name} has the text {cell!r} from {names[i]!r} to {names[j]!r}, where a rate "
+                f"belongs. Write a number, and 0 for no jump. If it is from a file, check the "
+                f"{_OPTIONS}."
             )
+    return rates
 
 
 def _from_dict(rates: Mapping[Hashable, Any], name: str) -> tuple[Array, Labels]:

@@ -152,3 +152,63 @@ def test_sympy_and_a_capacity_of_none():
 def test_at_capacity_without_a_capacity():
     with pytest.warns(UserWarning, match="at_capacity has no effect.*capacity="):
         fl.Model(T, C, [fl.Piecewise([], [1], at_capacity=2), -1, -1])
+
+
+def read(text, index_col=0, **options):
+    return pd.read_csv(io.StringIO(text), index_col=index_col, **options)
+
+
+def test_numbered_states_keep_their_labels():
+    model = fl.Model(read("up,1,0\n1,-1,1\n0,3,-3"), read("up,c\n0,-2\n1,1").c, [1, -1])
+    assert (model.phases, model.c) == ((1, 0), (1, -2))
+    three = read("s,2,0,1\n2,-1,1,0\n0,0,-1,1\n1,1,0,-1")
+    assert fl.Model(three, read("s,c\n0,5\n1,6\n2,7", None), [1, 2, 3]).c == (7, 5, 6)
+
+
+@pytest.mark.parametrize("index_col", [0, None])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "up,1,0\n0,3,0\n1,0,1",
+        ",1,0\n0,3,0\n1,0,1",
+        "s,0,1\n0,-6/2,3\n1,2/2,-1",
+        "s,0,1\n0,-3,3\n,,\n1,1,-1",
+        "s,0,1\n0,-,3\n1,1,–",
+        "s,1,0\n0,3, - \n1,-,1",
+    ],
+)
+def test_tables_as_people_type_them(text, index_col):
+    chain = fl.chains.generator(read(text, index_col))
+    assert [int(label) for label in chain.phases] == [0, 1]
+    assert chain.T.tolist() == [[-3, 3], [1, -1]]
+
+
+def test_numbered_columns_with_rows_in_their_order():
+    chain = fl.chains.generator(read("1,0\n0,1\n3,0", None))
+    assert chain.phases == ("1", "0") and chain.T.tolist() == [[-1, 1], [3, -3]]
+
+
+@pytest.mark.parametrize("index_col", [0, None])
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("s,a,b\na,-1,1\nb,2,-2\nTotal,1,-1", "totals"),
+        ("s,a,b,Sum\na,0,1,1\nb,2,0,2\nSum,2,1,3", "totals under 'Sum'"),
+        ("-1,1\n2,-2", "header=None"),
+        ("a,-1,1\nb,2,-2", "header=None"),
+        ("-2,1,1\n1,-2,1\n1,1,-2", "header=None"),
+        ("s,a,b\na,-1,1\nb,two,-2", "'two' from 'b' to 'a'"),
+        ("s,a,b\na,-1,-\nb,2,-2", "'-' from 'a' to 'b'.*0 for no jump"),
+    ],
+)
+def test_a_table_that_cannot_be_read_names_the_real_cause(text, cause, index_col):
+    with pytest.raises(fl.ModelError, match=cause):
+        fl.chains.generator(read(text, index_col))
+
+
+def test_rows_that_may_be_states_or_positions_are_refused():
+    numbered = pd.DataFrame([[-1, 1], [3, -3]], [1, 0], [1, 0])
+    with pytest.raises(fl.ModelError, match=r"unclear.*c.to_dict\(\)"):
+        fl.Model(numbered, pd.DataFrame({"c": [-2, 1]}).c, [1, -1])
+    with pytest.raises(fl.ModelError, match="unclear which row is which state"):
+        fl.chains.generator(pd.DataFrame([[1, 2], [3, 4]], columns=[1, 0]))
