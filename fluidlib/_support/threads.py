@@ -38,14 +38,14 @@ class _OneThread(ContextDecorator):
         with self._lock:
             self._threads_inside += 1
             if any((pool.get_num_threads() or 1) > 1 for pool in _blas().lib_controllers):
-                self._own.limit = _blas().limit(limits=1)
+                self._own.limit = _blas().limit(limits=1).__enter__()
 
     def _release(self) -> None:
         with self._lock:
             self._threads_inside -= 1
             limit, self._own.limit = self._own.limit, None
             if limit is not None:
-                limit.restore_original_limits()
+                limit.__exit__(None, None, None)  # nothing else gives up the control of OpenBLAS
 
     def __enter__(self) -> None:
         self._own.depth += 1

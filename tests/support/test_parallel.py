@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 
@@ -69,3 +71,17 @@ def test_only_large_products_outside_a_worker_get_the_threads_back():
             assert set(counts()) <= {1}
     with threads.one_thread.strictly(), threads.one_thread.lifted(1000):
         assert set(counts()) <= {1}
+
+
+def test_another_thread_can_set_a_limit_after_a_solve():
+    code = """
+import threading, fluidlib as fl, threadpoolctl as pools
+
+def limited():
+    with pools.threadpool_limits(1):
+        print({pool["num_threads"] for pool in pools.threadpool_info()} <= {1})
+
+fl.solve(fl.models.tandem())
+threading.Thread(target=limited).start()
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"
