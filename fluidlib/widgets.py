@@ -7,6 +7,7 @@ from html import escape
 from typing import Any
 
 import ipywidgets
+import numpy as np
 from matplotlib.figure import Figure
 
 from . import models, simulate
@@ -109,7 +110,7 @@ class Explorer(Panel):
             name = f"fl.models.{name}"
         elif not name.isidentifier():
             name = "build"
-        arguments = ", ".join(f"{key}={value!r}" for key, value in self._arguments().items())
+        arguments = ", ".join(f"{k}={_as_code(value)}" for k, value in self._arguments().items())
         tol, budget = (self.settings[key].value for key in ("tol", "max_unknowns"))
         lines = [
             "import fluidlib as fl",
@@ -156,6 +157,17 @@ class Explorer(Panel):
             }
         overview(sol, runs, figure)
         return facts
+
+
+def _as_code(value: Any) -> str:
+    """Like repr, but it runs with no imports: also for infinity, and for NumPy's types."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        inner = ", ".join(map(_as_code, value))
+        return f"[{inner}]" if isinstance(value, list) else f"({inner}{',' * (len(value) == 1)})"
+    is_special = isinstance(value, float) and not math.isfinite(value)
+    return f'float("{value}")' if is_special else repr(value)
 
 
 def _scalars(build: Callable[..., Model]) -> dict[str, Any]:

@@ -230,3 +230,10 @@ def test_close_releases_every_widget():
     before = alive()
     fl.widgets.Explorer(fl.models.tandem, tol=1e-2).close()
     assert alive() == before
+
+
+def test_the_explorers_code_runs_for_infinity_and_numpy_numbers():
+    choices = {"capacity": [np.inf, 2], "mu2": list(np.array([1.4, 1.5]))}
+    explorer, namespace = fl.widgets.Explorer(fl.models.tandem, choices), {}
+    exec(explorer.code, namespace)
+    assert namespace["sol"].y.mean() == pytest.approx(1, rel=1e-3)
