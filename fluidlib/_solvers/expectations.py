@@ -78,8 +78,7 @@ def _expectation(
     near_x, near_y = _near_cut(law, fine, last_break)
     suspects = [
         (near_y, _GROWS.format("Y")),
-        (unresolved, _NOT_SMOOTH),
-        (fine.rounding, _ROUNDING),
+        (unresolved + fine.rounding, _NOT_SMOOTH if unresolved > fine.rounding else _ROUNDING),
         (near_x, _GROWS.format("X")),
     ]
     cause = next((cause for share, cause in suspects if share > tol * size), "")

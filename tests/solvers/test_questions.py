@@ -65,7 +65,7 @@ def test_an_expectation_reaches_beyond_the_first_cut_in_x(ulps):
 def test_an_expectation_that_is_lost_in_rounding_warns():
     sol = fl.solve(COPY, fl.Mesh(np.linspace(0, 60, 16), 7))
     with pytest.warns(fl.AccuracyWarning, match="lost in rounding"):
-        sol.expect(lambda x, y: np.exp(0.8 * x) / (1 + y / 100) ** 0.01)
+        sol.expect(lambda x, y: x**10 * (x > 40) * y)
 
 
 @pytest.mark.parametrize(
@@ -203,3 +203,9 @@ def test_the_law_of_a_time_has_no_steps_from_the_first_flight():
     times, runs = [1.9, 2, 2.1], fl.simulate.first_return(model, 1, 0, y=1, n=200_000, rng=1)
     law = fl.first_return(model, 1, 0, y=1, tol=1e-5).time
     assert law.cdf(times) == approx(runs.time_law.cdf(times), abs=4e-3)
+
+
+def test_a_real_transform_after_a_complex_one():
+    time = fl.first_return(COPY, 0, 0).time
+    both = time.lst([0.1, 1j])
+    assert time.lst(0.1) == approx(both[0].real) and np.isrealobj(time.lst(0.1))
