@@ -1,5 +1,8 @@
 """Parameter studies."""
 
+import math
+import operator
+import sys
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
@@ -9,12 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.errors import ModelError, UnstableError, collect_warnings, warn
+from .._support.errors import ModelError, UnstableError, collect_warnings, require_memory, warn
 from .._support.inputs import Array, count, real_array
 from .._support.parallel import WINDOW, finished
-from .._support.progress import is_wanted
+from .._support.progress import in_notebook, is_wanted
 from .._support.showing import Shown
 from .._support.storage import builds, reduced
+
+_PER_POINT = 150  # floats: what its parameters and its outcome take as Python objects
 
 
 class _Outcome(NamedTuple):
@@ -170,8 +175,10 @@ def sweep(
     """
     if not callable(measure) or not isinstance(grid, Mapping) or not grid:
         raise ModelError("Call sweep with a function and a dict, as in sweep(f, {'a': [1, 2]}).")
-    axes = {name: _axis(name, values) for name, values in grid.items()}
-    lists = {name: axis.tolist() for name, axis in axes.items()}
+    size = math.prod(operator.length_hint(v, 1) for v in grid.values() if not isinstance(v, str))
+    require_memory(_PER_POINT * size, f"A sweep of {size:,} points", "Use a coarser grid")
+    lists = {name: _listed(name, values) for name, values in grid.items()}
+    axes = {name: _axis(values) for name, values in lists.items()}
     points = [
         {name: lists[name][k] for name, k in zip(lists, index, strict=True)}
         for index in np.ndindex(*map(len, lists.values()))
@@ -216,10 +223,15 @@ def _outcomes(
     return [done.get(k, _Outcome({}, "skipped", cause)) for k in range(len(points))]
 
 
-def _axis(name: str, values: Any) -> Array:
+def _listed(name: str, values: Any) -> list[Any]:
+    """The values as the measure gets them: an integer stays one, even among floats."""
     listed = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
     if not listed:
         raise ModelError(f"The parameter {name!r} has no values. Give at least one.")
+    return [v.item() if isinstance(v, np.number) else v for v in listed]
+
+
+def _axis(listed: list[Any]) -> Array:
     if all(isinstance(v, int | float | np.number) for v in listed):
         return np.array(listed)
     return np.fromiter(listed, dtype=object)
@@ -228,4 +240,5 @@ def _axis(name: str, values: Any) -> Array:
 def _progress_bar(items: Any, total: int) -> Any:
     from tqdm.auto import tqdm  # In a notebook, this import loads ipywidgets.
 
-    return tqdm(items, total=total, unit="point")
+    is_a_log = not in_notebook() and not sys.stderr.isatty()  # where a bar cannot be redrawn
+    return tqdm(items, total=total, unit="point", disable=is_a_log)

@@ -97,8 +97,10 @@ def require_memory(
 ) -> None:
     """Refuse a task that would hold `floats` double-precision numbers, if that is too many."""
     if 8 * floats > MEMORY_LIMIT:
+        gigabytes = 8 * min(floats, 1e300) / 1e9
+        size = f"{gigabytes:,.1f}" if gigabytes < 1e9 else f"{gigabytes:.0e}"
         raise TooLargeError(
-            f"{what} needs about {8 * floats / 1e9:,.1f} GB of memory, above the limit of "
+            f"{what} needs about {size} GB of memory, above the limit of "
             f"{MEMORY_LIMIT / 1e9:g} GB. {remedy}."
         )
 

@@ -55,6 +55,8 @@ def finished(
     if executor is None:
         yield from ((k, partial(function, argument)) for k, argument in enumerate(arguments))
         return
+    if hasattr(executor, "get_executor"):  # Dask's client, whose own futures are of another kind
+        executor = executor.get_executor()
     if not hasattr(executor, "submit"):
         raise ModelError(f"executor must be a concurrent.futures.Executor; got {executor!r:.60}.")
     out: dict[Future[Result], int] = {}

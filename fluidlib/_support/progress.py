@@ -9,14 +9,20 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from .errors import caller_level, is_collecting
+from .errors import TooLargeError, caller_level, is_collecting
 
 DELAY = 2.0  # seconds
 _REFRESH = 0.5
 _SLOW = 120.0  # seconds; a step that will take longer says so before it starts
+_ENDLESS = 7 * 86400.0  # seconds; a step that would take longer is refused
 _SWITCH = "FLUIDLIB_PROGRESS"
 
 _status: ContextVar[list[str] | None] = ContextVar("status", default=None)
+
+
+def in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
 
 
 def is_wanted(progress: bool) -> bool:
@@ -58,12 +64,13 @@ def working(title: str, progress: bool = True) -> Iterator[None]:
 
 def _line() -> Callable[[str], None]:
     """A function that replaces the text of one line. In Jupyter an empty text leaves no output."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    if hasattr(shell, "kernel"):
+    if in_notebook():
         handle = sys.modules["IPython.display"].display(
             {"text/plain": ""}, raw=True, display_id=True
         )
         return lambda text: handle.update({"text/plain": text} if text else {}, raw=True)
+    if not sys.stderr.isatty():
+        return _log()
     width = 0
 
     def write(text: str) -> None:
@@ -74,7 +81,24 @@ def _line() -> Callable[[str], None]:
     return write
 
 
+def _log() -> Callable[[str], None]:
+    """A file cannot be overwritten, so it gets a line for each new step."""
+    last = ""
+
+    def write(text: str) -> None:
+        nonlocal last
+        if (step := text.rpartition(" (")[0]) and step != last:
+            print(text, file=sys.stderr, flush=True)
+        last = step
+
+    return write
+
+
 def announce_if_slow(seconds: float, what: str, remedy: str) -> None:
+    """`seconds` is an estimate from the size of the task, for one ordinary core."""
+    if seconds > _ENDLESS:
+        days = f"{seconds / 86400:,.0f}"
+        raise TooLargeError(f"{what} would take about {days} days. To be quicker, {remedy}.")
     if seconds > _SLOW:
         message = f"{what} will take about {seconds / 60:.0f} minutes. To be quicker, {remedy}."
         warnings.warn(message, RuntimeWarning, stacklevel=caller_level())

@@ -192,3 +192,15 @@ def test_a_measure_that_returns_a_series():
     assert list(study.to_dataframe()) == ["k", "same", "twice", "status", "reason"]
     with pytest.raises(KeyError):
         study["thrice"]
+
+
+def test_integers_stay_integers_beside_infinity():
+    study = fl.sweep(lambda n: isinstance(n, int), {"n": [1, np.int64(2), np.inf]}, progress=False)
+    assert study.values.tolist() == [1, 1, 0] and study.axes["n"].tolist() == [1, 2, np.inf]
+
+
+def test_a_dask_client_serves_as_an_executor():
+    distributed = pytest.importorskip("distributed")
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
+        study = fl.sweep(lambda k: 2 * k, {"k": [1, 2]}, executor=client, progress=False)
+    assert study.values.tolist() == [2, 4]

@@ -1,3 +1,4 @@
+import sys
 import threading
 
 import pytest
@@ -22,12 +23,21 @@ def shown(monkeypatch):
     return event
 
 
-def test_a_slow_call_shows_a_line_and_wipes_it(shown, capsys):
+def test_a_slow_call_shows_a_line_and_wipes_it(shown, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     with progress.working("Solving"):
         progress.report("mesh 3")
         assert shown.wait(30)
     text = capsys.readouterr().err
     assert "Solving: " in text and not text.split("\r")[-2].strip()
+
+
+def test_a_log_gets_whole_lines(shown, capsys):
+    with progress.working("Solving"):
+        assert shown.wait(30)
+    fl.sweep(lambda k: k, {"k": [1, 2]})
+    text = capsys.readouterr().err
+    assert text.startswith("Solving: ") and text.endswith(" s)\n") and "\r" not in text
 
 
 def test_progress_can_be_switched_off(shown, monkeypatch):
@@ -54,6 +64,6 @@ def test_progress_leaves_nothing_in_a_notebook(tmp_path, monkeypatch):
 
 
 def test_a_very_slow_problem_says_so_first(monkeypatch):
-    monkeypatch.setattr(psi, "MULTIPLY_ADDS", 1.0)
+    monkeypatch.setattr(psi, "MULTIPLY_ADDS", 1e3)
     with pytest.raises(RuntimeWarning, match=r"will take about \d+ minutes.*fewer phases"):
         fl.solve(fl.models.bandwidth_sharing())
