@@ -1,6 +1,7 @@
 """Helpers that build the generator T, with labels. Pass what they return to `Model` as T."""
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -58,12 +59,12 @@ def product(*chains: Any) -> Chain:
     """
     if not chains:
         raise ModelError("product needs at least one chain, as in product(first, second).")
+    given = [square_matrix(chain, f"Chain {k}") for k, chain in enumerate(chains)]
+    size = math.prod(len(matrix) for matrix, _ in given)
+    require_memory(6 * size**2, f"A chain of {size:,} phases", "Use fewer or smaller chains")
     T, labels = np.zeros((1, 1)), []
-    for k, chain in enumerate(chains):
-        matrix, own = square_matrix(chain, f"Chain {k}")
+    for k, (matrix, own) in enumerate(given):
         labels.append(checked_labels(own, len(matrix)))
-        size = len(T) * len(matrix)
-        require_memory(6 * size**2, f"A chain of {size:,} phases", "Use fewer or smaller chains")
         matrix = checked_generator(matrix, labels[-1], f"Chain {k}")
         T = np.kron(T, np.eye(len(matrix))) + np.kron(np.eye(len(T)), matrix)
     return Chain(T, tuple(itertools.product(*labels)))

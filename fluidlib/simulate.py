@@ -121,6 +121,8 @@ def first_return(
     if horizon is None:
         horizon = horizons.for_return(horizons.time_scales(model, problem), drift, start[1])
     horizon = positive(horizon, "horizon")
+    life = horizons.life(model, problem, start[1], horizon)
+    horizons.require_time(model, n, _RETURNS_BATCH, life)
     run = partial(_run_batch, model, start[0], partial(_returns, start, horizon))
     time, level, last_phase, returned = _in_batches(run, n, _RETURNS_BATCH, rng, executor)
     pending = horizons.pending_returns(time, returned, horizon, drift)
@@ -220,6 +222,7 @@ def stationary(
     if positive(burn_in, "burn_in", or_zero=True) >= 1:
         raise ModelError(f"burn_in is a share of the horizon, so keep it below 1; got {burn_in:g}.")
     times = positive(horizon, "horizon") * np.linspace(burn_in, 1, samples + 1)[1:]
+    horizons.require_time(model, n, _AVERAGES_BATCH, times[-1])
     run = partial(
         _run_batch,
         model,
@@ -272,6 +275,7 @@ def path(
     require_memory(
         100 * horizon * np.abs(every_generator(model)).max(), "This path", "Use a shorter horizon"
     )
+    horizons.require_time(model, 1, 1, horizon)
 
     def batch(tables: Dynamics, n: int, rng: np.random.Generator) -> tuple[Array, ...]:
         points = list(

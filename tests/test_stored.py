@@ -59,3 +59,11 @@ def test_results_are_stored_small_and_whole():
 def test_a_later_format_is_refused():
     with pytest.raises(fl.ModelError, match="later fluidlib.*Upgrade"):
         fl.restore(99, "Model", {})
+
+
+@pytest.mark.parametrize("name", ["model", "solution", "first_exit", "random_start", "mesh"])
+def test_a_part_that_is_not_known_is_refused(name):
+    thing = pickle.loads((FOLDERS[0].parent / "5694f48" / f"{name}.pkl").read_bytes())
+    _, (version, kind, state) = thing.__reduce__()
+    with pytest.raises(fl.ModelError, match="colour.*later fluidlib.*Upgrade"):
+        fl.restore(version, kind, state | {"colour": 1})

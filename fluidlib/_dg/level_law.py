@@ -148,6 +148,6 @@ def level_law(space: Space, masses: Array, extra: Iterable[tuple[float, Array]] 
     )
 
 
-@builds("law on a mesh")
+@builds("law on a mesh", "phases mesh masses atoms capacity")
 def _restored(**state: Any) -> Distribution:
     return Distribution(Reader(LevelLaw(**state)), lambda: ("law on a mesh", state))

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.errors import ModelError
+from .._support.errors import ModelError, collect_warnings, warn
 from .._support.inputs import PhaseChoice, count, phase_indices, real_array
 from .._support.showing import Shown, draw
 from .._support.storage import Record, builds, reduced
@@ -14,6 +16,9 @@ from .reader import Reader
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_HIGHEST_MOMENT = 1000
+_PER_QUANTILE = 25  # times the work of one probability
 
 
 class Distribution(Shown):
@@ -33,12 +38,14 @@ class Distribution(Shown):
     def _evaluate(self, v: ArrayLike, phase: PhaseChoice, kind: str) -> Any:
         chosen = phase_indices(self._reader.measure.phases, phase)
         points = real_array(v, "The argument", finite=False)
+        self._reader.require_room(points.size)
         return self._reader.values(kind, points.ravel(), chosen).reshape(points.shape)[()]
 
     def _quantiles(self, q: ArrayLike, from_above: bool) -> Any:
         shares = real_array(q, "q", finite=False)
         if ((shares < 0) | (shares > 1)).any():
             raise ModelError("q must be a probability, between 0 and 1.")
+        self._reader.require_room(shares.size, _PER_QUANTILE)
         return self._reader.quantiles(shares.ravel(), from_above).reshape(shares.shape)[()]
 
     def cdf(self, v: ArrayLike, phase: PhaseChoice = None) -> Any:
@@ -70,7 +77,7 @@ class Distribution(Shown):
 
     def var(self) -> float:
         """The variance, under the same condition as the mean."""
-        return max(self._reader.variance(), 0.0)
+        return max(self._in_range(self._reader.variance, "The variance"), 0.0)
 
     def std(self) -> float:
         """The standard deviation."""
@@ -88,7 +95,21 @@ class Distribution(Shown):
 
     def moment(self, k: int) -> float:
         """E[value^k], under the same condition as the mean."""
-        return self._reader.moment(count(k, "k", 0))
+        if (order := count(k, "k", 0)) > _HIGHEST_MOMENT:
+            raise ModelError(f"k = {order:,} is too high. Moments go up to {_HIGHEST_MOMENT}.")
+        return self._in_range(partial(self._reader.moment, order), f"The moment of order {order}")
+
+    def _in_range(self, moment: Callable[[], float], name: str) -> float:
+        with collect_warnings() as messages, np.errstate(all="ignore"):
+            value = moment()
+        if not math.isfinite(value) and self._reader.measure.mass > 0:
+            raise ModelError(
+                f"{name} overflows double precision. Use a lower order, or a larger unit for "
+                f"{self._reader.measure.name}."
+            )
+        for message in messages:
+            warn(message)
+        return value
 
     def given(self, phase: PhaseChoice = None) -> "Distribution":
         """The conditional law, given that the phase is this one, or one of these.

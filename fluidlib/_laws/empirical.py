@@ -111,7 +111,7 @@ def cut_paths(pending: int, paths: int) -> str:
     )
 
 
-@builds("empirical law")
+@builds("empirical law", "name phases values phase draws")
 def empirical_distribution(
     pending: int = 0, horizon: float | None = None, capacity: float | None = None, **sample: Any
 ) -> Distribution:

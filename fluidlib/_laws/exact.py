@@ -8,10 +8,11 @@ import numpy as np
 from .._model.model import Model, every_generator, has_feedback, x_alone, x_rates
 from .._model.regimes import Partition, declared_breaks, gauss_rule, merged
 from .._support.chains import closed_classes, stationary_vector
-from .._support.errors import ConvergenceError, ModelError, UnstableError
+from .._support.errors import ConvergenceError, ModelError, UnstableError, require_memory
 from .._support.exponential import Exponential
 from .._support.inputs import Array
 from .._support.linalg import Factors, norm
+from .._support.progress import announce_if_slow
 from .._support.storage import builds
 from .distribution import Distribution
 from .measure import Measure
@@ -21,6 +22,17 @@ from .slab import Slab, returns
 ZERO_DRIFT = 1e-12  # of the mean speed
 NEVER = 70  # decay lengths beyond the last break: X gets there with probability e^-70
 _GROWTH = 1.25  # of the intervals of a quadrature, away from a break
+_ELIMINATION, _LAYER = 1e-9, 4e-9  # seconds, for each cube of the states and of the phases
+SMALLER_MODEL = "Use fewer phases or breaks"
+
+
+def require_room_for_layers(model: Model, nodes: int) -> None:
+    """Refuse a model whose chain of visits to the nodes is too large, or say that it is slow."""
+    phases = len(model.phases)
+    what = f"X with {phases:,} phases and {nodes - 2:,} breaks"
+    require_memory(6 * (nodes * phases) ** 2 + 30 * nodes * phases**2, what, SMALLER_MODEL)
+    seconds = _ELIMINATION * (nodes * phases) ** 3 + _LAYER * nodes * phases**3
+    announce_if_slow(seconds, what, SMALLER_MODEL.lower())
 
 
 def phase_shares(T: Array) -> Array:
@@ -115,6 +127,7 @@ class ExactLaw(Measure):
 
     def __init__(self, model: Model, start: float = 0.0) -> None:
         breaks = merged([*declared_breaks(x_rates(model), model.capacity), start], model.capacity)
+        require_room_for_layers(model, breaks.size + 2)
         self._partition = partition = Partition(model, np.r_[0, breaks, model.capacity])
         nodes, (floor, ceiling) = partition.nodes, partition.span(start)
         self.ceiling, self.phases = float(nodes[ceiling]), model.phases

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .._support.errors import warn
+from .._support.errors import require_memory, warn
 from .._support.inputs import Array
+from .._support.progress import announce_if_slow
 from .conditional import Conditional
 from .measure import WHOLE, Measure
 
 VISIBLE = 1e-3  # of the height of a plot
+_CHECKING = 45  # floats that are kept for each point while meshes are compared
+_POINT = 3e-7  # seconds for each point and unknown
 _EARLY = 0.1  # of the mass of a time: its lower tail
 
 
@@ -23,6 +26,10 @@ class Reader:
     def values(self, kind: str, points: Array, chosen: list[int]) -> Array:
         """The "cdf", "sf" or "pdf" at a flat array of points, summed over the chosen phases."""
         return self.checked(kind, self.measure.summed(points, kind, chosen))
+
+    def require_room(self, points: int, repeats: int = 1) -> None:
+        """Refuse a query at too many points, or say that it will be slow."""
+        require_room_for_points(points, len(self.measure.phases), repeats=repeats)
 
     def curve(self, kind: str, points: Array, chosen: list[int]) -> Array:
         """The same, but only as accurate as the eye can see."""
@@ -60,6 +67,13 @@ class Reader:
         tail = share * (measure.mass - measure.atom_at(0).sum())
         value = measure.first_below(np.array([tail]))[0] if tail > 1e-12 else 0
         return float(value) or measure.scale
+
+
+def require_room_for_points(points: int, phases: int, unknowns: int = 0, repeats: int = 1) -> None:
+    """`unknowns` is the size of the first of several meshes, if the query is checked on them."""
+    what, remedy = f"A query at {points:,} points", "Ask at fewer points, and interpolate"
+    require_memory(points * (6 + 2 * phases + _CHECKING * bool(unknowns)), what, remedy)
+    announce_if_slow(points * repeats * _POINT * (phases + unknowns), what, remedy.lower())
 
 
 def is_early(measure: Measure, q: Array, from_above: bool) -> Array:

@@ -47,11 +47,13 @@ def checked_labels(phases: Iterable[Hashable] | None, size: int) -> tuple[Hashab
     labels = tuple(p.item() if isinstance(p, np.generic) else p for p in phases)
     if len(labels) != size:
         raise ModelError(f"T has {size} rows but phases has {len(labels)} labels. Give one a row.")
-    for k, label in enumerate(labels):
+    seen = set()
+    for label in labels:
         if label is None or not isinstance(label, Hashable):
             raise ModelError(f"{label!r} cannot label a phase. Use text, a number or a tuple.")
-        if label in labels[:k]:
+        if label in seen:
             raise ModelError(f"The phase label {label!r} is repeated. Give distinct labels.")
+        seen.add(label)
     return labels
 
 

@@ -106,7 +106,7 @@ class Piecewise:
         return reduced(("Piecewise", {"breaks": self.breaks, "pieces": pieces, **ends}))
 
 
-@builds("Piecewise")
+@builds("Piecewise", "breaks at_zero at_capacity")
 def _restored(pieces: list[Any], **others: Any) -> Piecewise:
     try:
         loaded = [cloudpickle.loads(p) if isinstance(p, bytes) else p for p in pieces]

@@ -12,6 +12,7 @@ from .._laws.problem import Problem
 from .._model.model import Model, every_generator
 from .._support.errors import warn
 from .._support.inputs import Array
+from .._support.progress import announce_if_slow
 from .samples import average
 
 # Default horizons are so many of the slowest time scale, within these numbers of jumps.
@@ -19,6 +20,7 @@ _STATIONARY = 30, (1e4, 5e4)
 _CERTAIN_RETURN = 1000, (1e4, 2e5)  # paths stop as they return, so a long horizon costs little
 _DOUBTFUL_RETURN = 20, (1e3, 2e4)
 _WITHOUT_JUMPS = 1e4
+_STEP, _EVENT = 6e-5, 6e-8  # seconds: for one step of a batch, and for each path in it
 _FALSE_ALARMS = 1e-5  # for each test of a bias
 
 
@@ -69,6 +71,29 @@ def for_stationary(scales: Scales) -> float:
 def for_return(scales: Scales, drift: float, y: float) -> float:
     descent = y / abs(drift) if drift and not math.isnan(drift) else 0.0
     return scales.horizon(*(_CERTAIN_RETURN if drift < 0 else _DOUBTFUL_RETURN), descent)
+
+
+def life(model: Model, problem: Problem | None, y: float, horizon: float) -> float:
+    """Roughly, and on the low side, how long a path runs on average before it returns."""
+    if problem is None or not problem.speed:
+        return 0.0
+    if problem.drift <= 0:
+        return min(horizon, y / (-problem.drift or problem.speed))
+    # Against its drift, a diffusion takes a time that is exponential in the distance.
+    scales = time_scales(model, problem)
+    wandering = 2 * problem.speed**2 * max(scales.phase, scales.x)
+    exponent = problem.drift * model.y_capacity / wandering if wandering else math.inf
+    trapped = min(horizon, scales.jump * math.exp(min(exponent, 700)))
+    return trapped * problem.drift / problem.speed  # the other paths return soon
+
+
+def require_time(model: Model, paths: int, batch: int, duration: float) -> None:
+    """Refuse a simulation that would never end, or say that it will be slow."""
+    T = every_generator(model).mean(axis=0)
+    events = -duration * mean_rate(T, np.diag(T))
+    seconds = events * (_STEP * math.ceil(paths / batch) + _EVENT * paths)
+    what = f"Simulating {paths:,} path{'s' * (paths > 1)} of about {events:.0e} events"
+    announce_if_slow(seconds, what, "use a shorter horizon or fewer paths")
 
 
 def pending_returns(time: Array, returned: Array, horizon: float, drift: float) -> int:

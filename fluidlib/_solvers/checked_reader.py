@@ -7,7 +7,7 @@ import numpy as np
 
 from .._laws.conditional import Conditional
 from .._laws.measure import Measure
-from .._laws.reader import Reader, is_early, quantiles_of
+from .._laws.reader import Reader, is_early, quantiles_of, require_room_for_points
 from .._support.inputs import Array
 from .checks import ROUNDING, Checks, Number
 from .ladder import A, Ladder
@@ -97,6 +97,10 @@ class CheckedReader(Reader, Generic[A]):
                 self._checks.note(answer.errors)
         self._checks.warn_if_short(answer, lambda row: self._name(kind, points[row]))
         return answer.values.clip(0, np.inf if kind == "pdf" else 1)
+
+    def require_room(self, points: int, repeats: int = 1) -> None:
+        size = self._checks.base.space.size
+        require_room_for_points(points, len(self.measure.phases), size, repeats)
 
     def _name(self, kind: str, point: float) -> str:
         name = self.measure.name

@@ -10,7 +10,7 @@ from .._dg.assembly import assemble
 from .._dg.level_law import LevelLaw, smeared_atoms
 from .._dg.mesh import Mesh
 from .._dg.space import Space
-from .._laws.exact import NEVER, mean_rate, tail_decay
+from .._laws.exact import NEVER, mean_rate, require_room_for_layers, tail_decay
 from .._laws.problem import Problem
 from .._model.ballistic import Ballistic, Flight, at_level, flight, soonest, travel_times
 from .._model.envelope import Envelope
@@ -253,6 +253,7 @@ class XPlan(Plan):
         self._regimes = Regimes(model, top)
         inner = merged([*self._regimes.breaks, *origin.levels, low], top)
         self._partition = partition = Partition(model, np.r_[0, inner, top])
+        require_room_for_layers(model, partition.nodes.size)
         travel = travel_times(partition, origin.levels)
         self.soonest = [travel[k] if k is not None else math.inf for k in self._ends(partition)]
 

@@ -23,9 +23,11 @@ from .goal import SMALLEST_TAIL, Goal, checked_goal
 from .ladder import Ladder
 from .origin import checked_origin, frozen_start
 from .passage_results import FirstExit, FirstReturn
+from .size import require_room_for
 
 _RARE = 1e-3  # a passage less likely than this needs the cut in X further out
 _RAREST = 1e-150
+_STORED = "model x phase y mesh error tol max_unknowns progress"
 
 
 @one_thread
@@ -171,6 +173,7 @@ def _planner(
             )
     if buffer == "x":
         return lambda depth: XPlan(x_alone(model, "first_exit"), origin, low, high, goal)
+    require_room_for(model, is_open=math.isinf(high))
 
     def plan(depth: float) -> Plan:
         problem = Problem(model, origin.levels)
@@ -221,7 +224,7 @@ def _summaries(plan: Plan, rung: Rung) -> dict[str, Summary]:
     return summaries
 
 
-@builds("FirstReturn")
+@builds("FirstReturn", f"{_STORED} path")
 def _restored_return(**state: Any) -> FirstReturn:
     if "max_unknowns" not in state:
         return _on_a_mesh(**state)
@@ -229,7 +232,7 @@ def _restored_return(**state: Any) -> FirstReturn:
     return FirstReturn(checks.base, checks, "FirstReturn", state)
 
 
-@builds("FirstExit")
+@builds("FirstExit", f"{_STORED} buffer low high")
 def _restored_exit(**state: Any) -> FirstExit:
     checks = _resumed(state)
     return FirstExit(checks.base, checks, "FirstExit", state)

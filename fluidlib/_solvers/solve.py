@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._dg.mesh import Mesh, aligned, mesh_top
 from .._laws.distribution import Distribution
 from .._laws.problem import Problem
-from .._laws.reader import Reader, as_probability, warn_if_negative
+from .._laws.reader import Reader, as_probability, require_room_for_points, warn_if_negative
 from .._model.model import Model, checked_model, has_feedback
 from .._riccati.stationary import StationaryLaw
 from .._support.errors import ModelError, warn
@@ -26,6 +26,7 @@ from .goal import SMALLEST_TAIL, Goal, checked_goal
 from .joint import joint
 from .joint_queries import Overflow, settled_joint, usual_height
 from .ladder import Ladder, domain
+from .size import require_room_for
 from .stationary import Geometry, Stationary
 
 _NOTICEABLE = 1e-7  # a rounding error that shows in the digits that people print
@@ -183,6 +184,7 @@ class Solution(Shown):
                 f"x and y have the shapes {np.shape(x)} and {np.shape(y)}, which do not broadcast. "
                 "For a grid, pass x[:, None] and y."
             ) from None
+        require_room_for_points(x.size, 1, 1 if self._checks else 0)
         if self._checks is not None:
             values = settled_joint(self._checks, x.ravel(), y.ravel(), chosen, density)
         else:
@@ -273,6 +275,8 @@ def solve(
     0.274602 4.78156 0.29138
     """
     goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
+    if mesh is None:
+        require_room_for(model)
     problem = Problem(model, least_top=0 if mesh is None else mesh_top(mesh, model.capacity))
     problem.require_stable()
     if mesh is None:
@@ -292,7 +296,7 @@ def solve(
     return Solution(model, problem, law)
 
 
-@builds("Solution")
+@builds("Solution", "tol max_unknowns progress")
 def _restored(model: Model, mesh: Mesh, error: float | None, **goal: Any) -> Solution:
     if not goal:
         problem = Problem(model, least_top=mesh_top(mesh, model.capacity))

@@ -78,7 +78,7 @@ class HeightLaw(Measure):
     def spread_moment(self, order: int, about: float) -> Array:
         space = self._heights.space
         masses = np.zeros(space.size)
-        for k in range(order + 1):
+        for k in range(order + 1) if about else [order]:
             raw = self._heights.moment(k) - sum(image.flat_moment(k) for image in self._images)
             masses += math.comb(order, k) * (-about) ** (order - k) * raw
         return space.by_phase(masses)

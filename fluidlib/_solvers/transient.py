@@ -14,12 +14,21 @@ from .._dg.level_law import LevelLaw, level_law, smeared_atoms
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
 from .._dg.space import Blame, Space
 from .._laws.distribution import Distribution
+from .._laws.exact import require_room_for_layers
 from .._laws.problem import Problem
 from .._laws.reader import Reader
 from .._model.ballistic import Ballistic, at_time, furthest
 from .._model.landings import Landing, hidden_landings
-from .._model.model import Model, c_rates, checked_model, every_generator, without_y, x_alone
-from .._model.regimes import Partition, Regimes, merged
+from .._model.model import (
+    Model,
+    c_rates,
+    checked_model,
+    every_generator,
+    without_y,
+    x_alone,
+    x_rates,
+)
+from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._support.errors import ConvergenceError, ModelError
 from .._support.exponential import Exponential, Trajectory, trajectory
 from .._support.inputs import Array, positive
@@ -37,6 +46,7 @@ _BEYOND_FRONT = 2  # times as far as X can go, so that no ripple meets the end o
 _SMOOTHED = 50  # expected jumps, after which the density has no fronts left
 _BELOW_TOL = 1 / 30
 _KRYLOV_ROUNDING = 1e-12  # the least change of a Krylov approximation that can be waited for
+_MOST_JUMPS = 1e12  # in a longer time, the rounding of exp(B t) adds up to the default tol
 _SMALL_MEAN = 1e-3  # of a typical level: a smaller mean is as good as zero
 
 
@@ -59,7 +69,7 @@ class TransientLaw(Distribution):
         return self._error()
 
 
-@builds("transient law on a mesh")
+@builds("transient law on a mesh", "phases mesh masses atoms capacity")
 def _on_a_mesh(error: float | None, **law: Any) -> TransientLaw:
     record = "transient law on a mesh", law | {"error": error}
     return TransientLaw(Reader(LevelLaw(**law)), law["mesh"], lambda: error, lambda: record)
@@ -190,7 +200,13 @@ def transient(
         aims: dict[str, Any] = {"max_unknowns": max_unknowns, "progress": progress}
         return [transient(model, one, x, phase, mesh, tol, **aims) for one in t]
     model, t = x_alone(model, "transient"), positive(t, "t", or_zero=True)
+    if (jumps := np.abs(every_generator(model)).max() * t) > _MOST_JUMPS:
+        raise ModelError(
+            f"t = {t:g} is too long: the phase changes some {jumps:.0e} times, and rounding errors "
+            "add up over them. For the long run use fl.classical.stationary(model)."
+        )
     if mesh is None:
+        require_room_for_layers(model, 2 + declared_breaks(x_rates(model), model.capacity).size)
         return _checked(model, t, x, phase, **goal._asdict())
     origin = checked_origin(model, **frozen_start(model, x, phase))
     origin = origin._replace(levels=[point.x for point in origin.points])
@@ -224,7 +240,7 @@ def _landings(
             yield landing._replace(most=point.chance * landing.most)
 
 
-@builds("transient law")
+@builds("transient law", "tol max_unknowns progress")
 @one_thread
 def _checked(
     model: Model,

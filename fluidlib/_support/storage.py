@@ -4,6 +4,7 @@ A kind, once released, keeps its name and the meaning of its keys. A builder may
 have defaults; any other change needs a new FORMAT, and a step in `restore` that converts the old.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -15,13 +16,17 @@ Record: TypeAlias = tuple[str, dict[str, Any]]  # the kind, and the arguments of
 Builder = TypeVar("Builder", bound=Callable[..., Any])
 
 _builders: dict[str, Callable[..., Any]] = {}
+_more_keys: dict[str, set[str]] = {}
 
 
-def builds(kind: str) -> Callable[[Builder], Builder]:
-    """Marks the function or class that makes this kind of object from its state."""
+def builds(kind: str, more_keys: str = "") -> Callable[[Builder], Builder]:
+    """Marks the function or class that makes this kind of object from its state.
+
+    `more_keys` names those keys of the state that it takes as ``**keywords``.
+    """
 
     def register(builder: Builder) -> Builder:
-        _builders[kind] = builder
+        _builders[kind], _more_keys[kind] = builder, set(more_keys.split())
         return builder
 
     return register
@@ -33,8 +38,18 @@ def restore(version: int, kind: str, state: dict[str, Any]) -> Any:
         raise ModelError(
             f"This {kind} was stored by a later fluidlib (format {version}). Upgrade to open it."
         )
+    if unknown := set(state) - _keys(kind):
+        raise ModelError(
+            f"This {kind} has the parts {sorted(unknown)}, so it was stored by a later fluidlib. "
+            "Upgrade to open it."
+        )
     with collect_warnings():  # they were given when the result was first made
         return _builders[kind](**state)
+
+
+def _keys(kind: str) -> set[str]:
+    parameters = inspect.signature(_builders[kind]).parameters.values()
+    return {p.name for p in parameters if p.kind != p.VAR_KEYWORD} | _more_keys[kind]
 
 
 restore.__module__ = "fluidlib"  # the one name of ours that a pickle holds
