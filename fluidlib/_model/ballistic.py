@@ -17,6 +17,7 @@ from .model import every_generator
 from .regimes import Partition, Regimes
 from .scan import Integral
 
+_PARTS = 400  # of a stretch on which r is a function; each counts with its best r
 _LANDED = 1e-12  # of the height at the start of a leg: zero, but for rounding
 
 
@@ -156,18 +157,31 @@ def travel_times(partition: Partition, starts: Sequence[float]) -> Array:
     return np.r_[down[:first][::-1].cumsum()[::-1], np.zeros(last - first + 1), up[last:].cumsum()]
 
 
-def soonest(partition: Partition, travel: Array, change: float, way: int) -> float:
+def soonest(partition: Partition, travel: Array, change: float, way: int, room: float) -> float:
     """A time before which Y cannot have risen (+1) or fallen (-1) by so much.
 
-    X has to travel to where Y can go that way, and Y then has to go, each at its fastest.
+    At each time Y is given the best rate at any level to which X can have travelled by then. It
+    may first have to go the other way, where a boundary stops it after a distance of `room`.
     """
-    on_cells = (way * partition.r_samples(np.linspace(1e-9, 1 - 1e-9, 33))).max(axis=(1, 2))
-    held = [
-        (way * partition.r_on_node(k) * (steps == 0)).max() if (steps == 0).any() else 0
-        for k, steps in enumerate(partition.direction)
-    ]
-    speeds = np.maximum(held, np.maximum(np.r_[on_cells, 0], np.r_[0, on_cells]))  # by node
-    if not (speeds > 0).any():
-        return 0.0
-    is_sampled = np.isnan(partition.r_on_cells()).any()
-    return float(travel[speeds > 0].min() + change / speeds.max() / (1 + is_sampled))
+    parts = _PARTS if np.isnan(partition.r_on_cells()).any() else 1
+    shares = np.linspace(1e-9, 1 - 1e-9, parts + 1)
+    at_points = (way * partition.r_samples(shares)).max(axis=1)
+    rates = [*np.maximum(at_points[:, 1:], at_points[:, :-1]).ravel()]
+    # A cell that X cannot cross is still entered, for all that this bound knows.
+    first, last = np.minimum(travel[:-1], travel[1:]), np.maximum(travel[:-1], travel[1:])
+    ends = np.where(np.isinf(last), first, [travel[:-1], travel[1:]]).clip(max=1e300)
+    at_edges = np.linspace(ends[0], ends[1], parts + 1, axis=1)
+    times = [*np.minimum(at_edges[:, 1:], at_edges[:, :-1]).ravel()]
+    for node, steps in enumerate(partition.direction):
+        if (steps == 0).any():
+            rates.append((way * partition.r_on_node(node))[steps == 0].max())
+            times.append(travel[node])
+
+    now, best, left = 0.0, -math.inf, change
+    for time, rate in sorted(zip(times, rates, strict=True)):
+        if best > 0 and left <= best * (time - now) or time >= 1e300:
+            break
+        if time > now and best > -math.inf:
+            left = min(left - best * (time - now), change + room)
+        now, best = time, max(best, rate)
+    return float(now + left / best) if best > 0 else 0.0

@@ -126,8 +126,8 @@ class YPlan(Plan):
             travel = travel_times(problem.partition, self.origin.levels)
         has_top = math.isfinite(top) and not self._reflects
         return [
-            soonest(problem.partition, travel, y, -1),
-            soonest(problem.partition, travel, top - y, +1) if has_top else math.inf,
+            soonest(problem.partition, travel, y, -1, top - y),
+            soonest(problem.partition, travel, top - y, +1, y) if has_top else math.inf,
         ]
 
     @cached_property

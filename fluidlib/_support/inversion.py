@@ -15,6 +15,7 @@ from .inputs import Array
 WINDOW = 3.0  # the ratio of the ends of a window
 SOONEST = 1e-7  # of a typical time; it stands for the limit at zero
 _FEWEST_TERMS, _MORE_TERMS, _MOST_TERMS = 13, 4, 81
+_PATIENCE = 21  # terms
 _MOST_DAMPING = 11.0  # beyond this, rounding grows faster than aliasing falls
 _STRONGER = np.array([1, 2, 4])  # multiples of the damping, for a small value with large ones after
 _ROUNDING = 4e-15  # of the first term, for each term
@@ -39,7 +40,7 @@ def invert(
     for window in np.unique(windows):
         rows, end, later = np.flatnonzero(windows == window), scale * WINDOW**window, limit
         for own in damping * _STRONGER:
-            new, error = _in_window(transform, times[rows], end, own, allowed)
+            new, error = _in_window(transform, times[rows], end, own, allowed, tol)
             needed = np.maximum(allowed(new), error)
             if later == limit and (later * math.exp(-2 * own) > needed).any():
                 s = np.array([1 / (3 * end)])  # for Chernoff's bound on the value at 3 * end
@@ -59,6 +60,7 @@ def _in_window(
     end: float,
     damping: float,
     allowed: Callable[[Array], Array],
+    tol: float,
 ) -> tuple[Array, Array]:
     values, errors = np.zeros((2, times.size))
     rows = np.arange(times.size)
@@ -70,7 +72,10 @@ def _in_window(
         values[rows], rounding = sums[:, -1], _ROUNDING * terms * np.abs(series[:, 0])
         truncation = np.abs(sums[:, -3:-1] - sums[:, -1:]).max(axis=1)
         errors[rows] = np.maximum(truncation, rounding)
-        rows = rows[truncation > np.maximum(allowed(values[rows]), rounding)]
+        # A tiny value that still has no digit is probably zero, and more terms would not tell.
+        has_no_digit = np.abs(values[rows]) < 10 * truncation
+        is_lost = has_no_digit & (truncation < tol) & (terms >= _PATIENCE)
+        rows = rows[(truncation > np.maximum(allowed(values[rows]), rounding)) & ~is_lost]
         if not rows.size:
             break
     return values, errors

@@ -154,3 +154,9 @@ def test_the_tail_of_a_reward():
     rates[0, 1:], rates[[1, 2, 3], [0, 0, 1]] = [1.2298e-4, 1.2298e-4, 2.5939e-4, 3.0095e-4], 0.76
     model = fl.Model(fl.chains.generator(rates), [0, 181, 455, 635, 635], [0] * 5)
     assert fl.transient(model, 40, 0, 0).sf(24500) == approx(4.2636e-4, rel=1e-2)
+
+
+def test_a_time_that_cannot_come_yet_has_the_chance_zero_and_no_warning():
+    """At best X falls from 1 to 0, while the store falls by 1 / 6, and the rest takes 5 / 9."""
+    time = fl.first_return(fl.models.coral_reef(), 1, 0, y=1, tol=1e-3).time
+    assert time.cdf([0.7, 1, 1.21]).tolist() == [0, 0, 0] and time.cdf(1.5) > 0.01
