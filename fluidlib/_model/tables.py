@@ -191,7 +191,7 @@ def _table(value: Any) -> tuple[Array, Labels | None, Labels | None] | None:
 def _is_used(is_filled: Array, labels: Labels | None) -> Array:
     if labels is None:
         return is_filled
-    return is_filled | [not _NO_LABEL.fullmatch(str(label)) for label in labels]
+    return is_filled | np.array([not _NO_LABEL.fullmatch(str(label)) for label in labels], bool)
 
 
 def _whole(label: Hashable) -> Hashable:

@@ -195,6 +195,7 @@ def test_numbered_columns_with_rows_in_their_order():
         ("s,a,b\na,-1,1\nb,2,-2\nTotal,1,-1", "totals"),
         ("s,a,b,Sum\na,0,1,1\nb,2,0,2\nSum,2,1,3", "totals under 'Sum'"),
         ("-1,1\n2,-2", "header=None"),
+        ("s;a;b\na;-1;1\nb;2;-2", "sep="),
         ("a,-1,1\nb,2,-2", "header=None"),
         ("-2,1,1\n1,-2,1\n1,1,-2", "header=None"),
         ("s,a,b\na,-1,1\nb,two,-2", "'two' from 'b' to 'a'"),
