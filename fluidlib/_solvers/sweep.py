@@ -2,7 +2,6 @@
 
 import math
 import operator
-import sys
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
@@ -15,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._support.errors import ModelError, UnstableError, collect_warnings, require_memory, warn
 from .._support.inputs import Array, count, real_array
 from .._support.parallel import WINDOW, finished
-from .._support.progress import in_notebook, is_wanted
+from .._support.progress import bar_options, is_wanted
 from .._support.showing import Shown
 from .._support.storage import builds, reduced
 
@@ -240,5 +239,4 @@ def _axis(listed: list[Any]) -> Array:
 def _progress_bar(items: Any, total: int) -> Any:
     from tqdm.auto import tqdm  # In a notebook, this import loads ipywidgets.
 
-    is_a_log = not in_notebook() and not sys.stderr.isatty()  # where a bar cannot be redrawn
-    return tqdm(items, total=total, unit="point", disable=is_a_log)
+    return tqdm(items, total=total, unit="point", **bar_options())

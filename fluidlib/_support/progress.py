@@ -8,11 +8,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 from .errors import TooLargeError, caller_level, is_collecting
 
 DELAY = 2.0  # seconds
-_REFRESH = 0.5
+_REFRESH, _LOG_INTERVAL = 0.5, 30.0
 _SLOW = 120.0  # seconds; a step that will take longer says so before it starts
 _ENDLESS = 7 * 86400.0  # seconds; a step that would take longer is refused
 _SWITCH = "FLUIDLIB_PROGRESS"
@@ -20,7 +21,7 @@ _SWITCH = "FLUIDLIB_PROGRESS"
 _status: ContextVar[list[str] | None] = ContextVar("status", default=None)
 
 
-def in_notebook() -> bool:
+def _in_notebook() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")
 
@@ -64,7 +65,7 @@ def working(title: str, progress: bool = True) -> Iterator[None]:
 
 def _line() -> Callable[[str], None]:
     """A function that replaces the text of one line. In Jupyter an empty text leaves no output."""
-    if in_notebook():
+    if _in_notebook():
         handle = sys.modules["IPython.display"].display(
             {"text/plain": ""}, raw=True, display_id=True
         )
@@ -79,6 +80,21 @@ def _line() -> Callable[[str], None]:
         width = len(text)
 
     return write
+
+
+class _Lines:
+    """Standard error, with each state of a bar on a line of its own."""
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            print(text.strip(), file=sys.stderr, flush=True)
+
+
+def bar_options() -> dict[str, Any]:
+    """Arguments for tqdm. A file cannot be overwritten, so it gets a line now and then."""
+    if _in_notebook() or sys.stderr.isatty():
+        return {}
+    return {"file": _Lines(), "mininterval": _LOG_INTERVAL, "bar_format": "{l_bar}{r_bar}"}
 
 
 def _log() -> Callable[[str], None]:

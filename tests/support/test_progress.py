@@ -37,7 +37,7 @@ def test_a_log_gets_whole_lines(shown, capsys):
         assert shown.wait(30)
     fl.sweep(lambda k: k, {"k": [1, 2]})
     text = capsys.readouterr().err
-    assert text.startswith("Solving: ") and text.endswith(" s)\n") and "\r" not in text
+    assert text.startswith("Solving: ") and "2/2" in text and "\r" not in text
 
 
 def test_progress_can_be_switched_off(shown, monkeypatch):
