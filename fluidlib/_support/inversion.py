@@ -15,7 +15,7 @@ from .inputs import Array
 WINDOW = 3.0  # the ratio of the ends of a window
 SOONEST = 1e-7  # of a typical time; it stands for the limit at zero
 _FEWEST_TERMS, _MORE_TERMS, _MOST_TERMS = 13, 4, 81
-_PATIENCE = 21  # terms
+_PATIENCE = 41  # terms
 _MOST_DAMPING = 11.0  # beyond this, rounding grows faster than aliasing falls
 _STRONGER = np.array([1, 2, 4])  # multiples of the damping, for a small value with large ones after
 _ROUNDING = 4e-15  # of the first term, for each term
