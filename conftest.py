@@ -1,6 +1,7 @@
 import os
 
 import matplotlib
+import numpy as np
 import pytest
 
 import fluidlib
@@ -11,4 +12,4 @@ os.environ["FLUIDLIB_PROGRESS"] = "0"  # nbval compares what a cell shows
 
 @pytest.fixture(autouse=True)
 def _fl_in_doctests(doctest_namespace):
-    doctest_namespace["fl"] = fluidlib
+    doctest_namespace.update(fl=fluidlib, np=np)

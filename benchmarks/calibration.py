@@ -18,7 +18,7 @@ import fluidlib as fl
 from benchmarks import truths
 from fluidlib._laws.distribution import reader_of
 from fluidlib._solvers.checked_reader import NEARLY_ZERO
-from fluidlib._support.threads import one_thread
+from fluidlib._support.running import one_thread
 from tests.random_models import calibration_model
 
 FIRST_SEED = 6000  # lower seeds served to tune the estimate, and to find faults

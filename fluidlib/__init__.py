@@ -7,7 +7,7 @@ A Markov chain φ drives a buffer X, and both drive a second buffer Y. State a `
 from importlib import import_module
 from types import ModuleType
 
-from . import _migration, _views, chains, classical, models, simulate  # noqa: F401 (two register hooks)
+from . import _migration, _views, chains, classical, core, models, simulate  # noqa: F401 (two register hooks)
 from ._dg.mesh import Mesh
 from ._laws.distribution import Distribution
 from ._laws.problem import drift
@@ -40,6 +40,7 @@ __all__ = [
     "UnstableError",
     "chains",
     "classical",
+    "core",
     "drift",
     "first_exit",
     "first_return",

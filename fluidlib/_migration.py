@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ._dg.cells import Cells
 from ._dg.mesh import Mesh
+from ._dg.space import Cells
 from ._laws.problem import Drift
 from ._model.model import Model
 from ._model.piecewise import Piecewise

@@ -12,7 +12,7 @@ from ._laws.exact import exact_distribution
 from ._model.model import Model, checked_model
 from ._support.errors import ModelError
 from ._support.inputs import Array
-from ._support.threads import one_thread
+from ._support.running import one_thread
 
 __all__ = ["fluid_queue", "star_seminorm", "stationary"]
 

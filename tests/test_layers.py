@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "fluidlib"
-LAYERS = ["_support", "_model", "_laws", "_simulation", "_riccati", "_dg", "_solvers", "_views"]
+LAYERS = ["core", "_support", "_model", "_queues", "_laws", "_simulation", "_dg"]
+LAYERS += ["_solvers", "_views"]
 TREES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
     for path in PACKAGE.rglob("*.py")
@@ -49,9 +50,20 @@ def test_each_layer_imports_only_from_those_below(below):
 def test_the_independent_checks_never_import_the_dg_side(below):
     for module, others in below.items():
         if module[0] in ("simulate", "_simulation", "_laws"):
-            assert not {other[0] for other in others} & {"_dg", "_riccati", "_solvers"}, module
+            assert not {other[0] for other in others} & {"_dg", "_solvers"}, module
+            assert not others & {("core", "_dg"), ("_queues", "pencil")}, module
     assert {other for other in below["classical",] if other[0] == "_dg"} == {("_dg", "mesh")}
-    assert not below["_simulation", "events"] & {("_laws", "exact"), ("_support", "exponential")}
+    assert not below["_simulation", "events"] & {("_laws", "exact"), ("core", "_riccati")}
+
+
+def test_the_core_imports_only_numpy_scipy_and_itself(below):
+    for module in (module for module in TREES if module[0] == "core"):
+        assert {other[0] for other in below[module]} <= {"core"}
+        for node in ast.walk(TREES[module]):
+            if isinstance(node, ast.Import | ast.ImportFrom) and not getattr(node, "level", 0):
+                names = [node.module] if hasattr(node, "module") else [a.name for a in node.names]
+                libraries = {name.split(".")[0] for name in names} - sys.stdlib_module_names
+                assert libraries <= {"numpy", "scipy"}, module
 
 
 def is_private(name):

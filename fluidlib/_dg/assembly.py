@@ -1,41 +1,46 @@
-"""Assembly of the DG operators: the generator B of (X, φ), and the rates of Y.
-
-Vectors of masses are rows, so the rows of B sum to zero.
-"""
+"""The operators of a model on a mesh: the core's, with true atoms and rules for the boundaries."""
 
 import numpy as np
-from scipy import sparse
 
+from .. import core
 from .._model.feedback import lets_go
 from .._model.model import Model, r_rates
 from .._model.regimes import Regimes
-from .._riccati.boundary import Boundary, boundary
-from .._riccati.pencil import Pencil
-from .._riccati.psi import require_room, solver_costs
-from .._support.inputs import Array
-from .._support.linalg import SMALL, Matrix
+from .._queues.pencil import Boundary, Pencil, boundary, stored
+from .._queues.unbounded import require_room, solver_costs
+from ..core._dg import OWN, Entries, from_entries
+from ..core._linalg import Array, Matrix
 from .space import Space
-
-Entries = tuple[Array, Array, Array]  # rows, columns and values, broadcast together
 
 _NEGLIGIBLE = 1e-13  # a function this far below the usual size of r is zero
 
 
 def assemble(space: Space, regimes: Regimes, for_psi: bool = True) -> Pencil:
-    rates, inverses, sign = _rates(space, regimes)
+    C, R, sign = core.rate_matrices(*_rates(space, regimes))
     if for_psi:  # refuse now, before B takes time and memory
         require_room(solver_costs(sign, space.cell[0].size), space.size)
-    C, R = to_matrix(space.size, rates), to_matrix(space.size, inverses)
     return Pencil(generator(space), C, R, sign, space.weights)
 
 
 def generator(space: Space) -> Matrix:
-    return to_matrix(space.size, transport(space) + _phase_changes(space) + _from_atoms(space))
+    """B, with the atoms."""
+    T = np.array(space.partition.T)
+    if space.mesh.end_cells:
+        T[[0, -1]] = space.partition.T_on_node(0), space.partition.T_on_node(space.widths.size)
+    return _with_atoms(space, transport(space), T)
 
 
 def through_nodes(space: Space) -> Matrix:
     """The part of B that is a flux out of a single point."""
-    return to_matrix(space.size, transport(space)[1:] + _from_atoms(space))
+    Q = transport(space)
+    Q[:, :, OWN] = 0
+    return _with_atoms(space, Q, np.zeros_like(space.partition.T[0]))
+
+
+def _with_atoms(space: Space, Q: Array, T: Array) -> Matrix:
+    on_cells = core.generator(Q, T, space.cell, space.size)
+    of_atoms = from_entries(space.size, [_onto_nodes(space), *_from_atoms(space)])
+    return stored(on_cells) + stored(of_atoms)
 
 
 def held_rules(
@@ -53,22 +58,8 @@ def held_rules(
     atoms, others = space.atom[node, phase], np.flatnonzero(space.slot > 0)
     sign = np.where(np.isin(np.arange(space.size), atoms[leaves[node, phase]]), -side, pencil.sign)
     pencil = Pencil(pencil.B, pencil.C, pencil.R, sign, pencil.weights)
-    put = to_matrix(
-        space.size, [(atoms[:, None], *held.entry(node, phase)), (others, others, np.ones(1))]
-    )
-    return held, pencil, boundary(pencil, side, put)
-
-
-def to_matrix(size: int, entries: list[Entries]) -> Matrix:
-    flat = [[part.ravel() for part in np.broadcast_arrays(*entry)] for entry in entries]
-    rows, columns, values = (np.concatenate(parts) for parts in zip(*flat, strict=True))
-    keep = (rows >= 0) & (columns >= 0) & (values != 0)
-    if size <= SMALL:
-        sums = np.bincount(rows[keep] * size + columns[keep], values[keep], size**2)
-        return sums.reshape(size, size).astype(float, copy=False)  # integers, if there is no entry
-    # Some versions of SciPy's sparse solvers take 32-bit indices only.
-    where = rows[keep].astype(np.int32), columns[keep].astype(np.int32)
-    return sparse.csr_array((values[keep], where), shape=(size, size))
+    put = [(atoms[:, None], *held.entry(node, phase)), (others, others, np.ones(1))]
+    return held, pencil, boundary(pencil, side, from_entries(space.size, put))
 
 
 def _speeds(space: Space) -> Array:
@@ -79,37 +70,37 @@ def _speeds(space: Space) -> Array:
     return c
 
 
-def transport(space: Space) -> list[Entries]:
-    """The paper's Q of every phase: upwind motion within cells, and on across the nodes."""
-    c, basis = _speeds(space), space.basis
-    cell, phase = np.nonzero(c)
-    up, polynomial = c[cell, phase] > 0, space.polynomial[cell]
-    rate = np.abs(c[cell, phase]) / space.widths[cell]
-    unknowns = space.cell[cell, phase]
-    within = np.where(up[:, None, None], basis.rightwards, basis.leftwards)
-    within[~polynomial, 0, 0] = -1
+def ahead(space: Space, by_node: Array) -> Array:
+    """From a table by node and phase, the entries at the downwind end of each cell."""
+    return np.where(space.partition.c > 0, by_node[1:], by_node[:-1])
+
+
+def passes(space: Space) -> Array:
+    """By cell and phase, whether X goes straight on at the downwind end."""
+    return ahead(space, space.partition.direction) == np.sign(space.partition.c)
+
+
+def transport(space: Space) -> Array:
+    """The blocks of the paper's Q. What arrives at a node and does not go on is left out."""
+    c, (M, G) = _speeds(space), core.cell_matrices(space.nodes, space.degrees)
+    return core.transport(c, M, G, core.flux(space.nodes, space.degrees, c, True, passes(space)))
+
+
+def _onto_nodes(space: Space) -> Entries:
+    """That flux. It is held in an atom, or is sent back, perhaps after a jump of the phase."""
+    c = _speeds(space)
+    cell, phase = np.nonzero(c * ~passes(space))
+    is_up = c[cell, phase] > 0
     # Only the basis function at the downwind end carries mass out of the cell.
-    source = np.where(up & polynomial, unknowns[:, -1], unknowns[:, 0])
-    outflow = rate / np.where(polynomial, basis.weights[0], 1)
-    entries = [(unknowns[:, :, None], unknowns[:, None, :], rate[:, None, None] * within)]
-    node, after = cell + up, np.eye(len(space.model.phases))[phase]
+    source = space.cell[cell, phase, space.degrees[cell] * is_up]
+    outflow = np.abs(c[cell, phase]) / space.weights[source]
+    node, after = cell + is_up, np.eye(len(space.model.phases))[phase]
     for end in {0, space.widths.size} - set(space.stops):
         if (jumps := space.partition.jumps_on_arrival(end)) is not None:
             after[node == end] = jumps[phase[node == end]]
     k, arrives_in = np.nonzero(after)
     targets, shares = space.entry(node[k], arrives_in)
-    return [
-        *entries,
-        (source[k, None], targets, (outflow[k] * after[k, arrives_in])[:, None] * shares),
-    ]
-
-
-def _phase_changes(space: Space) -> list[Entries]:
-    T = np.array(space.partition.T)
-    if space.mesh.end_cells:
-        T[[0, -1]] = space.partition.T_on_node(0), space.partition.T_on_node(space.widths.size)
-    cell, i, j = np.nonzero(T)
-    return [(space.cell[cell, i], space.cell[cell, j], T[cell, i, j][:, None])]
+    return source[k, None], targets, (outflow[k] * after[k, arrives_in])[:, None] * shares
 
 
 def _from_atoms(space: Space) -> list[Entries]:
@@ -125,8 +116,8 @@ def _from_atoms(space: Space) -> list[Entries]:
     return entries
 
 
-def _rates(space: Space, regimes: Regimes) -> tuple[list[Entries], list[Entries], Array]:
-    """Multiplication by r, the inverse of multiplication by |r|, and each unknown's sign."""
+def _rates(space: Space, regimes: Regimes) -> tuple[Array, list[tuple[Array, Array]]]:
+    """The mean of r on each unknown, and the Galerkin matrices of the cells on which it varies."""
     partition = space.partition
     on_cells = partition.r_on_cells()
     if space.mesh.end_cells:
@@ -136,20 +127,15 @@ def _rates(space: Space, regimes: Regimes) -> tuple[list[Entries], list[Entries]
         held = space.atom[k] >= 0
         r[space.atom[k, held]] = partition.r_on_node(k)[held]
 
-    constant = np.flatnonzero(np.nan_to_num(r))
-    rates: list[Entries] = [(constant, constant, r[constant])]
-    inverses: list[Entries] = [(constant, constant, 1 / np.abs(r[constant]))]
+    galerkin = []
     for phase in np.flatnonzero(np.isnan(on_cells).any(axis=0)).tolist():
         cells = np.flatnonzero(np.isnan(on_cells[:, phase]))
         means, blocks = (part[cells] for part in _galerkin(space, regimes, phase))
         means[np.abs(means) < _NEGLIGIBLE * np.abs(means[: max(3, cells.size // 4)]).max()] = 0
         unknowns = space.cell[cells, phase]
         r[unknowns] = means[:, None]
-        unknowns, blocks, means = unknowns[means != 0], blocks[means != 0], means[means != 0]
-        where = unknowns[:, :, None], unknowns[:, None, :]
-        rates.append((*where, np.sign(means)[:, None, None] * blocks))
-        inverses.append((*where, np.linalg.inv(blocks)))
-    return rates, inverses, np.sign(r).astype(int)
+        galerkin.append((unknowns[means != 0], blocks[means != 0]))
+    return r, galerkin
 
 
 def _galerkin(space: Space, regimes: Regimes, phase: int) -> tuple[Array, Array]:

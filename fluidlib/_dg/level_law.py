@@ -14,9 +14,8 @@ from .._laws.reader import Reader, warn_if_negative
 from .._model.landings import Landing
 from .._support.inputs import Array
 from .._support.storage import builds
-from .cells import Cells
 from .mesh import Mesh
-from .space import Space
+from .space import Cells, Space
 
 _CENTRE = 0.02  # of a cell; further from a smeared atom, meshes differ and so show their error
 _NEAR_CUT = 0.1  # of the last cell

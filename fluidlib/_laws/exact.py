@@ -7,20 +7,21 @@ import numpy as np
 
 from .._model.model import Model, every_generator, has_feedback, x_alone, x_rates
 from .._model.regimes import Partition, declared_breaks, gauss_rule, merged
+from .._queues.layers import Slab
 from .._support.chains import closed_classes, stationary_vector
 from .._support.errors import ConvergenceError, ModelError, UnstableError, require_memory
-from .._support.exponential import Exponential
 from .._support.inputs import Array
-from .._support.linalg import Factors, norm
-from .._support.progress import announce_if_slow
+from .._support.running import announce_if_slow
 from .._support.storage import builds
+from ..core._linalg import TAYLOR_STEP, Exponential, Factors, flush_in_place, norm
+from ..core._riccati import doubled, midway, rescaled, thin_layer
 from .distribution import Distribution
 from .measure import Measure
 from .reader import Reader
-from .slab import Slab, returns
 
 ZERO_DRIFT = 1e-12  # of the mean speed
 NEVER = 70  # decay lengths beyond the last break: X gets there with probability e^-70
+_MOST_DOUBLINGS = 200
 _GROWTH = 1.25  # of the intervals of a quadrature, away from a break
 _ELIMINATION, _LAYER = 1e-9, 4e-9  # seconds, for each cube of the states and of the phases
 SMALLER_MODEL = "Use fewer phases or breaks"
@@ -93,7 +94,14 @@ class _Stretch:
 
     @cached_property
     def _psi(self) -> Array:
-        return returns(self.D, self.up.size)
+        """What a thick layer sends back. From a thin one, only positive terms are ever added."""
+        signs = np.where(np.arange(len(self.D)) < self.up.size, 1, -1)
+        layer = thin_layer(self.D * signs * (TAYLOR_STEP / (norm(self.D) or 1)), self.up.size)
+        for _ in range(_MOST_DOUBLINGS):
+            if not flush_in_place(layer.up_through).any():
+                break
+            layer = rescaled(doubled(layer, midway(layer)), 0.0)
+        return layer.up_back
 
     @cached_property
     def _upcrossings(self) -> Exponential:

@@ -7,8 +7,8 @@ from collections.abc import Callable, Hashable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._queues.inversion import WINDOW
 from .._support.inputs import Array
-from .._support.inversion import WINDOW
 
 _CHUNK = 20_000  # points evaluated at once
 _PER_OCTAVE = 32  # points of the grid on which a quantile is bracketed

@@ -18,8 +18,8 @@ from .._model.model import (
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._support.errors import ModelError, UnstableError
 from .._support.inputs import Array
+from .._support.running import one_thread
 from .._support.storage import builds, reduced
-from .._support.threads import one_thread
 from .exact import NEVER, ZERO_DRIFT, ExactLaw, mean_rate
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._support.errors import require_memory, warn
 from .._support.inputs import Array
-from .._support.progress import announce_if_slow
+from .._support.running import announce_if_slow
 from .conditional import Conditional
 from .measure import WHOLE, Measure
 

@@ -12,7 +12,7 @@ from .._laws.problem import Problem
 from .._model.model import Model, every_generator
 from .._support.errors import warn
 from .._support.inputs import Array
-from .._support.progress import announce_if_slow
+from .._support.running import announce_if_slow
 from .samples import average
 
 # Default horizons are so many of the slowest time scale, within these numbers of jumps.

@@ -10,8 +10,7 @@ import numpy as np
 from .._dg.mesh import Mesh
 from .._support.errors import warn
 from .._support.inputs import Array
-from .._support.progress import working
-from .._support.threads import one_thread
+from .._support.running import one_thread, working
 from .goal import Goal
 from .ladder import A, Ladder
 from .settle import Question, Reading, Settled, Stop, settle

@@ -18,9 +18,9 @@ from .._model.feedback import CEILING
 from .._model.landings import Landing, hidden_landings
 from .._model.model import Model, every_generator, has_feedback, x_rates
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
-from .._riccati.descent import Descent, Sources
-from .._riccati.exits import Crossing
-from .._riccati.pencil import only_class
+from .._queues.descent import Descent, Sources
+from .._queues.exits import Crossing
+from .._queues.pencil import only_class
 from .._support.errors import ModelError
 from .._support.inputs import Array
 from .first_flight import first_flight

@@ -11,10 +11,10 @@ import numpy as np
 from .._dg.space import Space
 from .._model.ballistic import Flight, Leg
 from .._model.regimes import gauss_rule
-from .._riccati.descent import Sources
-from .._support.exponential import Exponential
+from .._queues.descent import Sources
+from .._queues.exponential import Exponential
 from .._support.inputs import Array
-from .._support.linalg import norm
+from ..core._linalg import norm
 
 _GONE = 36  # expected jumps, after which what is left on the path is below rounding
 _NEVER = 1e-3  # of the fastest rate; it stands for a rate of leaving that is zero

@@ -14,9 +14,8 @@ from .._model.ballistic import Ballistic
 from .._model.model import Model, c_rates, checked_height, checked_model, x_alone
 from .._support.errors import ModelError, warn
 from .._support.inputs import positive
-from .._support.progress import working
+from .._support.running import one_thread, working
 from .._support.storage import builds
-from .._support.threads import one_thread
 from .checks import Checks, Summary
 from .exit_plans import Plan, Rung, XPlan, YPlan
 from .goal import SMALLEST_TAIL, Goal, checked_goal

@@ -5,20 +5,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._dg.assembly import assemble, held_rules, through_nodes
 from .._dg.space import Space
 from .._laws.problem import Problem
 from .._model.feedback import CEILING, FLOOR
 from .._model.model import has_feedback, held_models
-from .._riccati.boundary import Boundary, boundary
-from .._riccati.bounded import BoundedLaw, Crossings, bounded_law
-from .._riccati.pencil import Pencil, only_class
-from .._riccati.profile import Profile, profile
-from .._riccati.stationary import Excursions, StationaryLaw, stationary_law
+from .._queues.bounded import Crossings
+from .._queues.exponential import Profile
+from .._queues.pencil import Boundary, Pencil, boundary, linked, only_class
+from .._queues.unbounded import Excursions
+from .._support.chains import Graph
 from .._support.errors import ConvergenceError
-from .._support.graphs import Graph
 from .._support.inputs import Array
 
 _IMBALANCE = 1e-3  # a law that misses its balance equations by more is no answer at all
@@ -46,7 +44,8 @@ class Heights:
     Attributes
     ----------
     sides : the floor, and the ceiling if Y has a capacity
-    law : on the unknowns `kept`, which X visits in the long run; None if Y never moves then
+    queue : Y on the unknowns `kept`, which X visits in the long run; None if it never moves then
+    outflow, xi : the flux off the boundaries, and the paper's ξ, on those unknowns
     at_zero, at_top, moments : the masses on the two boundaries, and ∫ y^k π(y) dy between
     scale : the mean of Y, given that it is on no boundary
     noise : by how much the law misses its balance equations
@@ -63,7 +62,8 @@ class Heights:
             side.boundary.restricted(self.kept, own)
             for side, own in zip(self.sides, held, strict=True)
         ]
-        self.law: StationaryLaw | BoundedLaw | None = None
+        self.queue: Excursions | Crossings | None = None
+        self.outflow, self.xi = np.zeros(0), np.zeros(pencil.minus.size)
         self.at_zero, self.at_top = on_sides = np.zeros((2, space.size))
         self.moments = np.zeros((3, space.size))
         if not (pencil.plus.size and pencil.minus.size) and (
@@ -72,25 +72,26 @@ class Heights:
             k = int(held[0].size == 0)
             on_sides[k, edges[k].held] = self.sides[k].pencil.restricted(edges[k].held).stationary
         else:
-            self.law = self._solved(problem, edges)
-            self.at_zero[edges[0].held], self.moments = self.law.p, self.embed(self.law.moments)
-            if isinstance(self.law, BoundedLaw):
-                self.at_top[edges[1].held] = self.law.q
+            self._solve(problem, edges)
         self.masses = self.at_zero + self.at_top + self.moments[0]
         between, mean, _ = self.moments.sum(axis=1)
         self.scale = float(mean / between) if between > 0 and mean > 0 else min(1.0, self.top)
         self.noise = self._imbalance()
 
-    def _solved(self, problem: Problem, edges: list[Boundary]) -> StationaryLaw | BoundedLaw:
+    def _solve(self, problem: Problem, edges: list[Boundary]) -> None:
         if math.isfinite(self.top):
-            return bounded_law(self.pencil, edges[0], edges[1], self.top)
-        if self.pencil.drift >= 0:
+            self.queue = Crossings(self.pencil, self.top)
+            p, self.at_top[edges[1].held], self.outflow, moments = self.queue.stationary_law(*edges)
+        elif self.pencil.drift < 0:
+            self.queue = Excursions(self.pencil)
+            self.xi, p, self.outflow, moments = self.queue.stationary_law(edges[0])
+        else:
             raise ConvergenceError(
                 f"Y is stable (drift {problem.drift:+.4g}) but not on this mesh (drift "
                 f"{self.pencil.drift:+.4g}). Use a finer mesh or a higher degree, or leave the "
                 "mesh out."
             )
-        return stationary_law(self.pencil, edges[0])
+        self.at_zero[edges[0].held], self.moments = p, self.embed(moments)
 
     def _recurrent(self) -> tuple[Array, list[Array]]:
         """The unknowns that are visited in the long run, and likewise those of each side."""
@@ -100,17 +101,7 @@ class Heights:
             kept = only_class(whole.graph, start)
             return kept, [np.flatnonzero(np.isin(edges[0].held, kept))]
         # One graph of the unknowns off the boundaries, and those on each.
-        reaching = (sparse.diags((whole.sign == s) * 1.0) for s in (FLOOR, CEILING))
-        rows = [
-            [whole.B, *(mask @ edge.arriving for mask, edge in zip(reaching, edges, strict=False))]
-        ]
-        rows += [
-            [edge.leaving, *(edge.B if edge is other else None for other in edges)]
-            for edge in edges
-        ]
-        links = sparse.csr_array(
-            sparse.bmat([[m if m is None else sparse.coo_array(m) for m in row] for row in rows])
-        )
+        links = linked(whole, dict(zip((FLOOR, CEILING), edges, strict=False)))
         on_floor = whole.size + np.flatnonzero(abs(edges[0].arriving[start]).sum(axis=0))
         closed = only_class(Graph(links), on_floor if on_floor.size else start)
         firsts = np.cumsum([0, whole.size, *(edge.held.size for edge in edges)])
@@ -121,7 +112,7 @@ class Heights:
         return kept, held
 
     def _imbalance(self) -> float:
-        if self.law is None:
+        if self.queue is None:
             return 0.0
         whole, between = self.whole, self.moments[0]
         parts = [
@@ -149,7 +140,7 @@ class Heights:
     @property
     def marginal(self) -> Array:
         """The masses summed over y; without feedback, from B alone and with all their digits."""
-        if self.law is None or has_feedback(self.space.model):
+        if self.queue is None or has_feedback(self.space.model):
             return self.masses
         return self.embed(self.pencil.stationary)
 
@@ -165,9 +156,9 @@ class Heights:
 
     def moment(self, order: int) -> Array:
         """∫ y^order π(y) dy, between the boundaries."""
-        if order < len(self.moments) or self.law is None:
+        if order < len(self.moments) or self.queue is None:
             return self.moments[min(order, 2)]
-        return self.embed(self.law.excursions.moments(self.law.outflow, order + 1)[-1])
+        return self.embed(self.queue.moments(self.outflow, order + 1)[-1])
 
     def overflows(self) -> tuple[float, float]:
         """The rates at which the capacities cut off X and Y."""
@@ -191,14 +182,14 @@ class Heights:
 
     @cached_property
     def profile(self) -> Profile:
-        if self.law is None:
+        if self.queue is None:
             return Profile(
                 _nothing,
                 _nothing,
                 lambda order: (np.zeros(0), np.zeros((0, 0))),
                 np.zeros((0, self.space.size)),
             )
-        kept = self.profile_of(self.law.excursions, self.law.outflow, self.space.phase[self.kept])
+        kept = self.profile_of(self.queue, self.outflow, self.space.phase[self.kept])
         return kept.on(self.embed(kept.masses))
 
     def profile_of(
@@ -213,7 +204,7 @@ class Heights:
         # However long its tail, Y's law has its features on the scale of a rise between jumps.
         speed = np.abs(self.masses @ self.whole.C).sum()
         shift = float(self.jump_rate / speed) if self.jump_rate and speed else 1.0
-        return profile(excursions, outflow, shift, observe, self.tol)
+        return excursions.profile(outflow, shift, observe, self.tol)
 
 
 def _nothing(y: Array) -> Array:

@@ -14,7 +14,7 @@ from .._laws.problem import Problem
 from .._model.regimes import Partition, Regimes, merged
 from .._support.errors import ConvergenceError, TooLargeError, collect_warnings
 from .._support.inputs import Array
-from .._support.progress import report
+from .._support.running import report
 from .goal import Goal
 
 _LOWEST_DEGREE, _HIGHEST_DEGREE = 3, 9

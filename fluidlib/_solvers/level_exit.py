@@ -4,13 +4,12 @@ import numpy as np
 from scipy.special import comb
 
 from .._dg.space import Space
-from .._laws.slab import crossing
 from .._model.regimes import Partition
-from .._riccati.exits import Exit, Outcome
-from .._support.chains import LOST, TIME, absorbed
-from .._support.graphs import Graph
+from .._queues.exits import Exit, Outcome
+from .._queues.layers import crossing
+from .._support.chains import LOST, TIME, Graph, absorbed
 from .._support.inputs import Array
-from .._support.linalg import norm
+from ..core._linalg import norm
 
 _SHORT = 16  # mean free paths: a stretch in which all that can happen has a chance far above zero
 

@@ -4,22 +4,22 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from .._dg.assembly import assemble, to_matrix, transport
-from .._dg.basis import basis
+from .. import core
+from .._dg.assembly import ahead, assemble, passes, transport
 from .._dg.mesh import Mesh, aligned, mesh_top
 from .._dg.space import Space
 from .._model.model import Model, checked_model, has_feedback, without_y
 from .._model.regimes import Regimes
-from .._riccati.pencil import only_class
-from .._riccati.psi import solve_riccati
+from .._queues.pencil import only_class
+from .._queues.unbounded import verified_psi
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, laplace_points, phase_index
-from .._support.linalg import block, dense
+from .._support.running import one_thread
 from .._support.showing import Shown
 from .._support.storage import builds, reduced
-from .._support.threads import one_thread
+from ..core._linalg import block, dense
 
 _SIGNS = {"+": 1, "-": -1, "−": -1, "0": 0}
 
@@ -61,7 +61,6 @@ class Operators(Shown):
             space.phase.copy(),
             space.level.copy(),
         )
-        self._bases = [space.basis if polynomial else basis(0) for polynomial in space.polynomial]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(("Operators", {"model": self._frozen, "mesh": self.mesh}))
@@ -81,39 +80,39 @@ class Operators(Shown):
         integrals = self._space.weights[self._functions(self.model.phases[0])]
         return integrals / integrals[:, None]
 
+    def _spread_out(self, blocks: Array) -> Array:
+        """The N × N matrix that has these blocks (cells, 3, n, n) on its three diagonals."""
+        self._functions(self.model.phases[0])  # refuses one that is too large
+        unknowns = core.numbering(self._space.degrees, 1)
+        return core.generator(blocks[:, None], [[0]], unknowns).toarray()
+
+    def _of_cells(self, k: int) -> Array:
+        blocks = core.cell_matrices(self._space.nodes, self._space.degrees)[k]
+        return self._spread_out(np.stack([0 * blocks, blocks, 0 * blocks], axis=1))
+
     @property
     def M(self) -> Array:
         """∫ φ_m φ_n."""
-        blocks = [b.mass * width for b, width in zip(self._bases, self._space.widths, strict=True)]
-        return self.eta * linalg.block_diag(*blocks)
+        return self._of_cells(0)
 
     @property
     def G(self) -> Array:
         """∫ φ_m φ_n′."""
-        return self.eta * linalg.block_diag(*(b.stiffness for b in self._bases))
+        return self._of_cells(1)
 
     def F(self, phase: Hashable, regulated: bool = True) -> Array:
         """The upwind flux, so that Q = c (G + F) M⁻¹ wherever c is constant.
 
         With ``regulated=False`` an end cell keeps its outflow, as the paper prints it.
         """
-        space, i = self._space, phase_index(self.model.phases, phase)
-        flux = np.zeros_like(self.eta)
-        lasts = np.cumsum([b.degree + 1 for b in self._bases]) - 1
-        firsts = np.r_[0, lasts[:-1] + 1]
-        for k, step in enumerate(np.sign(space.partition.c[:, i]).astype(int)):
-            edge, node = (lasts[k], k + 1) if step > 0 else (firsts[k], k)
-            passes = step != 0 and space.partition.direction[node, i] == step
-            if passes:
-                flux[edge, edge + step] = step
-            if passes or not regulated or space.atom[node, i] >= 0:
-                flux[edge, edge] = -step
-        return flux * self.eta
+        space = self._space
+        leaves = passes(space) | (ahead(space, space.atom) >= 0) | (not regulated)
+        F = core.flux(space.nodes, space.degrees, space.partition.c, leaves, passes(space))
+        return self._spread_out(F[:, phase_index(self.model.phases, phase)])
 
     def Q(self, phase: Hashable) -> Array:
         """The motion of X in one phase, as it is assembled into B."""
-        unknowns = self._functions(phase)
-        return dense(block(to_matrix(self._space.size, transport(self._space)), unknowns, unknowns))
+        return self._spread_out(transport(self._space)[:, phase_index(self.model.phases, phase)])
 
     def block(self, signs: str, i: Hashable, j: Hashable) -> Array:
         """The block of B from phase i to phase j for signs like ``"+-"``, padded with zeros."""
@@ -139,7 +138,7 @@ class Operators(Shown):
         whole = self._pencil
         only_class(whole.graph, np.arange(whole.size))  # raises if there are several
         live = whole.graph.reached(whole.minus, backwards=True)
-        part = solve_riccati(whole.restricted(live).discounted(laplace_points(s).item()), method)
+        part = verified_psi(whole.restricted(live).discounted(laplace_points(s).item()), method)
         psi = np.zeros((whole.plus.size, whole.minus.size), dtype=part.dtype)
         psi[np.isin(whole.plus, live)] = part
         return psi

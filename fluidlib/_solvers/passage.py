@@ -11,12 +11,12 @@ from .._dg.level_law import LevelLaw, level_law
 from .._dg.space import Blame, Space
 from .._model.ballistic import Ballistic
 from .._model.model import every_generator
-from .._riccati.descent import Descent
-from .._riccati.exits import Exit
-from .._riccati.pencil import Pencil
-from .._support.exponential import Exponential
+from .._queues.descent import Descent
+from .._queues.exits import Exit
+from .._queues.exponential import Exponential
+from .._queues.pencil import Pencil
 from .._support.inputs import Array
-from .._support.linalg import Factors, plus_diagonal, row_norms
+from ..core._linalg import Factors, plus_diagonal, row_norms
 from .first_flight import Atom
 from .origin import Point
 

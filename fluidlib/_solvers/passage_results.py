@@ -12,9 +12,9 @@ from .._laws.distribution import Distribution
 from .._laws.reader import VISIBLE, Reader, as_probability
 from .._support.errors import warn
 from .._support.inputs import Array, PhaseChoice, laplace_points, phase_indices
+from .._support.running import one_thread
 from .._support.showing import Shown
 from .._support.storage import Record, part_of, reduced
-from .._support.threads import one_thread
 from .checked_reader import CheckedReader
 from .checks import ROUNDING, Checks
 from .exit_plans import ENDS, Rung

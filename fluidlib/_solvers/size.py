@@ -7,9 +7,9 @@ import numpy as np
 from .._laws.exact import SMALLER_MODEL
 from .._model.model import Model, all_rates
 from .._model.regimes import Partition, declared_breaks
-from .._riccati.psi import MULTIPLY_ADDS, solver_costs
+from .._queues.unbounded import MULTIPLY_ADDS, solver_costs
 from .._support.errors import require_memory
-from .._support.progress import announce_if_slow
+from .._support.running import announce_if_slow
 
 _FUNCTIONS = 5  # on each stretch, at least, in the second of the two meshes that are always solved
 _TAIL_CELLS = 2  # more, at least, where X is unbounded

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.inputs import Array
-from .._support.threads import one_thread
+from .._support.running import one_thread
 from .checked_reader import FOR_THE_EYE
 from .joint import joint
 from .solve import Solution, rungs_of

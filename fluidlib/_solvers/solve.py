@@ -12,13 +12,12 @@ from .._laws.distribution import Distribution
 from .._laws.problem import Problem
 from .._laws.reader import Reader, as_probability, require_room_for_points, warn_if_negative
 from .._model.model import Model, checked_model, has_feedback
-from .._riccati.stationary import StationaryLaw
+from .._queues.unbounded import Excursions
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, real_array
-from .._support.progress import working
+from .._support.running import one_thread, working
 from .._support.showing import Shown
 from .._support.storage import Record, builds, part_of, reduced
-from .._support.threads import one_thread
 from .checked_reader import CheckedReader
 from .checks import Checks, Number, Summary, with_parts
 from .expectations import covariance, expectation_on_a_mesh, settled_expectation
@@ -97,14 +96,14 @@ class Solution(Shown):
     def error(self) -> float | None:
         return self._checks.error if self._checks else self._error
 
-    def _theorem(self, name: str) -> StationaryLaw | None:
+    def _theorem(self, name: str) -> Excursions | None:
         if math.isfinite(self.model.y_capacity):
             raise NotFormedError(
                 f"This solution has no {name}: with a y_capacity the law comes from adding and "
                 "doubling layers. For the Ψ of an unbounded Y, use fl.Operators(model, "
                 "solution.mesh).psi()."
             )
-        return cast(StationaryLaw | None, self._base.heights.law)
+        return cast(Excursions | None, self._base.heights.queue)
 
     @property
     def p(self) -> Array:
@@ -113,17 +112,17 @@ class Solution(Shown):
     @property
     def psi(self) -> Array:
         law, falling = self._theorem("Ψ"), self._base.heights.pencil.minus.size
-        return law.excursions.psi.copy() if law else np.zeros((0, falling))
+        return law.psi.copy() if law else np.zeros((0, falling))
 
     @property
     def xi(self) -> Array:
-        law = self._theorem("ξ")
-        return law.xi.copy() if law else np.zeros(self._base.heights.pencil.minus.size)
+        self._theorem("ξ")
+        return self._base.heights.xi.copy()
 
     @property
     def K(self) -> Array:
         law = self._theorem("K")
-        return law.excursions.K.copy() if law else np.zeros((0, 0))
+        return law.level_matrices[0].copy() if law else np.zeros((0, 0))
 
     @one_thread
     def expect(self, f: Callable[[Array, Array], Any], phase: PhaseChoice = None) -> float:

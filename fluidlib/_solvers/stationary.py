@@ -13,7 +13,7 @@ from .._laws.problem import Problem
 from .._model.envelope import Envelope
 from .._model.model import has_feedback
 from .._model.rays import Rays
-from .._riccati.profile import Profile
+from .._queues.exponential import Profile
 from .._support.inputs import Array
 from .heights import Heights
 from .straighten import Image, images, linked_groups

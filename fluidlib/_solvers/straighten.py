@@ -18,13 +18,13 @@ from scipy.sparse.csgraph import connected_components
 from .._dg.assembly import through_nodes
 from .._dg.space import Space
 from .._model.rays import Segment
-from .._riccati.bounded import Crossings
-from .._riccati.pencil import Pencil
-from .._riccati.profile import Profile
-from .._riccati.stationary import Excursions
+from .._queues.bounded import Crossings
+from .._queues.exponential import Profile
+from .._queues.pencil import Pencil
+from .._queues.unbounded import Excursions
 from .._support.errors import ConvergenceError, TooLargeError
 from .._support.inputs import Array
-from .._support.linalg import Matrix, block
+from ..core._linalg import Matrix, block
 from .heights import Heights
 
 _NO_FLUX = 1e-15  # of the whole flux out of Y = 0
@@ -53,7 +53,7 @@ class Image:
         self._excursions = (
             _excursions(pencil, heights) if is_open else Crossings(pencil, heights.top)
         )
-        self._outflow = inflow[pencil.plus if is_open else pencil.moving]
+        self._outflow = inflow[self._excursions.ways_in]
         masses = self._excursions.moments(self._outflow, 1)[0]
         self.pieces = [OnSegment(s, self._on_unknowns(masses, [s])) for s in segments]
 
@@ -125,7 +125,7 @@ class _Copies(NamedTuple):
 def images(heights: Heights, groups: list[list[Segment]]) -> Iterator[Image]:
     """The image of each group of segments that gets any mass."""
     space, pencil = heights.space, heights.pencil
-    if heights.law is None or not groups:
+    if heights.queue is None or not groups:
         return
     phase, from_points = space.phase[heights.kept], heights.from_points[heights.kept]
     for segments in groups:
@@ -139,7 +139,7 @@ def images(heights: Heights, groups: list[list[Segment]]) -> Iterator[Image]:
         own = [here & s.phases[phase] for here, s in zip(covered, segments, strict=True)]
         unknown, owner = np.nonzero(np.transpose(own))
         fluxes = inflow[owner, unknown]
-        if np.abs(fluxes).sum() > _NO_FLUX * np.abs(heights.law.outflow).sum():
+        if np.abs(fluxes).sum() > _NO_FLUX * np.abs(heights.outflow).sum():
             copies = _Copies(unknown, owner, phase[unknown], following)
             try:
                 yield Image(heights, segments, copies, fluxes)

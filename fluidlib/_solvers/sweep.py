@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._support.errors import ModelError, UnstableError, collect_warnings, require_memory, warn
 from .._support.inputs import Array, count, real_array
 from .._support.parallel import WINDOW, finished
-from .._support.progress import bar_options, is_wanted
+from .._support.running import bar_options, is_wanted
 from .._support.showing import Shown
 from .._support.storage import builds, reduced
 

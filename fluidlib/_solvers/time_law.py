@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from .._laws.measure import Measure
+from .._queues.inversion import SOONEST, invert
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array
-from .._support.inversion import SOONEST, invert
-from .._support.progress import report
+from .._support.running import report
 from .goal import Goal
 from .passage import Passage
 

@@ -29,13 +29,12 @@ from .._model.model import (
     x_rates,
 )
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
+from .._queues.exponential import Exponential, Trajectory, trajectory
 from .._support.errors import ConvergenceError, ModelError
-from .._support.exponential import Exponential, Trajectory, trajectory
 from .._support.inputs import Array, positive
-from .._support.linalg import Factors, Matrix, block, dense, norm, plus_diagonal
-from .._support.progress import working
+from .._support.running import one_thread, working
 from .._support.storage import Record, builds
-from .._support.threads import one_thread
+from ..core._linalg import Factors, Matrix, block, dense, norm, plus_diagonal
 from .checked_reader import CheckedReader
 from .checks import Checks, Summary, with_parts
 from .goal import SMALLEST_TAIL, TAIL_SHARE, Goal, checked_goal

@@ -1,5 +1,5 @@
 """Tools that know nothing of fluids.
 
-It offers the exceptions and warnings, checks of input, linear algebra, the matrix exponential,
-workers, and the hooks by which an object is shown and stored.
+It offers the exceptions and warnings, checks of input, finite Markov chains, workers, and the hooks
+by which an object is shown and stored.
 """

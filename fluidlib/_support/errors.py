@@ -8,6 +8,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
+from ..core._linalg import ConvergenceError as ConvergenceError
+
 MEMORY_LIMIT = 4e9  # bytes
 
 
@@ -38,10 +40,6 @@ class UnstableError(ModelError):
             f"{self.buffer} is unstable ({drift}), so it has no stationary law. "
             f"Lower its inflow or raise its outflow until the drift is negative{remedy}."
         )
-
-
-class ConvergenceError(RuntimeError):
-    """A computation failed its own checks, so no result is given."""
 
 
 class AccuracyWarning(UserWarning):

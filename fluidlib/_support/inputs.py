@@ -5,12 +5,11 @@ from collections.abc import Hashable, Iterable
 from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
+from ..core._linalg import Array as Array
 from .errors import ModelError
 
-Array: TypeAlias = NDArray[Any]
 PhaseChoice: TypeAlias = Hashable | Iterable[Hashable] | None
 
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import cloudpickle
 
 from .errors import ModelError
-from .threads import one_thread
+from .running import one_thread
 
 Result = TypeVar("Result")
 

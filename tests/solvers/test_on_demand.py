@@ -11,7 +11,7 @@ from pytest import approx
 from scipy import integrate, special
 
 import fluidlib as fl
-from fluidlib._laws import slab
+from fluidlib._queues import layers
 from fluidlib._solvers import solve as solve_module
 from fluidlib._solvers import straighten
 from fluidlib._solvers.sketch import sketch
@@ -285,9 +285,9 @@ def test_a_quantile_on_a_tiny_atom_is_checked_against_that_atom():
 
 def test_a_layer_that_is_too_large_is_refused_before_it_is_built(monkeypatch):
     monkeypatch.setattr(errors, "MEMORY_LIMIT", 1000)
-    monkeypatch.delattr(slab, "_thin_layer")
+    monkeypatch.delattr(layers, "thin_layer")
     with pytest.raises(fl.ModelError, match="memory"):
-        slab.Slab(np.eye(10), 5, 1.0)
+        layers.Slab(np.eye(10), 5, 1.0)
 
 
 def test_rays_too_large_to_take_out_stay_in_the_law(monkeypatch):

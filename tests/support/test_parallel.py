@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import ThreadpoolController, threadpool_info
 
 import fluidlib as fl
-from fluidlib._support import threads
+from fluidlib._support import running as threads
 from fluidlib._support.parallel import finished
 
 

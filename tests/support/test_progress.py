@@ -4,8 +4,8 @@ import threading
 import pytest
 
 import fluidlib as fl
-from fluidlib._riccati import psi
-from fluidlib._support import progress
+from fluidlib._queues import unbounded
+from fluidlib._support import running as progress
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_progress_leaves_nothing_in_a_notebook(tmp_path, monkeypatch):
 
     monkeypatch.delenv("FLUIDLIB_PROGRESS", raising=False)
     code = (
-        "import fluidlib as fl; fl._support.progress.DELAY = 0; sol = fl.solve(fl.models.tandem())"
+        "import fluidlib as fl; fl._support.running.DELAY = 0; sol = fl.solve(fl.models.tandem())"
     )
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
@@ -64,6 +64,6 @@ def test_progress_leaves_nothing_in_a_notebook(tmp_path, monkeypatch):
 
 
 def test_a_very_slow_problem_says_so_first(monkeypatch):
-    monkeypatch.setattr(psi, "MULTIPLY_ADDS", 1e3)
+    monkeypatch.setattr(unbounded, "MULTIPLY_ADDS", 1e3)
     with pytest.raises(RuntimeWarning, match=r"will take about \d+ minutes.*fewer phases"):
         fl.solve(fl.models.bandwidth_sharing())

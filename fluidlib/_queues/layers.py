@@ -9,78 +9,20 @@ If D is a true generator, only positive terms are ever added, and tiny fluxes ke
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import comb
 
 from .._support.errors import require_memory
-from .._support.exponential import TERMS, taylor_excess
-from .._support.inputs import Array
-from .._support.linalg import Factors, flush_in_place, norm
+from ..core._linalg import TAYLOR_STEP, TAYLOR_TERMS, Array, flush_in_place, norm
+from ..core._riccati import Layer, doubled, midway, rescaled, thin_layer
 
-_THIN = 0.25  # the thickness of the first layer, times |D|
-_MOST_DOUBLINGS = 200
 _EVEN_HALVINGS = 4  # of the pieces of a quadrature, in the middle
 
 
-class Layer(NamedTuple):
-    """Where mass that enters a layer leaves it. Rows are the ways in, and columns the ways out."""
-
-    up_through: Array
-    up_back: Array
-    down_back: Array
-    down_through: Array
-
-    @property
-    def matrix(self) -> Array:
-        """From [up at the bottom, down at the top] to [up at the top, down at the bottom]."""
-        return np.block([[self.up_through, self.up_back], [self.down_back, self.down_through]])
-
-
-def between(lower: Layer, upper: Layer, up: Array, down: Array) -> tuple[Array, Array]:
-    """All the crossings of the level between two layers, for rows of first crossings."""
-    round_trip = upper.up_back @ lower.down_back
-    all_up = (
-        Factors(np.eye(len(round_trip)) - round_trip.T).solve((up + down @ lower.down_back).T).T
-    )
-    return all_up, down + all_up @ upper.up_back
-
-
-def _thin_layer(A: Array, rising: int) -> Layer:
-    """From z(top) = z(bottom) exp(A)."""
-    across = np.eye(len(A)) + taylor_excess(A)
-    up, down = slice(rising), slice(rising, None)
-    down_through = np.linalg.inv(across[down, down])
-    up_back = -across[up, down] @ down_through
-    up_through = across[up, up] + up_back @ across[down, up]
-    return Layer(up_through, up_back, down_through @ across[down, up], down_through)
-
-
-def _doubled(layer: Layer, lost: Array | float | None) -> tuple[Layer, Array]:
-    """Two such layers in one, and the matrix from what enters them to the fluxes between.
-
-    `lost` is what each way into the layer loses inside it, if that is known.
-    """
-    rising, falling = layer.up_back.shape
-    first_up = np.r_[layer.up_through, np.zeros((falling, rising))]
-    first_down = np.r_[np.zeros((rising, falling)), layer.down_through]
-    up, down = between(layer, layer, first_up, first_down)
-    top, bottom = up @ layer.up_through, down @ layer.down_through
-    top[rising:] += layer.down_back
-    bottom[:rising] += layer.up_back
-    middle = flush_in_place(np.hstack([up, down]))
-    if lost is not None:  # What rounding adds or loses would double with the thickness.
-        lost = lost + middle @ lost if isinstance(lost, np.ndarray) else lost
-        total = (top.sum(axis=1) + bottom.sum(axis=1) + lost)[:, None]
-        top, bottom = top / total, bottom / total
-    parts = top[:rising], bottom[:rising], top[rising:], bottom[rising:]
-    return Layer(*(flush_in_place(part, relative=True) for part in parts)), middle
-
-
 def _doublings(D: Array, thickness: float) -> int:
-    return max(0, math.ceil(math.log2(thickness * norm(D) / _THIN or 1)))
+    return max(0, math.ceil(math.log2(thickness * norm(D) / TAYLOR_STEP or 1)))
 
 
 def crossing(D: Array, rising: int, thickness: float, rates: Array) -> tuple[Layer, Array]:
@@ -93,26 +35,16 @@ def crossing(D: Array, rising: int, thickness: float, rates: Array) -> tuple[Lay
     doublings = _doublings(D, thickness)
     thin = thickness / 2**doublings
     A = D * np.where(np.arange(len(D)) < rising, thin, -thin)
-    layer, integral = _thin_layer(A, rising), rates
-    for k in range(TERMS + 1, 1, -1):
+    layer, integral = thin_layer(A, rising), rates
+    for k in range(TAYLOR_TERMS + 1, 1, -1):
         integral = rates + A @ integral / k
     totals = np.r_[layer.up_back, layer.down_through] @ integral[rising:] * thin
     totals[:rising] += integral[:rising] * thin
     for _ in range(doublings):
-        layer, middle = _doubled(layer, totals[:, 0])
-        totals = totals + middle @ totals
+        middle = midway(layer)
+        totals = totals + middle.matrix @ totals
+        layer = rescaled(doubled(layer, middle), totals[:, 0])
     return layer, totals
-
-
-def returns(D: Array, rising: int) -> Array:
-    """Ψ of a stable queue with a true generator: what a thick layer sends back."""
-    signs = np.where(np.arange(len(D)) < rising, 1, -1)
-    layer = _thin_layer(D * signs * (_THIN / (norm(D) or 1)), rising)
-    for _ in range(_MOST_DOUBLINGS):
-        if not flush_in_place(layer.up_through).any():
-            break
-        layer, _ = _doubled(layer, 0.0)
-    return layer.up_back
 
 
 class Slab:
@@ -127,12 +59,13 @@ class Slab:
         self.thickness, self._thin = thickness, thickness / 2**doublings
         self._is_up = np.arange(len(D)) < rising
         self._A = D * np.where(self._is_up, self._thin, -self._thin)
-        self.layer = _thin_layer(self._A, rising)
+        self.layer = thin_layer(self._A, rising)
         self._leaves_bottom = np.r_[self.layer.up_back, self.layer.down_through]
         self._middles: list[Array] = []
         for _ in range(doublings):
-            self.layer, middle = _doubled(self.layer, 0.0 if conserves else None)
-            self._middles.insert(0, middle)
+            middle = midway(self.layer)
+            self.layer = rescaled(doubled(self.layer, middle), 0.0 if conserves else None)
+            self._middles.insert(0, flush_in_place(middle.matrix))
 
     def _halves(self, entering: Array, middle: Array) -> tuple[Array, Array]:
         """What enters the lower half of a layer, and the upper half."""
@@ -142,7 +75,7 @@ class Slab:
     def _series(self, entering: Array) -> Array:
         """The Taylor coefficients of z across a thin layer, by power and row."""
         terms = [np.hstack([entering[:, self._is_up], entering @ self._leaves_bottom])]
-        for k in range(1, TERMS + 1):
+        for k in range(1, TAYLOR_TERMS + 1):
             terms.append(terms[-1] @ self._A / k)
         return np.array(terms)
 
@@ -162,7 +95,7 @@ class Slab:
                 higher += higher @ middle + upper * ~is_upper[:, None]
             from_bottom = np.where(is_upper, half - from_top, from_bottom)
             from_top = np.where(is_upper, from_top, half - from_bottom)
-        powers = np.arange(TERMS + 1)[:, None, None]
+        powers = np.arange(TAYLOR_TERMS + 1)[:, None, None]
         position = (from_bottom / self._thin)[:, None]
         if not above:
             return (self._series(own) * position**powers).sum(axis=0)
@@ -186,7 +119,7 @@ class Slab:
             half /= 2
             lower, upper = self._halves(sums, middle)
             sums = lower + (choose * half**gaps) @ upper
-        powers = np.arange(TERMS + 1)[:, None, None]
+        powers = np.arange(TAYLOR_TERMS + 1)[:, None, None]
         weights = choose * self._thin ** (gaps + 1.0) / (powers + gaps + 1)
         return (weights @ self._series(sums)).sum(axis=0)
 

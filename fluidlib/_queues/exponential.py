@@ -1,86 +1,27 @@
-"""Rows b exp(A t) at many times t, for matrices that are stiff and far from normal."""
+"""More uses of b exp(A t): quadratures, sums over many starts, and Krylov spaces for a large A."""
 
 import math
-import threading
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from .errors import require_memory
-from .inputs import Array
-from .linalg import Factors, flush_in_place, norm, plus_diagonal
-from .threads import one_thread
+from .._support.errors import require_memory
+from .._support.running import one_thread
+from ..core._linalg import TAYLOR_TERMS, Array
+from ..core._linalg import Exponential as Powers
 
-_FIRST_STEP = 0.25  # times 1 / |A|
-TERMS = 12  # of the Taylor series: enough for rounding at that step
 _SMALL = 800  # up to this size, a Krylov space saves nothing
 _LARGEST_SPACE = 1000
 _STEEP = 0.05  # a piece of a quadrature with less than this share of the mass is long enough
-_SPENT = 1e-40
+_SPENT = 1e-40  # of the total: a trajectory with less than this left has ended
 
 
-class Exponential:
-    """Keeps exp(A δ), exp(2 A δ), exp(4 A δ), ... and multiplies by the binary digits of t / δ.
-
-    Eigenvectors would be too ill-conditioned, and one `expm` for each time too slow.
-    """
-
-    def __init__(self, A: Array) -> None:
-        self.A = A
-        self._step = _FIRST_STEP / (norm(A) or 1)
-        self._lock = threading.Lock()
-        self._powers: list[Array] = []
-        self._excess: Array | None = None  # the last power less I, while it is near I
-
-    def _power(self, k: int) -> Array:
-        if k >= len(self._powers):
-            with self._lock, one_thread.lifted(len(self.A)):
-                self._extend(k)
-        return self._powers[k]
-
+class Exponential(Powers):
     def _extend(self, k: int) -> None:
-        while len(self._powers) <= k:
-            if not self._powers:
-                excess = taylor_excess(self.A * self._step)
-            elif self._excess is not None and norm(self._powers[-1]) > 0.5:
-                # Squaring I + F as it stands would round the slow rates in F away.
-                excess = flush_in_place(2 * self._excess + self._excess @ self._excess)
-            else:
-                excess = None
-            if excess is None:
-                power = flush_in_place(self._powers[-1] @ self._powers[-1])
-            else:
-                power = plus_diagonal(excess, 1.0)
-            # In one step, so that an interrupt leaves the two in agreement.
-            self._powers, self._excess = [*self._powers, power], excess
-
-    @cached_property
-    def _negated(self) -> Factors:
-        return Factors(-self.A)
-
-    def integral(self, start: Array) -> Array:
-        """start exp(A t) integrated over all t ≥ 0, for a stable A."""
-        return self._negated.solve_rows(start)
-
-    def rows(self, start: Array, times: Array) -> Array:
-        """start exp(A t), a row for each of the non-negative times."""
-        remainder, steps = np.modf(np.minimum(times, 1e300 * min(self._step, 1)) / self._step)
-        series = [start]
-        for term in range(1, TERMS + 1):
-            series.append(series[-1] @ self.A * (self._step / term))
-        result = np.vander(remainder, TERMS + 1, increasing=True) @ np.array(series)
-        for k in range(math.frexp(steps.max(initial=0))[1]):
-            power = self._power(k)
-            if not power[:1].any() and not power.any():  # the first row is a quick no
-                result[steps > 0] = 0
-                break
-            odd, steps = np.modf(steps / 2)
-            chosen = odd.nonzero()[0]
-            result[chosen] = result[chosen] @ power
-        return result
+        with one_thread.lifted(len(self.A)):
+            super()._extend(k)
 
     def quadrature(self, start: Array, order: int) -> tuple[Array, Array]:
         """Times, and rows on them that integrate start exp(A t) times a piecewise polynomial.
@@ -109,7 +50,7 @@ class Exponential:
         """The sum of each row of `starts` times exp(A t) at its own time."""
         remainder, steps = np.modf(times / self._step)
         rows = starts
-        for term in range(TERMS, 0, -1):
+        for term in range(TAYLOR_TERMS, 0, -1):
             rows = starts + rows @ self.A * (remainder * (self._step / term))[:, None]
         # Rows that have the same digits left go on as one.
         order = np.argsort(steps)
@@ -122,17 +63,6 @@ class Exponential:
             steps, firsts = np.unique(steps, return_index=True)
             rows = np.add.reduceat(rows, firsts)
         return rows.sum(axis=0)
-
-
-def taylor_excess(A: Array) -> Array:
-    """exp(A) - I, by Horner's rule in A⁴."""
-    square = A @ A
-    powers = np.array([A, square, square @ A, square @ square])
-    weights = 1 / np.cumprod(np.arange(1.0, TERMS + 1)).reshape(-1, 4)
-    *groups, result = np.tensordot(weights, powers, 1)
-    for group in reversed(groups):
-        result = group + powers[-1] @ result
-    return result
 
 
 class Trajectory(NamedTuple):
@@ -193,3 +123,22 @@ def _arnoldi(
             rows[k + 1] = row / hessenberg[k, k + 1]
         A = shift * np.eye(size) - np.linalg.inv(hessenberg[:, :-1])
         yield Trajectory(Exponential(A), length * np.eye(size)[0], rows[:-1])
+
+
+class Profile(NamedTuple):
+    """The masses above each height y are `above(y) @ masses`, and likewise their density in y.
+
+    The two factors are thin where a large K has been reduced to a small Krylov space.
+    """
+
+    above: Callable[[Array], Array]
+    density: Callable[[Array], Array]
+    quadrature: Callable[[int], tuple[Array, Array]]  # heights and weights, for a given order
+    masses: Array
+
+    def weights(self, y: Array, density: bool = False) -> Array:
+        return self.density(y) if density else self.above(y)
+
+    def on(self, masses: Array) -> "Profile":
+        """The same weights, for the masses in other coordinates."""
+        return self._replace(masses=masses)

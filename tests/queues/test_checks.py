@@ -5,9 +5,10 @@ import pytest
 from pytest import approx
 
 import fluidlib as fl
-from fluidlib._riccati import doubling, psi, stationary
-from fluidlib._riccati.pencil import Pencil
-from fluidlib._support.linalg import Factors
+from fluidlib._queues import unbounded
+from fluidlib._queues.pencil import Pencil
+from fluidlib.core import _riccati
+from fluidlib.core._linalg import Factors
 
 
 def on_off(alpha, copies=1):
@@ -22,11 +23,12 @@ def test_a_wrong_psi_is_never_used(monkeypatch, fault):
     right = fl.solve(model, mesh)
 
     def wrong(pencil):
-        return (right.psi, 1e-3) if fault == "residual" else (0.9 * right.psi, 0)
+        _riccati.require_small(1e-3 if fault == "residual" else 0)
+        return right.psi * (0.9 if fault == "invariant" else 1)
 
-    monkeypatch.setitem(psi._SOLVERS, "banded", wrong)
+    monkeypatch.setitem(unbounded._SOLVERS, "banded", wrong)
     assert fl.solve(model, mesh).y.mean() == approx(right.y.mean(), rel=1e-10)
-    monkeypatch.setitem(psi._SOLVERS, "dense", wrong)
+    monkeypatch.setitem(unbounded._SOLVERS, "dense", wrong)
     with pytest.raises(fl.ConvergenceError, match="No verified"):
         fl.solve(model, mesh)
 
@@ -43,23 +45,24 @@ def test_psi_of_one_column(alpha):
 def test_a_wrong_spectrum_is_caught(method, alpha):
     """At this negative s the equation has a real solution, which both solvers find."""
     with pytest.raises(fl.ConvergenceError, match="eigenvalue in the right half-plane"):
-        psi.solve_riccati(on_off(alpha, copies=3).discounted(-0.02), method)
+        unbounded.verified_psi(on_off(alpha, copies=3).discounted(-0.02), method)
 
 
 @pytest.mark.parametrize("method, cause", [("banded", "residual"), ("dense", "right half-plane")])
 def test_an_equation_with_no_real_solution_is_caught(method, cause):
     with pytest.raises(fl.ConvergenceError, match=cause):
-        psi.solve_riccati(on_off(2).discounted(-1.2), method)
+        unbounded.verified_psi(on_off(2).discounted(-1.2), method)
 
 
 def test_doubling_that_does_not_converge_is_caught(monkeypatch):
-    monkeypatch.setattr(doubling, "_MOST_DOUBLINGS", 1)
+    monkeypatch.setattr(_riccati, "_MOST_DOUBLINGS", 1)
     with pytest.raises(fl.ConvergenceError, match="did not converge"):
-        psi.solve_riccati(on_off(2).discounted(0.01), "dense")
+        unbounded.verified_psi(on_off(2).discounted(0.01), "dense")
 
 
 def test_a_law_that_does_not_balance_is_caught(monkeypatch):
-    monkeypatch.setattr(stationary, "solve_riccati", lambda pencil: 0.9 * psi.solve_riccati(pencil))
+    right = unbounded.verified_psi
+    monkeypatch.setattr(unbounded, "verified_psi", lambda pencil: 0.9 * right(pencil))
     with pytest.raises(fl.ConvergenceError, match="fails its balance equations"):
         fl.solve(fl.models.bandwidth_sharing(), fl.Mesh([0, 1.6, 5, 16], 4))
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._queues.exponential import Exponential
 from .._support.errors import require_memory
-from .._support.exponential import Exponential
 from .._support.inputs import Array
-from .._support.linalg import block
+from ..core._linalg import block
 from .pencil import Pencil
-from .psi import solve_riccati
+from .unbounded import verified_psi
 
 
 class Sources(NamedTuple):
@@ -51,7 +51,7 @@ class Descent:
         if not self.pencil.minus.size:
             return masses
         pencil, (starts, heights, times) = self.pencil.discounted(s), self._sources
-        psi = solve_riccati(pencil)
+        psi = verified_psi(pencil)
         back_at_height = pencil.first_motion(np.r_[psi, np.eye(pencil.minus.size)])
         rows = np.exp(-s * times)[:, None] * (starts @ back_at_height)
         if heights.any():

@@ -5,16 +5,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from .._laws.slab import crossing
-from .._support.chains import LOST, TIME, absorbed
+from .._queues.layers import crossing
+from .._support.chains import LOST, TIME, Graph, absorbed
 from .._support.errors import ModelError
-from .._support.graphs import Graph
 from .._support.inputs import Array
-from .._support.linalg import Factors, Matrix, block, dense, plus_diagonal
-from .boundary import Boundary
-from .pencil import Pencil
+from ..core._linalg import Factors, Matrix, block, dense, plus_diagonal
+from .pencil import Boundary, Pencil, linked
 
 _LONGEST = 1e290  # a longer time comes of chances that have begun to underflow
 
@@ -79,9 +76,7 @@ class Crossing(Exit):
         self._reflects = ceiling.held.size > 0
         is_held = (whole.sign >= 0) & (y == top) & self._reflects
         # One generator of the unknowns off the ceiling, and then of those on it.
-        reaching = sparse.diags((whole.sign > 0) * 1.0) @ ceiling.arriving
-        parts = [[whole.B, reaching], [ceiling.leaving, ceiling.B]]
-        links = sparse.csr_array(sparse.bmat([[sparse.coo_array(m) for m in row] for row in parts]))
+        links = linked(whole, {+1: ceiling})
         start = np.r_[start * ~is_held, (start * is_held) @ ceiling.arriving]
         sign = np.r_[whole.sign, np.zeros(ceiling.held.size)]
         leads_out = (sign < 0) & counts[0] | (sign > 0) & (counts[1] and not self._reflects)
@@ -99,7 +94,9 @@ class Crossing(Exit):
         self._stranded = start @ is_dead
         self._leaks = (whole.B @ is_dead[: whole.size])[self._kept]
         self._leaks_on_top = (links @ is_dead)[whole.size + held]
-        self._leaks_on_arrival = (reaching @ is_dead[whole.size :])[self._kept[self._pencil.plus]]
+        self._leaks_on_arrival = (ceiling.arriving @ is_dead[whole.size :])[
+            self._kept[self._pencil.plus]
+        ]
         arrives = np.array([(sign[live] < 0).any(), (sign[live] > 0).any() and not self._reflects])
         is_lost = allowed.size < whole.size or (arrives & ~self._counts).any()
         self.is_certain = is_closed and not is_lost

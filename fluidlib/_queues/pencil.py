@@ -1,14 +1,24 @@
 """The discretised model as a single fluid queue: a generator B and a matrix of rates C."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from .. import core
+from .._support.chains import Graph
 from .._support.errors import ConvergenceError, ModelError, require_memory
-from .._support.graphs import Graph
 from .._support.inputs import Array
-from .._support.linalg import SMALL, Factors, Matrix, block, dense, plus_diagonal, row_norms
+from ..core._linalg import Factors, Matrix, block, dense, plus_diagonal, row_norms, sliceable
+from ..core._stationary import densities
+
+SMALL = 300  # below this size, sparse formats cost more than they save
+
+
+def stored(matrix: Matrix) -> Matrix:
+    """The matrix in the format that is quickest for its size."""
+    return dense(matrix) if matrix.shape[0] <= SMALL else sliceable(matrix)
 
 
 def only_class(graph: Graph, sources: Array) -> Array:
@@ -38,7 +48,7 @@ class Pencil:
         self, B: Matrix, C: Matrix, R: Matrix, sign: Array, weights: Array, conserves: bool = True
     ) -> None:
         self.size = sign.size
-        self.B, self.C, self.R = (dense(m) if self.size <= SMALL else m for m in (B, C, R))
+        self.B, self.C, self.R = stored(B), stored(C), stored(R)
         self.sign, self.weights, self.conserves = sign, weights, conserves
         self.plus, self.minus, self.zero = (np.flatnonzero(sign == s) for s in (1, -1, 0))
         self.moving = np.concatenate([self.plus, self.minus])
@@ -98,45 +108,86 @@ class Pencil:
         return float((self.stationary @ self.C).sum())
 
     @cached_property
-    def _resting(self) -> tuple[Matrix, Factors]:
-        into_zero = self.B[:, self.zero]
-        return into_zero[self.moving], Factors(-into_zero[self.zero])
+    def _resting(self) -> Factors:
+        return Factors(-block(self.B, self.zero, self.zero))
 
-    def with_rests(self, moving: Array) -> Array:
-        """Complete rows of masses on (plus, minus) with the masses where Y rests."""
-        into_zero, factors = self._resting
-        masses = np.empty((*moving.shape[:-1], self.size), np.result_type(moving, self.B.dtype))
-        masses[..., self.moving] = moving
-        masses[..., self.zero] = factors.solve_rows(moving @ into_zero)
-        return masses
+    def densities(self, fluxes: Array) -> Array:
+        """From rows of fluxes [up, down] across a height, to the density there."""
+        return densities(self.B, self.R, self.sign, fluxes)
 
     def first_motion(self, values: Array) -> Array:
         """Complete columns on (plus, minus) with, where Y rests, their value when it next moves."""
         result = np.empty((self.size, values.shape[1]), np.result_type(values, self.B.dtype))
         result[self.moving] = values
-        result[self.zero] = self._resting[1].solve(
-            block(self.B, self.zero, self.moving) @ result[self.moving]
-        )
+        result[self.zero] = self._resting.solve(block(self.B, self.zero, self.moving) @ values)
         return result
 
     def while_resting(self, rates: Array) -> Array:
         """From each unknown, the totals of columns of rates until Y next moves."""
         totals = np.zeros_like(rates)
-        totals[self.zero] = self._resting[1].solve(rates[self.zero])
+        totals[self.zero] = self._resting.solve(rates[self.zero])
         return totals
 
     @cached_property
     def D(self) -> Array:
         """The paper's D on (plus, minus): the generator with |dY| as its clock. Dense."""
         require_memory(3 * self.moving.size * self.size, f"D on {self.size:,} unknowns")
-        into_zero, factors = self._resting
-        into_moving = self.B[:, self.moving]
-        censored = dense(into_moving[self.moving])
-        censored += into_zero @ factors.solve(dense(into_moving[self.zero]))
-        return block(self.R, self.moving, self.moving) @ censored
+        return core.fluid_generator(self.B, self.R, self.sign)
 
     @cached_property
     def bandwidth(self) -> int:
         rows, columns = self.B.nonzero()
         rate_rows, rate_columns = self.C.nonzero()
         return int(np.abs(np.r_[rows - columns, rate_rows - rate_columns]).max(initial=0))
+
+
+class Boundary(NamedTuple):
+    """The paper's B^⊖⊖ and B^⊖+ at Y = 0, and their mirror images at a capacity.
+
+    Attributes
+    ----------
+    held : the unknowns on which Y stays
+    B : their generator, which loses the mass that leaves
+    arriving : (unknowns, held), where mass is put when it gets here
+    leaving : (held, unknowns), the rates at which it goes
+    """
+
+    held: Array
+    B: Matrix
+    arriving: Matrix
+    leaving: Matrix
+
+    def restricted(self, unknowns: Array, held: Array) -> "Boundary":
+        """For a pencil on some of the unknowns, with some of the positions in `held`."""
+        parts = (
+            (self.B, held, held),
+            (self.arriving, unknowns, held),
+            (self.leaving, held, unknowns),
+        )
+        return Boundary(self.held[held], *(block(*part) for part in parts))
+
+
+def boundary(pencil: Pencil, side: int, put: Matrix | None = None) -> Boundary:
+    """`side` is the sign of r that keeps Y there. `put` moves arrivals, if they do not stay put."""
+    held = np.flatnonzero(pencil.sign != -side)
+    rows, goes = pencil.B[held], pencil.sign == -side
+    if sparse.issparse(rows):
+        leaving = sparse.csr_array(rows @ sparse.diags(goes * 1.0))
+        arriving = sparse.csr_array(sparse.identity(pencil.size) if put is None else put)
+    else:
+        leaving, arriving = rows * goes, np.eye(pencil.size) if put is None else dense(put)
+    return Boundary(held, rows[:, held], arriving[:, held], leaving)
+
+
+def linked(pencil: Pencil, boundaries: dict[int, Boundary]) -> Matrix:
+    """The links among the unknowns off the boundaries, and then those on each, by its side."""
+    edges = boundaries.values()
+    arrivals = [
+        sparse.diags((pencil.sign == side) * 1.0) @ edge.arriving
+        for side, edge in boundaries.items()
+    ]
+    rows = [[pencil.B, *arrivals]]
+    for edge in edges:
+        rows.append([edge.leaving, *(edge.B if edge is other else None for other in edges)])
+    parts = [[part if part is None else sparse.coo_array(part) for part in row] for row in rows]
+    return sparse.csr_array(sparse.bmat(parts))

@@ -18,10 +18,10 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from .._support.errors import ConvergenceError
 from .._support.inputs import Array
-from .._support.linalg import Factors, Matrix, block, dense, flush_in_place, row_norms
+from ..core._linalg import Factors, Matrix, block, dense, flush_in_place, row_norms
+from ..core._riccati import require_small
 from .pencil import Pencil
 
-RESIDUAL = 1e-10  # the largest relative residual that any Ψ may have
 MIXED_STEPS = 4  # how many earlier iterates Anderson mixing combines
 _MOST_STEPS = 120
 _PANEL = 16  # columns that share one product in a Sylvester sweep
@@ -32,18 +32,18 @@ _SHIFT = 1e-3  # of U's terms: near enough to zero to single out K's slowest mod
 _UNSTABLE = 1e-9  # of U's terms: an eigenvalue further right is not zero plus rounding
 
 
-def solve_banded(pencil: Pencil) -> tuple[Array, float]:
-    """Ψ, and its relative residual. A wide Ψ is a thin one of the adjoint problem."""
+def solve_banded(pencil: Pencil) -> Array:
+    """Ψ, checked as the core checks its own. A wide Ψ is a thin one of the adjoint problem."""
     plus, minus, weights = pencil.plus, pencil.minus, pencil.weights
     null = (pencil.stationary, np.ones(pencil.size)) if pencil.conserves else None
     if minus.size <= plus.size:
         return _solve_thin(pencil, null)
-    thin, residual = _solve_thin(pencil.adjoint(), null and (weights, null[0] / weights))
+    thin = _solve_thin(pencil.adjoint(), null and (weights, null[0] / weights))
     masses = (weights[minus, None] * thin / weights[plus]).T
-    return block(pencil.R, plus, plus) @ masses @ -block(pencil.C, minus, minus), residual
+    return block(pencil.R, plus, plus) @ masses @ -block(pencil.C, minus, minus)
 
 
-def _solve_thin(pencil: Pencil, null: tuple[Array, Array] | None) -> tuple[Array, float]:
+def _solve_thin(pencil: Pencil, null: tuple[Array, Array] | None) -> Array:
     """`null` holds the left and right null vectors of B, if it has them."""
     minus, free = pencil.minus, np.flatnonzero(pencil.sign >= 0)
     B, C = (sparse.csr_array(block(matrix, free, free)) for matrix in (pencil.B, pencil.C))
@@ -72,10 +72,10 @@ def _solve_thin(pencil: Pencil, null: tuple[Array, Array] | None) -> tuple[Array
         V = constrain(mixer.next(V, sylvester.solve(residual)))
     del sylvester, mixer
 
+    require_small(error)
     psi = V[pencil.sign[free] > 0]
-    if error <= RESIDUAL:
-        _check_spectra(pencil, psi, U, float(np.median(fall_sizes)))
-    return psi, error
+    _check_spectra(pencil, psi, U, float(np.median(fall_sizes)))
+    return psi
 
 
 def _constraint(

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .inputs import Array
+from ..core._linalg import Array
 
 WINDOW = 3.0  # the ratio of the ends of a window
 SOONEST = 1e-7  # of a typical time; it stands for the limit at zero

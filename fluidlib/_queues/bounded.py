@@ -1,0 +1,62 @@
+"""The stationary law when Y has a capacity. It takes the place of Theorem 2.3, and needs no Ψ."""
+
+import numpy as np
+
+from ..core._linalg import Array, Factors, block, dense
+from ..core._stationary import fixed_row
+from .exponential import Profile
+from .layers import Slab
+from .pencil import Boundary, Pencil
+
+_SELDOM = 1e-4  # of all the departures
+
+
+class Crossings:
+    """What the fluxes [up from Y = 0, down from the capacity] leave between the two."""
+
+    def __init__(self, pencil: Pencil, capacity: float) -> None:
+        self.pencil, self.ways_in = pencil, pencil.moving
+        self._slab = Slab(pencil.D, pencil.plus.size, capacity, pencil.conserves)
+
+    def moments(self, outflow: Array, count: int) -> Array:
+        """Row k is ∫ y^k π(y) dy."""
+        return self.pencil.densities(self._slab.moments(outflow, count))
+
+    def profile(self, outflow: Array, *accuracy: object) -> Profile:
+        """The masses by height. They are exact, whatever accuracy is asked for."""
+        slab = self._slab
+        return Profile(
+            lambda y: slab.fluxes(outflow, y, above=True),
+            lambda y: slab.fluxes(outflow, y) * (y <= slab.thickness)[:, None],
+            lambda order: slab.quadrature(outflow, order),
+            self.pencil.densities(np.eye(outflow.size)),
+        )
+
+    def stationary_law(self, floor: Boundary, ceiling: Boundary) -> tuple[Array, ...]:
+        """The masses on the floor and on the ceiling, the flux off both, and three moments."""
+        pencil, layer = self.pencil, self._slab.layer
+        hits_floor = np.r_[layer.up_back, layer.down_through]
+        hits_ceiling = np.r_[layer.up_through, layer.down_back]
+        to_floor, to_ceiling = floor.arriving[pencil.minus], ceiling.arriving[pencil.plus]
+        on_floor, on_ceiling = Factors(-floor.B), Factors(-ceiling.B)
+        # The cycle leads from one departure from a boundary to the next.
+        up_again = to_floor @ on_floor.solve(dense(floor.leaving[:, pencil.plus]))
+        down_again = to_ceiling @ on_ceiling.solve(dense(ceiling.leaving[:, pencil.minus]))
+        cycle = np.hstack([hits_floor @ up_again, hits_ceiling @ down_again])
+        outflow = _polished(fixed_row(cycle), cycle, pencil.plus.size)
+
+        p = on_floor.solve_rows(outflow @ hits_floor @ to_floor)
+        q = on_ceiling.solve_rows(outflow @ hits_ceiling @ to_ceiling)
+        moments = self.moments(outflow, 3)
+        total = p.sum() + q.sum() + moments[0].sum()
+        return p / total, q / total, outflow / total, moments / total
+
+
+def _polished(outflow: Array, cycle: Array, rising: int) -> Array:
+    """A boundary that is seldom met is found again from the other, to keep its digits."""
+    is_up = np.arange(outflow.size) < rising
+    rare = is_up if outflow[is_up].sum() < outflow[~is_up].sum() else ~is_up
+    if abs(outflow[rare].sum()) < _SELDOM:
+        loops = Factors(np.eye(rare.sum()) - block(cycle, rare, rare))
+        outflow[rare] = loops.solve_rows(outflow[~rare] @ block(cycle, ~rare, rare))
+    return outflow
