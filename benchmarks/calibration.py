@@ -16,8 +16,8 @@ import numpy as np
 
 import fluidlib as fl
 from benchmarks import truths
+from fluidlib._adapt.checked_reader import NEARLY_ZERO
 from fluidlib._laws.distribution import reader_of
-from fluidlib._solvers.checked_reader import NEARLY_ZERO
 from fluidlib._support.running import one_thread
 from tests.random_models import calibration_model
 

@@ -11,8 +11,8 @@ import numpy as np
 import fluidlib as fl
 from fluidlib._laws.distribution import reader_of
 from fluidlib._model.model import has_feedback, without_y
-from fluidlib._solvers.joint import joint
-from fluidlib._solvers.solve import rungs_of
+from fluidlib._problems.joint import joint
+from fluidlib._results.solution import parts_of
 
 PATHS = 200_000
 SURE = 4.5  # standard errors
@@ -116,7 +116,7 @@ def stationary(sol, closed_form, seed):
             return (0.0 if density else exact.cdf(min(closed_form * x, y))), 0
 
         return {"a closed form": Computed(lambda: reader_of(exact).measure, on_the_line)}
-    checks = rungs_of(sol)[1]
+    checks = parts_of(sol)[1]
     fine = twice_as_fine(checks.ladder)
     far = None if checks.far is checks.ladder else lambda: twice_as_fine(checks.far).y
 
@@ -158,14 +158,14 @@ def transient(law, model, t, x, phase, seed):
 
 
 def segments(sol):
-    geometry = rungs_of(sol)[0].geometry
+    geometry = parts_of(sol)[0].geometry
     return geometry.rays.segments if geometry else []
 
 
 def heights_of_kinks(sol):
     """Where a ray turns, or ends."""
     reach = reader_of(sol.y).bulk(1e-3)
-    return sorted({h for segment in segments(sol) for h in segment.heights if 0 < h < reach})
+    return sorted({h for segment in segments(sol) for h in segment.y_ends if 0 < h < reach})
 
 
 def on_rays(sol, rng):

@@ -13,12 +13,12 @@ from ._laws.distribution import Distribution
 from ._laws.problem import drift
 from ._model.model import Model
 from ._model.piecewise import Piecewise
-from ._solvers.first_return import first_exit, first_return
-from ._solvers.operators import Operators
-from ._solvers.passage_results import FirstExit, FirstReturn
-from ._solvers.solve import Solution, solve
-from ._solvers.sweep import Sweep, sweep
-from ._solvers.transient import transient
+from ._results.operators import Operators
+from ._results.passage_results import FirstExit, FirstReturn
+from ._results.passages import first_exit, first_return
+from ._results.solution import Solution, solve
+from ._results.sweep import Sweep, sweep
+from ._results.transient import transient
 from ._support.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
 from ._support.storage import restore
 

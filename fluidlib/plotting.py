@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from ._laws.distribution import reader_of
+from ._results.sketch import Sketch, sketch
+from ._results.solution import Solution
 from ._simulation.samples import Averages
-from ._solvers.sketch import Sketch, sketch
-from ._solvers.solve import Solution
 from ._support.inputs import Array, PhaseChoice, phase_indices
 from ._views.style import COLORS, axes, new_figure, style
 

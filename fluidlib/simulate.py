@@ -18,9 +18,9 @@ from ._laws.exact import phase_shares
 from ._laws.problem import Problem
 from ._model.model import (
     Model,
-    checked_height,
     checked_level,
     checked_model,
+    checked_y,
     every_generator,
     has_feedback,
 )
@@ -75,7 +75,7 @@ def _in_batches(
 
 def _checked_start(model: Model, x: float, y: float, phase: Hashable) -> tuple[float, float, int]:
     level = checked_level(checked_model(model), x)
-    return level, checked_height(model, y), phase_index(model.phases, phase)
+    return level, checked_y(model, y), phase_index(model.phases, phase)
 
 
 def first_return(

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from . import models, simulate
 from ._laws.problem import Problem
 from ._model.model import Model
+from ._results.solution import solve
 from ._simulation.horizons import for_stationary, time_scales
-from ._solvers.solve import solve
 from ._views.html import plain
 from ._views.panel import Control, Facts, Panel, control_widget, defaults
 from ._views.summaries import error_bound

@@ -10,7 +10,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "fluidlib"
 LAYERS = ["core", "_support", "_model", "_queues", "_laws", "_simulation", "_dg"]
-LAYERS += ["_solvers", "_views"]
+LAYERS += ["_adapt", "_problems", "_results", "_views"]
 TREES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
     for path in PACKAGE.rglob("*.py")
@@ -50,7 +50,7 @@ def test_each_layer_imports_only_from_those_below(below):
 def test_the_independent_checks_never_import_the_dg_side(below):
     for module, others in below.items():
         if module[0] in ("simulate", "_simulation", "_laws"):
-            assert not {other[0] for other in others} & {"_dg", "_solvers"}, module
+            assert not {other[0] for other in others} & set(LAYERS[LAYERS.index("_dg") :]), module
             assert not others & {("core", "_dg"), ("_queues", "pencil")}, module
     assert {other for other in below["classical",] if other[0] == "_dg"} == {("_dg", "mesh")}
     assert not below["_simulation", "events"] & {("_laws", "exact"), ("core", "_riccati")}

@@ -11,7 +11,7 @@ import numpy as np
 from .._laws.distribution import Distribution
 from .._laws.measure import Measure
 from .._laws.reader import Reader, warn_if_negative
-from .._model.landings import Landing
+from .._model.hits import Hit
 from .._support.inputs import Array
 from .._support.storage import builds
 from .mesh import Mesh
@@ -28,10 +28,10 @@ class SmearedAtom(NamedTuple):
     most: Callable[[], float]  # the error that it can leave there, as far as the model tells
 
 
-def smeared_atoms(landings: Iterable[Landing]) -> list[SmearedAtom]:
+def smeared_atoms(hits: Iterable[Hit]) -> list[SmearedAtom]:
     most: dict[float, float] = defaultdict(float)
-    for landing in landings:
-        most[landing.level] += landing.most
+    for hit in hits:
+        most[hit.level] += hit.most
     return [SmearedAtom(level, partial(float, mass)) for level, mass in most.items()]
 
 
@@ -94,7 +94,7 @@ class LevelLaw(Measure):
             return float(end)
         return self.limit if end >= min(self.limit, self.edges[-1]) else float(end)
 
-    def doubt(self, v: Array, kind: str, chosen: list[int]) -> Array:
+    def known_error(self, v: Array, kind: str, chosen: list[int]) -> Array:
         """Near a cut and beyond it, the mass that the cut has held back."""
         if kind == "pdf" or self.end <= self.edges[-1]:
             return np.zeros(v.size)

@@ -197,13 +197,13 @@ class Space:
         """Masses (..., size) as (..., cells, phases, functions), without the atoms."""
         return masses[..., self.cell] * self.polynomial[:, None, None]
 
-    def blame(self, rows: Array) -> "Blame":
+    def error_indicator(self, rows: Array) -> "ErrorIndicator":
         """For rows of masses that matter about equally."""
         terms = np.abs(self.on_cells(rows) @ self.basis.to_legendre).sum(axis=-2)
-        return Blame(terms[..., -2:].sum(axis=-1).max(axis=0), terms[..., 0].max(axis=0))
+        return ErrorIndicator(terms[..., -2:].sum(axis=-1).max(axis=0), terms[..., 0].max(axis=0))
 
 
-class Blame(NamedTuple):
+class ErrorIndicator(NamedTuple):
     """By cell, two signs of how much of the error is made there."""
 
     roughness: Array  # the mass in the last two Legendre terms

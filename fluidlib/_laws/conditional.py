@@ -41,11 +41,11 @@ class Conditional(Measure):
             values = values - self._whole.never
         return values / self._chance
 
-    def doubt(self, v: Array, kind: str, chosen: list[int]) -> Array:
-        return self._whole.doubt(v, kind, self._among(chosen)) / self._chance
+    def known_error(self, v: Array, kind: str, chosen: list[int]) -> Array:
+        return self._whole.known_error(v, kind, self._among(chosen)) / self._chance
 
-    def moment_doubt(self, order: int) -> float:
-        return self._whole.moment_doubt(order) / self._chance * self._whole.mass
+    def moment_error(self, order: int) -> float:
+        return self._whole.moment_error(order) / self._chance * self._whole.mass
 
     @property
     def shortest(self) -> float:

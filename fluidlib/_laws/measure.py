@@ -106,11 +106,11 @@ class Measure(ABC):
             values += self.never
         return values
 
-    def doubt(self, v: Array, kind: str, chosen: list[int]) -> Array:
+    def known_error(self, v: Array, kind: str, chosen: list[int]) -> Array:
         """The error that `summed` is known to have there, on top of that of a mesh."""
         return np.zeros(v.size)
 
-    def moment_doubt(self, order: int) -> float:
+    def moment_error(self, order: int) -> float:
         """Likewise the relative error of a moment."""
         return 0.0
 

@@ -18,7 +18,7 @@ from .regimes import Partition, Regimes
 from .scan import Integral
 
 _PARTS = 400  # of a stretch on which r is a function; each counts with its best r
-_LANDED = 1e-12  # of the height at the start of a leg: zero, but for rounding
+_ON_BOUNDARY = 1e-12  # of the height at the start of a leg: zero, but for rounding
 
 
 class Ballistic(NamedTuple):
@@ -95,7 +95,7 @@ class Flight(NamedTuple):
 
     legs: list[Leg]
     phases: Array  # a mask of the phases that have the starting phase's rates all the way
-    landing: Ballistic | None
+    hit: Ballistic | None
     at_top: bool = False
 
 
@@ -122,7 +122,7 @@ def flight(
         else:
             duration = (goal - y) / mean if mean else math.inf
             short = 0.0 if math.isfinite(duration) else math.inf
-        if short < -_LANDED:
+        if short < -_ON_BOUNDARY:
             duration = brentq(_above, 0, duration, (height, goal), xtol=1e-15 * duration)
             end = begin + c * duration
         T = partition.T[min(here, there)] if c else partition.T_on_node(here)
@@ -130,7 +130,7 @@ def flight(
             Leg(duration, begin, c, height, T, partition.jumps_on_arrival(there) if c else None)
         )
         time += duration
-        if short <= _LANDED:
+        if short <= _ON_BOUNDARY:
             return Flight(legs, phases, Ballistic(time, end, phases), mean > 0)
         y = after if c else y
     return Flight(legs, phases, None)

@@ -234,7 +234,7 @@ def checked_level(model: Model, x: float) -> float:
     return min(level, model.capacity)
 
 
-def checked_height(model: Model, y: float) -> float:
+def checked_y(model: Model, y: float) -> float:
     y = positive(y, "The start y", or_zero=True)
     if y > model.y_capacity:
         raise ModelError(

@@ -28,8 +28,8 @@ class Segment:
     Attributes
     ----------
     phases : a mask of the phases that keep to it
-    heights : Y at `low` and at `high`; one is negative if the ray lands on Y = 0 between them
-    is_landed : whether it is a point on a boundary that holds Y. DG lands some mass there late
+    y_ends : Y at `low` and at `high`; one is negative if the ray lands on Y = 0 between them
+    is_held : whether it is a point on a boundary that holds Y. DG lands some mass there late
     fed : the phases in which it takes mass from a boundary of Y
     following : for a phase that leaves it, the segment that it goes on to
     """
@@ -37,30 +37,30 @@ class Segment:
     low: float
     high: float
     phases: Array
-    heights: tuple[float, float]
+    y_ends: tuple[float, float]
     curve: Integral | None = None  # of r, where that is a function
-    is_landed: bool = False
+    is_held: bool = False
     fed: set[int] = field(default_factory=set)
     following: dict[int, "Segment"] = field(default_factory=dict)
 
     @property
     def is_flat(self) -> bool:
         """Whether Y rests on it, which makes it an atom of Y."""
-        return self.heights[0] == self.heights[1] and not self.is_landed
+        return self.y_ends[0] == self.y_ends[1] and not self.is_held
 
     def height(self, x: Array) -> Array:
         if self.curve is None:
-            return np.interp(x, [self.low, self.high], self.heights)
+            return np.interp(x, [self.low, self.high], self.y_ends)
         first, last = self.curve(np.array([self.low, self.high]))
         share = (self.curve(x) - first) / (last - first)
-        return self.heights[0] + share * (self.heights[1] - self.heights[0])
+        return self.y_ends[0] + share * (self.y_ends[1] - self.y_ends[0])
 
     def level(self, y: Array) -> Array:
         """Where a segment that is not flat has the heights y; its nearer end if it never does."""
-        rises = self.heights[1] > self.heights[0]
+        rises = self.y_ends[1] > self.y_ends[0]
         if self.curve is None:
             order = slice(None, None, 1 if rises else -1)
-            return np.interp(y, self.heights[order], (self.low, self.high)[order])
+            return np.interp(y, self.y_ends[order], (self.low, self.high)[order])
         low, high = np.full(y.size, self.low), np.full(y.size, self.high)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
@@ -101,13 +101,13 @@ class Rays:
                 self._follow(segment)
 
     @property
-    def landings(self) -> list[float]:
+    def hitting_levels(self) -> list[float]:
         """The density on the boundary jumps there, so a mesh does well to have nodes on them."""
         crossed = (
             (s, y)
             for s in self.segments
             for y in (0, self._top)
-            if min(s.heights) < y < max(s.heights)
+            if min(s.y_ends) < y < max(s.y_ends)
         )
         return [float(segment.level(np.array([y]))[0]) for segment, y in crossed]
 
@@ -139,21 +139,21 @@ class Rays:
                     sources.append((node, y, phase))
         return sources
 
-    def _entered(self, node: int, y: float, phase: int, has_landed: bool = False) -> Segment | None:
+    def _entered(self, node: int, y: float, phase: int, was_held: bool = False) -> Segment | None:
         """The segment that mass takes from a point; none if it lands, or moves along an atom."""
         partition, step = self._partition, int(self._partition.direction[node, phase])
         outwards = (y == self._top) - (y == 0)  # the sign of r that a boundary would stop
         if step == 0:
             r, level = self._r_on_node(node), float(partition.nodes[node])
-            is_landed = bool(has_landed or r[phase] * outwards > 0)
+            is_held = bool(was_held or r[phase] * outwards > 0)
             alike = (partition.direction[node] == 0) & (
-                (r * outwards >= 0) if is_landed else (r == 0)
+                (r * outwards >= 0) if is_held else (r == 0)
             )
-            point = Segment(level, level, alike, (y, y), is_landed=is_landed)
+            point = Segment(level, level, alike, (y, y), is_held=is_held)
             return self._known(2 * node, point) if alike[phase] else None
         cell = node - (step < 0)
         c, r = partition.c[cell], self._r[cell]
-        if r[phase].mean() * outwards > 0 or (has_landed and not r[phase].any()):
+        if r[phase].mean() * outwards > 0 or (was_held and not r[phase].any()):
             return None
         slope = r[phase] / c[phase]
         phases = (np.abs(r - c[:, None] * slope) <= _SAME * np.abs(r)).all(axis=1)
@@ -165,15 +165,15 @@ class Rays:
         other = y + step * rise
         other = 0.0 if abs(other) <= _SAME * max(y, abs(rise)) else other
         other = self._top if abs(other / self._top - 1) <= _SAME else other
-        heights = (y, other) if step > 0 else (other, y)
-        return self._known(2 * cell + 1, Segment(low, high, phases, heights, curve))
+        y_ends = (y, other) if step > 0 else (other, y)
+        return self._known(2 * cell + 1, Segment(low, high, phases, y_ends, curve))
 
     def _known(self, region: int, new: Segment) -> Segment:
         """The segment that is on this curve already, or else the new one."""
-        alike = self._places.setdefault((region, int(np.argmax(new.phases)), new.is_landed), [])
-        margin = _SAME * max(map(abs, new.heights))
+        alike = self._places.setdefault((region, int(np.argmax(new.phases)), new.is_held), [])
+        margin = _SAME * max(map(abs, new.y_ends))
         for old in alike:
-            if all(abs(a - b) <= margin for a, b in zip(old.heights, new.heights, strict=True)):
+            if all(abs(a - b) <= margin for a, b in zip(old.y_ends, new.y_ends, strict=True)):
                 return old
         alike.append(new)
         self.segments.append(new)
@@ -184,11 +184,11 @@ class Rays:
         first = int(np.searchsorted(partition.nodes, segment.low))
         if segment.low == segment.high:
             jumps = (partition.T_on_node(first)[segment.phases] > 0).any(axis=0) & ~segment.phases
-            exits = [(first, segment.heights[0], phase) for phase in np.flatnonzero(jumps).tolist()]
+            exits = [(first, segment.y_ends[0], phase) for phase in np.flatnonzero(jumps).tolist()]
         else:
             c = partition.c[first]
             moving = np.flatnonzero(segment.phases & (c != 0)).tolist()
-            exits = [(first + int(c[i] > 0), segment.heights[int(c[i] > 0)], i) for i in moving]
+            exits = [(first + int(c[i] > 0), segment.y_ends[int(c[i] > 0)], i) for i in moving]
             for node, y, i in exits[:]:
                 if (chances := partition.jumps_on_arrival(node)) is not None:
                     elsewhere = (chances[i] > 0) & ~(segment.phases & (c * c[i] < 0))
@@ -199,7 +199,7 @@ class Rays:
             goes_on = 0 <= y <= self._top and y not in self._ends and node < partition.real_nodes
             if (
                 goes_on
-                and (following := self._entered(node, y, phase, segment.is_landed)) is not None
+                and (following := self._entered(node, y, phase, segment.is_held)) is not None
             ):
                 segment.following[phase] = following
         for phase, nodes in ends_of.items():

@@ -42,7 +42,7 @@ class Descent:
             self.pencil = self.pencil.leaky()  # it has no one drift, and no one null vector
         self._sources = sources._replace(masses=sources.masses[:, self.kept])
 
-    def landing(self, s: complex) -> Array:
+    def transform(self, s: complex) -> Array:
         """E[exp(-sτ); the state at τ], on all unknowns: the sum of α [Ψ(s); I] exp(U(s) y).
 
         The second row is for the upper end, which a descent does not have.

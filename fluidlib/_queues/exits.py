@@ -49,7 +49,7 @@ class Exit(ABC):
             )
         return outcome
 
-    def landing(self, s: complex) -> Array:
+    def transform(self, s: complex) -> Array:
         return (self.outcome(s) if s else self.undiscounted).masses
 
 
@@ -91,7 +91,7 @@ class Crossing(Exit):
         self._pencil = whole.restricted(self._kept)
         self._ceiling = ceiling.restricted(self._kept, held)
         self._start, self._on_top = start[self._kept], start[whole.size + held]
-        self._stranded = start @ is_dead
+        self._lost_at_once = start @ is_dead
         self._leaks = (whole.B @ is_dead[: whole.size])[self._kept]
         self._leaks_on_top = (links @ is_dead)[whole.size + held]
         self._leaks_on_arrival = (ceiling.arriving @ is_dead[whole.size :])[
@@ -106,7 +106,7 @@ class Crossing(Exit):
         masses = np.zeros((2, self._size), dtype=np.result_type(s, float))
         pencil = self._pencil.discounted(s)
         if not pencil.moving.size:
-            return Outcome(masses, self._stranded, 0.0, 0.0)
+            return Outcome(masses, self._lost_at_once, 0.0, 0.0)
         rising, moving = pencil.plus.size, pencil.moving.size
         per_time = np.c_[self._leaks + s, np.ones(pencil.size)]  # the rates of loss, and of time
         resting = pencil.while_resting(per_time)
@@ -123,7 +123,7 @@ class Crossing(Exit):
         chain[up, down], chain[up, to_top] = upper.up_back, upper.up_through
         chain[up, LOST:], chain[down, LOST:] = in_upper[up], in_lower[down]
         chain[-1, :moving] = self._start @ pencil.first_motion(np.eye(moving))
-        chain[-1, LOST:] = self._start @ resting + [self._stranded, 0]
+        chain[-1, LOST:] = self._start @ resting + [self._lost_at_once, 0]
         if self._reflects:
             chain[off_top, down], chain[off_top, to_top] = upper.down_through, upper.down_back
             chain[off_top, LOST:] = in_upper[down]

@@ -8,13 +8,13 @@ import numpy as np
 from .._laws.distribution import Distribution, reader_of
 from .._model.model import Model, c_rates, every_generator, r_rates
 from .._model.piecewise import Piecewise, piece_name
+from .._results.joint_queries import Overflow
+from .._results.operators import Operators
+from .._results.passage_results import Arrival, FirstExit, FirstReturn
+from .._results.solution import Solution
+from .._results.sweep import Sweep
+from .._results.transient import TransientLaw
 from .._simulation.samples import Averages, Path, Returns, average
-from .._solvers.joint_queries import Overflow
-from .._solvers.operators import Operators
-from .._solvers.passage_results import Arrival, FirstExit, FirstReturn
-from .._solvers.solve import Solution
-from .._solvers.sweep import Sweep
-from .._solvers.transient import TransientLaw
 from .._support.showing import Shown, as_html, as_text
 from .html import html_table
 

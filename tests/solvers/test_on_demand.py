@@ -11,10 +11,10 @@ from pytest import approx
 from scipy import integrate, special
 
 import fluidlib as fl
+from fluidlib._problems import uncollided
 from fluidlib._queues import layers
-from fluidlib._solvers import solve as solve_module
-from fluidlib._solvers import straighten
-from fluidlib._solvers.sketch import sketch
+from fluidlib._results import solution as solve_module
+from fluidlib._results.sketch import sketch
 from fluidlib._support import errors
 from tests.ordinary_models import ORDINARY, T2, P
 from tests.random_models import calibration_model
@@ -295,7 +295,7 @@ def test_rays_too_large_to_take_out_stay_in_the_law(monkeypatch):
         raise errors.TooLargeError("too large")
 
     sol = fl.solve(fl.Model(T2, [1, -1], [1, -1], capacity=2, y_capacity=2), max_unknowns=200)
-    monkeypatch.setattr(straighten, "Crossings", refuse)
+    monkeypatch.setattr(uncollided, "Crossings", refuse)
     with pytest.warns(fl.AccuracyWarning):
         assert sol.cdf(1, 1) == approx(sol.x.cdf(1), abs=0.05)
 

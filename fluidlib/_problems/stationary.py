@@ -7,7 +7,7 @@ import numpy as np
 
 from .._dg.level_law import LevelLaw, SmearedAtom, level_law
 from .._dg.mesh import Mesh
-from .._dg.space import Blame, Space
+from .._dg.space import ErrorIndicator, Space
 from .._laws.measure import Measure
 from .._laws.problem import Problem
 from .._model.envelope import Envelope
@@ -15,9 +15,9 @@ from .._model.model import has_feedback
 from .._model.rays import Rays
 from .._queues.exponential import Profile
 from .._support.inputs import Array
-from .heights import Heights
-from .straighten import Image, images, linked_groups
-from .stranded import Stranding, half_atom, strandings
+from .blocked import BlockedAtom, blocked_atoms, half_atom
+from .marginals import Marginals
+from .uncollided import Image, images, linked_groups
 
 
 class Geometry:
@@ -36,23 +36,27 @@ class Geometry:
         return Envelope(self._partition)
 
 
-class HeightLaw(Measure):
+class YMarginal(Measure):
     """The stationary law of (Y, φ). The flat segments of the `images` become its atoms."""
 
-    def __init__(self, heights: Heights, images: list[Image], geometry: Geometry | None) -> None:
-        self._heights, self._images, self._geometry = heights, images, geometry
-        space = heights.space
+    def __init__(
+        self, marginals: Marginals, images: list[Image], geometry: Geometry | None
+    ) -> None:
+        self._marginals, self._images, self._geometry = marginals, images, geometry
+        space = marginals.space
         flat = [piece for image in images for piece in image.pieces if piece.segment.is_flat]
-        self.capacity = heights.top
-        sides = {0.0: heights.at_zero} | (
-            {heights.top: heights.at_top} if heights.top < math.inf else {}
+        self.capacity = marginals.top
+        sides = {0.0: marginals.at_zero} | (
+            {marginals.top: marginals.at_top} if marginals.top < math.inf else {}
         )
-        levels = np.array([*sides, *(piece.segment.heights[0] for piece in flat)])
+        levels = np.array([*sides, *(piece.segment.y_ends[0] for piece in flat)])
         masses = space.by_phase(np.array([*sides.values(), *(piece.masses for piece in flat)]))
         distinct = np.unique(levels)
         atoms = distinct, (distinct[:, None] == levels) @ masses
-        spread = space.by_phase(heights.moments[0]) - masses[len(sides) :].sum(axis=0)
-        super().__init__("Y", space.model.phases, spread, atoms, heights.scale, (0, heights.top))
+        spread = space.by_phase(marginals.moments[0]) - masses[len(sides) :].sum(axis=0)
+        super().__init__(
+            "Y", space.model.phases, spread, atoms, marginals.scale, (0, marginals.top)
+        )
 
     @property
     def end(self) -> float:
@@ -61,7 +65,7 @@ class HeightLaw(Measure):
     @cached_property
     def _profiles(self) -> list[Profile]:
         """By phase: the DG law, and minus the images of the atoms."""
-        by_phase, whole = self._heights.space.by_phase, self._heights.profile
+        by_phase, whole = self._marginals.space.by_phase, self._marginals.profile
         smeared = [image.profile(flat_only=True) for image in self._images]
         return [whole.on(by_phase(whole.masses)), *(p.on(-by_phase(p.masses)) for p in smeared)]
 
@@ -76,10 +80,10 @@ class HeightLaw(Measure):
         return self._at(v, density=True)
 
     def spread_moment(self, order: int, about: float) -> Array:
-        space = self._heights.space
+        space = self._marginals.space
         masses = np.zeros(space.size)
         for k in range(order + 1) if about else [order]:
-            raw = self._heights.moment(k) - sum(image.flat_moment(k) for image in self._images)
+            raw = self._marginals.moment(k) - sum(image.flat_moment(k) for image in self._images)
             masses += math.comb(order, k) * (-about) ** (order - k) * raw
         return space.by_phase(masses)
 
@@ -89,36 +93,36 @@ class Stationary:
 
     def __init__(self, problem: Problem, mesh: Mesh, tol: float, geometry: Geometry | None) -> None:
         self.space, self.geometry = Space(problem.model, mesh), geometry
-        self.heights = Heights(problem, self.space, tol)
-        self.noise = self.heights.noise
-        self._with_atoms = list(images(self.heights, geometry.with_atoms if geometry else []))
-        self.y = HeightLaw(self.heights, self._with_atoms, geometry)
+        self.marginals = Marginals(problem, self.space, tol)
+        self.noise = self.marginals.noise
+        self._with_atoms = list(images(self.marginals, geometry.with_atoms if geometry else []))
+        self.y = YMarginal(self.marginals, self._with_atoms, geometry)
 
     @cached_property
     def x(self) -> LevelLaw:
-        law = level_law(self.space, self.heights.masses)
+        law = level_law(self.space, self.marginals.masses)
         law.smeared_atoms = [
-            SmearedAtom(own.level, partial(self.half_atom, own)) for own in self.strandings
+            SmearedAtom(own.level, partial(self.half_atom, own)) for own in self.blocked_atoms
         ]
         return law
 
     @cached_property
-    def strandings(self) -> list[Stranding]:
+    def blocked_atoms(self) -> list[BlockedAtom]:
         if self.geometry is None or not has_feedback(self.space.model):
             return []
-        return list(strandings(self.heights, self.geometry.rays.segments))
+        return list(blocked_atoms(self.marginals, self.geometry.rays.segments))
 
-    def half_atom(self, stranding: Stranding) -> float:
-        return half_atom(self.heights, self.images, stranding)
+    def half_atom(self, blocked: BlockedAtom) -> float:
+        return half_atom(self.marginals, self.images, blocked)
 
     @cached_property
     def images(self) -> list[Image]:
         others = self.geometry.others if self.geometry else []
-        return [*self._with_atoms, *images(self.heights, others)]
+        return [*self._with_atoms, *images(self.marginals, others)]
 
-    def blame(self) -> Blame:
+    def error_indicator(self) -> ErrorIndicator:
         """Of the masses on the boundaries, in all, and weighted by Y."""
-        heights = self.heights
-        weighted = heights.moments[1] / (heights.moments[1].sum() or 1)
-        rows = np.array([heights.at_zero, heights.at_top, heights.masses, weighted])
-        return self.space.blame(rows)
+        marginals = self.marginals
+        weighted = marginals.moments[1] / (marginals.moments[1].sum() or 1)
+        rows = np.array([marginals.at_zero, marginals.at_top, marginals.masses, weighted])
+        return self.space.error_indicator(rows)

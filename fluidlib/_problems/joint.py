@@ -7,7 +7,7 @@ import numpy as np
 from .._dg.space import Space
 from .._support.inputs import Array, ranked
 from .stationary import Stationary
-from .straighten import OnSegment
+from .uncollided import OnSegment
 
 _CHUNK = 2000  # distinct levels evaluated at once
 
@@ -29,12 +29,12 @@ def joint(law: Stationary, x: Array, y: Array, chosen: list[int], density: bool)
 
 def smooth_part(law: Stationary, x: Array, y: Array, chosen: list[int], density: bool) -> Array:
     """The same without the mass on rays, for x, y ≥ 0: the DG law, less their images."""
-    space, top = law.space, law.heights.top
-    profiles = [law.heights.profile, *(image.profile() for image in law.images)]
+    space, top = law.space, law.marginals.top
+    profiles = [law.marginals.profile, *(image.profile() for image in law.images)]
     masses = np.vstack([profiles[0].masses, *(-profile.masses for profile in profiles[1:])])
     if not density:
         on_rays = sum(piece.masses for image in law.images for piece in image.pieces)
-        masses = np.vstack([law.heights.masses - on_rays, law.heights.at_top, masses])
+        masses = np.vstack([law.marginals.masses - on_rays, law.marginals.at_top, masses])
 
     def in_x(levels: Array) -> Array:
         return (_density if density else _below)(space, masses, levels, chosen)
@@ -73,12 +73,14 @@ def _on_segment(space: Space, piece: OnSegment, x: Array, y: Array, chosen: list
         return _below(space, piece.masses[None], distinct, chosen)[which, 0]
 
     if segment.is_flat:
-        return below(x) * (y >= segment.heights[0])
-    if segment.is_landed:
-        return below(x) * (y > 0) * (y >= segment.heights[0])
-    heights, which = np.unique(np.where(y < space.model.y_capacity, y, np.inf), return_inverse=True)
-    up_to_crossing = below(np.minimum(x, segment.level(heights)[which]))
-    rises = segment.heights[1] > segment.heights[0]
+        return below(x) * (y >= segment.y_ends[0])
+    if segment.is_held:
+        return below(x) * (y > 0) * (y >= segment.y_ends[0])
+    distinct, which = np.unique(
+        np.where(y < space.model.y_capacity, y, np.inf), return_inverse=True
+    )
+    up_to_crossing = below(np.minimum(x, segment.level(distinct)[which]))
+    rises = segment.y_ends[1] > segment.y_ends[0]
     return (up_to_crossing if rises else below(x) - up_to_crossing) * (y > 0)
 
 

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from .._adapt.goal import Goal
 from .._laws.measure import Measure
 from .._queues.inversion import SOONEST, invert
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array
 from .._support.running import report
-from .goal import Goal
 from .passage import Passage
 
 _BELOW_TOL = 0.3  # the share of the allowed error that inversion may take
@@ -93,7 +93,7 @@ class TimeMeasure(Measure):
         # The inversion is not linear, so it is done on the sum, and not for each phase.
         return self._at(v, kind, chosen)[0]
 
-    def doubt(self, v: Array, kind: str, chosen: list[int]) -> Array:
+    def known_error(self, v: Array, kind: str, chosen: list[int]) -> Array:
         return self._at(v, kind, chosen)[1]
 
     @property
@@ -142,7 +142,7 @@ class TimeMeasure(Measure):
             axis=0,
         )
 
-    def moment_doubt(self, order: int) -> float:
+    def moment_error(self, order: int) -> float:
         """Rounding in the transform, and what a rare long time has hidden from the steps."""
         if order < 2 or not self.spread.any() or not self.passage.exit:
             return 0.0

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._dg.level_law import LevelLaw, level_law
-from .._dg.space import Blame, Space
+from .._dg.space import ErrorIndicator, Space
 from .._model.ballistic import Ballistic
 from .._model.model import every_generator
 from .._queues.descent import Descent
@@ -18,14 +18,14 @@ from .._queues.pencil import Pencil
 from .._support.inputs import Array
 from ..core._linalg import Factors, plus_diagonal, row_norms
 from .first_flight import Atom
-from .origin import Point
+from .initial import Point
 
 _ON_THE_WAY = 0.1
 _RARE = 1e-9  # a rate of discounting this far below the others would be lost in rounding
 
 
 class Route(Protocol):
-    def landing(self, s: complex) -> Array:
+    def transform(self, s: complex) -> Array:
         """E[exp(-sτ); the state at τ] on all unknowns, in a row for each of the two ends."""
 
 
@@ -48,10 +48,10 @@ class Arrivals:
         self.spread, self.known_time = np.zeros((2, space.size)), 0.0
 
     def add(self, route: Route, sign: int = 1) -> Array:
-        landing = route.landing(0)
+        arriving = route.transform(0)
         self.routes.append((sign, route))
-        self.spread += sign * landing
-        return landing
+        self.spread += sign * arriving
+        return arriving
 
     def project(
         self,
@@ -78,16 +78,16 @@ class Arrivals:
         if np.abs(start).sum() > 1e-14:
             self.add(route(start, np.arange(space.size)))
         for path, end, image in images:
-            landing = self.add(_OneEnd(image, end), -1)
-            self.atoms.append(Atom(path.time, path.x, space.by_phase(landing[end]), end))
+            arriving = self.add(_OneEnd(image, end), -1)
+            self.atoms.append(Atom(path.time, path.x, space.by_phase(arriving[end]), end))
 
 
 class _OneEnd(NamedTuple):
     route: Route
     end: int
 
-    def landing(self, s: complex) -> Array:
-        return self.route.landing(s) * (np.arange(2) == self.end)[:, None]
+    def transform(self, s: complex) -> Array:
+        return self.route.transform(s) * (np.arange(2) == self.end)[:, None]
 
 
 class Passage:
@@ -147,7 +147,7 @@ class Passage:
         """E[exp(-sτ); φ at τ] by end, without the atoms."""
         if s not in self._transforms:
             timed = self._timed()
-            masses = (sign * route.landing(s) for sign, route in timed.routes)
+            masses = (sign * route.transform(s) for sign, route in timed.routes)
             gap = self.arrivals.spread - timed.spread  # so that the two agree at s = 0
             self._transforms[s] = self.space.by_phase(sum(masses, gap))
         return self._transforms[s]
@@ -163,7 +163,7 @@ class Passage:
         if self.exit:
             return self.exit.undiscounted.time.real + arrivals.known_time
         if len(arrivals.routes) > 1:  # On a given mesh the atoms are taken as DG has them.
-            ends = arrivals.routes[0][1].landing(0)[0] + arrivals.at_once[0]
+            ends = arrivals.routes[0][1].transform(0)[0] + arrivals.at_once[0]
             exact = [atom for atom in arrivals.atoms if atom.time == 0]
         else:
             ends, exact = arrivals.spread[0] + arrivals.at_once[0], arrivals.atoms
@@ -198,9 +198,9 @@ class Passage:
         crossings = np.abs(self.space.partition.c).max() / self.space.nodes[-1]
         return 1 / (jumps or crossings or 1) + self._y / (fastest_y or math.inf)
 
-    def blame(self) -> Blame:
+    def error_indicator(self) -> ErrorIndicator:
         """Of where X ends, and with less weight of where it goes on the way."""
         pace = 1 / (self.short_time if self.chance_per_attempt < _RARE else self.time_scale)
         visits = Factors(plus_diagonal(-self._whole.B, pace)).solve_rows(pace * self._start)
         ends = self.arrivals.spread / np.maximum(np.abs(self.probabilities), 1e-300)[:, None]
-        return self.space.blame(np.vstack([ends, _ON_THE_WAY * visits]))
+        return self.space.error_indicator(np.vstack([ends, _ON_THE_WAY * visits]))

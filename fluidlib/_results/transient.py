@@ -9,16 +9,20 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
+from .._adapt.checked_reader import CheckedReader
+from .._adapt.checks import Checks, Summary, with_parts
+from .._adapt.goal import SMALLEST_TAIL, TAIL_SHARE, Goal, checked_goal
+from .._adapt.meshes import Domain, MeshSequence, domain
 from .._dg.assembly import generator
 from .._dg.level_law import LevelLaw, level_law, smeared_atoms
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
-from .._dg.space import Blame, Space
+from .._dg.space import ErrorIndicator, Space
 from .._laws.distribution import Distribution
 from .._laws.exact import require_room_for_layers
 from .._laws.problem import Problem
 from .._laws.reader import Reader
 from .._model.ballistic import Ballistic, at_time, furthest
-from .._model.landings import Landing, hidden_landings
+from .._model.hits import Hit, smeared_hits
 from .._model.model import (
     Model,
     c_rates,
@@ -29,17 +33,13 @@ from .._model.model import (
     x_rates,
 )
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
+from .._problems.initial import InitialLaw, Point, frozen_start, initial_law
 from .._queues.exponential import Exponential, Trajectory, trajectory
 from .._support.errors import ConvergenceError, ModelError
 from .._support.inputs import Array, positive
 from .._support.running import one_thread, working
 from .._support.storage import Record, builds
 from ..core._linalg import Factors, Matrix, block, dense, norm, plus_diagonal
-from .checked_reader import CheckedReader
-from .checks import Checks, Summary, with_parts
-from .goal import SMALLEST_TAIL, TAIL_SHARE, Goal, checked_goal
-from .ladder import Domain, Ladder, domain
-from .origin import Origin, Point, checked_origin, frozen_start
 
 _BEYOND_FRONT = 2  # times as far as X can go, so that no ripple meets the end of the mesh
 _SMOOTHED = 50  # expected jumps, after which the density has no fronts left
@@ -81,15 +81,15 @@ class _Snapshot:
         self,
         model: Model,
         mesh: Mesh,
-        origin: Origin,
+        initial: InitialLaw,
         t: float,
         paths: list[Ballistic | None],
         tol: float,
     ) -> None:
-        self.space = space = Space(model, mesh, origin.levels)
-        B, start = generator(space), origin.masses(space)
+        self.space = space = Space(model, mesh, initial.levels)
+        B, start = generator(space), initial.masses(space)
         self._masses, atoms = np.zeros((2, space.size)), []
-        for point, path in zip(origin.points, paths, strict=True):
+        for point, path in zip(initial.points, paths, strict=True):
             if path is None:
                 continue
             own, alike = (
@@ -116,8 +116,8 @@ class _Snapshot:
         self._masses /= total
         self.law = level_law(space, self._masses[-1], [(x, atom / total) for x, atom in atoms])
 
-    def blame(self) -> Blame:
-        return self.space.blame(self._masses)
+    def error_indicator(self) -> ErrorIndicator:
+        return self.space.error_indicator(self._masses)
 
 
 def _staying(space: Space, point: Point, path: Ballistic) -> Any:
@@ -207,36 +207,36 @@ def transient(
     if mesh is None:
         require_room_for_layers(model, 2 + declared_breaks(x_rates(model), model.capacity).size)
         return _checked(model, t, x, phase, **goal._asdict())
-    origin = checked_origin(model, **frozen_start(model, x, phase))
-    origin = origin._replace(levels=[point.x for point in origin.points])
+    initial = initial_law(model, **frozen_start(model, x, phase))
+    initial = initial._replace(levels=[point.x for point in initial.points])
     regimes = Regimes(model, mesh_top(mesh, model.capacity))
-    mesh, partition = aligned(mesh, regimes), _partition(regimes, origin)
-    for point in origin.points:
+    mesh, partition = aligned(mesh, regimes), _partition(regimes, initial)
+    for point in initial.points:
         mesh = with_start(mesh, c_rates(model)[point.phase], point.x)
-    paths = [at_time(partition, point.x, point.phase, t) for point in origin.points]
+    paths = [at_time(partition, point.x, point.phase, t) for point in initial.points]
     with working("Solving on the given mesh", progress):
-        law = _Snapshot(model, mesh, origin, t, paths, 1e-10).law
+        law = _Snapshot(model, mesh, initial, t, paths, 1e-10).law
     atoms = law.atom_levels, law.atom_masses
     return _on_a_mesh(
         None, phases=law.phases, mesh=mesh, masses=law.masses, atoms=atoms, capacity=law.capacity
     )
 
 
-def _partition(regimes: Regimes, origin: Origin) -> Partition:
-    inner = merged([*regimes.breaks, *origin.levels], regimes.top)
+def _partition(regimes: Regimes, initial: InitialLaw) -> Partition:
+    inner = merged([*regimes.breaks, *initial.levels], regimes.top)
     return Partition(regimes.model, np.r_[0, inner, regimes.top])
 
 
-def _landings(
-    regimes: Regimes, origin: Origin, t: float, paths: list[Ballistic | None]
-) -> Iterator[Landing]:
+def _smeared_hits(
+    regimes: Regimes, initial: InitialLaw, t: float, paths: list[Ballistic | None]
+) -> Iterator[Hit]:
     """The atoms that are left to DG: those of a passage, with the time that is left for its Y."""
     countdown = without_y(regimes.model, r=-np.ones(len(regimes.model.phases)))
     regimes = Regimes(countdown, regimes.top)
-    partition = _partition(regimes, origin)
-    for point, path in zip(origin.points, paths, strict=True):
-        for landing in hidden_landings(regimes, partition, (point.x, t, point.phase), path):
-            yield landing._replace(most=point.chance * landing.most)
+    partition = _partition(regimes, initial)
+    for point, path in zip(initial.points, paths, strict=True):
+        for hit in smeared_hits(regimes, partition, (point.x, t, point.phase), path):
+            yield hit._replace(most=point.chance * hit.most)
 
 
 @builds("transient law", "tol max_unknowns progress")
@@ -252,39 +252,39 @@ def _checked(
 ) -> TransientLaw:
     """On chosen meshes. `mesh` and `error` are those of a stored law."""
     start = frozen_start(model, x, phase)
-    goal, origin = Goal(**aims), checked_origin(model, **start)
-    highest = max(origin.levels)
+    goal, initial = Goal(**aims), initial_law(model, **start)
+    highest = max(initial.levels)
     fastest = max(
         0.0, *(rate(level) for rate in c_rates(model) for level in (1e-300, *rate.breaks))
     )
     regimes = Regimes(
         model, min(model.capacity, 1.05 * highest + _BEYOND_FRONT * fastest * t or 1.0)
     )
-    partition = _partition(regimes, origin)
-    paths = [at_time(partition, point.x, point.phase, t) for point in origin.points]
+    partition = _partition(regimes, initial)
+    paths = [at_time(partition, point.x, point.phase, t) for point in initial.points]
     limit = furthest(partition, highest, t)
     # The density jumps at the fronts: where X would be, had it been in one phase throughout.
-    starts = {point.x for point in origin.points} or {origin.levels[0], highest}
+    starts = {point.x for point in initial.points} or {initial.levels[0], highest}
     fronts = (at_time(partition, level, i, t) for level in starts for i in range(len(model.phases)))
     is_early = np.abs(every_generator(model)).max() * t < _SMOOTHED
-    marks = [*origin.levels, *(front.x for front in fronts if front and is_early)]
-    smeared, problem = smeared_atoms(_landings(regimes, origin, t, paths)), None
+    marks = [*initial.levels, *(front.x for front in fronts if front and is_early)]
+    smeared, problem = smeared_atoms(_smeared_hits(regimes, initial, t, paths)), None
     with suppress(ModelError, ConvergenceError):  # then only the speed of X bounds it
-        problem = Problem(model, origin.levels)
+        problem = Problem(model, initial.levels)
 
     def approximate(krylov_tol: float, mesh: Mesh) -> _Snapshot:
-        snapshot = _Snapshot(model, mesh, origin, t, paths, krylov_tol)
+        snapshot = _Snapshot(model, mesh, initial, t, paths, krylov_tol)
         snapshot.law.end_at(limit)
         snapshot.law.smeared_atoms = smeared
         snapshot.law.floor = _SMALL_MEAN * snapshot.law.scale
         return snapshot
 
-    def ladder(smallest: float) -> Ladder[_Snapshot]:
+    def ladder(smallest: float) -> MeshSequence[_Snapshot]:
         cut = domain(problem, smallest) if problem else Domain(regimes)
         own = replace(cut, regimes=regimes, marks=marks, has_rays=True)
         # All meshes would share the error of exp(B t), so it must be far below that of any tail.
         krylov_tol = max(_BELOW_TOL * TAIL_SHARE * min(smallest, 1e-3), _KRYLOV_ROUNDING)
-        return Ladder(partial(approximate, krylov_tol), own, goal)
+        return MeshSequence(partial(approximate, krylov_tol), own, goal)
 
     def summaries(rung: _Snapshot) -> dict[str, Summary]:
         mean = rung.law.mean()

@@ -7,26 +7,26 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._adapt.checked_reader import CheckedReader
+from .._adapt.checks import Checks, Number, Summary, with_parts
+from .._adapt.goal import SMALLEST_TAIL, Goal, checked_goal
+from .._adapt.meshes import MeshSequence, domain
 from .._dg.mesh import Mesh, aligned, mesh_top
 from .._laws.distribution import Distribution
 from .._laws.problem import Problem
 from .._laws.reader import Reader, as_probability, require_room_for_points, warn_if_negative
 from .._model.model import Model, checked_model, has_feedback
+from .._problems.expectations import covariance, expectation_on_a_mesh, settled_expectation
+from .._problems.joint import joint
+from .._problems.size import require_room_for
+from .._problems.stationary import Geometry, Stationary
 from .._queues.unbounded import Excursions
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, real_array
 from .._support.running import one_thread, working
 from .._support.showing import Shown
 from .._support.storage import Record, builds, part_of, reduced
-from .checked_reader import CheckedReader
-from .checks import Checks, Number, Summary, with_parts
-from .expectations import covariance, expectation_on_a_mesh, settled_expectation
-from .goal import SMALLEST_TAIL, Goal, checked_goal
-from .joint import joint
 from .joint_queries import Overflow, settled_joint, usual_height
-from .ladder import Ladder, domain
-from .size import require_room_for
-from .stationary import Geometry, Stationary
 
 _NOTICEABLE = 1e-7  # a rounding error that shows in the digits that people print
 _EXACT_ON_A_MESH = 1e-10  # for exp(K y), where no tol applies
@@ -103,21 +103,21 @@ class Solution(Shown):
                 "doubling layers. For the Ψ of an unbounded Y, use fl.Operators(model, "
                 "solution.mesh).psi()."
             )
-        return cast(Excursions | None, self._base.heights.queue)
+        return cast(Excursions | None, self._base.marginals.queue)
 
     @property
     def p(self) -> Array:
-        return self._base.heights.at_zero.copy()
+        return self._base.marginals.at_zero.copy()
 
     @property
     def psi(self) -> Array:
-        law, falling = self._theorem("Ψ"), self._base.heights.pencil.minus.size
+        law, falling = self._theorem("Ψ"), self._base.marginals.pencil.minus.size
         return law.psi.copy() if law else np.zeros((0, falling))
 
     @property
     def xi(self) -> Array:
         self._theorem("ξ")
-        return self._base.heights.xi.copy()
+        return self._base.marginals.xi.copy()
 
     @property
     def K(self) -> Array:
@@ -195,7 +195,7 @@ class Solution(Shown):
         return values.reshape(x.shape)[()]
 
 
-def rungs_of(solution: Solution) -> tuple[Stationary, Checks[Stationary] | None]:
+def parts_of(solution: Solution) -> tuple[Stationary, Checks[Stationary] | None]:
     """What is behind a solution, for the views."""
     return solution._base, solution._checks
 
@@ -206,10 +206,12 @@ def _checks(problem: Problem, goal: Goal) -> Checks[Stationary]:
     def approximate(mesh: Mesh) -> Stationary:
         return Stationary(problem, mesh, goal.tol * _BELOW_TOL, geometry)
 
-    def ladder(smallest: float) -> Ladder[Stationary]:
+    def ladder(smallest: float) -> MeshSequence[Stationary]:
         rays = geometry.rays
-        return Ladder(
-            approximate, domain(problem, smallest, (), rays.landings, bool(rays.segments)), goal
+        return MeshSequence(
+            approximate,
+            domain(problem, smallest, (), rays.hitting_levels, bool(rays.segments)),
+            goal,
         )
 
     def summaries(rung: Stationary) -> dict[str, Summary]:
@@ -280,9 +282,9 @@ def solve(
     problem.require_stable()
     if mesh is None:
         checks = _checks(problem, goal)
-        for stranding in checks.base.strandings:
-            if stranding.on_a_jump:
-                checks.knife_edge(stranding.level, checks.base.half_atom(stranding))
+        for blocked in checks.base.blocked_atoms:
+            if blocked.on_a_jump:
+                checks.knife_edge(blocked.level, checks.base.half_atom(blocked))
         return Solution(model, problem, checks.base, checks)
     with working("Solving on the given mesh", progress):
         law = Stationary(problem, aligned(mesh, problem.regimes), _EXACT_ON_A_MESH, None)

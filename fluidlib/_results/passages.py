@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from .._adapt.checks import Checks, Summary
+from .._adapt.goal import SMALLEST_TAIL, Goal, checked_goal
+from .._adapt.meshes import MeshSequence
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
 from .._laws.measure import WHOLE
 from .._laws.problem import Problem
 from .._model.ballistic import Ballistic
-from .._model.model import Model, c_rates, checked_height, checked_model, x_alone
+from .._model.model import Model, c_rates, checked_model, checked_y, x_alone
+from .._problems.initial import frozen_start, initial_law
+from .._problems.passage_plans import Plan, Rung, XPlan, YPlan
+from .._problems.size import require_room_for
 from .._support.errors import ModelError, warn
 from .._support.inputs import positive
 from .._support.running import one_thread, working
 from .._support.storage import builds
-from .checks import Checks, Summary
-from .exit_plans import Plan, Rung, XPlan, YPlan
-from .goal import SMALLEST_TAIL, Goal, checked_goal
-from .ladder import Ladder
-from .origin import checked_origin, frozen_start
 from .passage_results import FirstExit, FirstReturn
-from .size import require_room_for
 
 _RARE = 1e-3  # a passage less likely than this needs the cut in X further out
 _RAREST = 1e-150
@@ -126,23 +126,23 @@ def first_exit(
 
 
 def _start(model: Model, x: Any, phase: Any, y: float) -> dict[str, Any]:
-    return {"model": model, **frozen_start(model, x, phase), "y": checked_height(model, y)}
+    return {"model": model, **frozen_start(model, x, phase), "y": checked_y(model, y)}
 
 
 def _on_a_mesh(
     model: Model, x: Any, phase: Any, y: float, mesh: Mesh, tol: float = 1e-6, **stored: Any
 ) -> FirstReturn:
     state = _start(model, x, phase, y) | {"tol": tol, **stored}
-    origin = checked_origin(model, state["x"], state["phase"])
-    starts = [point.x for point in origin.points]
-    origin = origin._replace(levels=starts or [0.0])
-    problem = Problem(model, origin.levels, mesh_top(mesh, model.capacity))
+    initial = initial_law(model, state["x"], state["phase"])
+    starts = [point.x for point in initial.points]
+    initial = initial._replace(levels=starts or [0.0])
+    problem = Problem(model, initial.levels, mesh_top(mesh, model.capacity))
     mesh = aligned(mesh, problem.regimes)
-    for point in origin.points:
+    for point in initial.points:
         mesh = with_start(mesh, c_rates(model)[point.phase], point.x)
     plan = YPlan(
         problem,
-        origin,
+        initial,
         state["y"],
         math.inf,
         model.y_capacity,
@@ -164,21 +164,21 @@ def _planner(
     goal: Goal, buffer: str, low: float, high: float, model: Model, x: Any, phase: Any, y: float
 ) -> Callable[[float], Plan]:
     """Gives a plan whose regimes reach so many decay lengths further out than usual."""
-    origin = checked_origin(model, x, phase)
-    for level in origin.levels if buffer == "x" else [y]:
+    initial = initial_law(model, x, phase)
+    for level in initial.levels if buffer == "x" else [y]:
         if not low <= level <= high:
             raise ModelError(
                 f"The start {buffer} = {level:g} is outside [{low:g}, {high:g}]. Move it inside."
             )
     if buffer == "x":
-        return lambda depth: XPlan(x_alone(model, "first_exit"), origin, low, high, goal)
+        return lambda depth: XPlan(x_alone(model, "first_exit"), initial, low, high, goal)
     require_room_for(model, is_open=math.isinf(high))
 
     def plan(depth: float) -> Plan:
-        problem = Problem(model, origin.levels)
+        problem = Problem(model, initial.levels)
         if depth:
-            problem = Problem(model, origin.levels, problem.reach + depth / problem.decay)
-        return YPlan(problem, origin, y - low, high - low, model.y_capacity - low, goal)
+            problem = Problem(model, initial.levels, problem.reach + depth / problem.decay)
+        return YPlan(problem, initial, y - low, high - low, model.y_capacity - low, goal)
 
     return plan
 
@@ -186,7 +186,7 @@ def _planner(
 def _checks(goal: Goal, buffer: str, low: float, high: float, **start: Any) -> Checks[Rung]:
     planner = _planner(goal, buffer, low, high, **start)
     plan, rarity = planner(0.0), 1.0
-    near = Ladder(plan.on, plan.domain(goal.tol), goal)
+    near = MeshSequence(plan.on, plan.domain(goal.tol), goal)
     with working("Solving", goal.progress):
         # The few paths that do arrive may take X far up. None is left out that is as likely as
         # they.
@@ -196,13 +196,15 @@ def _checks(goal: Goal, buffer: str, low: float, high: float, **start: Any) -> C
                 break
             rarity = max(least, rarity * SMALLEST_TAIL)
             plan = planner(-math.log(rarity))
-            near = Ladder(plan.on, plan.domain(goal.tol * rarity), goal)
-        far = Ladder(plan.on, plan.domain(SMALLEST_TAIL * rarity), goal) if plan.decay else None
+            near = MeshSequence(plan.on, plan.domain(goal.tol * rarity), goal)
+        far = (
+            MeshSequence(plan.on, plan.domain(SMALLEST_TAIL * rarity), goal) if plan.decay else None
+        )
         checks = Checks(goal, near, far, partial(_summaries, plan))
-    for landing in plan.landings:
-        if landing.on_a_jump:
-            law = checks.base.x["high" if landing.at_top else "low"]
-            checks.knife_edge(landing.level, float(law.smeared(np.array([landing.level]))[0]))
+    for hit in plan.hits:
+        if hit.on_a_jump:
+            law = checks.base.x["high" if hit.at_top else "low"]
+            checks.knife_edge(hit.level, float(law.smeared(np.array([hit.level]))[0]))
     return checks
 
 

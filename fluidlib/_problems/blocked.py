@@ -12,15 +12,15 @@ import numpy as np
 from .._model.rays import Segment
 from .._model.regimes import Partition
 from .._support.inputs import Array
-from .heights import Heights
-from .straighten import Image
+from .marginals import Marginals
+from .uncollided import Image
 
 _BESIDE = 1e-6  # of a cell
 _ALIKE = 1e-4  # relative: what a smooth r changes by over that distance
 _LEAK = 1e-9  # of the fastest rate, in case the phases that stop X are never left
 
 
-class Stranding(NamedTuple):
+class BlockedAtom(NamedTuple):
     segment: Segment
     level: float
     weights: Array  # by phase: the atom, for each unit of the ray's density in x
@@ -28,23 +28,23 @@ class Stranding(NamedTuple):
     on_a_jump: bool  # whether the rates there differ from those beside it, where DG puts a part
 
 
-def strandings(heights: Heights, segments: list[Segment]) -> Iterator[Stranding]:
-    free = heights.space.partition
-    for side, y, outwards in zip(heights.sides, (0, heights.top), (-1, 1), strict=False):
+def blocked_atoms(marginals: Marginals, segments: list[Segment]) -> Iterator[BlockedAtom]:
+    free = marginals.space.partition
+    for side, y, outwards in zip(marginals.sides, (0, marginals.top), (-1, 1), strict=False):
         for segment in segments:
-            first, last = segment.heights
+            first, last = segment.y_ends
             if first == last or not min(first, last) <= y <= max(first, last):
                 continue
             cell = np.searchsorted(free.nodes, (segment.low + segment.high) / 2) - 1
             c, held = free.c[cell], side.space.partition
-            lands = segment.phases & (c * (last - first) * outwards > 0)
-            if (stops := lands & (held.c[cell] == 0)).any():
+            hits = segment.phases & (c * (last - first) * outwards > 0)
+            if (stops := hits & (held.c[cell] == 0)).any():
                 leaves = free.r_samples(np.array([0.5]))[cell, :, 0] * outwards < 0
                 still = np.where(leaves & ~stops, c, held.c[cell]) == 0
                 weights = stops * np.abs(c) * _mean_stay(held.T[cell], still)
                 level = float(segment.level(np.array([y]))[0])
                 on_a_jump = _on_a_jump(free, held, level, outwards)
-                yield Stranding(segment, level, weights, still | (c == 0), on_a_jump)
+                yield BlockedAtom(segment, level, weights, still | (c == 0), on_a_jump)
 
 
 def _on_a_jump(free: Partition, held: Partition, level: float, outwards: int) -> bool:
@@ -74,10 +74,10 @@ def _mean_stay(T: Array, phases: Array) -> Array:
     return stay
 
 
-def half_atom(heights: Heights, images: list[Image], stranding: Stranding) -> float:
+def half_atom(marginals: Marginals, images: list[Image], blocked: BlockedAtom) -> float:
     """Half, since the density of a ray's image is at half its height where the ray lands."""
-    space, end = heights.space, np.nextafter(stranding.segment.high, 0)
-    level = np.array([min(stranding.level, end)])
-    pieces = (p for image in images for p in image.pieces if p.segment is stranding.segment)
+    space, end = marginals.space, np.nextafter(blocked.segment.high, 0)
+    level = np.array([min(blocked.level, end)])
+    pieces = (p for image in images for p in image.pieces if p.segment is blocked.segment)
     densities = (space.cells.density(space.on_cells(piece.masses), level)[0] for piece in pieces)
-    return min(0.5, float(sum(np.abs(density) @ stranding.weights for density in densities)))
+    return min(0.5, float(sum(np.abs(density) @ blocked.weights for density in densities)))

@@ -38,7 +38,7 @@ def side_of(problem: Problem, space: Space, whole: Pencil, side: int) -> Side:
     return Side(*held_rules(space, problem.regimes, model, side))
 
 
-class Heights:
+class Marginals:
     """The masses on all unknowns, by the height of Y.
 
     Attributes

@@ -19,21 +19,21 @@ from .regimes import Partition, Regimes
 _SAMPLES = np.linspace(0, 1, 9)[1:-1]  # of a stretch: where the fastest r is looked for
 
 
-class Landing(NamedTuple):
+class Hit(NamedTuple):
     level: float
     at_top: bool
     most: float  # a bound on the chance of getting there along the ray
     on_a_jump: bool  # whether a path that got there a moment later would not end there
 
 
-def hidden_landings(
+def smeared_hits(
     regimes: Regimes,
     partition: Partition,
     start: tuple[float, float, int],
     followed: Ballistic | None,
     top: float = math.inf,
     reflects: bool = False,
-) -> Iterator[Landing]:
+) -> Iterator[Hit]:
     """From the start (x, y, phase) to Y = 0, or to a `top` that does not reflect.
 
     `followed` is the end of the path that the solver follows exactly, if there is one.
@@ -51,11 +51,11 @@ def hidden_landings(
     leaving = min(generators[:, s.phases][..., ~s.phases].sum(axis=-1).min() for s in slanted)
     for segment in slanted:
         for end in ends:
-            lands = _phases_that_land(partition, segment, end)
-            if not lands.any():
+            hits = _phases_that_hit(partition, segment, end)
+            if not hits.any():
                 continue
             level = float(segment.level(np.array([end]))[0])
-            on_a_jump = _on_a_jump(partition, level, lands, end)
+            on_a_jump = _on_a_jump(partition, level, hits, end)
             if followed and math.isclose(level, followed.x, abs_tol=1e-9 * segment.high):
                 is_pure = all(
                     np.array_equal(s.phases, followed.phases)
@@ -66,11 +66,11 @@ def hidden_landings(
                 if is_pure and (math.isinf(top) or not on_a_jump):
                     continue
             most = math.exp(-leaving * abs(end - y) / fastest)
-            yield Landing(level, end > 0, most, on_a_jump)
+            yield Hit(level, end > 0, most, on_a_jump)
 
 
-def _phases_that_land(partition: Partition, segment: Segment, end: float) -> Array:
-    first, last = segment.heights
+def _phases_that_hit(partition: Partition, segment: Segment, end: float) -> Array:
+    first, last = segment.y_ends
     c = partition.c[np.searchsorted(partition.nodes, segment.low)]
     towards = c * (last - first) * (1 if end else -1) > 0
     return segment.phases & towards & (min(first, last) <= end <= max(first, last))

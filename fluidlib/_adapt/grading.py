@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import linalg
 
+from .._dg.space import ErrorIndicator
 from .._model.regimes import Partition
 from .._support.inputs import Array
-from .space import Blame
 
 _FIRST_CELL = 32.0  # widths of the thinnest boundary layer
 _GROWTH = 2.5  # from one cell to the next, away from a breakpoint
@@ -78,7 +78,9 @@ def _geometric_count(distance: Array) -> Array:
     return np.log1p((_GROWTH - 1) * distance) / math.log(_GROWTH)
 
 
-def next_nodes(nodes: Array, blame: Blame, fixed: Array, corners: Array, tol: float) -> Array:
+def next_nodes(
+    nodes: Array, error_indicator: ErrorIndicator, fixed: Array, corners: Array, tol: float
+) -> Array:
     """More cells, which keep the `fixed` nodes and few others.
 
     Half of the new ones go where the solution is rough. But rays are rough only at one height at a
@@ -86,15 +88,17 @@ def next_nodes(nodes: Array, blame: Blame, fixed: Array, corners: Array, tol: fl
     The solution may be singular at the `corners`: a rough cell beside one gets a small part.
     """
     widths = np.diff(nodes)
-    usual_width = blame.mass @ widths / (blame.mass.sum() or 1) or widths.max()
-    unseen = blame.mass * np.minimum(widths / usual_width, 1) ** _ORDER
-    needs = blame.roughness**_FOCUS, unseen ** (1 / (_ORDER + 1))
+    usual_width = error_indicator.mass @ widths / (error_indicator.mass.sum() or 1) or widths.max()
+    unseen = error_indicator.mass * np.minimum(widths / usual_width, 1) ** _ORDER
+    needs = error_indicator.roughness**_FOCUS, unseen ** (1 / (_ORDER + 1))
     need = np.mean([own / (own.mean() or 1) for own in needs], axis=0)
     cells = _LEAST_MORE + (_MORE_CELLS - _LEAST_MORE) * need
     new = _spread(nodes, np.minimum(cells, _MOST_PARTS), fixed)
 
-    stands_out = np.minimum(_SINGULAR * blame.mass, _AMONG_WORST * blame.roughness.max())
-    is_singular = blame.roughness > np.maximum(stands_out, _HARMLESS * tol)
+    stands_out = np.minimum(
+        _SINGULAR * error_indicator.mass, _AMONG_WORST * error_indicator.roughness.max()
+    )
+    is_singular = error_indicator.roughness > np.maximum(stands_out, _HARMLESS * tol)
     beside = []
     for corner in corners:
         old, k = (int(np.argmin(np.abs(levels - corner))) for levels in (nodes, new))
@@ -102,7 +106,7 @@ def next_nodes(nodes: Array, blame: Blame, fixed: Array, corners: Array, tol: fl
             if 0 <= cell < widths.size and is_singular[cell]:
                 width = new[k + side] - new[k]
                 if abs(width) > _NARROWEST * np.diff(fixed).min():
-                    beside.append((blame.roughness[cell], new[k] + _CORNER * width))
+                    beside.append((error_indicator.roughness[cell], new[k] + _CORNER * width))
     return np.sort(np.r_[new, [level for _, level in sorted(beside)[-_MOST_CORNERS:]]])
 
 

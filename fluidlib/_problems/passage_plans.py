@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from .._adapt.goal import Goal
+from .._adapt.meshes import Domain, domain
 from .._dg.assembly import assemble
 from .._dg.level_law import LevelLaw, smeared_atoms
 from .._dg.mesh import Mesh
@@ -15,7 +17,7 @@ from .._laws.problem import Problem
 from .._model.ballistic import Ballistic, Flight, at_level, flight, soonest, travel_times
 from .._model.envelope import Envelope
 from .._model.feedback import CEILING
-from .._model.landings import Landing, hidden_landings
+from .._model.hits import Hit, smeared_hits
 from .._model.model import Model, every_generator, has_feedback, x_rates
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._queues.descent import Descent, Sources
@@ -24,11 +26,9 @@ from .._queues.pencil import only_class
 from .._support.errors import ModelError
 from .._support.inputs import Array
 from .first_flight import first_flight
-from .goal import Goal
-from .heights import side_of
-from .ladder import Domain, domain
+from .initial import InitialLaw, Point
 from .level_exit import LevelExit
-from .origin import Origin, Point
+from .marginals import side_of
 from .passage import Arrivals, Passage, Route
 from .time_law import TimeMeasure
 
@@ -42,11 +42,11 @@ class Rung:
     """A passage, with its laws at either end and at both."""
 
     def __init__(self, passage: Passage, plan: "Plan") -> None:
-        self.passage, self.space, self.noise, self.blame = (
+        self.passage, self.space, self.noise, self.error_indicator = (
             passage,
             passage.space,
             passage.noise,
-            passage.blame,
+            passage.error_indicator,
         )
         self.x = {name: plan.finished(passage.law_of_x(ends)) for name, ends in ENDS.items()}
         self._plan = plan
@@ -72,8 +72,8 @@ class Plan(ABC):
 
     decay, soonest, has_mean = 0.0, [0.0, 0.0], False
 
-    def __init__(self, origin: Origin, goal: Goal) -> None:
-        self.origin, self.goal = origin, goal
+    def __init__(self, initial: InitialLaw, goal: Goal) -> None:
+        self.initial, self.goal = initial, goal
 
     @abstractmethod
     def domain(self, smallest: float) -> Domain: ...
@@ -82,7 +82,7 @@ class Plan(ABC):
     def on(self, mesh: Mesh) -> Rung: ...
 
     @cached_property
-    def landings(self) -> list[Landing]:
+    def hits(self) -> list[Hit]:
         """The atoms of X at the ends that are left to DG."""
         return []
 
@@ -97,19 +97,19 @@ class YPlan(Plan):
     def __init__(
         self,
         problem: Problem,
-        origin: Origin,
+        initial: InitialLaw,
         y: float,
         high: float,
         ceiling: float,
         goal: Goal,
         is_chosen: bool = True,
     ) -> None:
-        super().__init__(origin, goal)
+        super().__init__(initial, goal)
         self.problem, self._y, self._is_chosen = problem, y, is_chosen
         self._top, self._reflects = min(high, ceiling), ceiling < high
         self._flights = [
             flight(problem.regimes, problem.partition, p.x, p.phase, y, self._top)
-            for p in origin.points
+            for p in initial.points
         ]
         self.paths = [self._path(own) for own in self._flights]
         self.decay, is_open = problem.decay, math.isinf(self._top)
@@ -122,8 +122,8 @@ class YPlan(Plan):
     def _soonest(self) -> list[float]:
         problem, y, top = self.problem, self._y, self._top
         travel = np.zeros(problem.partition.nodes.size)
-        if self.origin.tail is None and not has_feedback(problem.model):
-            travel = travel_times(problem.partition, self.origin.levels)
+        if self.initial.tail is None and not has_feedback(problem.model):
+            travel = travel_times(problem.partition, self.initial.levels)
         has_top = math.isfinite(top) and not self._reflects
         return [
             soonest(problem.partition, travel, y, -1, top - y),
@@ -142,7 +142,7 @@ class YPlan(Plan):
 
     def _path(self, own: Flight) -> Ballistic | None:
         """The ballistic path to an end, if it carries an atom that can be told from zero."""
-        path, problem = own.landing, self.problem
+        path, problem = own.hit, self.problem
         if path is None or (own.at_top and self._reflects):
             return None
         leaving = (
@@ -152,44 +152,42 @@ class YPlan(Plan):
         return None if path.time and (leaving * path.time > _NO_ATOM or too_far) else path
 
     def domain(self, smallest: float) -> Domain:
-        landings = [path.x for path in self.paths if path]
-        return domain(
-            self.problem, smallest, [*self.origin.levels, *landings], has_rays=bool(landings)
-        )
+        hits = [path.x for path in self.paths if path]
+        return domain(self.problem, smallest, [*self.initial.levels, *hits], has_rays=bool(hits))
 
     @cached_property
     def _usual_x(self) -> float:
         return self.problem.exact.mean() or self.problem.regimes.top
 
     @cached_property
-    def landings(self) -> list[Landing]:
+    def hits(self) -> list[Hit]:
         problem, found = self.problem, []
         may_stop_x = self._reflects and has_feedback(problem.model)  # while Y is full
-        for point, own, path in zip(self.origin.points, self._flights, self.paths, strict=True):
-            if own.landing and not own.legs and path:  # it ends at once
+        for point, own, path in zip(self.initial.points, self._flights, self.paths, strict=True):
+            if own.hit and not own.legs and path:  # it ends at once
                 continue
             start = point.x, self._y, point.phase
-            hidden = hidden_landings(
+            hidden = smeared_hits(
                 problem.regimes, problem.partition, start, path, self._top, self._reflects
             )
-            found += [landing._replace(most=point.chance * landing.most) for landing in hidden]
-            if own.landing and own.at_top and may_stop_x:
-                found.append(Landing(own.landing.x, False, point.chance, False))
+            found += [hit._replace(most=point.chance * hit.most) for hit in hidden]
+            if own.hit and own.at_top and may_stop_x:
+                found.append(Hit(own.hit.x, False, point.chance, False))
         return found
 
     def finished(self, law: LevelLaw) -> LevelLaw:
         if self._is_chosen:
             law.floor, law.limit = self._usual_x, self.problem.exact.ceiling if self.decay else None
-            law.smeared_atoms = smeared_atoms(self.landings)
+            law.smeared_atoms = smeared_atoms(self.hits)
         return law
 
     def on(self, mesh: Mesh) -> Rung:
-        problem, origin, y, top = self.problem, self.origin, self._y, self._top
-        space = Space(problem.model, mesh, origin.levels)
-        whole, start = assemble(space, problem.regimes, math.isinf(top)), origin.masses(space)
+        problem, initial, y, top = self.problem, self.initial, self._y, self._top
+        space = Space(problem.model, mesh, initial.levels)
+        whole, start = assemble(space, problem.regimes, math.isinf(top)), initial.masses(space)
         if problem.exact.is_unique:
             only_class(whole.graph, np.flatnonzero(start))  # raises if there are several
-        smooth = origin.smooth(space)
+        smooth = initial.smooth(space)
         at_once = smooth * np.array(
             [(whole.sign <= 0) * (y == 0), (whole.sign >= 0) * (y == top and not self._reflects)]
         )
@@ -206,7 +204,7 @@ class YPlan(Plan):
 
         def projected() -> Arrivals:
             arrivals = Arrivals(space, at_once)
-            found = zip(origin.points, self.paths, self._flights, strict=True)
+            found = zip(initial.points, self.paths, self._flights, strict=True)
             paths = [
                 (point, path, int(own.at_top))
                 for point, path, own in found
@@ -219,8 +217,8 @@ class YPlan(Plan):
         if not (self._is_chosen and math.isinf(top) and (y > 0 or any(self.paths))):
             return Rung(Passage(whole, projected(), start, y), self)
         arrivals = Arrivals(space, at_once)
-        sources = [Sources.at(smooth - at_once.sum(axis=0), y)] * (origin.tail is not None)
-        for point, own in zip(origin.points, self._flights, strict=True):
+        sources = [Sources.at(smooth - at_once.sum(axis=0), y)] * (initial.tail is not None)
+        for point, own in zip(initial.points, self._flights, strict=True):
             leaving, atoms = first_flight(space, own, point.phase, point.chance)
             sources, arrivals.atoms = sources + leaving, arrivals.atoms + atoms
         if sources:
@@ -232,11 +230,13 @@ class YPlan(Plan):
 class XPlan(Plan):
     """X to `low` or to `high`. The model has r = 0."""
 
-    def __init__(self, model: Model, origin: Origin, low: float, high: float, goal: Goal) -> None:
-        super().__init__(origin, goal)
+    def __init__(
+        self, model: Model, initial: InitialLaw, low: float, high: float, goal: Goal
+    ) -> None:
+        super().__init__(initial, goal)
         self._model, self._low, self._high = model, low, high
         top = min(high, model.capacity)
-        base = max([*origin.levels, *declared_breaks(x_rates(model), top)])
+        base = max([*initial.levels, *declared_breaks(x_rates(model), top)])
         self._escapes = False
         if math.isinf(top):
             last = Partition(model, np.array([0, base + 1, math.inf]))
@@ -251,10 +251,10 @@ class XPlan(Plan):
                 )
             top = base + NEVER / decay if decay else 2 * base or 1.0
         self._regimes = Regimes(model, top)
-        inner = merged([*self._regimes.breaks, *origin.levels, low], top)
+        inner = merged([*self._regimes.breaks, *initial.levels, low], top)
         self._partition = partition = Partition(model, np.r_[0, inner, top])
         require_room_for_layers(model, partition.nodes.size)
-        travel = travel_times(partition, origin.levels)
+        travel = travel_times(partition, initial.levels)
         self.soonest = [travel[k] if k is not None else math.inf for k in self._ends(partition)]
 
     def _ends(self, partition: Partition) -> list[int | None]:
@@ -262,7 +262,7 @@ class XPlan(Plan):
         return [partition.node_at(self._low), partition.nodes.size - 1 if has_high else None]
 
     def domain(self, smallest: float) -> Domain:
-        return Domain(self._regimes, [*self.origin.levels, self._low])
+        return Domain(self._regimes, [*self.initial.levels, self._low])
 
     def _path(self, point: Point) -> Ballistic | None:
         step = self._partition.direction[self._partition.node_at(point.x), point.phase]
@@ -273,7 +273,7 @@ class XPlan(Plan):
 
     def on(self, mesh: Mesh) -> Rung:
         """Only a start with a density needs the mesh."""
-        return self._exact if self.origin.tail is None else self._solved(mesh)
+        return self._exact if self.initial.tail is None else self._solved(mesh)
 
     @cached_property
     def _exact(self) -> Rung:
@@ -287,9 +287,9 @@ class XPlan(Plan):
         def route(masses: Array, allowed: Array) -> Route:
             return LevelExit(space, partition, masses, self._ends(partition), escape, allowed)
 
-        found = ((point, self._path(point)) for point in self.origin.points)
+        found = ((point, self._path(point)) for point in self.initial.points)
         paths = [(point, path, int(path.x > self._low)) for point, path in found if path]
-        arrivals, start = Arrivals(space), self.origin.masses(space)
+        arrivals, start = Arrivals(space), self.initial.masses(space)
         arrivals.project(space, start, paths, route)
         whole = assemble(space, self._regimes, for_psi=False)
         return Rung(Passage(whole, arrivals, start, 0.0), self)

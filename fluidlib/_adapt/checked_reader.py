@@ -10,7 +10,7 @@ from .._laws.measure import Measure
 from .._laws.reader import Reader, is_early, quantiles_of, require_room_for_points
 from .._support.inputs import Array
 from .checks import ROUNDING, Checks, Number
-from .ladder import A, Ladder
+from .meshes import A, MeshSequence
 from .settle import Question, Reading, Settled, Stop, settle
 
 NUDGE = 0.01  # of the distance that a mesh resolves: the step of a difference quotient
@@ -31,7 +31,7 @@ class CheckedReader(Reader, Generic[A]):
         self,
         checks: Checks[A],
         pick: Callable[[A], Measure],
-        lean: Ladder[A] | None = None,
+        lean: MeshSequence[A] | None = None,
         has_summaries: bool = True,
     ) -> None:
         super().__init__(pick(checks.base))
@@ -50,7 +50,7 @@ class CheckedReader(Reader, Generic[A]):
             measure = self._pick(rung)
             both = np.r_[points[rows], nudged[rows]]
             here, beside = np.split(measure.summed(both, kind, chosen), 2)
-            noise = measure.doubt(both, kind, chosen)[: rows.size]
+            noise = measure.known_error(both, kind, chosen)[: rows.size]
             if kind != "pdf":
                 noise = noise + max(rung.noise, ROUNDING) * (np.abs(here) if is_tail else 1)
             slopes = np.nan_to_num(beside - here) / NUDGE
@@ -59,7 +59,7 @@ class CheckedReader(Reader, Generic[A]):
 
         return Question(points.size, read, lambda values, rows: allowed(np.nan_to_num(values)))
 
-    def _ladders(self, tails: Array) -> list[tuple[Ladder[A], int, Array]]:
+    def _ladders(self, tails: Array) -> list[tuple[MeshSequence[A], int, Array]]:
         """Which ladder, from which rung, serves each tail probability."""
         far = self._checks.goal.is_far(tails) & (self._far is not self._near)
         options = (self._near, self._first, ~far), (self._far, 1, far)
@@ -190,7 +190,7 @@ class CheckedReader(Reader, Generic[A]):
             measure = self._pick(rung)
             value = of(measure)
             unit = abs(value) if abs(value) > NEARLY_ZERO * floor else floor
-            return Number(value, unit, unit * measure.moment_doubt(order))
+            return Number(value, unit, unit * measure.moment_error(order))
 
         # A mean takes few values of a transform, so it can have the whole budget.
         return self._checks.number(name, with_unit, self._lean if order > 1 else None, is_noted)

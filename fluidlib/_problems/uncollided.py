@@ -25,7 +25,7 @@ from .._queues.unbounded import Excursions
 from .._support.errors import ConvergenceError, TooLargeError
 from .._support.inputs import Array
 from ..core._linalg import Matrix, block
-from .heights import Heights
+from .marginals import Marginals
 
 _NO_FLUX = 1e-15  # of the whole flux out of Y = 0
 _MORE_LOSS = 30  # from one try to the next
@@ -45,13 +45,13 @@ class Image:
     """
 
     def __init__(
-        self, heights: Heights, segments: list[Segment], copies: "_Copies", inflow: Array
+        self, marginals: Marginals, segments: list[Segment], copies: "_Copies", inflow: Array
     ) -> None:
-        self._heights, self._segments, self._copies = heights, segments, copies
-        at_nodes = block(through_nodes(heights.space), heights.kept, heights.kept)
-        pencil, is_open = copies.pencil(heights.pencil, at_nodes), math.isinf(heights.top)
+        self._marginals, self._segments, self._copies = marginals, segments, copies
+        at_nodes = block(through_nodes(marginals.space), marginals.kept, marginals.kept)
+        pencil, is_open = copies.pencil(marginals.pencil, at_nodes), math.isinf(marginals.top)
         self._excursions = (
-            _excursions(pencil, heights) if is_open else Crossings(pencil, heights.top)
+            _excursions(pencil, marginals) if is_open else Crossings(pencil, marginals.top)
         )
         self._outflow = inflow[self._excursions.ways_in]
         masses = self._excursions.moments(self._outflow, 1)[0]
@@ -59,11 +59,11 @@ class Image:
 
     def _on_unknowns(self, masses: Array, segments: list[Segment]) -> Array:
         """Masses on the copies, added up over these segments."""
-        result = np.zeros((*masses.shape[:-1], self._heights.pencil.size))
+        result = np.zeros((*masses.shape[:-1], self._marginals.pencil.size))
         for segment in segments:
             own = self._copies.owner == self._segments.index(segment)
             result[..., self._copies.unknown[own]] += masses[..., own]
-        return self._heights.embed(result)
+        return self._marginals.embed(result)
 
     def flat_moment(self, order: int) -> Array:
         """∫ y^order of the image of the flat segments, on all unknowns."""
@@ -72,8 +72,8 @@ class Image:
 
     @cached_property
     def _profile(self) -> Profile:
-        phase = self._heights.space.phase[self._heights.kept][self._copies.unknown]
-        return self._heights.profile_of(self._excursions, self._outflow, phase)
+        phase = self._marginals.space.phase[self._marginals.kept][self._copies.unknown]
+        return self._marginals.profile_of(self._excursions, self._outflow, phase)
 
     def profile(self, flat_only: bool = False) -> Profile:
         """The image by height, on all unknowns."""
@@ -81,7 +81,7 @@ class Image:
         return self._profile.on(self._on_unknowns(self._profile.masses, segments))
 
 
-def _excursions(pencil: Pencil, heights: Heights) -> Excursions:
+def _excursions(pencil: Pencil, marginals: Marginals) -> Excursions:
     """An image that loses mass only at the cut in X may gain a trace there.
 
     A slight loss everywhere outweighs that, and what is lost just stays with the DG law.
@@ -89,9 +89,9 @@ def _excursions(pencil: Pencil, heights: Heights) -> Excursions:
     loss = 0.0  # for each jump of the phase
     while True:
         try:
-            return Excursions(pencil.discounted(loss * heights.jump_rate))
+            return Excursions(pencil.discounted(loss * marginals.jump_rate))
         except ConvergenceError:
-            loss = max(heights.tol, _MORE_LOSS * loss)
+            loss = max(marginals.tol, _MORE_LOSS * loss)
             if loss > 1:
                 raise
 
@@ -122,14 +122,14 @@ class _Copies(NamedTuple):
         return Pencil(B, copied(whole.C), copied(whole.R), sign, weights, conserves=False)
 
 
-def images(heights: Heights, groups: list[list[Segment]]) -> Iterator[Image]:
+def images(marginals: Marginals, groups: list[list[Segment]]) -> Iterator[Image]:
     """The image of each group of segments that gets any mass."""
-    space, pencil = heights.space, heights.pencil
-    if heights.queue is None or not groups:
+    space, pencil = marginals.space, marginals.pencil
+    if marginals.queue is None or not groups:
         return
-    phase, from_points = space.phase[heights.kept], heights.from_points[heights.kept]
+    phase, from_points = space.phase[marginals.kept], marginals.from_points[marginals.kept]
     for segments in groups:
-        covered = [_covers(space, segment)[heights.kept] for segment in segments]
+        covered = [_covers(space, segment)[marginals.kept] for segment in segments]
         inflow = np.zeros((len(segments), pencil.size))
         following = np.full((len(segments), len(space.model.phases)), -1)
         for k, segment in enumerate(segments):
@@ -139,10 +139,10 @@ def images(heights: Heights, groups: list[list[Segment]]) -> Iterator[Image]:
         own = [here & s.phases[phase] for here, s in zip(covered, segments, strict=True)]
         unknown, owner = np.nonzero(np.transpose(own))
         fluxes = inflow[owner, unknown]
-        if np.abs(fluxes).sum() > _NO_FLUX * np.abs(heights.outflow).sum():
+        if np.abs(fluxes).sum() > _NO_FLUX * np.abs(marginals.outflow).sum():
             copies = _Copies(unknown, owner, phase[unknown], following)
             try:
-                yield Image(heights, segments, copies, fluxes)
+                yield Image(marginals, segments, copies, fluxes)
             except TooLargeError:  # Its mass stays in the DG law, where the checks see the ripples.
                 continue
 

@@ -54,7 +54,7 @@ def first_flight(
         end = np.array([duration])
         left, time = staying.rows(left, end)[0], time + duration
         is_whole = duration >= leg.duration * (1 - 1e-12)
-        if not is_whole or (leg is flight.legs[-1] and flight.landing is None):
+        if not is_whole or (leg is flight.legs[-1] and flight.hit is None):
             # DG takes what is left where the flight stops.
             after = (
                 left @ everywhere @ leg.jumps
@@ -65,8 +65,8 @@ def first_flight(
                 np.clip(leg.x + leg.c * end, 0, space.nodes[-1]), after[None]
             )
             return [*parts, Sources(masses, leg.height(end).clip(0), np.array([time]))], []
-    assert flight.landing is not None
-    return parts, [Atom(flight.landing.time, flight.landing.x, left @ everywhere)]
+    assert flight.hit is not None
+    return parts, [Atom(flight.hit.time, flight.hit.x, left @ everywhere)]
 
 
 def _quadrature(space: Space, leg: Leg, duration: float, rate: float) -> tuple[Array, Array]:

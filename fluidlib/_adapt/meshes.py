@@ -7,15 +7,15 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from .._dg.grading import first_nodes, moved_nodes, next_nodes
 from .._dg.mesh import Mesh
-from .._dg.space import Blame, Space
+from .._dg.space import ErrorIndicator, Space
 from .._laws.problem import Problem
 from .._model.regimes import Partition, Regimes, merged
 from .._support.errors import ConvergenceError, TooLargeError, collect_warnings
 from .._support.inputs import Array
 from .._support.running import report
 from .goal import Goal
+from .grading import first_nodes, moved_nodes, next_nodes
 
 _LOWEST_DEGREE, _HIGHEST_DEGREE = 3, 9
 _MOST_FAILURES = 4
@@ -35,7 +35,7 @@ class Rung(Protocol):
     space: Space
     noise: float  # the error from rounding, as far as its invariants show it
 
-    def blame(self) -> Blame: ...
+    def error_indicator(self) -> ErrorIndicator: ...
 
 
 A = TypeVar("A", bound=Rung)
@@ -103,7 +103,7 @@ def worthwhile(hints: Sequence[float], regimes: Regimes, marks: Sequence[float])
     return chosen
 
 
-class Ladder(Generic[A]):
+class MeshSequence(Generic[A]):
     """Each mesh has more cells than the last, other nodes, and up to a limit a higher degree.
 
     A mesh follows from the solution on the one before, and never from what has been asked.
@@ -122,9 +122,11 @@ class Ladder(Generic[A]):
         self._next: Mesh | None = None
         self.failure: str | None = None
 
-    def within(self, budget: int) -> "Ladder[A]":
+    def within(self, budget: int) -> "MeshSequence[A]":
         """A new ladder for the same problem."""
-        return Ladder(self.approximate, self._domain, self._goal._replace(max_unknowns=budget))
+        return MeshSequence(
+            self.approximate, self._domain, self._goal._replace(max_unknowns=budget)
+        )
 
     def _unknowns(self, nodes: Array, degree: int) -> int:
         return ((nodes.size - 1) * (degree + 1) + 2) * len(self._domain.regimes.model.phases)
@@ -142,8 +144,8 @@ class Ladder(Generic[A]):
             degree -= 1
         return Mesh(nodes, degree)
 
-    def _after(self, mesh: Mesh, blame: Blame) -> Mesh:
-        domain, roughness = self._domain, blame.roughness
+    def _after(self, mesh: Mesh, error_indicator: ErrorIndicator) -> Mesh:
+        domain, roughness = self._domain, error_indicator.roughness
         fixed = domain.fixed_nodes(len(self._rungs) + len(self._failed))
         degree = min(mesh.degree + 1, max(_HIGHEST_DEGREE, self._goal.degree + 2))
         # While the solution is smooth, a degree is the cheapest way to a digit.
@@ -152,7 +154,7 @@ class Ladder(Generic[A]):
         if is_smooth and degree > mesh.degree:
             return Mesh(moved_nodes(mesh.nodes, fixed), degree)
         corners = fixed[:-1] if domain.decay else fixed
-        return Mesh(next_nodes(mesh.nodes, blame, fixed, corners, self._goal.tol), degree)
+        return Mesh(next_nodes(mesh.nodes, error_indicator, fixed, corners, self._goal.tol), degree)
 
     def is_solved(self, k: int) -> bool:
         return k < len(self._rungs)
@@ -163,7 +165,9 @@ class Ladder(Generic[A]):
             if self._next is None:
                 last = self._rungs[-1] if self._rungs else None
                 self._next = (
-                    self._after(last.space.mesh, last.blame()) if last else self._first_mesh()
+                    self._after(last.space.mesh, last.error_indicator())
+                    if last
+                    else self._first_mesh()
                 )
             unknowns = self._unknowns(self._next.nodes, self._next.degree)
             if len(self._rungs) >= 2 and unknowns > self.budget:
@@ -179,7 +183,7 @@ class Ladder(Generic[A]):
         except (ConvergenceError, TooLargeError) as error:  # such as Y unstable on a coarse mesh
             self._failed.append(mesh)
             if isinstance(error, ConvergenceError) and len(self._failed) < _MOST_FAILURES:
-                self._next = self._after(mesh, Blame(*np.ones((2, mesh.nodes.size - 1))))
+                self._next = self._after(mesh, ErrorIndicator(*np.ones((2, mesh.nodes.size - 1))))
             elif len(self._rungs) < 2:
                 raise
             else:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._adapt.checks import Checks, Number
 from .._dg.level_law import level_law
 from .._support.errors import warn
 from .._support.inputs import Array
-from .checks import Checks, Number
 from .joint import on_cells_of
 from .stationary import Stationary
 
@@ -39,15 +39,15 @@ class _Terms(NamedTuple):
 
 def _terms(law: Stationary, function: Function, chosen: list[int], order: int) -> _Terms:
     """Exact if f is a polynomial of that order on each cell in x, and on each interval of y."""
-    space, heights = law.space, law.heights
-    y, weights = heights.profile.quadrature(order)
-    sides = len(heights.sides)
-    y = np.r_[y, [0, heights.top][:sides]]
+    space, marginals = law.space, law.marginals
+    y, weights = marginals.profile.quadrature(order)
+    sides = len(marginals.sides)
+    y = np.r_[y, [0, marginals.top][:sides]]
     masses = np.vstack(
-        [weights @ heights.profile.masses, *[heights.at_zero, heights.at_top][:sides]]
+        [weights @ marginals.profile.masses, *[marginals.at_zero, marginals.at_top][:sides]]
     )
     by_height = np.abs(masses).sum(axis=1) / np.abs(masses).sum()
-    masses = np.vstack([masses, heights.marginal - masses.sum(axis=0)])
+    masses = np.vstack([masses, marginals.marginal - masses.sum(axis=0)])
     x, on_points = space.cells.quadrature(on_cells_of(space, masses, chosen), order)
     atoms = np.flatnonzero(~space.is_density & np.isin(space.phase, chosen))
     x, on_points = np.r_[x, space.level[atoms]], np.r_[on_points, masses[:, atoms].T]
@@ -64,7 +64,7 @@ def _near_cut(law: Stationary, terms: _Terms, last_break: float) -> tuple[float,
     """The parts of E|f| that are near the cuts in X and in Y."""
     top, height = law.space.nodes[-1], terms.y.max()
     far_x = (terms.x > last_break + _FAR * (top - last_break)) & (top < law.space.model.capacity)
-    far_y = (terms.y > _FAR * height) & math.isinf(law.heights.top)
+    far_y = (terms.y > _FAR * height) & math.isinf(law.marginals.top)
     return abs(float(terms.sizes[far_x].sum())), abs(float(terms.sizes[:, far_y].sum()))
 
 
@@ -87,8 +87,8 @@ def _expectation(
 
 def expectation_on_a_mesh(law: Stationary, function: Function, chosen: list[int]) -> float:
     number = _expectation(law, function, chosen, 0.0, _NOTICEABLE)
-    if number.doubt > _NOTICEABLE * number.unit:
-        warn(f"{_NAME} is off by some {number.doubt:.0e}: {number.cause}.")
+    if number.known_error > _NOTICEABLE * number.unit:
+        warn(f"{_NAME} is off by some {number.known_error:.0e}: {number.cause}.")
     return number.value
 
 
@@ -105,9 +105,9 @@ def settled_expectation(
 
 
 def covariance(law: Stationary) -> float:
-    space, heights = law.space, law.heights
-    top = heights.top if len(heights.sides) > 1 else 0.0
-    centred = heights.moments[1] + top * heights.at_top - law.y.mean() * heights.masses
+    space, marginals = law.space, law.marginals
+    top = marginals.top if len(marginals.sides) > 1 else 0.0
+    centred = marginals.moments[1] + top * marginals.at_top - law.y.mean() * marginals.masses
     law_of_x = level_law(space, centred)
     return float(
         law_of_x.spread_moment(1, 0).sum() + law_of_x.atom_levels @ law_of_x.atom_masses.sum(axis=1)

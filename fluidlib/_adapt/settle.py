@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support.inputs import Array
-from .ladder import A, Ladder
+from .meshes import A, MeshSequence
 
 _SLOWEST = 0.85  # the largest ratio of successive changes that is extrapolated
 # These three were tuned on random models other than those of the calibration.
@@ -63,7 +63,9 @@ class Question(NamedTuple):
     whole: bool = False
 
 
-def settle(ladder: Ladder[A], question: Question, first: int = 1, most: float = np.inf) -> Settled:
+def settle(
+    ladder: MeshSequence[A], question: Question, first: int = 1, most: float = np.inf
+) -> Settled:
     """The answers, none from a rung below `first`, nor from one after a size of `most`."""
     result = Settled.of_size(question.size)
     rows, changes, sizes = np.arange(question.size), np.zeros((0, question.size)), []

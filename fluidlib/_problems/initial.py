@@ -25,7 +25,7 @@ class Point(NamedTuple):
     phase: int
 
 
-class Origin(NamedTuple):
+class InitialLaw(NamedTuple):
     """Point masses, and a density.
 
     Attributes
@@ -99,7 +99,7 @@ def _continuous(model: Model, law: Any) -> StartLaw:
     return StartLaw(np.zeros(0), np.zeros(0), copy_of_tail(above, frame[0], frame[-1]), frame)
 
 
-def checked_origin(model: Model, x: Any, phase: Any) -> Origin:
+def initial_law(model: Model, x: Any, phase: Any) -> InitialLaw:
     """For a start from `frozen_start`.
 
     x and the phase are independent, unless the phase is None and x is a Distribution with phases.
@@ -139,7 +139,7 @@ def checked_origin(model: Model, x: Any, phase: Any) -> Origin:
         for k, i in zip(rows, phases, strict=True)
     ]
     marks = sorted({*(p.x for p in points), *(checked_level(model, level) for level in frame)})
-    return Origin(points, tail and partial(_by_phase, tail, to_phases), marks)
+    return InitialLaw(points, tail and partial(_by_phase, tail, to_phases), marks)
 
 
 def _by_phase(tail: Callable[[Array], Array], to_phases: Array, v: Array) -> Array:

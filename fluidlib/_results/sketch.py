@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._adapt.checked_reader import FOR_THE_EYE
+from .._problems.joint import joint
+from .._problems.stationary import Stationary
 from .._support.inputs import Array
 from .._support.running import one_thread
-from .checked_reader import FOR_THE_EYE
-from .joint import joint
-from .solve import Solution, rungs_of
-from .stationary import Stationary
+from .solution import Solution, parts_of
 
 _CURVE_POINTS = 2000  # a ray may run far beyond the picture
 
@@ -26,7 +26,7 @@ class Sketch(NamedTuple):
 @one_thread
 def sketch(solution: Solution, x: Array, y: Array, chosen: list[int]) -> Sketch:
     """On the grid of these levels."""
-    law, checks = rungs_of(solution)
+    law, checks = parts_of(solution)
     before = law
     if checks is not None:
         with checks.busy("Drawing the joint law"):
@@ -41,7 +41,7 @@ def sketch(solution: Solution, x: Array, y: Array, chosen: list[int]) -> Sketch:
     change = 0 * density if before is law else density - joint(before, xs, ys, chosen, True)
     possible = ~law.geometry.envelope.excludes(xs, ys) if law.geometry else np.ones(xs.size, bool)
     grids = (part.reshape(y.size, x.size) for part in (density, change, possible))
-    on_heights = {y: float(law.y.atom_at(y)[chosen].sum()) for y in (0, law.heights.top)}
+    on_heights = {y: float(law.y.atom_at(y)[chosen].sum()) for y in (0, law.marginals.top)}
     return Sketch(
         next(grids),
         next(grids),
@@ -57,12 +57,12 @@ def _rays(law: Stationary, chosen: list[int]) -> list[tuple[Array, Array, float]
     for segment, masses in (piece for image in law.images for piece in image.pieces):
         if (
             segment.low < segment.high
-            and max(segment.heights) > 0
-            and min(segment.heights) < law.heights.top
+            and max(segment.y_ends) > 0
+            and min(segment.y_ends) < law.marginals.top
         ):
             ends = [segment.low, segment.high]
-            if min(segment.heights) < 0:
-                ends[int(np.argmin(segment.heights))] = float(segment.level(np.zeros(1))[0])
+            if min(segment.y_ends) < 0:
+                ends[int(np.argmin(segment.y_ends))] = float(segment.level(np.zeros(1))[0])
             x = np.linspace(ends[0], ends[1], 2 if segment.curve is None else _CURVE_POINTS)
             rays.append((x, segment.height(x), float(law.space.by_phase(masses)[chosen].sum())))
     return rays
@@ -71,12 +71,12 @@ def _rays(law: Stationary, chosen: list[int]) -> list[tuple[Array, Array, float]
 def _on_levels(law: Stationary, chosen: list[int]) -> dict[float, float]:
     space = law.space
     atoms = ~space.is_density & np.isin(space.phase, chosen)
-    above = law.heights.moments[0]
+    above = law.marginals.moments[0]
     above = above - sum(
         p.masses
         for image in law.images
         for p in image.pieces
-        if p.segment.heights in ((0, 0), (law.heights.top,) * 2)
+        if p.segment.y_ends in ((0, 0), (law.marginals.top,) * 2)
     )
     levels = np.unique(space.level[atoms]).tolist()
     return {level: float(above[atoms & (space.level == level)].sum()) for level in levels}

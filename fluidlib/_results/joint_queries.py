@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
+from .._adapt.checked_reader import NUDGE
+from .._adapt.checks import ROUNDING, Checks
+from .._adapt.settle import Question, Reading, settle
 from .._laws.problem import Problem
 from .._model.model import has_feedback
+from .._problems.joint import joint
+from .._problems.stationary import Stationary
 from .._support.inputs import Array
 from .._support.showing import Shown
-from .checked_reader import NUDGE
-from .checks import ROUNDING, Checks
-from .joint import joint
-from .settle import Question, Reading, settle
-from .stationary import Stationary
 
 
 def usual_height(law: Stationary) -> float:
@@ -29,7 +29,7 @@ def settled_joint(
         both = joint(rung, np.tile(x[rows], 2), np.r_[y[rows], nudged[rows]], chosen, density)
         here, beside = np.split(both, 2)
         noise = 0 if density else max(rung.noise, ROUNDING)
-        has_atoms = not density and any(own.phases[chosen].any() for own in rung.strandings)
+        has_atoms = not density and any(own.phases[chosen].any() for own in rung.blocked_atoms)
         least = rung.x.smeared(x[rows]) if has_atoms else 0.0
         return Reading(here[:, None], noise, np.nan_to_num(beside - here) / NUDGE, least)
 
@@ -57,8 +57,10 @@ class Overflow(Shown):
 
     def _settled(self, k: int, name: str, speed: float) -> float:
         if self._checks is None or not speed:
-            return self._base.heights.overflows()[k]
-        return self._checks.small(name, lambda rung: np.array([rung.heights.overflows()[k]]), speed)
+            return self._base.marginals.overflows()[k]
+        return self._checks.small(
+            name, lambda rung: np.array([rung.marginals.overflows()[k]]), speed
+        )
 
     @property
     def x(self) -> float:

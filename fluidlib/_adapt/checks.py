@@ -12,7 +12,7 @@ from .._support.errors import warn
 from .._support.inputs import Array
 from .._support.running import one_thread, working
 from .goal import Goal
-from .ladder import A, Ladder
+from .meshes import A, MeshSequence
 from .settle import Question, Reading, Settled, Stop, settle
 
 ROUNDING = 1e-13  # the least error of a probability, or relatively of a mean
@@ -31,7 +31,7 @@ class Number(NamedTuple):
 
     value: float
     unit: float  # `tol` is relative to this
-    doubt: float = 0.0  # an error that comparing meshes would not show
+    known_error: float = 0.0  # an error that comparing meshes would not show
     cause: str = ""  # why it may not settle, with the remedy, if the meshes are not to blame
 
 
@@ -53,8 +53,8 @@ class Checks(Generic[A]):
     def __init__(
         self,
         goal: Goal,
-        ladder: Ladder[A],
-        far: Ladder[A] | None,
+        ladder: MeshSequence[A],
+        far: MeshSequence[A] | None,
         summaries: Callable[[A], dict[str, Summary]],
     ) -> None:
         self.goal, self.ladder, self.far = goal, ladder, far or ladder
@@ -117,7 +117,7 @@ class Checks(Generic[A]):
         self,
         name: str,
         of: Callable[[A], Number],
-        ladder: Ladder[A] | None = None,
+        ladder: MeshSequence[A] | None = None,
         is_noted: bool = True,
     ) -> float:
         """One number, which `of` gives on each mesh."""
@@ -129,7 +129,7 @@ class Checks(Generic[A]):
             unit[:] = own.unit if 0 < own.unit < np.inf else 1
             rounding = max(rung.noise, ROUNDING) * unit[0]
             cause = own.cause if rounding < self.goal.tol * unit[0] else ""
-            return Reading(np.array([[own.value]]), max(rounding, own.doubt))
+            return Reading(np.array([[own.value]]), max(rounding, own.known_error))
 
         with self.busy(f"Settling {name}"):
             question = Question(1, read, lambda values, rows: self.goal.tol * unit)

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._adapt.checked_reader import CheckedReader
+from .._adapt.checks import ROUNDING, Checks
+from .._adapt.goal import TAIL_SHARE
+from .._adapt.meshes import MeshSequence
+from .._adapt.settle import Question, Reading, settle
 from .._laws.distribution import Distribution
 from .._laws.reader import VISIBLE, Reader, as_probability
+from .._problems.passage_plans import ENDS, Rung
 from .._support.errors import warn
 from .._support.inputs import Array, PhaseChoice, laplace_points, phase_indices
 from .._support.running import one_thread
 from .._support.showing import Shown
 from .._support.storage import Record, part_of, reduced
-from .checked_reader import CheckedReader
-from .checks import ROUNDING, Checks
-from .exit_plans import ENDS, Rung
-from .goal import TAIL_SHARE
-from .ladder import Ladder
-from .settle import Question, Reading, settle
 
 _LEAN = 3  # each value of τ's law takes dozens of Ψ(s), so it gets this fraction of the budget
 
@@ -32,7 +32,7 @@ class _TimeReader(Reader):
     def values(self, kind: str, points: Array, chosen: list[int]) -> Array:
         values, errors = (
             super().values(kind, points, chosen),
-            self.measure.doubt(points, kind, chosen),
+            self.measure.known_error(points, kind, chosen),
         )
         allowed = np.inf if kind == "pdf" else np.minimum(VISIBLE, TAIL_SHARE * values)
         if (short := np.flatnonzero(errors > allowed)).size:
@@ -109,7 +109,7 @@ class Arrival(Shown):
         self,
         base: Rung,
         checks: Checks[Rung] | None,
-        lean: Ladder[Rung] | None,
+        lean: MeshSequence[Rung] | None,
         end: str,
         record: Callable[[], Record],
     ) -> None:

@@ -1,0 +1,1 @@
+"""Adaptivity: the sequence of meshes, the estimate of the error, and the one refiner."""

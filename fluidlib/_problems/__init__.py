@@ -1,0 +1,1 @@
+"""The stationary law, a passage and a transient law, each on one mesh."""

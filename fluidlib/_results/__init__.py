@@ -1,0 +1,1 @@
+"""What users call: `solve`, the passages, `transient`, `Operators` and `sweep`, with results."""
