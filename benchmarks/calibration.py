@@ -16,8 +16,8 @@ import numpy as np
 
 import fluidlib as fl
 from benchmarks import truths
-from fluidlib._adapt.checked_reader import NEARLY_ZERO
-from fluidlib._laws.distribution import reader_of
+from fluidlib._laws.distribution import NEARLY_ZERO, measure_of
+from fluidlib._laws.quantiles import bulk
 from fluidlib._support.running import one_thread
 from tests.random_models import calibration_model
 
@@ -60,8 +60,8 @@ class Trial:
 
     def law(self, name, law, truth, kinks, stated):
         """Every query of a Distribution. `truth` maps a source to its law."""
-        tol, rng, measure = self.tol, self.rng, reader_of(law).measure
-        reach, count = reader_of(law).bulk(1e-3), 1 if name == "τ" else 4
+        tol, rng, measure = self.tol, self.rng, measure_of(law)
+        reach, count = bulk(measure_of(law), 1e-3), 1 if name == "τ" else 4
 
         def values(method, *arguments):
             found = {source: getattr(t, method)(*arguments) for source, t in truth.items()}
@@ -109,8 +109,8 @@ class Trial:
                 self.number("sf", lambda v=v: law.sf(v), found, min(tol, 0.01 * tail) or 1)
 
     def joint(self, sol, truth):
-        width, height = (reader_of(law).bulk(0.05) for law in (sol.x, sol.y))
-        usual = 1 / (reader_of(sol.x).measure.scale * reader_of(sol.y).measure.scale)
+        width, height = (bulk(measure_of(law), 0.05) for law in (sol.x, sol.y))
+        usual = 1 / (measure_of(sol.x).scale * measure_of(sol.y).scale)
         anywhere = self.rng.random((3, 2)) * (width, height)
         for where, points in (("", anywhere), (" at a kink", truths.on_rays(sol, self.rng))):
             for x, y in points:

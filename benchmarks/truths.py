@@ -9,10 +9,11 @@ from functools import cached_property
 import numpy as np
 
 import fluidlib as fl
-from fluidlib._laws.distribution import reader_of
+from fluidlib._laws.distribution import measure_of
+from fluidlib._laws.quantiles import bulk
 from fluidlib._model.model import has_feedback, without_y
 from fluidlib._problems.joint import joint
-from fluidlib._results.solution import parts_of
+from fluidlib._results.solution import source_of
 
 PATHS = 200_000
 SURE = 4.5  # standard errors
@@ -91,19 +92,19 @@ def of_sample(values, phase, counted):
     return Simulated(estimate, is_whole=counted.all())
 
 
-def twice_as_fine(ladder):
+def twice_as_fine(meshes):
     """On the finest mesh within the budget, with each cell cut in two, off centre."""
     k = 0
-    while ladder.rung(k + 1) is not None:
+    while meshes.solution(k + 1) is not None:
         k += 1
-    nodes = ladder.rung(k).space.nodes
-    return ladder.approximate(fl.Mesh(np.union1d(nodes, nodes[:-1] + 0.43 * np.diff(nodes)), 9))
+    nodes = meshes.solution(k).space.nodes
+    return meshes.solve_on(fl.Mesh(np.union1d(nodes, nodes[:-1] + 0.43 * np.diff(nodes)), 9))
 
 
 def finer(law):
-    checks, pick = reader_of(law)._checks, reader_of(law)._pick
-    far = None if checks.far is checks.ladder else lambda: pick(twice_as_fine(checks.far))
-    return Computed(lambda: pick(twice_as_fine(checks.ladder)), far=far)
+    refiner, pick = law._source, law._pick
+    far = None if refiner.far is refiner.near else lambda: pick(twice_as_fine(refiner.far))
+    return Computed(lambda: pick(twice_as_fine(refiner.near)), far=far)
 
 
 def stationary(sol, closed_form, seed):
@@ -115,16 +116,16 @@ def stationary(sol, closed_form, seed):
         def on_the_line(x, y, density):
             return (0.0 if density else exact.cdf(min(closed_form * x, y))), 0
 
-        return {"a closed form": Computed(lambda: reader_of(exact).measure, on_the_line)}
-    checks = parts_of(sol)[1]
-    fine = twice_as_fine(checks.ladder)
-    far = None if checks.far is checks.ladder else lambda: twice_as_fine(checks.far).y
+        return {"a closed form": Computed(lambda: measure_of(exact), on_the_line)}
+    refiner = source_of(sol)
+    fine = twice_as_fine(refiner.near)
+    far = None if refiner.far is refiner.near else lambda: twice_as_fine(refiner.far).y
 
     def computed(x, y, density):
         return joint(fine, np.array([x]), np.array([y]), everything, density)[0], 0
 
     truth = {"a finer mesh": Computed(lambda: fine.y, computed, far)}
-    if checks.goal.tol >= 1e-4:
+    if refiner.goal.tol >= 1e-4:
         runs = fl.simulate.stationary(sol.model, rng=seed)
 
         def simulated(a, b, density):
@@ -158,13 +159,13 @@ def transient(law, model, t, x, phase, seed):
 
 
 def segments(sol):
-    geometry = parts_of(sol)[0].geometry
+    geometry = source_of(sol).base.geometry
     return geometry.rays.segments if geometry else []
 
 
 def heights_of_kinks(sol):
     """Where a ray turns, or ends."""
-    reach = reader_of(sol.y).bulk(1e-3)
+    reach = bulk(measure_of(sol.y), 1e-3)
     return sorted({h for segment in segments(sol) for h in segment.y_ends if 0 < h < reach})
 
 
@@ -178,5 +179,5 @@ def on_rays(sol, rng):
 
 def levels_of_kinks(law):
     """Just beside its atoms, where its density jumps."""
-    levels = reader_of(law).measure.atom_levels
+    levels = measure_of(law).atom_levels
     return [level * side for level in levels[levels > 0][:2] for side in (0.999, 1.001)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._dg.mesh import Mesh
-from ._laws.distribution import Distribution, reader_of
+from ._laws.distribution import Distribution, measure_of
 from ._laws.exact import exact_distribution
 from ._model.model import Model, checked_model
 from ._support.errors import ModelError
@@ -62,7 +62,7 @@ def star_seminorm(first: Distribution, second: Distribution, mesh: Mesh) -> floa
     >>> print(f"{fl.classical.star_seminorm(fl.solve(model, mesh).x, exact, mesh):.1e}")
     7.3e-04
     """
-    one, other = reader_of(first).measure, reader_of(second).measure
+    one, other = measure_of(first), measure_of(second)
     if len(one.phases) != len(other.phases):
         raise ModelError("The two laws have different phases. Compare laws of the same model.")
     nodes = mesh.nodes[1:-1] if mesh.end_cells else mesh.nodes

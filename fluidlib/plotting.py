@@ -8,7 +8,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
-from ._laws.distribution import reader_of
+from ._laws.distribution import measure_of
+from ._laws.quantiles import bulk
 from ._results.sketch import Sketch, sketch
 from ._results.solution import Solution
 from ._simulation.samples import Averages
@@ -22,7 +23,7 @@ _PIXELS = 160
 _LEFT_OUT = 0.02  # of each buffer's mass above zero
 _SMALLEST_MASS = 5e-4  # that is drawn as a line
 _BLURS = (1.5, 3, 6)  # pixels
-_ROUGH = 0.1  # a relative doubt above which a pixel is blurred
+_ROUGH = 0.1  # a relative error above which a pixel is blurred
 
 
 def joint_density(
@@ -79,16 +80,16 @@ def overview(
 
 
 def _extent(solution: Solution) -> tuple[float, float]:
-    return reader_of(solution.x).bulk(_LEFT_OUT), reader_of(solution.y).bulk(_LEFT_OUT)
+    return bulk(measure_of(solution.x), _LEFT_OUT), bulk(measure_of(solution.y), _LEFT_OUT)
 
 
 def _draw_density(
     ax: Axes, law: Sketch, extent: tuple[float, ...], options: dict[str, Any]
 ) -> None:
-    density, doubt = _without_ripples(law)
+    density, error = _without_ripples(law)
     highest = float(np.quantile(density[law.possible], 0.999))
     # The scale stops where what is left of the ripples would start to show.
-    unclear = density[law.possible & (doubt > _ROUGH * density)]
+    unclear = density[law.possible & (error > _ROUGH * density)]
     lowest = max(density[law.possible].min(), np.quantile(unclear, 0.9) if unclear.size else 0)
     lowest = float(np.clip(lowest, highest / _WIDEST, highest / _NARROWEST))
     if "norm" not in options:
@@ -106,15 +107,15 @@ def _draw_density(
 
 
 def _without_ripples(law: Sketch) -> tuple[Array, Array]:
-    """The density and its doubt, averaged over as wide a patch as that doubt calls for."""
-    density, doubt = law.density, gaussian_filter(np.abs(law.change), 2)
+    """The density and its error, averaged over as wide a patch as that error calls for."""
+    density, error = law.density, gaussian_filter(np.abs(law.change), 2)
     for blur in _BLURS:
         weight = gaussian_filter(law.possible * 1.0, blur) + 1e-300
-        share = gaussian_filter((doubt > _ROUGH * density) * 1.0, 2).clip(0, 0.5) * 2
+        share = gaussian_filter((error > _ROUGH * density) * 1.0, 2).clip(0, 0.5) * 2
         density = density + share * (gaussian_filter(law.density, blur) / weight - density)
         left = gaussian_filter(np.abs(gaussian_filter(law.change, blur)) / weight * law.possible, 2)
-        doubt = doubt + share * (left - doubt)
-    return density, doubt
+        error = error + share * (left - error)
+    return density, error
 
 
 def _draw_lines(ax: Axes, law: Sketch, width: float, height: float) -> None:

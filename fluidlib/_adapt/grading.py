@@ -8,25 +8,8 @@ from scipy import linalg
 from .._dg.space import ErrorIndicator
 from .._model.regimes import Partition
 from .._support.inputs import Array
+from . import tuning
 
-_FIRST_CELL = 32.0  # widths of the thinnest boundary layer
-_GROWTH = 2.5  # from one cell to the next, away from a breakpoint
-_TAIL_CELLS = 2.9  # at least, on the 15 to 35 decay lengths above the last breakpoint
-_TAIL_GRADING = 0.6  # below one, so that tail cells widen as the density fades
-_NEAR_TAIL = 30  # decay lengths
-_FAR_CELL = 6  # decay lengths, over which a polynomial of degree 7 follows the density to 1%
-_BULK_CELLS = 0.1  # on a stretch with no layers; it is rounded up to one
-_MOST_PARTS = 6  # into which one refinement cuts a cell
-_SINGULAR = 1e-3  # of a cell's own mass: what counts as rough beside a corner
-_AMONG_WORST = 0.2  # of the largest roughness: that counts too
-_HARMLESS = 1e-3  # of tol
-_MOST_CORNERS = 2  # new ones on each mesh, so that the ladder keeps short steps
-_CORNER = 0.2  # the width of the new cell at a corner, as a share of the one that was there
-_NARROWEST = 1e-5  # of a stretch; narrower cells at a corner would cost digits to rounding
-_MORE_CELLS = 1.33  # from one mesh to the next
-_FOCUS = 0.5  # the power of its roughness by which a cell gets more
-_LEAST_MORE = 1.08  # everywhere, so that no part of the error is common to two meshes
-_ORDER = 2  # of the error that a jump inside a cell leaves, in the width of the cell
 _HALF = np.geomspace(1e-13, 0.5, 200)
 _SHARES = np.r_[0, _HALF, 1 - _HALF[-2::-1], 1]  # of a stretch, dense towards both ends
 
@@ -56,11 +39,11 @@ def first_nodes(partition: Partition, tail: float, coarseness: float) -> Array:
         lower, upper = known[key]
         is_tail = tail > 0 and high == partition.nodes[-1]
         # Each of these counts the cells that are wanted below each share of the stretch.
-        layer_widths = (high - low) / (_FIRST_CELL * coarseness)
+        layer_widths = (high - low) / (tuning.FIRST_CELL * coarseness)
         from_low = _geometric_count(layer_widths * lower * _SHARES)
         from_high = _geometric_count(layer_widths * upper * (1 - _SHARES))
         for_layers = from_low if is_tail else from_low - from_high
-        for_bulk = _tail_count(tail) if is_tail else _BULK_CELLS * _SHARES
+        for_bulk = _tail_count(tail) if is_tail else tuning.BULK_CELLS * _SHARES
         cells = np.maximum(np.diff(for_layers), np.diff(for_bulk)).cumsum()
         levels = low * (1 - _SHARES) + high * _SHARES
         parts.append(_equal_steps(levels, np.r_[0, cells], 1))
@@ -69,45 +52,45 @@ def first_nodes(partition: Partition, tail: float, coarseness: float) -> Array:
 
 def _tail_count(lengths: float) -> Array:
     """A far cut is for relative accuracy in the tail, so there the cells stop widening."""
-    far = np.maximum(lengths - _NEAR_TAIL, 0) / _FAR_CELL
-    return _TAIL_CELLS * _SHARES**_TAIL_GRADING + far * _SHARES
+    far = np.maximum(lengths - tuning.NEAR_TAIL, 0) / tuning.FAR_CELL
+    return tuning.TAIL_CELLS * _SHARES**tuning.TAIL_GRADING + far * _SHARES
 
 
 def _geometric_count(distance: Array) -> Array:
     """How many growing cells cover a distance, which is in widths of the first."""
-    return np.log1p((_GROWTH - 1) * distance) / math.log(_GROWTH)
+    return np.log1p((tuning.GROWTH - 1) * distance) / math.log(tuning.GROWTH)
 
 
 def next_nodes(
-    nodes: Array, error_indicator: ErrorIndicator, fixed: Array, corners: Array, tol: float
+    nodes: Array, indicator: ErrorIndicator, fixed: Array, corners: Array, tol: float
 ) -> Array:
     """More cells, which keep the `fixed` nodes and few others.
 
-    Half of the new ones go where the solution is rough. But rays are rough only at one height at a
-    time, which their sum does not show, so the other half go to wide cells that hold much mass.
+    Half of the new ones go where the solution is rough. A ray makes a jump at a different x for
+    each y, which the marginals do not show, so the other half go to wide cells with much mass.
     The solution may be singular at the `corners`: a rough cell beside one gets a small part.
     """
     widths = np.diff(nodes)
-    usual_width = error_indicator.mass @ widths / (error_indicator.mass.sum() or 1) or widths.max()
-    unseen = error_indicator.mass * np.minimum(widths / usual_width, 1) ** _ORDER
-    needs = error_indicator.roughness**_FOCUS, unseen ** (1 / (_ORDER + 1))
+    usual_width = indicator.mass @ widths / (indicator.mass.sum() or 1) or widths.max()
+    unseen = indicator.mass * np.minimum(widths / usual_width, 1) ** tuning.JUMP_ORDER
+    needs = indicator.roughness**tuning.FOCUS, unseen ** (1 / (tuning.JUMP_ORDER + 1))
     need = np.mean([own / (own.mean() or 1) for own in needs], axis=0)
-    cells = _LEAST_MORE + (_MORE_CELLS - _LEAST_MORE) * need
-    new = _spread(nodes, np.minimum(cells, _MOST_PARTS), fixed)
+    cells = tuning.LEAST_MORE + (tuning.MORE_CELLS - tuning.LEAST_MORE) * need
+    new = _spread(nodes, np.minimum(cells, tuning.MOST_PARTS), fixed)
 
     stands_out = np.minimum(
-        _SINGULAR * error_indicator.mass, _AMONG_WORST * error_indicator.roughness.max()
+        tuning.SINGULAR * indicator.mass, tuning.AMONG_WORST * indicator.roughness.max()
     )
-    is_singular = error_indicator.roughness > np.maximum(stands_out, _HARMLESS * tol)
+    is_singular = indicator.roughness > np.maximum(stands_out, tuning.HARMLESS * tol)
     beside = []
     for corner in corners:
         old, k = (int(np.argmin(np.abs(levels - corner))) for levels in (nodes, new))
         for side, cell in ((-1, old - 1), (1, old)):
             if 0 <= cell < widths.size and is_singular[cell]:
                 width = new[k + side] - new[k]
-                if abs(width) > _NARROWEST * np.diff(fixed).min():
-                    beside.append((error_indicator.roughness[cell], new[k] + _CORNER * width))
-    return np.sort(np.r_[new, [level for _, level in sorted(beside)[-_MOST_CORNERS:]]])
+                if abs(width) > tuning.NARROWEST * np.diff(fixed).min():
+                    beside.append((indicator.roughness[cell], new[k] + tuning.CORNER * width))
+    return np.sort(np.r_[new, [level for _, level in sorted(beside)[-tuning.MOST_CORNERS :]]])
 
 
 def moved_nodes(nodes: Array, fixed: Array) -> Array:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._laws.distribution import Distribution
-from .._laws.measure import Measure
-from .._laws.reader import Reader, warn_if_negative
+from .._laws.measure import Measure, warn_if_negative
+from .._laws.query import Source
 from .._model.hits import Hit
 from .._support.inputs import Array
 from .._support.storage import builds
@@ -149,4 +149,4 @@ def level_law(space: Space, masses: Array, extra: Iterable[tuple[float, Array]] 
 
 @builds("law on a mesh", "phases mesh masses atoms capacity")
 def _restored(**state: Any) -> Distribution:
-    return Distribution(Reader(LevelLaw(**state)), lambda: ("law on a mesh", state))
+    return Distribution(Source(LevelLaw(**state)), lambda: ("law on a mesh", state))

@@ -2,23 +2,35 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support.errors import ModelError, collect_warnings, warn
-from .._support.inputs import PhaseChoice, count, phase_indices, real_array
+from .._support.inputs import Array, PhaseChoice, count, phase_indices, real_array
 from .._support.showing import Shown, draw
 from .._support.storage import Record, builds, reduced
-from .reader import Reader
+from .functionals import Pick, pointwise, quantile_search
+from .measure import Conditional, Measure, as_probability
+from .quantiles import is_early
+from .query import Source, Values, number, relative, small_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+NEARLY_ZERO = 1e-3  # of a usual size: a mean this small is not chased to relative accuracy
+_EYE = 3e-3  # of the height of a plot
+_SMEARED = "every mesh smears a part of that atom into the density. Accept that error, or raise tol"
 _HIGHEST_MOMENT = 1000
 _PER_QUANTILE = 25  # times the work of one probability
+
+
+class Settled(NamedTuple):
+    """Which numbers of a law are among the summaries of its result, and so need no more meshes."""
+
+    mean: bool = False
+    prob_zero: bool = False
 
 
 class Distribution(Shown):
@@ -29,24 +41,83 @@ class Distribution(Shown):
     may never come has a total mass below one.
     """
 
-    def __init__(self, reader: Reader, record: Callable[[], Record]) -> None:
-        self._reader, self._record = reader, record
+    def __init__(
+        self,
+        source: Source[Any],
+        record: Callable[[], Record],
+        pick: Pick = lambda measure: measure,
+        settled: Settled = Settled(),  # noqa: B008 (it is immutable)
+    ) -> None:
+        self._source, self._record, self._pick, self._settled = source, record, pick, settled
+        self._measure = pick(source.base)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(self._record())
 
     def _evaluate(self, v: ArrayLike, phase: PhaseChoice, kind: str) -> Any:
-        chosen = phase_indices(self._reader.measure.phases, phase)
+        chosen = phase_indices(self._measure.phases, phase)
         points = real_array(v, "The argument", finite=False)
-        self._reader.require_room(points.size)
-        return self._reader.values(kind, points.ravel(), chosen).reshape(points.shape)[()]
+        self._source.require_room(points.size, len(self._measure.phases))
+        query = pointwise(self._pick, self._measure, kind, points.ravel(), chosen)
+        values = self._source.evaluate(query).reshape(points.shape)
+        return (values if kind == "pdf" else values.clip(0, 1))[()]
 
     def _quantiles(self, q: ArrayLike, from_above: bool) -> Any:
-        shares = real_array(q, "q", finite=False)
+        shares, measure = real_array(q, "q", finite=False), self._measure
         if ((shares < 0) | (shares > 1)).any():
             raise ModelError("q must be a probability, between 0 and 1.")
-        self._reader.require_room(shares.size, _PER_QUANTILE)
-        return self._reader.quantiles(shares.ravel(), from_above).reshape(shares.shape)[()]
+        self._source.require_room(shares.size, len(measure.phases), _PER_QUANTILE)
+        result, early = np.empty(shares.shape), np.asarray(is_early(measure, shares, from_above))
+        for own, by_cdf in ((~early, measure.is_defective and not from_above), (early, True)):
+            if own.any():
+                search = quantile_search(self._pick, measure, shares[own], from_above, by_cdf)
+                result[own] = self._source.search(search)
+        return result[()]
+
+    def _moment(self, name: str, order: int, of: Callable[[Measure], float], **how: Any) -> float:
+        """To a relative `tol`, or relative to the law's usual size if it is next to nothing."""
+        base = self._measure
+
+        def with_unit(solution: Any) -> Values:
+            measure, floor = self._pick(solution), np.float64(base.floor) ** order
+            value = of(measure)
+            unit = abs(value) if abs(value) > NEARLY_ZERO * floor else floor
+            return relative(value, unit, unit * measure.moment_error(order))
+
+        is_settled = order == 1 and self._settled.mean
+        source = Source(self._source.base) if is_settled else self._source
+        # A mean takes few values of a transform, so it can have the whole budget.
+        query = number(name, with_unit, is_costly=base.is_time and order > 1, **how)
+        query = query._replace(inspect=lambda found: base.whole.inspect_moment(base))
+        with collect_warnings() as messages, np.errstate(all="ignore"):
+            value = float(source.evaluate(query)[0])
+        if order > 1 and not math.isfinite(value) and base.mass > 0:
+            raise ModelError(
+                f"The moment of order {order} overflows double precision. Use a lower order, or a "
+                f"larger unit for {base.name}."
+            )
+        for message in messages:
+            warn(message)
+        return value
+
+    def _atom(self, level: float) -> float:
+        source, base, name = self._source, self._measure, f"P({self._measure.name} = {level:g})"
+
+        def parts(solution: Any) -> Array:
+            return self._pick(solution).atom_at(level)
+
+        def with_smearing(solution: Any) -> Values:
+            smeared = float(self._pick(solution).smeared(np.array([level]))[0])
+            return relative(parts(solution).sum(), 1, smeared, _SMEARED * (smeared > source.tol))
+
+        query = number(name, with_smearing, is_costly=base.is_time)
+        if not with_smearing(source.base).cause:
+            if level not in base.atom_levels or (level == 0 and self._settled.prob_zero):
+                source = Source(source.base)
+            elif level > 0:  # a full buffer, which is a tail
+                query = small_number(name, parts, source.base)
+        query = query._replace(inspect=lambda found: as_probability(found.answers, base.name))
+        return float(source.evaluate(query)[0].clip(0, 1))
 
     def cdf(self, v: ArrayLike, phase: PhaseChoice = None) -> Any:
         """P(value ≤ v, φ in phase), atoms included."""
@@ -73,11 +144,12 @@ class Distribution(Shown):
 
     def mean(self) -> float:
         """The mean. For X at a return that may never come, the mean given that it comes."""
-        return self._reader.mean()
+        return self._moment(f"E[{self._measure.name}]", 1, lambda measure: measure.mean())
 
     def var(self) -> float:
         """The variance, under the same condition as the mean."""
-        return max(self._in_range(self._reader.variance, "The variance"), 0.0)
+        name = f"the variance of {self._measure.name}"
+        return max(self._moment(name, 2, lambda measure: measure.variance(), is_counted=False), 0.0)
 
     def std(self) -> float:
         """The standard deviation."""
@@ -86,40 +158,33 @@ class Distribution(Shown):
     @property
     def prob_zero(self) -> float:
         """The atom at zero. For one phase's share of it use ``cdf(0, phase)``."""
-        return self._reader.atom_at(0)
+        return self._atom(0)
 
     @property
     def prob_full(self) -> float:
         """The atom at the buffer's capacity; zero if it has none."""
-        return self._reader.atom_at(self._reader.measure.capacity)
+        return self._atom(self._measure.capacity)
 
     def moment(self, k: int) -> float:
         """E[value^k], under the same condition as the mean."""
         if (order := count(k, "k", 0)) > _HIGHEST_MOMENT:
             raise ModelError(f"k = {order:,} is too high. Moments go up to {_HIGHEST_MOMENT}.")
-        return self._in_range(partial(self._reader.moment, order), f"The moment of order {order}")
-
-    def _in_range(self, moment: Callable[[], float], name: str) -> float:
-        with collect_warnings() as messages, np.errstate(all="ignore"):
-            value = moment()
-        if not math.isfinite(value) and self._reader.measure.mass > 0:
-            raise ModelError(
-                f"{name} overflows double precision. Use a lower order, or a larger unit for "
-                f"{self._reader.measure.name}."
-            )
-        for message in messages:
-            warn(message)
-        return value
+        name = f"E[{self._measure.name}^{order}]"
+        return self._moment(name, order, lambda measure: measure.moment(order))
 
     def given(self, phase: PhaseChoice = None) -> "Distribution":
         """The conditional law, given that the phase is this one, or one of these.
 
         With no phase, it is the law at a passage given that the passage happens.
         """
-        labels = self._reader.measure.phases
+        labels = self._measure.phases
         chosen = phase_indices(labels, phase)
         state = {"law": self, "phase": [labels[i] for i in chosen]}
-        return Distribution(self._reader.given(chosen), lambda: ("conditional law", state))
+        return Distribution(
+            self._source,
+            lambda: ("conditional law", state),
+            lambda solution: Conditional(self._pick(solution), chosen),
+        )
 
     def plot(
         self,
@@ -152,6 +217,17 @@ def _conditional(law: Distribution, phase: PhaseChoice) -> Distribution:
     return law.given(phase)
 
 
-def reader_of(law: Distribution) -> Reader:
-    """What is behind a law, for the other layers."""
-    return law._reader
+def measure_of(law: Distribution) -> Measure:
+    """The numbers behind a law, for the other layers. They are those of its result's own mesh."""
+    return law._measure
+
+
+def curve_of(law: Distribution, kind: str, points: Array, chosen: list[int]) -> Array:
+    """The "cdf", "sf" or "pdf", only as accurate as the eye can see."""
+    measure = law._measure
+    height = measure.mass / measure.scale if kind == "pdf" else measure.mass
+    values = law._source.for_a_picture(
+        pointwise(law._pick, measure, kind, points, chosen),
+        lambda goal, found: _EYE * np.maximum(np.abs(found.answers), height),
+    )
+    return values if kind == "pdf" else values.clip(0, 1)

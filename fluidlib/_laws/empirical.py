@@ -11,19 +11,34 @@ from .._support.inputs import Array
 from .._support.storage import builds
 from .distribution import Distribution
 from .measure import Measure
-from .reader import Reader, tails_of
+from .query import Source, Values
 
 _BINS = 60
 _FEW = 5  # values beyond a quantile; with fewer it is little more than the sample's extreme
 
 
 class EmpiricalLaw(Measure):
-    """Each value has the weight 1 / `draws`. The density is a histogram, and ties are atoms."""
+    """Each value has the weight 1 / `draws`. The density is a histogram, and ties are atoms.
+
+    `pending` paths were cut off before their return. Only the law of a time has their `horizon`.
+    """
 
     def __init__(
-        self, name: str, phases: tuple[Hashable, ...], values: Array, phase: Array, draws: int
+        self,
+        name: str,
+        phases: tuple[Hashable, ...],
+        values: Array,
+        phase: Array,
+        draws: int,
+        pending: int = 0,
+        horizon: float | None = None,
+        capacity: float | None = None,
     ) -> None:
-        self._draws = draws
+        self._draws, self._pending, self._horizon = draws, pending, horizon
+        if name == "τ":
+            self.never = 1 - values.size / draws
+        else:  # Where the capacity was not stored, it can only be the highest value.
+            self.capacity = capacity or values.max(initial=0) or math.inf
         levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
         tied = (counts > 1e-3 * draws + 1) | (levels == 0)
         atoms = np.zeros((tied.sum(), len(phases)))
@@ -48,60 +63,30 @@ class EmpiricalLaw(Measure):
     def spread_moment(self, order: int, about: float) -> Array:
         return np.array([((part - about) ** order).sum() for part in self._sorted]) / self._draws
 
-
-class _SampleReader(Reader):
-    """Warns of what a sample cannot tell. `pending` paths were cut off at the `horizon`."""
-
-    def __init__(self, measure: Measure, draws: int, pending: int, horizon: float | None) -> None:
-        super().__init__(measure)
-        self._draws, self._pending, self._horizon = draws, pending, horizon
-
-    def _warn_if_cut(self, matters: bool) -> None:
-        if matters and self._pending:
-            warn(cut_paths(self._pending, self._draws))
-
-    def _moves(self, levels: Array) -> bool:
-        """Whether the paths that were cut would change a probability by over a standard error."""
+    def _warn_if_cut(self, law: Measure, levels: Array, by_one_path: bool = False) -> None:
+        """Warn if the paths that were cut would change an answer by over a standard error."""
+        draws = round(law.share * self._draws)
         is_reached = self._horizon is None or (levels > self._horizon).any()
-        return bool(is_reached) and self._pending > math.sqrt(self._draws) / 2
+        if self._pending and (by_one_path or (is_reached and self._pending > math.sqrt(draws) / 2)):
+            warn(cut_paths(self._pending, draws))
 
-    def _warn_of_moments(self) -> None:
+    def inspect_values(self, law: Measure, kind: str, points: Array, found: Values) -> None:
+        self._warn_if_cut(law, points)
+
+    def inspect_moment(self, law: Measure) -> None:
         """The longest times weigh most in a mean, so there a single path matters."""
-        self._warn_if_cut(self._horizon is not None or self._moves(np.zeros(0)))
+        self._warn_if_cut(law, np.zeros(0), by_one_path=self._horizon is not None)
 
-    def values(self, kind: str, points: Array, chosen: list[int]) -> Array:
-        self._warn_if_cut(self._moves(points))
-        return super().values(kind, points, chosen)
-
-    def quantiles(self, q: Array, from_above: bool) -> Array:
-        measure, result = self.measure, super().quantiles(q, from_above)
-        self._warn_if_cut(self._moves(result))
-        above = tails_of(measure, q, from_above)
-        beyond = np.minimum(above, measure.mass - above) * self._draws
-        is_open = np.isfinite(result) & ~np.isin(result, measure.atom_levels)
-        if (is_open & (beyond < _FEW) & (above < measure.mass)).any():
+    def inspect_quantiles(self, law: Measure, tails: Array, levels: Array) -> None:
+        self._warn_if_cut(law, levels)
+        draws = round(law.share * self._draws)
+        beyond = np.minimum(tails, law.mass - tails) * draws
+        is_open = np.isfinite(levels) & ~np.isin(levels, law.atom_levels)
+        if (is_open & (beyond < _FEW) & (tails < law.mass)).any():
             warn(
-                f"A quantile of {measure.name} has fewer than {_FEW} of the {self._draws:,} "
-                "simulated values beyond it, so it says little. Simulate more, or use the solver."
+                f"A quantile of {self.name} has fewer than {_FEW} of the {draws:,} simulated "
+                "values beyond it, so it says little. Simulate more, or use the solver."
             )
-        return result
-
-    def mean(self) -> float:
-        self._warn_of_moments()
-        return super().mean()
-
-    def moment(self, order: int) -> float:
-        self._warn_of_moments()
-        return super().moment(order)
-
-    def given(self, chosen: list[int]) -> Reader:
-        share = (self.measure.spread + self.measure.atom_masses.sum(axis=0))[chosen].sum()
-        conditional = super().given(chosen).measure
-        return _SampleReader(conditional, round(share * self._draws), self._pending, self._horizon)
-
-    def variance(self) -> float:
-        self._warn_of_moments()
-        return super().variance()
 
 
 def cut_paths(pending: int, paths: int) -> str:
@@ -111,19 +96,7 @@ def cut_paths(pending: int, paths: int) -> str:
     )
 
 
-@builds("empirical law", "name phases values phase draws")
-def empirical_distribution(
-    pending: int = 0, horizon: float | None = None, capacity: float | None = None, **sample: Any
-) -> Distribution:
-    """The sample is the arguments of `EmpiricalLaw`. Only the law of a time has a horizon."""
-    measure = EmpiricalLaw(**sample)
-    # Where the capacity was not stored, it is the highest atom, if no value is above that.
-    measure.capacity = (
-        capacity or (measure.name != "τ" and sample["values"].max(initial=0)) or math.inf
-    )
-    if measure.name == "τ":
-        measure.never = 1 - sample["values"].size / sample["draws"]
-    state = sample | {"pending": pending, "horizon": horizon, "capacity": capacity}
-    return Distribution(
-        _SampleReader(measure, sample["draws"], pending, horizon), lambda: ("empirical law", state)
-    )
+@builds("empirical law", "name phases values phase draws pending horizon capacity")
+def empirical_distribution(**sample: Any) -> Distribution:
+    """The sample is the arguments of `EmpiricalLaw`."""
+    return Distribution(Source(EmpiricalLaw(**sample)), lambda: ("empirical law", sample))

@@ -17,7 +17,7 @@ from ..core._linalg import TAYLOR_STEP, Exponential, Factors, flush_in_place, no
 from ..core._riccati import doubled, midway, rescaled, thin_layer
 from .distribution import Distribution
 from .measure import Measure
-from .reader import Reader
+from .query import Source
 
 ZERO_DRIFT = 1e-12  # of the mean speed
 NEVER = 70  # decay lengths beyond the last break: X gets there with probability e^-70
@@ -255,4 +255,4 @@ def exact_distribution(model: Model) -> Distribution:
         )
     law = ExactLaw(model)
     law.require_unique()
-    return Distribution(Reader(law), lambda: ("exact law", {"model": x_alone(model, "it")}))
+    return Distribution(Source(law), lambda: ("exact law", {"model": x_alone(model, "it")}))

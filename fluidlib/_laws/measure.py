@@ -2,19 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._queues.inversion import WINDOW
+from .._support.errors import ModelError, warn
 from .._support.inputs import Array
+from .query import Values
 
+VISIBLE = 1e-3  # of the height of a plot
 _CHUNK = 20_000  # points evaluated at once
-_PER_OCTAVE = 32  # points of the grid on which a quantile is bracketed
-_OCTAVES_BELOW = 4  # of that grid, below the typical value
-_BISECTIONS = 50
-_MOST_WINDOWS = 100  # of the inversion, in the search for a quantile of a time
 _RESOLUTION = 0.03  # relative, on the coarse meshes of a law that has no cells of its own
 WHOLE = 1e-9  # a total mass this near one is one but for rounding
 
@@ -32,11 +31,17 @@ class Measure(ABC):
     capacity : the level at which its buffer is full
     never : the mass at infinity, which is in no phase: that of a time that never comes
     floor : a size against which the mean is as good as zero
+    share : the chance of the condition, if it is a conditional law
+    is_time : whether it is known only by inverting a transform, which is costly
+    shortest : the least such time that is told from zero
     """
 
     capacity = math.inf
     never = 0.0
     floor = 0.0
+    share = 1.0
+    is_time = False
+    shortest = 0.0
 
     def __init__(
         self,
@@ -48,10 +53,16 @@ class Measure(ABC):
         edges: ArrayLike = (0, math.inf),
     ) -> None:
         self.name, self.phases, self.spread = name, phases, spread
+        self.everything = list(range(len(phases)))
         self.atom_levels, self.atom_masses = atoms
         self.scale = scale if scale > 0 else 1.0
         self.edges = np.asarray(edges, dtype=float)
         self.mass = float(spread.sum() + self.atom_masses.sum())
+
+    @property
+    def whole(self) -> "Measure":
+        """The law without any condition."""
+        return self
 
     @abstractmethod
     def tail(self, v: Array) -> Array:
@@ -99,8 +110,9 @@ class Measure(ABC):
         result[np.isnan(v)] = np.nan
         return result
 
-    def summed(self, v: Array, kind: str, chosen: list[int]) -> Array:
-        """The same, over the chosen phases."""
+    def summed(self, v: Array, kind: str, chosen: list[int] | None = None) -> Array:
+        """The same, over the chosen phases; by default over all."""
+        chosen = self.everything if chosen is None else chosen
         values = self.by_phase(v, kind)[:, chosen].sum(axis=1)
         if kind == "sf" and len(chosen) == len(self.phases):
             values += self.never
@@ -114,11 +126,6 @@ class Measure(ABC):
         """Likewise the relative error of a moment."""
         return 0.0
 
-    @property
-    def shortest(self) -> float:
-        """The least value that is told from zero."""
-        return 0.0
-
     def smeared(self, v: Array) -> Array:
         """The size of any atom that is smeared round v. Meshes may agree on half of it."""
         return np.zeros(v.size)
@@ -126,11 +133,6 @@ class Measure(ABC):
     def resolution(self, v: Array) -> Array:
         """Roughly, the shortest distance near v over which it can follow a change."""
         return _RESOLUTION * np.abs(v)
-
-    @property
-    def is_costly(self) -> bool:
-        """Whether it is known only by inverting a transform."""
-        return False
 
     @property
     def is_defective(self) -> bool:
@@ -142,65 +144,95 @@ class Measure(ABC):
         of_atoms = self.atom_levels[self.atom_masses.any(axis=1)].max(initial=0)
         return float(max(of_atoms, self.edges[-1] if self.spread.any() else 0))
 
-    def first_below(self, tails: Array) -> Array:
-        """For each of a flat array of masses, the least v with no more than that above it."""
-        result = np.where(tails < 0, np.inf, np.where(tails == 0, self.end, np.nan))
-        if (wanted := tails > 0).any():
-            tails = tails[wanted]
-            if self.is_costly:  # start from where an exponential tail would be
-                guess = self.scale * np.log(np.maximum(self.mass / tails, 1.01))
-                bracket = self._bracket_by_windows(self._above, tails, guess)
-            else:
-                bracket = self._bracket(tails)
-            result[wanted] = _bisect(self._above, tails, *bracket)
-        return result
+    # The next three warn of what is plainly wrong with answers whose error is not estimated. Each
+    # is called on the `whole`, and `law` is that or one of its conditional laws.
 
-    def first_above(self, shares: Array) -> Array:
-        """Likewise the least v with this much at or below it. Small shares keep their digits."""
+    def inspect_values(self, law: "Measure", kind: str, points: Array, found: Values) -> None:
+        if kind == "pdf":
+            warn_if_negative(found.answers, self.name, 1 / law.scale)
+        else:
+            as_probability(found.answers, self.name)
 
-        def falling(v: Array) -> Array:
-            return -self.summed(v, "cdf", list(range(len(self.phases))))
+    def inspect_quantiles(self, law: "Measure", tails: Array, levels: Array) -> None:
+        return
 
-        guess = self.scale * shares / self.mass
-        return _bisect(falling, -shares, *self._bracket_by_windows(falling, -shares, guess))
-
-    def _above(self, v: Array) -> Array:
-        return self.summed(v, "sf", list(range(len(self.phases)))) - self.never
-
-    def _bracket_by_windows(
-        self, falling: Callable[[Array], Array], goals: Array, guess: Array
-    ) -> tuple[Array, Array]:
-        """Each window costs dozens of Ψ(s), so the search goes from one to the next."""
-        high = self.scale * WINDOW ** np.ceil(np.log(guess / self.scale) / math.log(WINDOW))
-        high *= 1 - 1e-12
-        for _ in range(_MOST_WINDOWS):
-            if not (short := falling(high) > goals).any():
-                break
-            high[short] *= WINDOW
-        low = high / WINDOW * (1 + 2e-12)
-        while (far := (low > 0) & (falling(low) <= goals)).any():
-            high[far], low[far] = low[far], low[far] / WINDOW
-            low[low < self.shortest] = 0
-        return low, np.where(falling(np.zeros(1)) <= goals, 0, high)
-
-    def _bracket(self, tails: Array) -> tuple[Array, Array]:
-        """Neighbours on a fixed grid that hold the first crossing, if ripples give several."""
-        end, octaves, top = min(self.end, 1e300), 0, self.scale
-        while top <= end and self._above(np.array([top]))[0] > tails.min():
-            octaves, top = octaves + 1, 2 * top
-        steps = np.arange(-_OCTAVES_BELOW * _PER_OCTAVE, octaves * _PER_OCTAVE + 1)
-        marks = np.r_[0, self.edges, self.atom_levels]
-        grid = np.r_[self.scale * 2 ** (steps / _PER_OCTAVE), marks[marks < top]]
-        grid = np.unique(np.minimum(grid, end))
-
-        lowest_so_far = np.minimum.accumulate(self._above(grid))
-        first = np.searchsorted(-lowest_so_far, -tails).clip(max=grid.size - 1)
-        return grid[np.maximum(first - 1, 0)], grid[first]
+    def inspect_moment(self, law: "Measure") -> None:
+        return
 
 
-def _bisect(falling: Callable[[Array], Array], goals: Array, low: Array, high: Array) -> Array:
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        below = falling(middle) <= goals
-        low, high = np.where(below, low, middle), np.where(below, middle, high)
-    return high
+class Conditional(Measure):
+    """A law given that the phase is among some."""
+
+    def __init__(self, whole: Measure, chosen: list[int]) -> None:
+        self._whole, self._chosen = whole, chosen
+        self._chance = float((whole.spread + whole.atom_masses.sum(axis=0))[chosen].sum())
+        if not self._chance > 0:
+            raise ModelError(
+                f"{whole.name} has no mass in the phases {[whole.phases[i] for i in chosen]}, so "
+                "there is no law given them. Choose other phases."
+            )
+        self._weights = np.isin(np.arange(len(whole.phases)), chosen) / self._chance
+        self.capacity, self.floor, self.is_time = whole.capacity, whole.floor, whole.is_time
+        self.share = whole.share * self._chance
+        atoms = whole.atom_levels, whole.atom_masses * self._weights
+        super().__init__(
+            whole.name, whole.phases, whole.spread * self._weights, atoms, whole.scale, whole.edges
+        )
+
+    @property
+    def whole(self) -> Measure:
+        return self._whole.whole
+
+    def _among(self, chosen: list[int] | None) -> list[int]:
+        return [i for i in (self.everything if chosen is None else chosen) if i in self._chosen]
+
+    def tail(self, v: Array) -> Array:
+        return self._whole.tail(v) * self._weights
+
+    def density(self, v: Array) -> Array:
+        return self._whole.density(v) * self._weights
+
+    def spread_moment(self, order: int, about: float) -> Array:
+        return self._whole.spread_moment(order, about) * self._weights
+
+    def summed(self, v: Array, kind: str, chosen: list[int] | None = None) -> Array:
+        values = self._whole.summed(v, kind, among := self._among(chosen))
+        if kind == "sf" and len(among) == len(self.phases):
+            values = values - self._whole.never
+        return values / self._chance
+
+    def known_error(self, v: Array, kind: str, chosen: list[int]) -> Array:
+        return self._whole.known_error(v, kind, self._among(chosen)) / self._chance
+
+    def moment_error(self, order: int) -> float:
+        return self._whole.moment_error(order) / self._chance * self._whole.mass
+
+    def smeared(self, v: Array) -> Array:
+        return self._whole.smeared(v) / self._chance
+
+    def resolution(self, v: Array) -> Array:
+        return self._whole.resolution(v)
+
+    @property
+    def end(self) -> float:
+        return self._whole.end
+
+
+def as_probability(values: Any, name: str) -> Any:
+    """Values clipped to [0, 1], with a warning if that hides a visible error."""
+    clipped = np.clip(values, 0, 1)
+    if (excess := np.nanmax(np.abs(values - clipped), initial=0)) > VISIBLE:
+        warn(
+            f"A probability of {name} was outside [0, 1] by {excess:.1e}, and was clipped. "
+            "The density oscillates: use a finer mesh."
+        )
+    return clipped
+
+
+def warn_if_negative(density: Array, name: str, usual_height: float) -> None:
+    lowest = np.nanmin(density, initial=0)
+    if lowest < -VISIBLE * np.nanmax(density, initial=usual_height):
+        warn(
+            f"The density of {name} is visibly negative (down to {lowest:.2g}). The DG polynomials "
+            "oscillate where the mesh misses a jump or a steep part: use a finer mesh."
+        )

@@ -32,6 +32,7 @@ class Problem:
     ----------
     model : the model, with its functions as they were when this was made
     exact : the stationary law of (X, φ); with feedback, as if Y never met a boundary
+    law_of_x : the same, or None if feedback makes X depend on Y
     regimes : those of every level that matters; they end at `regimes.top`
     reach : where they would end without `least_top`
     decay : the rate at which X's tail falls, or 0 if there is no tail to cut off
@@ -49,6 +50,7 @@ class Problem:
                 "simulate."
             )
         self.exact = exact = ExactLaw(model, start)
+        self.law_of_x = None if has_feedback(model) else exact
         self.last_break = float(max([start, *declared_breaks(all_rates(model), exact.ceiling)]))
         self.decay = exact.decay
         top = self.last_break + (NEVER / self.decay if self.decay else math.inf)

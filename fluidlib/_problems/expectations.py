@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._adapt.checks import Checks, Number
 from .._dg.level_law import level_law
+from .._laws.query import NOTICEABLE, Query, Source, Values, number, relative
 from .._support.errors import warn
 from .._support.inputs import Array
 from .joint import on_cells_of
@@ -15,7 +15,6 @@ from .stationary import Stationary
 
 _ORDER, _CHECK_ORDER = 14, 10  # of the polynomials that stand for f
 _FAR = 0.8  # of the way to where a tail is cut: what lies beyond stands for what is cut off
-_NOTICEABLE = 1e-7  # on a given mesh, where no tol applies
 _NAME = "E[f(X, Y)]"
 _NOT_SMOOTH = "f is not smooth. For an indicator use cdf; otherwise accept that error"
 _ROUNDING = "f is large where the law is lost in rounding. Trust only the digits above that error"
@@ -70,8 +69,8 @@ def _near_cut(law: Stationary, terms: _Terms, last_break: float) -> tuple[float,
 
 def _expectation(
     law: Stationary, function: Function, chosen: list[int], last_break: float, tol: float
-) -> Number:
-    """With E|f| as its unit. The cut in X is no doubt of its own, as each mesh has another."""
+) -> Values:
+    """With E|f| as its unit. Each mesh has another cut in X, so comparing them shows its effect."""
     fine, rough = (_terms(law, function, chosen, order) for order in (_ORDER, _CHECK_ORDER))
     value, size = float(fine.terms.sum()), abs(float(fine.sizes.sum()))
     unresolved = abs(value - float(rough.terms.sum()))
@@ -82,26 +81,26 @@ def _expectation(
         (near_x, _GROWS.format("X")),
     ]
     cause = next((cause for share, cause in suspects if share > tol * size), "")
-    return Number(value, size, max(unresolved + fine.rounding, near_y), cause)
+    return relative(value, size, max(unresolved + fine.rounding, near_y), cause)
 
 
-def expectation_on_a_mesh(law: Stationary, function: Function, chosen: list[int]) -> float:
-    number = _expectation(law, function, chosen, 0.0, _NOTICEABLE)
-    if number.known_error > _NOTICEABLE * number.unit:
-        warn(f"{_NAME} is off by some {number.known_error:.0e}: {number.cause}.")
-    return number.value
+def expectation(
+    source: Source[Stationary], function: Function, chosen: list[int], last_break: float
+) -> Query:
+    def of(law: Stationary) -> Values:
+        return _expectation(law, function, chosen, last_break, source.tol)
 
+    def tails() -> Array:
+        """An f that lives in the far tail of X needs the meshes that reach there."""
+        terms = _terms(source.base, function, chosen, _CHECK_ORDER)
+        is_far = _near_cut(source.base, terms, last_break)[0] >= abs(terms.sizes.sum()) / 2
+        return np.array([0.0 if is_far else 1.0])
 
-def settled_expectation(
-    checks: Checks[Stationary], function: Function, chosen: list[int], last_break: float
-) -> float:
-    def of(law: Stationary) -> Number:
-        return _expectation(law, function, chosen, last_break, checks.goal.tol)
+    def inspect(found: Values) -> None:
+        if found.noise > NOTICEABLE * found.unit:
+            warn(f"{_NAME} is off by some {found.noise:.0e}: {found.cause}.")
 
-    # An f that lives in the far tail of X needs the meshes that reach there.
-    terms = _terms(checks.base, function, chosen, _CHECK_ORDER)
-    is_far = _near_cut(checks.base, terms, last_break)[0] >= abs(terms.sizes.sum()) / 2
-    return checks.number(_NAME, of, checks.far if is_far else None)
+    return number(_NAME, of, tails=tails, inspect=inspect)
 
 
 def covariance(law: Stationary) -> float:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._dg.space import Space
-from .._laws.distribution import Distribution, reader_of
+from .._laws.distribution import Distribution, measure_of
+from .._laws.quantiles import first_below
 from .._model.model import Model, checked_level
 from .._model.scan import Panels, copy_of_tail
 from .._support.errors import ModelError
@@ -107,24 +108,20 @@ def initial_law(model: Model, x: Any, phase: Any) -> InitialLaw:
     tail: Callable[[Array], Array] | None = None
     frame: list[float] = []
     if isinstance(x, Distribution):
-        measure = reader_of(x).measure
+        measure = measure_of(x)
         if abs(measure.mass - 1) > _ROUNDING:
             raise ModelError(f"The start x has a total mass of {measure.mass:.6g}. Use x.given().")
         levels, atoms = measure.atom_levels, measure.atom_masses
         if measure.spread.any():
             tail = measure.tail
-            frame = [*measure.first_below(np.array([0.5, 1e-3, _LEFT_OUT]) * measure.spread.sum())]
+            frame = [*first_below(measure, np.array([0.5, 1e-3, _LEFT_OUT]) * measure.spread.sum())]
     elif isinstance(x, StartLaw):
         levels, atoms, frame = x.levels, x.chances[:, None], [*x.frame]
         tail = x.above if x.tail else None
     else:
         levels, atoms = np.array([x]), np.ones((1, 1))
 
-    if (
-        phase is None
-        and isinstance(x, Distribution)
-        and reader_of(x).measure.phases == model.phases
-    ):
+    if phase is None and isinstance(x, Distribution) and measure_of(x).phases == model.phases:
         to_phases = np.eye(len(model.phases))
     else:
         to_phases = np.tile(_chances(model, phase), (atoms.shape[1], 1))

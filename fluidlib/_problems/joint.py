@@ -5,11 +5,43 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._dg.space import Space
+from .._laws.measure import as_probability, warn_if_negative
+from .._laws.query import NUDGE, Query, Values, like_a_density, within_tol
 from .._support.inputs import Array, ranked
 from .stationary import Stationary
 from .uncollided import OnSegment
 
 _CHUNK = 2000  # distinct levels evaluated at once
+
+
+def joint_query(base: Stationary, x: Array, y: Array, chosen: list[int], density: bool) -> Query:
+    """The query for `joint`. The neighbour of a point is a little higher."""
+    steps = NUDGE * base.y.resolution(np.nan_to_num(y, posinf=0, neginf=0))
+    xs, ys = np.concatenate([x, x]), np.concatenate([y, y + steps])
+    usual_height = 1 / (base.x.scale * base.y.scale)
+
+    def functional(law: Stationary, rows: Array) -> Values:
+        values = joint(law, xs[rows], ys[rows], chosen, density)
+        has_atoms = not density and any(own.phases[chosen].any() for own in law.blocked_atoms)
+        return Values(values, float(not density), least=has_atoms and law.x.smeared(xs[rows]))
+
+    def inspect(found: Values) -> None:
+        if density:
+            warn_if_negative(found.answers, "(X, Y)", usual_height)
+        else:
+            as_probability(found.answers, "(X, Y)")
+
+    name = "the density at ({:.6g}, {:.6g})" if density else "P(X ≤ {:.6g}, Y ≤ {:.6g})"
+    return Query(
+        functional,
+        like_a_density(usual_height) if density else within_tol,
+        lambda row: name.format(x[row], y[row]),
+        x.size,
+        has_neighbours=True,
+        is_counted=not density,
+        is_positive=True,
+        inspect=inspect,
+    )
 
 
 def joint(law: Stationary, x: Array, y: Array, chosen: list[int], density: bool) -> Array:

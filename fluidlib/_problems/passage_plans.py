@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from .._adapt.goal import Goal
 from .._adapt.meshes import Domain, domain
 from .._dg.assembly import assemble
 from .._dg.level_law import LevelLaw, smeared_atoms
@@ -14,6 +13,7 @@ from .._dg.mesh import Mesh
 from .._dg.space import Space
 from .._laws.exact import NEVER, mean_rate, require_room_for_layers, tail_decay
 from .._laws.problem import Problem
+from .._laws.query import Goal
 from .._model.ballistic import Ballistic, Flight, at_level, flight, soonest, travel_times
 from .._model.envelope import Envelope
 from .._model.feedback import CEILING
@@ -38,7 +38,7 @@ _NO_ATOM = 35  # expected jumps on a ballistic path, after which its atom is bel
 ENDS = {"both": [0, 1], "low": [0], "high": [1]}
 
 
-class Rung:
+class PassageLaws:
     """A passage, with its laws at either end and at both."""
 
     def __init__(self, passage: Passage, plan: "Plan") -> None:
@@ -49,11 +49,11 @@ class Rung:
             passage.error_indicator,
         )
         self.x = {name: plan.finished(passage.law_of_x(ends)) for name, ends in ENDS.items()}
-        self._plan = plan
+        self.plan = plan
 
     @cached_property
     def time(self) -> dict[str, TimeMeasure]:
-        plan = self._plan
+        plan = self.plan
         return {
             name: TimeMeasure(self.passage, ends, plan.goal, min(plan.soonest[k] for k in ends))
             for name, ends in ENDS.items()
@@ -79,7 +79,7 @@ class Plan(ABC):
     def domain(self, smallest: float) -> Domain: ...
 
     @abstractmethod
-    def on(self, mesh: Mesh) -> Rung: ...
+    def on(self, mesh: Mesh) -> PassageLaws: ...
 
     @cached_property
     def hits(self) -> list[Hit]:
@@ -181,7 +181,7 @@ class YPlan(Plan):
             law.smeared_atoms = smeared_atoms(self.hits)
         return law
 
-    def on(self, mesh: Mesh) -> Rung:
+    def on(self, mesh: Mesh) -> PassageLaws:
         problem, initial, y, top = self.problem, self.initial, self._y, self._top
         space = Space(problem.model, mesh, initial.levels)
         whole, start = assemble(space, problem.regimes, math.isinf(top)), initial.masses(space)
@@ -215,7 +215,7 @@ class YPlan(Plan):
 
         # Following the first flight costs exp(U y), which at y = 0 only an atom is worth.
         if not (self._is_chosen and math.isinf(top) and (y > 0 or any(self.paths))):
-            return Rung(Passage(whole, projected(), start, y), self)
+            return PassageLaws(Passage(whole, projected(), start, y), self)
         arrivals = Arrivals(space, at_once)
         sources = [Sources.at(smooth - at_once.sum(axis=0), y)] * (initial.tail is not None)
         for point, own in zip(initial.points, self._flights, strict=True):
@@ -224,7 +224,7 @@ class YPlan(Plan):
         if sources:
             arrivals.add(Descent(whole, Sources.joined(sources, space.size), np.arange(space.size)))
         # Mass leaves the flight at the nodes of a quadrature, which would make τ's law a staircase.
-        return Rung(Passage(whole, arrivals, start, y, projected), self)
+        return PassageLaws(Passage(whole, arrivals, start, y, projected), self)
 
 
 class XPlan(Plan):
@@ -271,15 +271,15 @@ class XPlan(Plan):
         ends = [end for end in (self._low, self._high) if end <= self._regimes.top]
         return at_level(self._partition, point.x, point.phase, ends)
 
-    def on(self, mesh: Mesh) -> Rung:
+    def on(self, mesh: Mesh) -> PassageLaws:
         """Only a start with a density needs the mesh."""
         return self._exact if self.initial.tail is None else self._solved(mesh)
 
     @cached_property
-    def _exact(self) -> Rung:
+    def _exact(self) -> PassageLaws:
         return self._solved(Mesh(self._partition.nodes, 0))
 
-    def _solved(self, mesh: Mesh) -> Rung:
+    def _solved(self, mesh: Mesh) -> PassageLaws:
         space = Space(self._model, mesh, stops=mesh.nodes.tolist())
         partition = Partition(self._model, mesh.nodes)
         escape = mesh.nodes.size - 1 if self._escapes else None
@@ -292,4 +292,4 @@ class XPlan(Plan):
         arrivals, start = Arrivals(space), self.initial.masses(space)
         arrivals.project(space, start, paths, route)
         whole = assemble(space, self._regimes, for_psi=False)
-        return Rung(Passage(whole, arrivals, start, 0.0), self)
+        return PassageLaws(Passage(whole, arrivals, start, 0.0), self)

@@ -95,7 +95,7 @@ class Stationary:
         self.space, self.geometry = Space(problem.model, mesh), geometry
         self.marginals = Marginals(problem, self.space, tol)
         self.noise = self.marginals.noise
-        self._with_atoms = list(images(self.marginals, geometry.with_atoms if geometry else []))
+        self._with_atoms = list(images(self.marginals, geometry.with_atoms)) if geometry else []
         self.y = YMarginal(self.marginals, self._with_atoms, geometry)
 
     @cached_property

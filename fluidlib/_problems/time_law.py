@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._adapt.goal import Goal
-from .._laws.measure import Measure
+from .._laws.measure import VISIBLE, Measure
+from .._laws.query import TAIL_SHARE, Goal, Values
 from .._queues.inversion import SOONEST, invert
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array
-from .._support.running import report
+from .._support.running import one_thread, report
 from .passage import Passage
 
 _BELOW_TOL = 0.3  # the share of the allowed error that inversion may take
@@ -26,6 +26,8 @@ _ROUNDING = 2e-15  # of the transform
 class TimeMeasure(Measure):
     """The law of (τ, φ at τ). It is known that τ is not below `soonest`."""
 
+    is_time = True
+
     def __init__(self, passage: Passage, ends: list[int], goal: Goal, soonest: float) -> None:
         self.passage, self._ends, self._goal, self._soonest = passage, ends, goal, soonest
         self._last: tuple[object, tuple[Array, Array]] | None = None
@@ -35,6 +37,7 @@ class TimeMeasure(Measure):
         self._is_whole = len(ends) == 2
         if self._is_whole and (passage.exit or passage.never > _CERTAIN):
             self.never = passage.never
+        self.shortest = SOONEST * min(self.scale, passage.short_time)
 
     def _by_phase(self, s: complex) -> Array:
         return self.passage.spread_transform(s)[self._ends].sum(axis=0)
@@ -75,6 +78,7 @@ class TimeMeasure(Measure):
         self._last = key, result
         return result
 
+    @one_thread
     def _at(self, v: Array, kind: str, chosen: list[int]) -> tuple[Array, Array]:
         values, errors = np.zeros((2, v.size))
         inside = np.isfinite(v) & ((v >= self._soonest) if kind == "pdf" else (v > self._soonest))
@@ -89,16 +93,12 @@ class TimeMeasure(Measure):
             values += ~passed @ atoms + self.never * (len(chosen) == len(self.phases))
         return np.where(np.isnan(v), np.nan, values), errors
 
-    def summed(self, v: Array, kind: str, chosen: list[int]) -> Array:
+    def summed(self, v: Array, kind: str, chosen: list[int] | None = None) -> Array:
         # The inversion is not linear, so it is done on the sum, and not for each phase.
-        return self._at(v, kind, chosen)[0]
+        return self._at(v, kind, self.everything if chosen is None else chosen)[0]
 
     def known_error(self, v: Array, kind: str, chosen: list[int]) -> Array:
         return self._at(v, kind, chosen)[1]
-
-    @property
-    def shortest(self) -> float:
-        return SOONEST * min(self.scale, self.passage.short_time)
 
     def tail(self, v: Array) -> Array:
         return np.transpose([self._inverted(v, "sf", [i])[0] for i in range(len(self.phases))])
@@ -106,9 +106,17 @@ class TimeMeasure(Measure):
     def density(self, v: Array) -> Array:
         return np.transpose([self._inverted(v, "pdf", [i])[0] for i in range(len(self.phases))])
 
-    @property
-    def is_costly(self) -> bool:
-        return True
+    def inspect_values(self, law: Measure, kind: str, points: Array, found: Values) -> None:
+        """On a given mesh, the only error that is known is that of the inversion."""
+        super().inspect_values(law, kind, points, found)
+        allowed = np.inf if kind == "pdf" else np.clip(TAIL_SHARE * found.answers, 0, VISIBLE)
+        if (short := np.flatnonzero(found.noise > allowed)).size:
+            worst = short[np.argmax(found.noise[short])]
+            warn(
+                f"The law of τ is only accurate to about {found.noise[worst]:.0e} near t = "
+                f"{points[worst]:.4g}, where it has a kink or is lost in rounding. Trust no more "
+                "digits than that, or use fl.simulate.first_return there."
+            )
 
     def mean(self) -> float:
         if self._is_whole and self.passage.mean_time is not None:

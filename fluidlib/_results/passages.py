@@ -7,16 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from .._adapt.checks import Checks, Summary
-from .._adapt.goal import SMALLEST_TAIL, Goal, checked_goal
 from .._adapt.meshes import MeshSequence
+from .._adapt.refiner import Refiner
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
 from .._laws.measure import WHOLE
 from .._laws.problem import Problem
+from .._laws.query import (
+    SMALLEST_TAIL,
+    Goal,
+    Query,
+    Source,
+    Values,
+    checked_goal,
+    like_a_tail,
+    number,
+    relative,
+    total_of,
+)
 from .._model.ballistic import Ballistic
 from .._model.model import Model, c_rates, checked_model, checked_y, x_alone
 from .._problems.initial import frozen_start, initial_law
-from .._problems.passage_plans import Plan, Rung, XPlan, YPlan
+from .._problems.passage_plans import PassageLaws, Plan, XPlan, YPlan
 from .._problems.size import require_room_for
 from .._support.errors import ModelError, warn
 from .._support.inputs import positive
@@ -71,8 +82,7 @@ def first_return(
     goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
     state = _start(model, x, phase, y)
     if mesh is None:
-        checks = _checks(goal, "y", 0.0, math.inf, **state)
-        return FirstReturn(checks.base, checks, "FirstReturn", state)
+        return FirstReturn(_refiner(goal, "y", 0.0, math.inf, **state), state)
     with working("Solving on the given mesh", progress):
         return _on_a_mesh(mesh=mesh, tol=goal.tol, **state)
 
@@ -121,8 +131,7 @@ def first_exit(
         raise ModelError(f"low = {low:g} must be below high = {high:g}.")
     state = _start(model, x, phase, y)
     state |= {"buffer": buffer.lower(), "low": low, "high": high}
-    checks = _checks(goal, **state)
-    return FirstExit(checks.base, checks, "FirstExit", state)
+    return FirstExit(_refiner(goal, **state), state)
 
 
 def _start(model: Model, x: Any, phase: Any, y: float) -> dict[str, Any]:
@@ -151,13 +160,13 @@ def _on_a_mesh(
     )
     if "path" in stored:  # Release 0.1.0 kept the path, but not the exact level of the start.
         plan.paths = [stored["path"] and Ballistic(*stored["path"])]
-    rung = plan.on(mesh)
-    if rung.passage.drift * problem.drift < 0:
+    laws = plan.on(mesh)
+    if laws.passage.drift * problem.drift < 0:
         warn(
-            f"Y has the drift {problem.drift:+.4g}, but {rung.passage.drift:+.4g} on this mesh, "
+            f"Y has the drift {problem.drift:+.4g}, but {laws.passage.drift:+.4g} on this mesh, "
             "so the result is wrong in kind. Use a finer or longer mesh, or leave it out."
         )
-    return FirstReturn(rung, None, "FirstReturn", state)
+    return FirstReturn(Source(laws), state)
 
 
 def _planner(
@@ -183,65 +192,67 @@ def _planner(
     return plan
 
 
-def _checks(goal: Goal, buffer: str, low: float, high: float, **start: Any) -> Checks[Rung]:
+def _refiner(
+    goal: Goal, buffer: str, low: float, high: float, **start: Any
+) -> Refiner[PassageLaws]:
     planner = _planner(goal, buffer, low, high, **start)
     plan, rarity = planner(0.0), 1.0
     near = MeshSequence(plan.on, plan.domain(goal.tol), goal)
     with working("Solving", goal.progress):
-        # The few paths that do arrive may take X far up. None is left out that is as likely as
-        # they.
-        while plan.decay and rarity > _RAREST and (first := near.rung(0)) is not None:
+        # The paths of a rare passage may take X far up. So the cut moves out until what it leaves
+        # out is small beside the chance of the passage.
+        while plan.decay and rarity > _RAREST and (first := near.solution(0)) is not None:
             chances = np.abs(np.r_[first.passage.probabilities, first.passage.chance_per_attempt])
             if not (least := chances[chances > 0].min(initial=1)) < _RARE * rarity:
                 break
             rarity = max(least, rarity * SMALLEST_TAIL)
             plan = planner(-math.log(rarity))
             near = MeshSequence(plan.on, plan.domain(goal.tol * rarity), goal)
-        far = (
-            MeshSequence(plan.on, plan.domain(SMALLEST_TAIL * rarity), goal) if plan.decay else None
-        )
-        checks = Checks(goal, near, far, partial(_summaries, plan))
+        far = MeshSequence(plan.on, plan.domain(SMALLEST_TAIL * rarity), goal)
+        refiner = Refiner(near, far if plan.decay else None, _summaries(plan))
     for hit in plan.hits:
         if hit.on_a_jump:
-            law = checks.base.x["high" if hit.at_top else "low"]
-            checks.knife_edge(hit.level, float(law.smeared(np.array([hit.level]))[0]))
-    return checks
+            law = refiner.base.x["high" if hit.at_top else "low"]
+            refiner.knife_edge(hit.level, float(law.smeared(np.array([hit.level]))[0]))
+    return refiner
 
 
-def _summaries(plan: Plan, rung: Rung) -> dict[str, Summary]:
-    passage = rung.passage
-    never = passage.never
-    summaries = {
-        "the probability": Summary(passage.probabilities[:1], is_tail=True),
-        "that of the upper end": Summary(passage.probabilities[1:], is_tail=True),
-        # E[τ] is infinite unless this is zero, so it must be known which it is.
-        "the chance of never": Summary(
-            np.array([never]), max(WHOLE, abs(never) / 3) / plan.goal.tol
-        ),
-    }
-    if plan.has_mean:
-        mean_time = math.inf if passage.mean_time is None else passage.mean_time
-        summaries["E[τ]"] = Summary(np.array([mean_time]), mean_time)
-    return summaries
+def _summaries(plan: Plan) -> list[Query]:
+    def at_end(k: int, laws: PassageLaws) -> Values:
+        return total_of(laws.passage.probabilities[[k]], is_tail=True)
+
+    def never(laws: PassageLaws) -> Values:
+        """E[τ] is infinite unless this is zero, so it must be known which it is."""
+        chance = laws.passage.never
+        return relative(chance, max(WHOLE, abs(chance) / 3) / plan.goal.tol)
+
+    def mean(laws: PassageLaws) -> Values:
+        time = laws.passage.mean_time
+        return relative(math.inf, 1) if time is None else relative(time, time)
+
+    return [
+        number("the probability", partial(at_end, 0), like_a_tail),
+        number("that of the upper end", partial(at_end, 1), like_a_tail),
+        number("the chance of never", never),
+        *[number("E[τ]", mean)] * plan.has_mean,
+    ]
 
 
 @builds("FirstReturn", f"{_STORED} path")
 def _restored_return(**state: Any) -> FirstReturn:
     if "max_unknowns" not in state:
         return _on_a_mesh(**state)
-    checks = _resumed(state, buffer="y", low=0.0, high=math.inf)
-    return FirstReturn(checks.base, checks, "FirstReturn", state)
+    return FirstReturn(*_resumed(state, buffer="y", low=0.0, high=math.inf))
 
 
 @builds("FirstExit", f"{_STORED} buffer low high")
 def _restored_exit(**state: Any) -> FirstExit:
-    checks = _resumed(state)
-    return FirstExit(checks.base, checks, "FirstExit", state)
+    return FirstExit(*_resumed(state))
 
 
-def _resumed(state: dict[str, Any], **interval: Any) -> Checks[Rung]:
-    state |= _start(*(state[name] for name in ("model", "x", "phase", "y")))
-    question = {k: v for k, v in state.items() if k not in (*Goal._fields, "mesh", "error")}
-    checks = _checks(Goal(*(state[name] for name in Goal._fields)), **question, **interval)
-    checks.resume(state["mesh"], state["error"])
-    return checks
+def _resumed(state: dict[str, Any], **interval: Any) -> tuple[Refiner[PassageLaws], dict[str, Any]]:
+    goal, mesh, error = Goal(*map(state.pop, Goal._fields)), state.pop("mesh"), state.pop("error")
+    question = state | _start(*(state[name] for name in ("model", "x", "phase", "y")))
+    refiner = _refiner(goal, **question, **interval)
+    refiner.resume(mesh, error)
+    return refiner, question

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._adapt.checked_reader import FOR_THE_EYE
 from .._problems.joint import joint
 from .._problems.stationary import Stationary
 from .._support.inputs import Array
 from .._support.running import one_thread
-from .solution import Solution, parts_of
+from .solution import Solution, source_of
 
 _CURVE_POINTS = 2000  # a ray may run far beyond the picture
 
@@ -26,16 +25,8 @@ class Sketch(NamedTuple):
 @one_thread
 def sketch(solution: Solution, x: Array, y: Array, chosen: list[int]) -> Sketch:
     """On the grid of these levels."""
-    law, checks = parts_of(solution)
-    before = law
-    if checks is not None:
-        with checks.busy("Drawing the joint law"):
-            k = checks.first
-            # Only rays leave ripples that show.
-            while law.images and law.space.size < FOR_THE_EYE and checks.ladder.rung(k + 1):
-                k += 1
-                law = checks.ladder.rung(k) or law
-            before = checks.ladder.rung(k - 1) or law
+    # Only rays leave ripples that show.
+    law, before = source_of(solution).last_two(wants_finer=lambda law: bool(law.images))
     xs, ys = (part.ravel() for part in np.meshgrid(x, y))
     density = joint(law, xs, ys, chosen, density=True)
     change = 0 * density if before is law else density - joint(before, xs, ys, chosen, True)

@@ -2,22 +2,32 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._adapt.checked_reader import CheckedReader
-from .._adapt.checks import Checks, Number, Summary, with_parts
-from .._adapt.goal import SMALLEST_TAIL, Goal, checked_goal
 from .._adapt.meshes import MeshSequence, domain
+from .._adapt.refiner import Refiner
 from .._dg.mesh import Mesh, aligned, mesh_top
-from .._laws.distribution import Distribution
+from .._laws.distribution import Distribution, Settled
 from .._laws.problem import Problem
-from .._laws.reader import Reader, as_probability, require_room_for_points, warn_if_negative
-from .._model.model import Model, checked_model, has_feedback
-from .._problems.expectations import covariance, expectation_on_a_mesh, settled_expectation
-from .._problems.joint import joint
+from .._laws.query import (
+    NOTICEABLE,
+    SMALLEST_TAIL,
+    Goal,
+    Source,
+    Values,
+    checked_goal,
+    number,
+    relative,
+    small_number,
+    total_of,
+)
+from .._model.model import Model, checked_model
+from .._problems.expectations import covariance, expectation
+from .._problems.joint import joint_query
 from .._problems.size import require_room_for
 from .._problems.stationary import Geometry, Stationary
 from .._queues.unbounded import Excursions
@@ -25,16 +35,43 @@ from .._support.errors import ModelError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, real_array
 from .._support.running import one_thread, working
 from .._support.showing import Shown
-from .._support.storage import Record, builds, part_of, reduced
-from .joint_queries import Overflow, settled_joint, usual_height
+from .._support.storage import Record, builds, part_record, reduced
 
-_NOTICEABLE = 1e-7  # a rounding error that shows in the digits that people print
 _EXACT_ON_A_MESH = 1e-10  # for exp(K y), where no tol applies
 _BELOW_TOL = 1 / 30  # for exp(K y) on a chosen mesh
 
 
 class NotFormedError(ModelError, AttributeError):
     """A result that this model does not have."""
+
+
+class Overflow(Shown):
+    """The long-run rates at which the capacities cut off `x` and `y`, as accurate as tails."""
+
+    def __init__(self, problem: Problem, source: Source[Stationary], has_exact_x: bool) -> None:
+        self._problem, self._source, self._has_exact_x = problem, source, has_exact_x
+
+    def _rate(self, k: int, name: str, speed: float) -> float:
+        def parts(law: Stationary) -> Array:
+            return np.array([law.marginals.overflows()[k]])
+
+        query = small_number(name, parts, self._source.base, speed)
+        return float((self._source.evaluate(query) if speed else parts(self._source.base))[0])
+
+    @property
+    def x(self) -> float:
+        problem = self._problem
+        if math.isinf(problem.model.capacity):
+            return 0.0
+        if self._has_exact_x:
+            return problem.exact.overflow
+        return self._rate(0, "the overflow of X", float(np.abs(problem.partition.c).max()))
+
+    @property
+    def y(self) -> float:
+        if math.isinf(self._problem.model.y_capacity):
+            return 0.0
+        return self._rate(1, "the overflow of Y", self._problem.speed)
 
 
 class Solution(Shown):
@@ -60,41 +97,27 @@ class Solution(Shown):
         A model with a `y_capacity` has p alone. Each is a new copy, which you may change.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        problem: Problem,
-        base: Stationary,
-        checks: Checks[Stationary] | None = None,
-        error: float | None = None,
-    ) -> None:
-        self._base, self._checks, self._error = base, checks, error
-        self.model, self.mesh, self.drift = model, base.space.mesh, problem.drift
-        self._last_break = problem.last_break
-        self.overflow = Overflow(problem, base, checks)
-
+    def __init__(self, model: Model, problem: Problem, source: Source[Stationary]) -> None:
+        self._problem, self._source, self._base = problem, source, source.base
+        self.model, self.mesh, self.drift = model, source.base.space.mesh, problem.drift
         state = {"model": problem.model, "mesh": self.mesh}
-        self._record: Callable[[], Record] = lambda: (
-            "Solution",
-            state | (checks.state() if checks else {"error": error}),
-        )
-        x, y = Reader(base.x), Reader(base.y)
-        if checks is not None:
-            y = CheckedReader(checks, lambda rung: rung.y)
-            x = (
-                CheckedReader(checks, lambda rung: rung.x)
-                if has_feedback(self.model)
-                else Reader(problem.exact)
-            )
-        self.x = Distribution(x, part_of(self._record, "x"))
-        self.y = Distribution(y, part_of(self._record, "y"))
+        self._record: Callable[[], Record] = lambda: ("Solution", state | source.state())
+        of_x, of_y = (partial(part_record, self._record, name) for name in "xy")
+        # On a given mesh, X has the law that DG gives it, as in the paper.
+        exact = problem.law_of_x if isinstance(source, Refiner) else None
+        if exact is None:
+            self.x = Distribution(source, of_x, lambda law: law.x)
+        else:
+            self.x = Distribution(Source(exact), of_x)
+        self.y = Distribution(source, of_y, lambda law: law.y, Settled(mean=True, prob_zero=True))
+        self.overflow = Overflow(problem, source, exact is not None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(self._record())
 
     @property
     def error(self) -> float | None:
-        return self._checks.error if self._checks else self._error
+        return self._source.error
 
     def _theorem(self, name: str) -> Excursions | None:
         if math.isfinite(self.model.y_capacity):
@@ -142,9 +165,8 @@ class Solution(Shown):
                     "Write it with NumPy's functions, or wrap it in np.vectorize."
                 ) from error
 
-        if self._checks is None:
-            return expectation_on_a_mesh(self._base, values, chosen)
-        return settled_expectation(self._checks, values, chosen, self._last_break)
+        query = expectation(self._source, values, chosen, self._problem.last_break)
+        return float(self._source.evaluate(query)[0])
 
     def cov(self) -> float:
         """The covariance of X and Y."""
@@ -158,11 +180,11 @@ class Solution(Shown):
 
     @one_thread
     def _covariance(self, name: str, factor: Callable[[float], float]) -> float:
-        def of(rung: Stationary) -> Number:
-            spread = math.sqrt(max(rung.x.variance(), 0) * max(rung.y.variance(), 0))
-            return Number(covariance(rung) * factor(spread), spread * factor(spread))
+        def of(law: Stationary) -> Values:
+            spread = math.sqrt(max(law.x.variance(), 0) * max(law.y.variance(), 0))
+            return relative(covariance(law) * factor(spread), spread * factor(spread))
 
-        return self._checks.number(name, of) if self._checks else of(self._base).value
+        return float(self._source.evaluate(number(name, of))[0])
 
     def cdf(self, x: ArrayLike, y: ArrayLike, phase: PhaseChoice = None) -> Any:
         """P(X ≤ x, Y ≤ y, φ in phase), with x and y broadcast against each other."""
@@ -183,49 +205,35 @@ class Solution(Shown):
                 f"x and y have the shapes {np.shape(x)} and {np.shape(y)}, which do not broadcast. "
                 "For a grid, pass x[:, None] and y."
             ) from None
-        require_room_for_points(x.size, 1, 1 if self._checks else 0)
-        if self._checks is not None:
-            values = settled_joint(self._checks, x.ravel(), y.ravel(), chosen, density)
-        else:
-            values = joint(self._base, x.ravel(), y.ravel(), chosen, density)
-            if density:
-                warn_if_negative(values, "(X, Y)", usual_height(self._base))
-            else:
-                values = as_probability(values, "(X, Y)")
-        return values.reshape(x.shape)[()]
+        self._source.require_room(x.size, 1, repeats=0)  # a grid shares its work
+        query = joint_query(self._base, x.ravel(), y.ravel(), chosen, density)
+        values = self._source.evaluate(query).reshape(x.shape)
+        return (values if density else values.clip(0, 1))[()]
 
 
-def parts_of(solution: Solution) -> tuple[Stationary, Checks[Stationary] | None]:
+def source_of(solution: Solution) -> Source[Stationary]:
     """What is behind a solution, for the views."""
-    return solution._base, solution._checks
+    return solution._source
 
 
-def _checks(problem: Problem, goal: Goal) -> Checks[Stationary]:
-    geometry = Geometry(problem)
+def _refiner(problem: Problem, goal: Goal) -> Refiner[Stationary]:
+    geometry, top = Geometry(problem), problem.model.y_capacity
 
-    def approximate(mesh: Mesh) -> Stationary:
+    def solve_on(mesh: Mesh) -> Stationary:
         return Stationary(problem, mesh, goal.tol * _BELOW_TOL, geometry)
 
-    def ladder(smallest: float) -> MeshSequence[Stationary]:
+    def meshes(smallest: float) -> MeshSequence[Stationary]:
         rays = geometry.rays
-        return MeshSequence(
-            approximate,
-            domain(problem, smallest, (), rays.hitting_levels, bool(rays.segments)),
-            goal,
-        )
+        own = domain(problem, smallest, (), rays.hitting_levels, bool(rays.segments))
+        return MeshSequence(solve_on, own, goal)
 
-    def summaries(rung: Stationary) -> dict[str, Summary]:
-        mean = rung.y.mean()
-        own = {
-            "P(Y = 0)": Summary(with_parts(rung.y.atom_at(0))),
-            "E[Y]": Summary(np.array([mean]), abs(mean)),
-        }
-        if math.isfinite(top := problem.model.y_capacity):
-            own["P(Y full)"] = Summary(with_parts(rung.y.atom_at(top)))
-        return own
-
-    far = ladder(SMALLEST_TAIL) if problem.decay else None
-    return Checks(goal, ladder(goal.tol), far, summaries)
+    summaries = [
+        number("P(Y = 0)", lambda law: total_of(law.y.atom_at(0))),
+        number("E[Y]", lambda law: relative(mean := law.y.mean(), abs(mean))),
+    ]
+    if math.isfinite(top):
+        summaries.append(number("P(Y full)", lambda law: total_of(law.y.atom_at(top))))
+    return Refiner(meshes(goal.tol), meshes(SMALLEST_TAIL) if problem.decay else None, summaries)
 
 
 @one_thread
@@ -281,20 +289,20 @@ def solve(
     problem = Problem(model, least_top=0 if mesh is None else mesh_top(mesh, model.capacity))
     problem.require_stable()
     if mesh is None:
-        checks = _checks(problem, goal)
-        for blocked in checks.base.blocked_atoms:
+        refiner = _refiner(problem, goal)
+        for blocked in refiner.base.blocked_atoms:
             if blocked.on_a_jump:
-                checks.knife_edge(blocked.level, checks.base.half_atom(blocked))
-        return Solution(model, problem, checks.base, checks)
+                refiner.knife_edge(blocked.level, refiner.base.half_atom(blocked))
+        return Solution(model, problem, refiner)
     with working("Solving on the given mesh", progress):
         law = Stationary(problem, aligned(mesh, problem.regimes), _EXACT_ON_A_MESH, None)
-    if law.noise > _NOTICEABLE:
+    if law.noise > NOTICEABLE:
         warn(
             f"Rounding errors reach {law.noise:.0e}, because Y is very near instability or "
             "some cells are very narrow. Trust no more digits than that."
         )
     law.x.check_sign()
-    return Solution(model, problem, law)
+    return Solution(model, problem, Source(law))
 
 
 @builds("Solution", "tol max_unknowns progress")
@@ -302,8 +310,8 @@ def _restored(model: Model, mesh: Mesh, error: float | None, **goal: Any) -> Sol
     if not goal:
         problem = Problem(model, least_top=mesh_top(mesh, model.capacity))
         law = Stationary(problem, mesh, _EXACT_ON_A_MESH, None)
-        return Solution(model, problem, law, error=error)
+        return Solution(model, problem, Source(law, error))
     problem = Problem(model)
-    checks = _checks(problem, Goal(**goal))
-    checks.resume(mesh, error)
-    return Solution(model, problem, checks.base, checks)
+    refiner = _refiner(problem, Goal(**goal))
+    refiner.resume(mesh, error)
+    return Solution(model, problem, refiner)

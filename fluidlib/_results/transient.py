@@ -1,26 +1,34 @@
 """`transient`: the law of (X, φ) at a given time, the paper's V(t) = exp(B t)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
-from .._adapt.checked_reader import CheckedReader
-from .._adapt.checks import Checks, Summary, with_parts
-from .._adapt.goal import SMALLEST_TAIL, TAIL_SHARE, Goal, checked_goal
 from .._adapt.meshes import Domain, MeshSequence, domain
+from .._adapt.refiner import Refiner
 from .._dg.assembly import generator
 from .._dg.level_law import LevelLaw, level_law, smeared_atoms
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
 from .._dg.space import ErrorIndicator, Space
-from .._laws.distribution import Distribution
+from .._laws.distribution import Distribution, Settled, measure_of
 from .._laws.exact import require_room_for_layers
 from .._laws.problem import Problem
-from .._laws.reader import Reader
+from .._laws.query import (
+    SMALLEST_TAIL,
+    TAIL_SHARE,
+    Goal,
+    Source,
+    Values,
+    checked_goal,
+    number,
+    relative,
+    total_of,
+)
 from .._model.ballistic import Ballistic, at_time, furthest
 from .._model.hits import Hit, smeared_hits
 from .._model.model import (
@@ -38,7 +46,7 @@ from .._queues.exponential import Exponential, Trajectory, trajectory
 from .._support.errors import ConvergenceError, ModelError
 from .._support.inputs import Array, positive
 from .._support.running import one_thread, working
-from .._support.storage import Record, builds
+from .._support.storage import builds
 from ..core._linalg import Factors, Matrix, block, dense, norm, plus_diagonal
 
 _BEYOND_FRONT = 2  # times as far as X can go, so that no ripple meets the end of the mesh
@@ -52,26 +60,20 @@ _SMALL_MEAN = 1e-3  # of a typical level: a smaller mean is as good as zero
 class TransientLaw(Distribution):
     """The law of (X, φ) at one time: a `Distribution` with an `error` and a `mesh`."""
 
-    def __init__(
-        self,
-        reader: Reader,
-        mesh: Mesh,
-        error: Callable[[], float | None],
-        record: Callable[[], Record],
-    ) -> None:
-        super().__init__(reader, record)
-        self.mesh, self._error = mesh, error
+    @property
+    def mesh(self) -> Mesh:
+        return cast(LevelLaw, measure_of(self)).mesh
 
     @property
     def error(self) -> float | None:
         """The largest estimated error of any probability or mean that it has given so far."""
-        return self._error()
+        return self._source.error
 
 
 @builds("transient law on a mesh", "phases mesh masses atoms capacity")
 def _on_a_mesh(error: float | None, **law: Any) -> TransientLaw:
     record = "transient law on a mesh", law | {"error": error}
-    return TransientLaw(Reader(LevelLaw(**law)), law["mesh"], lambda: error, lambda: record)
+    return TransientLaw(Source(LevelLaw(**law), error), lambda: record)
 
 
 class _Snapshot:
@@ -272,34 +274,32 @@ def _checked(
     with suppress(ModelError, ConvergenceError):  # then only the speed of X bounds it
         problem = Problem(model, initial.levels)
 
-    def approximate(krylov_tol: float, mesh: Mesh) -> _Snapshot:
+    def solve_on(krylov_tol: float, mesh: Mesh) -> _Snapshot:
         snapshot = _Snapshot(model, mesh, initial, t, paths, krylov_tol)
         snapshot.law.end_at(limit)
         snapshot.law.smeared_atoms = smeared
         snapshot.law.floor = _SMALL_MEAN * snapshot.law.scale
         return snapshot
 
-    def ladder(smallest: float) -> MeshSequence[_Snapshot]:
+    def meshes(smallest: float) -> MeshSequence[_Snapshot]:
         cut = domain(problem, smallest) if problem else Domain(regimes)
         own = replace(cut, regimes=regimes, marks=marks, has_rays=True)
         # All meshes would share the error of exp(B t), so it must be far below that of any tail.
         krylov_tol = max(_BELOW_TOL * TAIL_SHARE * min(smallest, 1e-3), _KRYLOV_ROUNDING)
-        return MeshSequence(partial(approximate, krylov_tol), own, goal)
+        return MeshSequence(partial(solve_on, krylov_tol), own, goal)
 
-    def summaries(rung: _Snapshot) -> dict[str, Summary]:
-        mean = rung.law.mean()
-        return {
-            "P(X = 0)": Summary(with_parts(rung.law.atom_at(0))),
-            "E[X]": Summary(np.array([mean]), max(abs(mean), rung.law.floor)),
-        }
+    def mean(snapshot: _Snapshot) -> Values:
+        value = snapshot.law.mean()
+        return relative(value, max(abs(value), snapshot.law.floor))
 
-    checks = Checks(goal, ladder(goal.tol), ladder(SMALLEST_TAIL), summaries)
+    summaries = [number("P(X = 0)", lambda own: total_of(own.law.atom_at(0))), number("E[X]", mean)]
+    refiner = Refiner(meshes(goal.tol), meshes(SMALLEST_TAIL), summaries)
     if mesh is not None:
-        checks.resume(mesh, error)
-    state = {"model": model, "t": t, **start, "mesh": checks.base.space.mesh}
+        refiner.resume(mesh, error)
+    state = {"model": model, "t": t, **start, "mesh": refiner.base.space.mesh}
     return TransientLaw(
-        CheckedReader(checks, lambda rung: rung.law),
-        checks.base.space.mesh,
-        lambda: checks.error,
-        lambda: ("transient law", state | checks.state()),
+        refiner,
+        lambda: ("transient law", state | refiner.state()),
+        lambda snapshot: snapshot.law,
+        Settled(mean=True, prob_zero=True),
     )

@@ -60,9 +60,9 @@ def reduced(record: Record) -> tuple[Any, ...]:
     return restore, (FORMAT, *record)
 
 
-def part_of(whole: Callable[[], Record], name: str) -> Callable[[], Record]:
+def part_record(whole: Callable[[], Record], name: str) -> Record:
     """The record of an attribute of a result, such as the law of Y."""
-    return lambda: ("part", {"whole": whole(), "name": name})
+    return "part", {"whole": whole(), "name": name}
 
 
 @builds("part")

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._laws.distribution import Distribution, reader_of
+from .._laws.distribution import Distribution, curve_of, measure_of
+from .._laws.quantiles import bulk
 from .._simulation.samples import Path
 from .._support.errors import ModelError
 from .._support.inputs import Array, PhaseChoice, phase_indices, positive
@@ -32,16 +33,16 @@ def _(
 ) -> "Axes":
     if kind not in ("pdf", "cdf", "sf"):
         raise ModelError(f"kind must be 'pdf', 'cdf' or 'sf'; got {kind!r}.")
-    reader = reader_of(law)
-    measure, name = reader.measure, reader.measure.name
+    measure = measure_of(law)
+    name = measure.name
     chosen = phase_indices(measure.phases, phase)
-    upto = reader.bulk(_LEFT_OUT) if upto is None else positive(upto, "upto")
+    upto = bulk(measure, _LEFT_OUT) if upto is None else positive(upto, "upto")
     jumps = np.r_[measure.atom_levels, measure.edges if kind == "pdf" else []]
     # A distribution function must be drawn past an atom at the right end, to show its jump.
     v = _broken_grid(jumps, upto * (1 if kind == "pdf" else 1.02))
     masses = measure.atom_masses[:, chosen].sum(axis=1)
     shown = (np.abs(masses) > _SMALLEST_ATOM) & (measure.atom_levels <= upto) & (kind == "pdf")
-    curve = v, reader.curve(kind, v, chosen)
+    curve = v, curve_of(law, kind, v, chosen)
 
     ax = axes(ax)
     draw_law(ax, curve, (measure.atom_levels[shown], masses[shown]), options)

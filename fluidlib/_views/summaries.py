@@ -5,13 +5,12 @@ from functools import singledispatch
 
 import numpy as np
 
-from .._laws.distribution import Distribution, reader_of
+from .._laws.distribution import Distribution, measure_of
 from .._model.model import Model, c_rates, every_generator, r_rates
 from .._model.piecewise import Piecewise, piece_name
-from .._results.joint_queries import Overflow
 from .._results.operators import Operators
 from .._results.passage_results import Arrival, FirstExit, FirstReturn
-from .._results.solution import Solution
+from .._results.solution import Overflow, Solution
 from .._results.sweep import Sweep
 from .._results.transient import TransientLaw
 from .._simulation.samples import Averages, Path, Returns, average
@@ -49,7 +48,7 @@ def _(thing: Shown) -> str:
 
 @_summary.register
 def _(law: Distribution) -> Summary:
-    measure = reader_of(law).measure
+    measure = measure_of(law)
     facts = {} if abs(measure.mass - 1) < 1e-7 else {"total mass": f"{measure.mass:.6g}"}
     facts |= {f"P({measure.name} = 0)": f"{law.prob_zero:.6g}", "mean": f"{law.mean():.6g}"}
     if isinstance(law, TransientLaw):

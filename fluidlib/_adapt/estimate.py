@@ -1,0 +1,77 @@
+"""The error of each number, from its changes between meshes; and the rule for stopping."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from .._support.inputs import Array
+from . import tuning
+
+_HUGE = 1e100  # stands for a change to or from infinity
+
+
+class Stop(IntEnum):
+    """Why a number stops. One that is marked BUDGET goes on for as long as there are meshes."""
+
+    SETTLED, BUDGET, HOPELESS, NOISE = range(4)
+
+
+class History:
+    """How some numbers have changed from mesh to mesh."""
+
+    def __init__(self, count: int) -> None:
+        self.sizes: list[int] = []
+        self._changes = np.zeros((0, count))
+        self._values, self._slopes = np.zeros((count, 0)), np.zeros(count)
+
+    def add(self, size: int, values: Array, slopes: Array) -> None:
+        """`values` has a row for each number: its answer, and then its parts."""
+        if self.sizes:
+            same = (values == self._values) | (np.isnan(values) & np.isnan(self._values))
+            with np.errstate(invalid="ignore"):  # an infinite mean on both meshes has not changed
+                gaps = np.where(same, 0, values - self._values)
+            gaps = np.nan_to_num(gaps, nan=_HUGE, posinf=_HUGE, neginf=_HUGE)
+            # The slopes are for the first mesh's resolution, and a finer one has shorter ripples.
+            ripples = tuning.RIPPLE * self.sizes[0] / size * (slopes - self._slopes)
+            change = np.hypot(np.abs(gaps).max(axis=1), ripples)
+            self._changes = np.vstack([self._changes, np.copysign(change, gaps[:, 0])])
+        self.sizes.append(size)
+        self._values, self._slopes = values, slopes
+
+    def keep(self, rows: Array) -> None:
+        self._changes = self._changes[:, rows]
+        self._values, self._slopes = self._values[rows], self._slopes[rows]
+
+    def errors(self, together: bool) -> Array:
+        """If changes of one sign fall by a ratio q, the rest add up to q / (1 - q) times the last.
+
+        Two meshes can agree by chance, so a share of the change before the last counts too.
+        """
+        changes, trust = self._changes, tuning.TOGETHER if together else 1
+        last = np.abs(changes[-1])
+        if len(changes) == 1:
+            return last * tuning.FIRST_CHANGE / trust
+        before = np.abs(changes[-2])
+        ratio = _ratio(last, before)
+        is_one_way = (np.sign(changes[-3:]) == np.sign(changes[-1])).all(axis=0)
+        remaining = last * np.where(is_one_way, np.maximum(1, ratio / (1 - ratio)), 1)
+        memory = np.clip(2 * ratio, tuning.LEAST_MEMORY / trust, tuning.MOST_MEMORY)
+        return np.maximum(remaining, before * memory)
+
+    def stops(self, errors: Array, allowed: Array, noise: Array, budget: int) -> Array:
+        """The stopping rule."""
+        changes, sizes = np.abs(self._changes), self.sizes
+        stops = np.full(errors.size, Stop.BUDGET)
+        if len(changes) >= 4 and sizes[-1] > tuning.CHEAP:
+            fall = np.maximum(_ratio(changes[-2:].max(axis=0), changes[-4:-2].max(axis=0)), 1e-9)
+            order = -np.log(fall) / np.log(sizes[-1] / sizes[-3])
+            at_best = errors * (sizes[-1] / budget) ** (order + tuning.HOPE)
+            stops[~(at_best <= allowed)] = Stop.HOPELESS
+        stops[(noise > allowed) & (errors <= tuning.NOISE_ONLY * noise)] = Stop.NOISE
+        stops[errors <= allowed] = Stop.SETTLED
+        return stops
+
+
+def _ratio(later: Array, earlier: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.where(later < tuning.SLOWEST * earlier, later / earlier, tuning.SLOWEST)

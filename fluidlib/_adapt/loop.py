@@ -1,0 +1,94 @@
+"""The adaptive loop: solve, evaluate, estimate, and go on with the numbers that need it."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._laws.query import NUDGE, Query, Values
+from .._support.inputs import Array
+from . import tuning
+from .estimate import History, Stop
+from .meshes import MeshSequence, OnMesh
+
+
+class Answers(NamedTuple):
+    values: Array
+    errors: Array
+    allowed: Array
+    units: Array
+    stops: Array
+    meshes: Array  # the place in the sequence of the mesh that gave each value
+    causes: Array
+
+    @classmethod
+    def of_size(cls, size: int) -> "Answers":
+        values, errors, allowed, units = np.zeros((4, size))
+        stops, meshes = np.zeros((2, size), dtype=int)
+        return cls(values, errors, allowed, units, stops, meshes, np.full(size, "", dtype=object))
+
+    def put(self, rows: Array, new: Iterable[Any]) -> None:
+        for array, part in zip(self, new, strict=True):
+            array[rows] = part
+
+
+def refine(
+    meshes: MeshSequence[Any],
+    query: Query,
+    rows: Array,
+    first: int,
+    together: bool = False,
+    most: float = math.inf,
+) -> Answers:
+    """The answers in these rows: none from a mesh before the `first`, or after one of size `most`.
+
+    Each number stops as soon as it has settled, unless all must come from one mesh `together`.
+    """
+    answers, history, goal = Answers.of_size(rows.size), History(rows.size), meshes.goal
+    waiting, k = np.arange(rows.size), max(0, first - 2)
+    while waiting.size and (solution := meshes.solution(k)) is not None:
+        found, slopes = _evaluated(query, solution, rows[waiting])
+        history.add(solution.space.size, np.c_[found.answers, found.parts], slopes)
+        if k >= first:
+            rounding = max(solution.noise, tuning.LEAST_ROUNDING)
+            noise = np.nan_to_num(found.noise + rounding * found.size)
+            errors = np.maximum(history.errors(together), np.maximum(noise, found.least))
+            finite = found._replace(answers=np.nan_to_num(found.answers))
+            allowed = np.maximum(query.tolerance(goal, finite), found.slack)
+            stops = history.stops(errors, allowed, noise, goal.max_unknowns)
+            cause = found.cause if rounding < goal.tol else ""
+            answers.put(waiting, (found.answers, errors, allowed, found.unit, stops, k, cause))
+            going = _going_on(answers, waiting, solution.space.size < most)
+            going |= together and going.any()
+            waiting = waiting[going]
+            history.keep(going)
+        k += 1
+    return answers
+
+
+def _going_on(answers: Answers, waiting: Array, has_room: bool) -> Array:
+    """If one number is hopeless, the others go on only until they are as good as it is."""
+    is_open = answers.stops[waiting] == Stop.BUDGET
+    going = is_open & has_room
+    if (hopeless := answers.stops == Stop.HOPELESS).any():
+        going &= answers.errors[waiting] > answers.errors[hopeless].max()
+        answers.stops[waiting[is_open & ~going]] = Stop.HOPELESS
+    return going
+
+
+def _evaluated(query: Query, solution: OnMesh, rows: Array) -> tuple[Values, Array]:
+    """The values with an entry for each row, and their changes over the resolution of a mesh."""
+    asked = np.concatenate([rows, rows + query.size]) if query.has_neighbours else rows
+    found = by_row(query.functional(solution, asked), asked.size)
+    arrays: Iterable[Any] = found[:-1]
+    beside = found.answers[-rows.size :]
+    found = Values._make([*(array[: rows.size] for array in arrays), found.cause])
+    with np.errstate(invalid="ignore"):
+        return found, np.nan_to_num(beside - found.answers) / NUDGE
+
+
+def by_row(found: Values, count: int) -> Values:
+    *numbers, parts, cause = found
+    arrays = [np.full(count, entry, dtype=float) for entry in numbers]
+    return Values._make([*arrays, np.zeros((count, 0)) if parts is None else parts, cause])

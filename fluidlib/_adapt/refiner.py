@@ -1,0 +1,183 @@
+"""The one refiner. It answers each query from meshes that are fine enough for it, or warns."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._dg.mesh import Mesh
+from .._laws.query import Goal, Query, Search, Source, Tolerance, Values
+from .._support.errors import warn
+from .._support.inputs import Array
+from .._support.running import one_thread, working
+from . import tuning
+from .estimate import Stop
+from .loop import Answers, by_row, refine
+from .meshes import MeshSequence, S
+
+
+class Refiner(Source[S]):
+    """It owns the meshes of one result, their lock, the result's `.error`, and its warnings.
+
+    Attributes
+    ----------
+    base : the solution on which the `summaries` settled together. It never changes
+    near : the usual sequence of meshes
+    far : one whose cut in X is far enough out for the smallest tails
+    """
+
+    error: float
+
+    def __init__(
+        self, near: MeshSequence[S], far: MeshSequence[S] | None, summaries: Sequence[Query]
+    ) -> None:
+        self.near, self.far, self.goal = near, far or near, near.goal
+        self.tol, self._lock = near.goal.tol, threading.RLock()
+        with self._busy("Solving"):
+            answers = refine(near, _joined(summaries), np.arange(len(summaries)), 1, together=True)
+        self._first = int(answers.meshes[0])
+        errors = answers.errors / answers.units
+        super().__init__(near.solved[self._first], float(errors.max()))
+        self._unknowns = self.base.space.size
+        if short := np.flatnonzero(answers.stops != Stop.SETTLED).tolist():
+            sizes = ", ".join(f"{errors[k]:.0e} in {summaries[k].label(0)}" for k in short)
+            _warn(f"tol = {self.tol:g}", f"errors are {sizes}", self._cause(answers.stops.max()))
+
+    @contextmanager
+    def _busy(self, title: str) -> Iterator[None]:
+        with self._lock, one_thread, working(title, self.goal.progress):
+            yield
+
+    @cached_property
+    def _for_costly(self) -> MeshSequence[S]:
+        return self.near.within(self.goal.max_unknowns // tuning.COSTLY_BUDGET)
+
+    def _sequences(
+        self, size: int, is_costly: bool, tails: Callable[[], Array] | None
+    ) -> list[tuple[MeshSequence[S], int, Array]]:
+        """Which sequence, from which of its meshes on, serves which rows."""
+        if is_costly:
+            return [(self._for_costly, 1, np.arange(size))]
+        is_far = np.zeros(size, dtype=bool)
+        if tails and self.far is not self.near:
+            is_far = np.abs(tails()) < min(self.tol, 1e-3)
+        near, far = np.flatnonzero(~is_far), np.flatnonzero(is_far)
+        return [(self.near, self._first, near), (self.far, 1, far)]
+
+    def evaluate(self, query: Query) -> Array:
+        answers = Answers.of_size(query.size)
+        with self._busy(f"Settling {query.label(0) if query.size == 1 else 'the values'}"):
+            for meshes, first, rows in self._sequences(query.size, query.is_costly, query.tails):
+                answers.put(rows, refine(meshes, query, rows, first))
+            if query.is_counted:
+                self.note((answers.errors / answers.units).max(initial=0))
+        self._warn_if_short(answers, query.label)
+        return answers.values.clip(0) if query.is_positive else answers.values
+
+    def search(self, search: Search) -> Array:
+        """Each point is found again on the mesh where the number at it has settled."""
+        size = search.tails.size
+        points, answers = np.empty(size), Answers.of_size(size)
+        with self._busy("Settling the quantiles"):
+            sequences = self._sequences(size, search.is_costly, lambda: search.tails)
+            for meshes, first, waiting in sequences:
+                answers.meshes[waiting] = first
+                while waiting.size:
+                    k = int(answers.meshes[waiting].min())
+                    rows, solution = waiting[answers.meshes[waiting] == k], meshes.solution(k)
+                    points[rows] = search.find(solution, rows)
+                    query = search.check(solution, rows, points[rows])
+                    found = refine(meshes, query, np.arange(rows.size), k)
+                    answers.put(rows, found)
+                    is_short = found.stops != Stop.SETTLED
+                    for row in rows[(found.meshes > k) & is_short, None]:
+                        points[row] = search.find(meshes.solved[answers.meshes[row[0]]], row)
+                    waiting = np.setdiff1d(waiting, rows[(found.meshes == k) | is_short])
+        self._warn_if_short(answers, lambda row: search.label(points[row]))
+        return points
+
+    def for_a_picture(self, query: Query, tolerance: Tolerance) -> Array:
+        meshes, first, rows = self._sequences(query.size, query.is_costly, None)[0]
+        query = query._replace(tolerance=tolerance)
+        with self._busy("Drawing"):
+            return refine(meshes, query, rows, first, True, tuning.FOR_A_PICTURE).values.clip(0)
+
+    def last_two(self, wants_finer: Callable[[S], bool]) -> tuple[S, S]:
+        k, last = self._first, self.base
+        with self._busy("Drawing"):
+            while wants_finer(last) and last.space.size < tuning.FOR_A_PICTURE:
+                if (finer := self.near.solution(k + 1)) is None:
+                    break
+                k, last = k + 1, finer
+        return last, self.near.solved[k - 1]
+
+    def state(self) -> dict[str, Any]:
+        return self.goal._asdict() | super().state()
+
+    def resume(self, mesh: Mesh, error: float | None) -> None:
+        """Take up a stored result, whose mesh another release or computer may not choose again."""
+        own = self.base.space.mesh
+        if own.degree != mesh.degree or not np.array_equal(own.nodes, mesh.nodes):
+            with self._busy("Opening"):
+                self.base = self.near.solve_on(mesh)
+        self.error = error or self.error
+
+    def note(self, error: float) -> None:
+        self.error = max(self.error, float(error))
+
+    def knife_edge(self, level: float, error: float) -> None:
+        """Warn of mass that DG splits between two fates, by the same shares on every mesh."""
+        if error > self.tol:
+            self.note(error)
+            warn(
+                f"Expect an error of up to {error:.0e} in every answer: a ray meets a boundary of "
+                f"Y exactly at x = {level:g}, where the rules change, so the model is on a knife "
+                "edge. Move that break, a capacity or the start a little."
+            )
+
+    def _warn_if_short(self, answers: Answers, label: Callable[[int], str]) -> None:
+        short = np.flatnonzero(answers.stops != Stop.SETTLED)
+        if not short.size:
+            return
+        row = int(short[np.argmax(answers.errors[short])])
+        value, error, allowed, unit, stop, _, cause = (array[row] for array in answers)
+        is_tol = np.isclose(allowed / unit, self.tol, atol=0)
+        aim = f"tol = {self.tol:g}" if is_tol else "The accuracy aimed at"
+        sizes = f"error is {error / unit:.0e} in {label(row)} = {value:.3g}"
+        if (count := answers.values.size) > 1:
+            sizes += f" ({short.size} of {count} values fall short; this is the worst)"
+        _warn(aim, sizes, cause or self._cause(stop))
+
+    def _cause(self, stop: int) -> str:
+        budget = f"max_unknowns = {self.goal.max_unknowns}"
+        if stop == Stop.NOISE:
+            return "rounding errors allow no more. Trust only the digits above that error"
+        if stop == Stop.HOPELESS:
+            return f"the meshes converge too slowly for {budget}. Accept that error, or raise tol"
+        if failure := self.near.failure or self.far.failure:
+            return f"finer meshes failed ({failure}) Accept that error, or raise tol"
+        return f"a finer mesh would exceed {budget}. Raise that, or tol"
+
+
+def _warn(aim: str, sizes: str, cause: str) -> None:
+    warn(f"{aim} was not reached: the estimated {sizes}, and {cause}.")
+
+
+def _joined(numbers: Sequence[Query]) -> Query:
+    """One query with a row for each of these, to be asked for all its rows together."""
+
+    def functional(solution: Any, rows: Array) -> Values:
+        found = [by_row(own.functional(solution, rows[:1]), 1) for own in numbers]
+        *columns, parts, _ = zip(*found, strict=True)
+        table = np.zeros((len(found), max(own.size for own in parts)))
+        for row, own in zip(table, parts, strict=True):
+            row[: own.size] = own[0]
+        return Values._make([*map(np.concatenate, columns), table, ""])
+
+    def tolerance(goal: Goal, found: Values) -> Array:
+        return np.array([own.tolerance(goal, found)[k] for k, own in enumerate(numbers)])
+
+    return Query(functional, tolerance, lambda row: numbers[row].label(0), len(numbers))

@@ -1,0 +1,108 @@
+"""The queries about one law: what to compute from its measure on any solution."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._support.inputs import Array
+from .measure import Measure
+from .quantiles import quantiles, tails_of
+from .query import (
+    NUDGE,
+    Query,
+    Search,
+    Values,
+    like_a_density,
+    like_a_tail,
+    within_tol,
+)
+
+Pick = Callable[[Any], Measure]  # takes the law from a solution
+
+
+def pointwise(pick: Pick, base: Measure, kind: str, points: Array, chosen: list[int]) -> Query:
+    """The "cdf", "sf" or "pdf" at a flat array of points, summed over the chosen phases."""
+    steps = NUDGE * base.resolution(np.nan_to_num(points, posinf=0, neginf=0))
+    with_neighbours = np.concatenate([points, points + steps])
+    # A small chance of an early passage is a tail too.
+    is_density, is_tail = kind == "pdf", kind == "sf" or (kind == "cdf" and base.is_time)
+
+    def functional(solution: Any, rows: Array) -> Values:
+        measure, at = pick(solution), with_neighbours[rows]
+        values, noise = measure.summed(at, kind, chosen), measure.known_error(at, kind, chosen)
+        if is_density:
+            return Values(values, size=0.0, noise=noise)
+        return Values(values, abs(values) if is_tail else 1.0, 1.0, noise, measure.smeared(at))
+
+    def tails() -> Array:
+        rough, inside = np.ones(points.size), points < base.end
+        rough[inside] = base.summed(points[inside], kind, chosen)
+        return rough
+
+    for_probabilities = like_a_tail if is_tail else within_tol
+    return Query(
+        functional,
+        like_a_density(base.mass / base.scale) if is_density else for_probabilities,
+        lambda row: _name(base, kind, points[row]),
+        points.size,
+        has_neighbours=True,
+        tails=tails if kind == "sf" else None,
+        is_costly=base.is_time,
+        is_counted=not is_density,
+        is_positive=True,
+        inspect=lambda found: base.whole.inspect_values(base, kind, points, found),
+    )
+
+
+def _name(law: Measure, kind: str, point: float) -> str:
+    if kind == "pdf":
+        return f"the density of {law.name} at {point:.6g}"
+    return f"P({law.name} {'≤' if kind == 'cdf' else '>'} {point:.6g})"
+
+
+def quantile_search(pick: Pick, base: Measure, q: Array, from_above: bool, by_cdf: bool) -> Search:
+    """A quantile is as good as the tail at it, or with `by_cdf` as the distribution function."""
+    tails = np.ones(q.size) if by_cdf else q if from_above else 1 - q
+
+    def check(solution: Any, rows: Array, levels: Array) -> Query:
+        if by_cdf:
+            return pointwise(pick, base, "cdf", levels, base.everything)
+        return _tails_at(pick, base, pick(solution), levels, tails[rows])
+
+    return Search(
+        lambda solution, rows: quantiles(pick(solution), q[rows], from_above),
+        check,
+        partial(_name, base, "cdf" if by_cdf else "sf"),
+        np.where(tails > 0, tails, 1),
+        base.is_time,
+        lambda levels: base.whole.inspect_quantiles(base, tails_of(base, q, from_above), levels),
+    )
+
+
+def _tails_at(pick: Pick, base: Measure, measure: Measure, levels: Array, tails: Array) -> Query:
+    """The tails that must settle, for these levels to be the quantiles of that measure."""
+    points, slack = levels.copy(), np.zeros(levels.size)
+    # On an atom, it may be the tail just below that decides. That need only stay above its goal.
+    is_atom = np.isin(levels, measure.atom_levels)
+    if (on_atom := np.flatnonzero(is_atom & (levels > 0) & (tails > 0))).size:
+        sides = np.r_[np.nextafter(levels[on_atom], 0), levels[on_atom]]
+        left, right = np.split(measure.summed(sides, "sf"), 2)
+        is_nearer = left * right < tails[on_atom] ** 2
+        below = on_atom[is_nearer]
+        slack[below] = left[is_nearer] - tails[below]
+        points[below] -= 2 * NUDGE * base.resolution(levels[below])  # clear of the jump
+    # A quantile on the end of the law comes of mass that is smeared past it, which is an error.
+    at_end = (levels == measure.end) & np.isfinite(levels) & ~is_atom & (tails > 0)
+    slack[at_end] = tails[at_end]
+    query = pointwise(pick, base, "sf", points, base.everything)
+
+    def functional(solution: Any, rows: Array) -> Values:
+        found, own = query.functional(solution, rows), rows % levels.size
+        if at_end[own].any():
+            past_end = abs(pick(solution).summed(np.nextafter([measure.end], 0), "sf")[0])
+            found = found._replace(least=np.maximum(found.least, past_end * at_end[own]))
+        return found._replace(slack=slack[own])
+
+    return query._replace(functional=functional)

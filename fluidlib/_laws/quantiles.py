@@ -1,0 +1,111 @@
+"""The quantiles of a measure, by bracketing and bisection."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from .._queues.inversion import WINDOW
+from .._support.inputs import Array
+from .measure import WHOLE, Measure
+
+_PER_OCTAVE = 32  # points of the grid on which a quantile is bracketed
+_OCTAVES_BELOW = 4  # of that grid, below the typical value
+_BISECTIONS = 50
+_MOST_WINDOWS = 100  # of the inversion, in the search for a quantile of a time
+_EARLY = 0.1  # of the mass of a time: its lower tail
+_SHORT_OF_ATOM = 1e-13  # relative: keeps rounding from stepping over an atom
+
+Falling = Callable[[Array], Array]
+
+
+def quantiles(measure: Measure, q: Array, from_above: bool) -> Array:
+    result, early = np.empty(q.size), is_early(measure, q, from_above)
+    result[~early] = first_below(measure, tails_of(measure, q[~early], from_above))
+    if early.any():  # 1 - q would lose their digits
+
+        def falling(v: Array) -> Array:
+            return -measure.summed(v, "cdf")
+
+        goals, guess = -q[early] * (1 - _SHORT_OF_ATOM), measure.scale * q[early] / measure.mass
+        result[early] = _bisect(falling, goals, *_by_windows(measure, falling, goals, guess))
+    return result
+
+
+def is_early(measure: Measure, q: Array, from_above: bool) -> Array:
+    """Which quantiles are in the lower tail of a time, which has relative accuracy too."""
+    return (q > 0) & (q < _EARLY * measure.mass) & (measure.is_time and not from_above)
+
+
+def tails_of(measure: Measure, q: Array, from_above: bool) -> Array:
+    """The finite masses that are left above the quantiles q."""
+    if from_above:
+        return q - measure.never
+    mass = 1.0 if abs(measure.mass - 1) < WHOLE else measure.mass
+    return (mass - q) * (1 + _SHORT_OF_ATOM)
+
+
+def bulk(measure: Measure, share: float) -> float:
+    """Roughly, a value above all but this share of the mass that is not at zero."""
+    tail = share * (measure.mass - measure.atom_at(0).sum())
+    value = first_below(measure, np.array([tail]))[0] if tail > 1e-12 else 0
+    return float(value) or measure.scale
+
+
+def first_below(measure: Measure, tails: Array) -> Array:
+    """For each of a flat array of masses, the least v with no more than that above it."""
+    result = np.where(tails < 0, np.inf, np.where(tails == 0, measure.end, np.nan))
+    if (wanted := tails > 0).any():
+        tails, above = tails[wanted], partial(_above, measure)
+        if measure.is_time:  # start from where an exponential tail would be
+            guess = measure.scale * np.log(np.maximum(measure.mass / tails, 1.01))
+            bracket = _by_windows(measure, above, tails, guess)
+        else:
+            bracket = _on_a_grid(measure, tails)
+        result[wanted] = _bisect(above, tails, *bracket)
+    return result
+
+
+def _above(measure: Measure, v: Array) -> Array:
+    return measure.summed(v, "sf") - measure.never
+
+
+def _by_windows(
+    measure: Measure, falling: Falling, goals: Array, guess: Array
+) -> tuple[Array, Array]:
+    """A window of the inversion costs dozens of Ψ(s), so the search goes from one to the next."""
+    high = measure.scale * WINDOW ** np.ceil(np.log(guess / measure.scale) / math.log(WINDOW))
+    high *= 1 - 1e-12
+    for _ in range(_MOST_WINDOWS):
+        if not (short := falling(high) > goals).any():
+            break
+        high[short] *= WINDOW
+    low = high / WINDOW * (1 + 2e-12)
+    while (far := (low > 0) & (falling(low) <= goals)).any():
+        high[far], low[far] = low[far], low[far] / WINDOW
+        low[low < measure.whole.shortest] = 0
+    return low, np.where(falling(np.zeros(1)) <= goals, 0, high)
+
+
+def _on_a_grid(measure: Measure, tails: Array) -> tuple[Array, Array]:
+    """Neighbours on a fixed grid that hold the first crossing, if ripples give several."""
+    end, octaves, top = min(measure.end, 1e300), 0, measure.scale
+    while top <= end and _above(measure, np.array([top]))[0] > tails.min():
+        octaves, top = octaves + 1, 2 * top
+    steps = np.arange(-_OCTAVES_BELOW * _PER_OCTAVE, octaves * _PER_OCTAVE + 1)
+    marks = np.r_[0, measure.edges, measure.atom_levels]
+    grid = np.r_[measure.scale * 2 ** (steps / _PER_OCTAVE), marks[marks < top]]
+    grid = np.unique(np.minimum(grid, end))
+
+    lowest_so_far = np.minimum.accumulate(_above(measure, grid))
+    first = np.searchsorted(-lowest_so_far, -tails).clip(max=grid.size - 1)
+    return grid[np.maximum(first - 1, 0)], grid[first]
+
+
+def _bisect(falling: Falling, goals: Array, low: Array, high: Array) -> Array:
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        below = falling(middle) <= goals
+        low, high = np.where(below, low, middle), np.where(below, middle, high)
+    return high

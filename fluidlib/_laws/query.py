@@ -1,0 +1,210 @@
+"""What is asked of a result, how accurately, and the simplest source of the answer."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._model.model import Model
+from .._support.errors import ModelError, require_memory
+from .._support.inputs import Array, count, positive
+from .._support.running import announce_if_slow
+
+S = TypeVar("S")  # what holds the numbers: a solution on one mesh, an exact law or a sample
+
+TAIL_SHARE = 1e-2  # the error allowed in a tail probability, as a share of it
+SMALLEST_TAIL = 1e-15  # for which the cut in X is laid out
+NOTICEABLE = 1e-7  # an error that shows in the digits that people print
+NUDGE = 0.01  # of the distance that a mesh resolves: how far a point is from its neighbour
+_DENSITY_CAUTION = 1 / 3  # near a jump, the error of a density is harder to estimate
+_BUDGET_PER_PHASE, _LEAST_BUDGET, _MOST_BUDGET = 500, 2000, 5000
+_FLOATS_PER_POINT = 45  # what is kept for each point while meshes are compared
+_SECONDS_PER_POINT = 3e-7  # for each unknown
+
+
+class Goal(NamedTuple):
+    """What `tol` asks of each kind of number."""
+
+    tol: float
+    max_unknowns: int
+    progress: bool = True
+
+    def for_tails(self, values: Array) -> Array:
+        return np.minimum(self.tol, max(TAIL_SHARE, self.tol) * np.abs(values))
+
+    def for_densities(self, values: Array, usual_height: float) -> Array:
+        """Densities converge more slowly, so they get half the digits."""
+        return _DENSITY_CAUTION * math.sqrt(self.tol) * np.maximum(np.abs(values), usual_height)
+
+
+def checked_goal(model: Model, tol: float, max_unknowns: int | None, progress: bool) -> Goal:
+    tol = positive(tol, "tol")
+    if tol >= 1:
+        raise ModelError(f"tol is an error, so it must be below 1, such as 1e-6; got {tol:g}.")
+    if max_unknowns is None:
+        max_unknowns = min(max(_LEAST_BUDGET, _BUDGET_PER_PHASE * len(model.phases)), _MOST_BUDGET)
+    return Goal(tol, count(max_unknowns, "max_unknowns", 1), bool(progress))
+
+
+class Values(NamedTuple):
+    """What a functional gives on one solution. Each field has an entry a row, or one for all.
+
+    Attributes
+    ----------
+    answers
+    size : what the rounding of the solution is relative to
+    unit : what `tol` is relative to
+    noise : an error that every mesh would have, so that comparing them does not show it
+    least : an error that this mesh shows by itself, and that a finer one may lessen
+    slack : an error that does no harm, whatever the goal
+    parts : (rows, any), further numbers that must settle too, such as the shares of the phases
+    cause : why the answers may not settle, with the remedy, if the meshes are not the reason
+    """
+
+    answers: Any
+    size: Any = 1.0
+    unit: Any = 1.0
+    noise: Any = 0.0
+    least: Any = 0.0
+    slack: Any = 0.0
+    parts: Array | None = None
+    cause: str = ""
+
+
+def relative(value: float, unit: float, noise: float = 0.0, cause: str = "") -> Values:
+    """One number, whose error is measured in that unit."""
+    unit = unit if 0 < unit < math.inf else 1.0
+    return Values(value, unit, unit, noise, cause=cause)
+
+
+def total_of(parts: Array, is_tail: bool = False, unit: float = 1.0) -> Values:
+    """One probability or rate, which is the sum of its parts."""
+    return Values(parts.sum(), abs(parts.sum()) if is_tail else unit, unit, parts=parts[None])
+
+
+Tolerance = Callable[[Goal, Values], Array]
+
+
+def within_tol(goal: Goal, found: Values) -> Array:
+    return goal.tol * found.unit
+
+
+def like_a_tail(goal: Goal, found: Values) -> Array:
+    return goal.for_tails(found.answers / found.unit) * found.unit
+
+
+def like_a_density(usual_height: float) -> Tolerance:
+    return lambda goal, found: goal.for_densities(found.answers, usual_height)
+
+
+class Query(NamedTuple):
+    """Some numbers, a row for each.
+
+    Attributes
+    ----------
+    functional : from a solution and the rows that are wanted, to their values
+    tolerance : the errors that a goal allows in those values
+    label : the name of the number in a row, for a message
+    has_neighbours : whether row k + size is the same number at a point beside that of row k
+    tails : gives a rough tail probability for each row. A tiny one needs X cut further out
+    is_costly : whether each value takes so many solves that it gets only a part of the budget
+    is_counted : whether its errors count in the result's `.error`
+    is_positive : whether an answer below zero is an error that has been estimated, and is clipped
+    inspect : warns of what can be seen to be wrong with values whose error is not estimated
+    """
+
+    functional: Callable[[Any, Array], Values]
+    tolerance: Tolerance
+    label: Callable[[int], str]
+    size: int = 1
+    has_neighbours: bool = False
+    tails: Callable[[], Array] | None = None
+    is_costly: bool = False
+    is_counted: bool = True
+    is_positive: bool = False
+    inspect: Callable[[Values], object] | None = None
+
+
+def number(
+    name: str, of: Callable[[Any], Values], tolerance: Tolerance = within_tol, **options: Any
+) -> Query:
+    """The query for one number. The options are those of a `Query`."""
+    return Query(lambda solution, rows: of(solution), tolerance, lambda row: name, **options)
+
+
+def small_number(name: str, parts: Callable[[Any], Array], base: Any, unit: float = 1.0) -> Query:
+    """The query for a probability, or for a rate in that unit, that is as accurate as a tail."""
+    return number(
+        name,
+        lambda solution: total_of(parts(solution), True, unit),
+        like_a_tail,
+        tails=lambda: parts(base).sum(keepdims=True) / unit,
+        is_positive=True,
+    )
+
+
+class Search(NamedTuple):
+    """Numbers, such as quantiles, that are as good as some other numbers at those points.
+
+    Attributes
+    ----------
+    find : from a solution and some rows, to their points
+    check : from the same and those points, to the query that must settle there
+    label : from a point, to the name of the number that is checked there
+    tails, is_costly, inspect : as for a `Query`
+    """
+
+    find: Callable[[Any, Array], Array]
+    check: Callable[[Any, Array, Array], Query]
+    label: Callable[[float], str]
+    tails: Array
+    is_costly: bool
+    inspect: Callable[[Array], None]
+
+
+class Source(Generic[S]):
+    """Answers queries from one solution, taken as it is. The `Refiner` compares meshes instead.
+
+    Attributes
+    ----------
+    base : the solution
+    error : the largest estimated error of what has been given out, if there is an estimate
+    tol : the error below which nothing need be said
+    """
+
+    tol, _unknowns = NOTICEABLE, 0
+
+    def __init__(self, base: S, error: float | None = None) -> None:
+        self.base, self.error = base, error
+
+    def evaluate(self, query: Query) -> Array:
+        found = query.functional(self.base, np.arange(query.size))
+        if query.inspect:
+            query.inspect(found)
+        return np.ravel(found.answers)
+
+    def search(self, search: Search) -> Array:
+        points = search.find(self.base, np.arange(search.tails.size))
+        search.inspect(points)
+        return points
+
+    def for_a_picture(self, query: Query, tolerance: Tolerance) -> Array:
+        """The answers with this looser tolerance, and with no warning if they miss it."""
+        return self.evaluate(query)
+
+    def last_two(self, wants_finer: Callable[[S], bool]) -> tuple[S, S]:
+        """For a picture: a solution, and the one before it, which shows where it is uncertain."""
+        return self.base, self.base
+
+    def state(self) -> dict[str, Any]:
+        """What a stored result needs, besides its question and its mesh."""
+        return {"error": self.error}
+
+    def require_room(self, points: int, columns: int, repeats: int = 1) -> None:
+        """Refuse a query at too many points, or say that it will be slow."""
+        what, remedy = f"A query at {points:,} points", "Ask at fewer points, and interpolate"
+        floats = 6 + 2 * columns + _FLOATS_PER_POINT * bool(self._unknowns)
+        require_memory(points * floats, what, remedy)
+        seconds = points * repeats * _SECONDS_PER_POINT * (columns + self._unknowns)
+        announce_if_slow(seconds, what, remedy.lower())
