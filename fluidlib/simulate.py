@@ -15,14 +15,13 @@ import numpy as np
 
 from ._laws.empirical import cut_paths
 from ._laws.exact import phase_shares
-from ._laws.problem import Problem
+from ._laws.problem import Problem, can_be_posed
 from ._model.model import (
     Model,
     checked_level,
     checked_model,
     checked_y,
     every_generator,
-    has_feedback,
 )
 from ._simulation import horizons
 from ._simulation.events import Dynamics, Paths, with_dynamics
@@ -211,7 +210,7 @@ def stationary(
     True
     """
     problem = None
-    if not has_feedback(model) or math.isfinite(model.capacity):  # else no one can tell beforehand
+    if can_be_posed(model):  # else no one can tell beforehand
         problem = Problem(model)
         problem.require_stable()
     scales = horizons.time_scales(model, problem)
@@ -230,9 +229,7 @@ def stationary(
         partial(_readings, times, phase_shares(every_generator(model).mean(axis=0)).mean(axis=0)),
     )
     x, y, phase = _in_batches(run, n, _AVERAGES_BATCH, rng, executor)
-    horizons.warn_of_bias(
-        x, y, problem.exact if problem and not has_feedback(model) else None, scales, horizon
-    )
+    horizons.warn_of_bias(x, y, problem.law_of_x if problem else None, scales, horizon)
     return Averages(x, y, phase, model.phases, (model.capacity, model.y_capacity))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.model import Model, every_generator, has_feedback, held_models
+from .._model.model import Model, every_generator, held_models
 from .._model.regimes import Partition, gauss_rule
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array
@@ -80,10 +80,9 @@ class Space:
         self.cells = Cells(mesh)
         self.basis, self.widths = self.cells.basis, self.cells.widths
         self.polynomial = np.ones(self.widths.size, dtype=bool)
-        rules = [self.partition, *(Partition(own, self.nodes) for own in held_models(model) if own)]
-        if mesh.end_cells and (
-            has_feedback(model) or model.on_empty is not None or model.on_full is not None
-        ):
+        rules = [self.partition, *(Partition(own, self.nodes) for own in held_models(model))]
+        has_jumps = model.on_empty is not None or model.on_full is not None
+        if mesh.end_cells and (has_jumps or len(rules) > 1):
             raise ModelError(
                 "Jumps on a boundary and feedback need true atoms. Use a mesh without end cells."
             )

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._model.model import Model, every_generator, has_feedback, x_alone, x_rates
+from .._model.model import Model, every_generator, x_alone, x_rates
 from .._model.regimes import Partition, declared_breaks, gauss_rule, merged
 from .._queues.layers import Slab
 from .._support.chains import closed_classes, stationary_vector
@@ -248,11 +248,7 @@ class ExactLaw(Measure):
 
 @builds("exact law")
 def exact_distribution(model: Model) -> Distribution:
-    if has_feedback(model):
-        raise ModelError(
-            "With while_y_empty or while_y_full, X depends on Y and has no exact law of its own. "
-            "Use fl.solve(model).x."
-        )
+    model = x_alone(model, "classical.stationary")
     law = ExactLaw(model)
     law.require_unique()
-    return Distribution(Source(law), lambda: ("exact law", {"model": x_alone(model, "it")}))
+    return Distribution(Source(law), lambda: ("exact law", {"model": model}))

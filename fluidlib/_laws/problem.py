@@ -9,10 +9,10 @@ import numpy as np
 from .._model.model import (
     Model,
     all_rates,
+    between_boundaries,
     checked_model,
     has_feedback,
     r_rates,
-    without_y,
     x_rates,
 )
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
@@ -21,6 +21,11 @@ from .._support.inputs import Array
 from .._support.running import one_thread
 from .._support.storage import builds, reduced
 from .exact import NEVER, ZERO_DRIFT, ExactLaw, mean_rate
+
+
+def can_be_posed(model: Model) -> bool:
+    """Whether the range of X is known beforehand."""
+    return math.isfinite(model.capacity) or not has_feedback(model)
 
 
 class Problem:
@@ -43,7 +48,7 @@ class Problem:
         self, model: Model, starts: Sequence[float] = (0.0,), least_top: float = 0.0
     ) -> None:
         self.starts, start = starts, max(starts)
-        if has_feedback(checked_model(model)) and math.isinf(model.capacity):
+        if not can_be_posed(checked_model(model)):
             raise ModelError(
                 "With while_y_empty or while_y_full, X depends on Y, and whether it is stable "
                 "cannot be settled beforehand. Give X a capacity, as large as you like, or "
@@ -54,8 +59,10 @@ class Problem:
         self.last_break = float(max([start, *declared_breaks(all_rates(model), exact.ceiling)]))
         self.decay = exact.decay
         top = self.last_break + (NEVER / self.decay if self.decay else math.inf)
-        if top >= exact.ceiling or has_feedback(model):
-            top, self.decay = model.capacity if has_feedback(model) else exact.ceiling, 0.0
+        if self.law_of_x is None:
+            top, self.decay = model.capacity, 0.0
+        elif top >= exact.ceiling:
+            top, self.decay = exact.ceiling, 0.0
         if not start < top < math.inf:  # X never gets above `start`, but a mesh needs some room
             top = min(model.capacity, 2 * self.last_break or 1.0)
         self.reach = top
@@ -89,7 +96,7 @@ class Problem:
         return np.concatenate(terms)
 
     def require_stable(self) -> None:
-        if not has_feedback(self.model) or math.isinf(self.model.y_capacity):
+        if self.law_of_x or math.isinf(self.model.y_capacity):
             self.exact.require_unique()
         if self.drift >= 0 and self.speed > 0 and math.isinf(self.model.y_capacity):
             raise UnstableError("Y", self.drift)
@@ -134,7 +141,7 @@ def drift(model: Model) -> Drift:
     partition = Partition(model, np.r_[0, declared_breaks(x_rates(model), top), top])
     x = mean_rate(partition.T[-1], partition.c[-1])
     try:
-        problem = Problem(without_y(model) if has_feedback(model) else model)
+        problem = Problem(between_boundaries(model))
         problem.exact.require_unique()
         return Drift(x, problem.drift)
     except UnstableError:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._support.inputs import Array, ranked
-from .model import has_feedback
 from .regimes import Partition
 
 _PARTS = 400  # of a stretch on which r is a function; each counts with its extreme r
@@ -16,7 +15,7 @@ class Envelope:
     It is a problem of shortest paths: Y changes by r / |c| for each unit that X travels.
     """
 
-    def __init__(self, partition: Partition) -> None:
+    def __init__(self, partition: Partition, x_is_free: bool = True) -> None:
         parts = _PARTS if np.isnan(partition.r_on_cells()).any() else 1
         shares = np.linspace(0, 1, parts + 1)
         low, high = partition.nodes[:-1, None], partition.nodes[1:, None]
@@ -37,7 +36,7 @@ class Envelope:
         self._is_open = partition.real_nodes < partition.nodes.size
         # A ceiling, or other rules on a boundary, open ways that these paths do not know.
         model = partition.model
-        self._is_known = np.isinf(model.y_capacity) and not has_feedback(model)
+        self._is_known = np.isinf(model.y_capacity) and x_is_free
         self.highest = self.furthest(+1) if self._is_known else model.y_capacity
 
     def furthest(self, way: int) -> float:

@@ -172,19 +172,24 @@ def without_y(model: Model, **changes: Any) -> Model:
     return Model(**({name: getattr(model, name) for name in names} | changes))
 
 
+def between_boundaries(model: Model) -> Model:
+    """The model with only the rules that hold while Y is on neither boundary."""
+    return without_y(model) if has_feedback(model) else model
+
+
 def x_alone(model: Model, what: str) -> Model:
     """The model with r = 0, for a question about X."""
     if has_feedback(model):
         raise ModelError(
-            f"With while_y_empty or while_y_full, X depends on Y, so {what} cannot follow X alone. "
-            "Use fl.solve or fl.simulate for this model."
+            f"With while_y_empty or while_y_full, X depends on Y and has no exact law of its own, "
+            f"so {what} cannot follow X alone. Use fl.solve(model).x, or fl.simulate."
         )
     return without_y(model, r=np.zeros(len(model.phases)))
 
 
-def held_models(model: Model) -> tuple[Model | None, Model | None]:
-    """What holds while Y is empty and while it is full, if that differs."""
-    return model._held
+def held_models(model: Model) -> tuple[Model, ...]:
+    """With feedback, the models that hold while Y is empty and while it is full. Else none."""
+    return tuple(own or model for own in model._held if has_feedback(model))
 
 
 def has_feedback(model: Model) -> bool:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._support.inputs import Array
-from .model import has_feedback
+from .model import held_models
 from .regimes import Partition, Regimes
 from .scan import Integral
 
@@ -124,7 +124,7 @@ class Rays:
             # Other rules may put X on the node in any phase. A source with no flux does no harm.
             is_put = np.full(
                 steps.size,
-                has_feedback(partition.model) or partition.jumps_on_arrival(node) is not None,
+                bool(held_models(partition.model)) or partition.jumps_on_arrival(node) is not None,
             )
             if partition.gathers[node] or node == 0:
                 held = (steps == 0) & (self._r_on_node(node) * away <= 0)

@@ -10,7 +10,7 @@ from .._dg.assembly import assemble, held_rules, through_nodes
 from .._dg.space import Space
 from .._laws.problem import Problem
 from .._model.feedback import CEILING, FLOOR
-from .._model.model import has_feedback, held_models
+from .._model.model import held_models
 from .._queues.bounded import Crossings
 from .._queues.exponential import Profile
 from .._queues.pencil import Boundary, Pencil, boundary, linked, only_class
@@ -32,9 +32,9 @@ class Side(NamedTuple):
 
 
 def side_of(problem: Problem, space: Space, whole: Pencil, side: int) -> Side:
-    if not has_feedback(space.model):
+    if problem.law_of_x:
         return Side(space, whole, boundary(whole, side))
-    model = held_models(space.model)[side == CEILING] or space.model
+    model = held_models(space.model)[side == CEILING]
     return Side(*held_rules(space, problem.regimes, model, side))
 
 
@@ -43,6 +43,7 @@ class Marginals:
 
     Attributes
     ----------
+    x_is_free : whether X moves by the same rules whatever Y does
     sides : the floor, and the ceiling if Y has a capacity
     queue : Y on the unknowns `kept`, which X visits in the long run; None if it never moves then
     outflow, xi : the flux off the boundaries, and the paper's ξ, on those unknowns
@@ -53,6 +54,7 @@ class Marginals:
 
     def __init__(self, problem: Problem, space: Space, tol: float) -> None:
         self.space, self.tol, self.top = space, tol, space.model.y_capacity
+        self.x_is_free = problem.law_of_x is not None
         self.whole = whole = assemble(space, problem.regimes, for_psi=math.isinf(self.top))
         signs = (FLOOR, CEILING)[: 1 + math.isfinite(self.top)]
         self.sides = [side_of(problem, space, whole, side) for side in signs]
@@ -97,7 +99,7 @@ class Marginals:
         """The unknowns that are visited in the long run, and likewise those of each side."""
         whole, edges = self.whole, [side.boundary for side in self.sides]
         start = np.flatnonzero(self.space.point_mass(0, 0))
-        if not has_feedback(self.space.model) and len(edges) == 1:
+        if self.x_is_free and len(edges) == 1:
             kept = only_class(whole.graph, start)
             return kept, [np.flatnonzero(np.isin(edges[0].held, kept))]
         # One graph of the unknowns off the boundaries, and those on each.
@@ -119,7 +121,7 @@ class Marginals:
             (between, whole),
             *zip((self.at_zero, self.at_top), (s.pencil for s in self.sides), strict=False),
         ]
-        if has_feedback(self.space.model):
+        if not self.x_is_free:
             # Y's rises and falls between the boundaries must cancel.
             rises = between @ whole.C
             gap = abs(rises.sum()) / np.abs(rises).sum()
@@ -140,7 +142,7 @@ class Marginals:
     @property
     def marginal(self) -> Array:
         """The masses summed over y; without feedback, from B alone and with all their digits."""
-        if self.queue is None or has_feedback(self.space.model):
+        if self.queue is None or not self.x_is_free:
             return self.masses
         return self.embed(self.pencil.stationary)
 

@@ -18,7 +18,7 @@ from .._model.ballistic import Ballistic, Flight, at_level, flight, soonest, tra
 from .._model.envelope import Envelope
 from .._model.feedback import CEILING
 from .._model.hits import Hit, smeared_hits
-from .._model.model import Model, every_generator, has_feedback, x_rates
+from .._model.model import Model, every_generator, x_rates
 from .._model.regimes import Partition, Regimes, declared_breaks, merged
 from .._queues.descent import Descent, Sources
 from .._queues.exits import Crossing
@@ -122,7 +122,7 @@ class YPlan(Plan):
     def _soonest(self) -> list[float]:
         problem, y, top = self.problem, self._y, self._top
         travel = np.zeros(problem.partition.nodes.size)
-        if self.initial.tail is None and not has_feedback(problem.model):
+        if self.initial.tail is None and problem.law_of_x:
             travel = travel_times(problem.partition, self.initial.levels)
         has_top = math.isfinite(top) and not self._reflects
         return [
@@ -162,7 +162,7 @@ class YPlan(Plan):
     @cached_property
     def hits(self) -> list[Hit]:
         problem, found = self.problem, []
-        may_stop_x = self._reflects and has_feedback(problem.model)  # while Y is full
+        may_stop_x = self._reflects and problem.law_of_x is None  # while Y is full
         for point, own, path in zip(self.initial.points, self._flights, self.paths, strict=True):
             if own.hit and not own.legs and path:  # it ends at once
                 continue

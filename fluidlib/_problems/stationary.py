@@ -11,7 +11,6 @@ from .._dg.space import ErrorIndicator, Space
 from .._laws.measure import Measure
 from .._laws.problem import Problem
 from .._model.envelope import Envelope
-from .._model.model import has_feedback
 from .._model.rays import Rays
 from .._queues.exponential import Profile
 from .._support.inputs import Array
@@ -24,7 +23,7 @@ class Geometry:
     """Where in the (x, y) plane the mass can be. All the chosen meshes of a problem share it."""
 
     def __init__(self, problem: Problem) -> None:
-        self._partition = problem.partition
+        self._problem = problem
         self.rays = Rays(problem.regimes, problem.partition)
         groups = linked_groups(self.rays.segments)
         # A flat segment is an atom of Y, so it matters to the law of Y alone too.
@@ -33,7 +32,7 @@ class Geometry:
 
     @cached_property
     def envelope(self) -> Envelope:
-        return Envelope(self._partition)
+        return Envelope(self._problem.partition, self._problem.law_of_x is not None)
 
 
 class YMarginal(Measure):
@@ -108,7 +107,7 @@ class Stationary:
 
     @cached_property
     def blocked_atoms(self) -> list[BlockedAtom]:
-        if self.geometry is None or not has_feedback(self.space.model):
+        if self.geometry is None or self.marginals.x_is_free:
             return []
         return list(blocked_atoms(self.marginals, self.geometry.rays.segments))
 

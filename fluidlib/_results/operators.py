@@ -10,7 +10,7 @@ from .. import core
 from .._dg.assembly import ahead, assemble, passes, transport
 from .._dg.mesh import Mesh, aligned, mesh_top
 from .._dg.space import Space
-from .._model.model import Model, checked_model, has_feedback, without_y
+from .._model.model import Model, between_boundaries, checked_model
 from .._model.regimes import Regimes
 from .._queues.pencil import only_class
 from .._queues.unbounded import verified_psi
@@ -53,7 +53,7 @@ class Operators(Shown):
         regimes = Regimes(model, mesh_top(mesh, checked_model(model).capacity))
         self.model, self.mesh = model, aligned(mesh, regimes)
         self._frozen = own = regimes.model
-        self._space = space = Space(without_y(own) if has_feedback(own) else own, self.mesh)
+        self._space = space = Space(between_boundaries(own), self.mesh)
         self._pencil = pencil = assemble(space, regimes, for_psi=False)
         self.B, self.R = (sparse.csr_array(m, copy=True) for m in (pencil.B, pencil.R))
         self.sign, self.phase, self.level = (

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._model.feedback import CEILING, FLOOR, lets_go
-from .._model.model import Model, all_rates, c_rates, every_generator, has_feedback, held_models
+from .._model.model import Model, all_rates, c_rates, every_generator, held_models
 from .._model.regimes import Partition, Regimes, declared_breaks, has_functions, merged
 from .._model.scan import Integral
 from .._support.errors import ModelError
@@ -49,7 +49,7 @@ class Dynamics:
         regimes, self.phases = Regimes(model, top), len(model.phases)
         model = regimes.model
         nodes = np.r_[0, merged([*regimes.breaks, start], top), top]
-        models = [model, *(own or model for own in held_models(model) * has_feedback(model))]
+        models = [model, *held_models(model)]
         partitions = [Partition(own, nodes) for own in models]
         self._partition, self._limit = partitions[0], top if top < model.capacity else math.inf
         self._regions, self.ceiling = 2 * nodes.size - 1, model.y_capacity
