@@ -120,7 +120,7 @@ def _without_ripples(law: Sketch) -> tuple[Array, Array]:
 
 def _draw_lines(ax: Axes, law: Sketch, width: float, height: float) -> None:
     edge: dict[str, Any] = {"linewidth": 3, "solid_capstyle": "butt", "clip_on": False, "zorder": 3}
-    for level, mass in law.on_heights.items():
+    for level, mass in law.on_y.items():
         if mass > _SMALLEST_MASS and level <= height:
             label = f"Y = {level:g}: {mass:.3f}"
             ax.plot([0, width], [level, level], color=COLORS["green"], label=label, **edge)

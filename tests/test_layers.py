@@ -81,6 +81,7 @@ def test_no_module_reads_what_is_private_to_another(module):
     own |= {
         "_asdict",
         "_fields",
+        "_make",
         "_replace",
         "_getframe",
         "_repr_mimebundle_",

@@ -20,9 +20,8 @@ def _layer_rates(T: Array, c: Array) -> tuple[float, float]:
         rates = linalg.eigvals(T, np.diag(c), check_finite=False)
     limit = 2 * np.abs(np.diag(T)[c != 0] / c[c != 0]).max(initial=0)  # Gershgorin's
     rates = rates[np.abs(rates) <= 1.01 * limit]  # phases with c = 0 give infinite ones
-    return np.abs(rates[rates.real < 0]).max(initial=0), np.abs(rates[rates.real > 0]).max(
-        initial=0
-    )
+    lower, upper = (np.abs(rates[own]).max(initial=0) for own in (rates.real < 0, rates.real > 0))
+    return lower, upper
 
 
 def first_nodes(partition: Partition, tail: float, coarseness: float) -> Array:
@@ -123,6 +122,5 @@ def _equal_steps(levels: Array, cells: Array, least: int) -> Array:
     wanted = max(least, math.floor(cells[-1] - cells[0] + 0.5371))
     if levels[-1] - levels[0] < 1e-7 * levels[-1]:  # too short to split in double precision
         wanted = 1
-    return np.r_[
-        np.interp(np.linspace(cells[0], cells[-1], wanted + 1)[1:-1], cells, levels), levels[-1]
-    ]
+    steps = np.linspace(cells[0], cells[-1], wanted + 1)[1:-1]
+    return np.r_[np.interp(steps, cells, levels), levels[-1]]

@@ -65,21 +65,12 @@ def domain(
     regimes = problem.regimes
     found = np.setdiff1d(regimes.breaks, regimes.declared)[:1]
     # Y feels the missing tail of X the more, the closer it is to instability.
-    margin = (
-        abs(problem.drift) / problem.speed
-        if problem.speed and math.isinf(problem.model.y_capacity)
-        else 1.0
-    )
+    may_be_unstable = problem.speed and math.isinf(problem.model.y_capacity)
+    margin = abs(problem.drift) / problem.speed if may_be_unstable else 1.0
     lengths = -math.log(tuning.CUT_BELOW_TOL * min(smallest, 1e-3) * (margin or 1.0))
     base = max([problem.last_break, *marks, *found])
-    return Domain(
-        regimes,
-        [*marks, *_worthwhile(hints, regimes, marks)],
-        has_rays,
-        base,
-        problem.decay,
-        lengths,
-    )
+    marks = [*marks, *_worthwhile(hints, regimes, marks)]
+    return Domain(regimes, marks, has_rays, base, problem.decay, lengths)
 
 
 def _worthwhile(hints: Sequence[float], regimes: Regimes, marks: Sequence[float]) -> list[float]:
@@ -130,10 +121,8 @@ class MeshSequence(Generic[S]):
             nodes = first_nodes(partition, tail, coarseness)
             if tuning.ROOM * self._unknowns(nodes, degree) <= self.goal.max_unknowns:
                 break
-        while (
-            degree > tuning.LOWEST_DEGREE
-            and tuning.LEAST_ROOM * self._unknowns(nodes, degree) > self.goal.max_unknowns
-        ):
+        most = self.goal.max_unknowns / tuning.LEAST_ROOM
+        while degree > tuning.LOWEST_DEGREE and self._unknowns(nodes, degree) > most:
             degree -= 1
         return Mesh(nodes, degree)
 
@@ -152,13 +141,10 @@ class MeshSequence(Generic[S]):
     def solution(self, k: int) -> S | None:
         """The k-th solution; None if it is beyond the budget, which never stops the first two."""
         while len(self.solved) <= k and self.failure is None:
-            if self._next is None:
-                last = self.solved[-1] if self.solved else None
-                self._next = (
-                    self._after(last.space.mesh, last.error_indicator())
-                    if last
-                    else self._first_mesh()
-                )
+            if self._next is None and self.solved:
+                last = self.solved[-1]
+                self._next = self._after(last.space.mesh, last.error_indicator())
+            self._next = self._next or self._first_mesh()
             unknowns = self._unknowns(self._next.nodes, self._next.degree)
             if len(self.solved) >= 2 and unknowns > self.goal.max_unknowns:
                 break

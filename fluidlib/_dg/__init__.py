@@ -1,5 +1,5 @@
-"""§3 of the paper: from a model and a mesh to the matrices B and R.
+"""A model on a mesh.
 
-It offers the `Mesh` (the stencil ω), the basis φ with M and G, the numbering of the unknowns, the
-assembly of Q, B and R, the law that a vector of masses stands for, and the placing of nodes.
+It offers the `Mesh` (the stencil ω), the numbering of the unknowns with true atoms, the assembly of
+B and R through the core, and the law that a vector of masses stands for.
 """

@@ -108,9 +108,8 @@ class LevelLaw(Measure):
             cell = int(self._cells.locate(np.array([level]))[0][0])
             reach = self._cells.widths[max(cell - 2, 0) : cell + 3].max()
             if (is_near := np.abs(v - level) < _CENTRE * reach).any():
-                left, right = self.tail(np.array([max(level - reach, 0), level + reach])).sum(
-                    axis=1
-                )
+                edges = np.array([max(level - reach, 0), level + reach])
+                left, right = self.tail(edges).sum(axis=1)
                 sides = 2 if 0 < level < self.capacity else 1
                 sizes[is_near] += min(most(), abs(left - right) / sides)
         return sizes

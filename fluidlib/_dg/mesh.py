@@ -12,7 +12,7 @@ from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, count, increasing, positive
 from .._support.storage import builds, reduced
 
-ROUNDING = 2e-7  # relative: a node this close to a breakpoint is meant to be on it
+ON_A_NODE = 2e-7  # relative: a node this close to a breakpoint is meant to be on it
 
 
 @builds("Mesh")
@@ -94,16 +94,16 @@ def mesh_top(mesh: Mesh, capacity: float) -> float:
     if not isinstance(mesh, Mesh):
         raise ModelError(f"mesh must be a Mesh; got {mesh!r:.60}. Use fl.Mesh(nodes, degree).")
     top = float(mesh.nodes[-1])
-    if top > capacity * (1 + ROUNDING):
+    if top > capacity * (1 + ON_A_NODE):
         raise ModelError(f"The mesh ends at {top:g}, above the capacity. End it at {capacity:g}.")
-    return capacity if top >= capacity * (1 - ROUNDING) else top
+    return capacity if top >= capacity * (1 - ON_A_NODE) else top
 
 
 def _with_node(mesh: Mesh, level: float) -> Mesh:
     """The mesh with one more node, unless it has one there or the level is in an end cell."""
     nodes = mesh.nodes
     low, high = nodes[[1, -2]] if mesh.end_cells else nodes[[0, -1]]
-    if not low < level < high or np.abs(nodes - level).min() <= ROUNDING * level:
+    if not low < level < high or np.abs(nodes - level).min() <= ON_A_NODE * level:
         return mesh
     return Mesh(np.sort(np.r_[nodes, level]), mesh.degree, mesh.end_cells)
 
@@ -121,9 +121,9 @@ def aligned(mesh: Mesh, regimes: Regimes) -> Mesh:
     """
     nodes = mesh.nodes.copy()
     nodes[-1] = mesh_top(mesh, regimes.model.capacity)
-    for level in regimes.declared[regimes.declared < nodes[-1] * (1 - ROUNDING)]:
+    for level in regimes.declared[regimes.declared < nodes[-1] * (1 - ON_A_NODE)]:
         k = np.argmin(np.abs(mesh.nodes - level))
-        if abs(mesh.nodes[k] - level) > ROUNDING * level:
+        if abs(mesh.nodes[k] - level) > ON_A_NODE * level:
             raise ModelError(
                 f"The mesh has no node at the breakpoint x = {level:.10g}, where a rate changes "
                 f"(the nearest is {nodes[k]:.10g}). Add that node, or leave the mesh out."

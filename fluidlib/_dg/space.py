@@ -11,7 +11,7 @@ from .._model.regimes import Partition, gauss_rule
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array
 from ..core._dg import basis
-from .mesh import ROUNDING, Mesh
+from .mesh import ON_A_NODE, Mesh
 
 
 class Cells:
@@ -86,12 +86,10 @@ class Space:
             raise ModelError(
                 "Jumps on a boundary and feedback need true atoms. Use a mesh without end cells."
             )
-        self.stops = [k for level in stops if (k := self.partition.node_at(level)) is not None]
+        self.stops = self._nodes_at(stops)
         self.partition.direction[self.stops] = 0
         has_atom = np.any([own.gathers for own in rules], axis=0)
-        has_atom[[k for x in (*starts, *stops) if (k := self.partition.node_at(x)) is not None]] = (
-            True
-        )
+        has_atom[self._nodes_at([*starts, *stops])] = True
         has_atom[[0, -1]] = self.polynomial[[0, -1]] = not mesh.end_cells
 
         self.degrees = mesh.degree * self.polynomial
@@ -114,6 +112,9 @@ class Space:
         if mesh.end_cells:
             self.level[-phases:] = self.nodes[-1]
 
+    def _nodes_at(self, levels: Sequence[float]) -> list[int]:
+        return [k for k in map(self.partition.node_at, levels) if k is not None]
+
     def under(self, model: Model) -> "Space":
         """The same unknowns, with X moving by the rules of another model, and with no stops."""
         other = copy(self)
@@ -134,7 +135,7 @@ class Space:
 
     def point_mass(self, x: float, phase: int) -> Array:
         """The coordinates of a unit mass at (x, phase)."""
-        if x > self.nodes[-1] * (1 + ROUNDING):
+        if x > self.nodes[-1] * (1 + ON_A_NODE):
             raise ModelError(
                 f"The start x = {x:g} is outside the mesh, which ends at {self.nodes[-1]:g}. "
                 "Extend the mesh, or leave it out."
@@ -155,9 +156,8 @@ class Space:
         The levels are inside cells, or are all on one node.
         """
         masses = np.zeros((x.size, self.size + 1))  # the last column takes the unknown -1
-        if (k := self.partition.node_at(x[0] * (x[0] > 1e-14 * self.nodes[1]))) is not None and x[
-            0
-        ] == x[-1]:
+        first = x[0] if x[0] > 1e-14 * self.nodes[1] else 0.0
+        if x[0] == x[-1] and (k := self.partition.node_at(first)) is not None:
             phases = np.arange(weights.shape[1])
             unknowns, shares = self.entry(np.full(phases.size, k), phases)
             masses[:, unknowns] = weights[:, :, None] * shares

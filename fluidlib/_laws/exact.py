@@ -153,9 +153,8 @@ class ExactLaw(Measure):
         for stretch in self._stretches.values():
             stretch.entering /= total
         self.capacity = model.capacity
-        self.overflow = (
-            float(atoms[-1] @ partition.overflow()) / total * (finite[-1] == nodes.size - 1)
-        )
+        can_be_full = finite[-1] == nodes.size - 1
+        self.overflow = float(atoms[-1] @ partition.overflow()) / total * can_be_full
         real = partition.gathers[finite] | (finite == floor) | (finite == ceiling)
         last = self._stretches.get(nodes.size - 2)
         self.decay = last.decay if last else 0.0
@@ -185,18 +184,15 @@ class ExactLaw(Measure):
             low, high = k - finite[0], min(k + 1 - finite[0], finite.size - 1)
             ways_in[k] = np.r_[state[low, stretch.up], state[high, stretch.down]]
             ways_out = np.r_[state[high, stretch.up], state[low, stretch.down]]
-            from_above = (partition.direction[k + 1, stretch.down] < 0) & math.isfinite(
-                stretch.high
-            )
+            has_top = math.isfinite(stretch.high)
+            from_above = (partition.direction[k + 1, stretch.down] < 0) & has_top
             used = np.r_[partition.direction[k, stretch.up] > 0, from_above]
             ways_in[k][~used] = -1
             rates[ways_in[k][used]] += stretch.leaving[used] @ arriving[ways_out]
         classes = closed_classes(rates)
         self.is_unique = len(classes) == 1
-        if (
-            not self.is_unique
-            and len(closed_classes(every_generator(partition.model).sum(axis=0))) == 1
-        ):
+        all_jumps = every_generator(partition.model).sum(axis=0)
+        if not self.is_unique and len(closed_classes(all_jumps)) == 1:
             raise ConvergenceError(
                 "The law of X is not determined in double precision: it moves between two ranges "
                 "of levels too rarely, or never. Solve each range as a model of its own."
@@ -222,9 +218,8 @@ class ExactLaw(Measure):
     def density(self, v: Array) -> Array:
         values = np.zeros((v.size, len(self.phases)))
         for stretch in self._stretches.values():
-            inside = (v >= stretch.low) & (
-                (v < stretch.high) | (v == stretch.high) & (v == self.ceiling)
-            )
+            is_at_top = (v == stretch.high) & (v == self.ceiling)
+            inside = (v >= stretch.low) & (v < stretch.high) | is_at_top
             values[inside] = stretch.masses(v[inside], above=False)
         return values
 

@@ -15,7 +15,7 @@ from .._model.model import (
     r_rates,
     x_rates,
 )
-from .._model.regimes import Partition, Regimes, declared_breaks, merged
+from .._model.regimes import Partition, Regimes, declared_breaks
 from .._support.errors import ModelError, UnstableError
 from .._support.inputs import Array
 from .._support.running import one_thread
@@ -69,9 +69,7 @@ class Problem:
         top = min(max(top, least_top), model.capacity)
         self.regimes = Regimes(model, top)
         self.model = self.regimes.model
-        self.partition = Partition(
-            self.model, np.r_[0, merged([*self.regimes.breaks, *starts], top), top]
-        )
+        self.partition = self.regimes.partition(starts)
         rates = self._weighted_rates()
         self.speed = float(np.abs(rates).sum())
         self.drift = float(rates.sum()) if abs(rates.sum()) > ZERO_DRIFT * self.speed else 0.0
@@ -88,9 +86,8 @@ class Problem:
         for phase in np.flatnonzero(np.isnan(r).any(axis=0)).tolist():
             nodes = np.union1d(partition.nodes, exact.graded_nodes(self.regimes.top))
             x, weights = self.regimes.quadrature(phase, nodes, 24)
-            varies = np.isnan(
-                r[np.searchsorted(partition.nodes, x[:, 0], "right").clip(1, len(r)) - 1, phase]
-            )
+            cells = np.searchsorted(partition.nodes, x[:, 0], "right").clip(1, len(r)) - 1
+            varies = np.isnan(r[cells, phase])
             x, weights = x[varies].ravel(), weights[varies].ravel()
             terms.append(weights * r_rates(self.model)[phase](x) * exact.density(x)[:, phase])
         return np.concatenate(terms)

@@ -12,7 +12,7 @@ from .generator import checked_generator, checked_labels, square_matrix
 from .piecewise import Piecewise, as_piece, is_matrix
 from .tables import Labels, order_of
 
-_ROUNDING = 1e-6  # of a row of probabilities
+_ROW_SUM_SLACK = 1e-6  # of a row of probabilities
 
 
 def phases_of(given: Iterable[Hashable] | None, own: dict[str, Labels | None], size: int) -> Labels:
@@ -125,7 +125,7 @@ def jump_matrix(value: Any, name: str, labels: Labels) -> Array | None:
     if value is None:
         return None
     matrix = _ordered_matrix(value, name, labels)
-    wrong = (matrix < 0).any(axis=1) | (np.abs(matrix.sum(axis=1) - 1) > _ROUNDING)
+    wrong = (matrix < 0).any(axis=1) | (np.abs(matrix.sum(axis=1) - 1) > _ROW_SUM_SLACK)
     if wrong.any():
         i = int(np.argmax(wrong))
         raise ModelError(

@@ -13,10 +13,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._support.inputs import Array
-from .model import every_generator
+from .model import Model, every_generator
 from .regimes import Partition, Regimes
 from .scan import Integral
 
+_NO_ATOM = 35  # expected jumps on a path, after which its atom is below rounding
 _PARTS = 400  # of a stretch on which r is a function; each counts with its best r
 _ON_BOUNDARY = 1e-12  # of the height at the start of a leg: zero, but for rounding
 
@@ -25,6 +26,11 @@ class Ballistic(NamedTuple):
     time: float
     x: float
     phases: Array  # a mask of the phases that have the starting phase's rates all the way
+
+    def has_atom(self, model: Model) -> bool:
+        """Whether the mass that keeps to the path can be told from zero."""
+        from_alike = every_generator(model)[:, self.phases]
+        return bool(from_alike[..., ~self.phases].sum(axis=-1).min() * self.time <= _NO_ATOM)
 
 
 def _legs(partition: Partition, x: float, phase: int) -> Iterator[tuple[int, int, float, Array]]:

@@ -6,7 +6,7 @@ from .._support.inputs import Array, ranked
 from .regimes import Partition
 
 _PARTS = 400  # of a stretch on which r is a function; each counts with its extreme r
-_ROUNDING = 1e-9
+_MARGIN = 1e-9  # relative: keeps rounding from making the envelope too narrow
 
 
 class Envelope:
@@ -20,7 +20,7 @@ class Envelope:
         shares = np.linspace(0, 1, parts + 1)
         low, high = partition.nodes[:-1, None], partition.nodes[1:, None]
         self._x = np.r_[(low + (high - low) * shares[:-1]).ravel(), partition.nodes[-1]]
-        r = partition.r_samples(shares.clip(_ROUNDING, 1 - _ROUNDING)).transpose(0, 2, 1)
+        r = partition.r_samples(shares.clip(_MARGIN, 1 - _MARGIN)).transpose(0, 2, 1)
         at_ends = np.array([r[:, :-1], r[:, 1:]]).reshape(2, self._x.size - 1, -1)
         c = partition.c.repeat(parts, axis=0)
 
@@ -52,7 +52,7 @@ class Envelope:
             return y > self.highest
         levels, which = ranked(np.nan_to_num(x).clip(0, self._x[-1]))
         lowest, highest = self._lower(levels)[which], -self._upper(levels)[which]
-        return (y < lowest * (1 - _ROUNDING)) | (y > highest * (1 + _ROUNDING))
+        return (y < lowest * (1 - _MARGIN)) | (y > highest * (1 + _MARGIN))
 
 
 class _Cheapest:
@@ -64,7 +64,7 @@ class _Cheapest:
             cost = r / np.abs(c) * np.diff(x)[:, None]
         self._up, self._down = (np.where(way, cost, np.inf).min(axis=1) for way in (c > 0, c < 0))
         # Where going to and fro, or resting, has a negative cost, any total can be reached.
-        loops = self._up + self._down < -_ROUNDING * np.minimum(abs(self._up), abs(self._down))
+        loops = self._up + self._down < -_MARGIN * np.minimum(abs(self._up), abs(self._down))
         self._free = loops | ((c == 0) & (r < 0)).any(axis=1)
         free = np.r_[self._free, False] | np.r_[False, self._free] | (held_r < 0).any(axis=1)
         start = np.inf if floor == 0 and free.any() else 0.0

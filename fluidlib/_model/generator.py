@@ -11,7 +11,7 @@ from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, real_array
 from .tables import Labels, matrix_with_labels
 
-_ROUNDING = 1e-6  # of a row of T: single precision, or rates typed to six digits
+_ROW_SUM_SLACK = 1e-6  # of a row of T: single precision, or rates typed to six digits
 _THREE_DIGITS = 1e-2
 _DIAGONAL = "To have the diagonal worked out from the other rates, pass fl.chains.generator(T)."
 
@@ -61,7 +61,7 @@ def checked_generator(T: Array, labels: Labels, name: str = "T") -> Array:
     """Check T, and return it read-only with a diagonal that balances each row exactly."""
 
     def sums_to(matrix: Array, total: float) -> Array:
-        return np.abs(matrix.sum(axis=1) - total) <= _ROUNDING * np.abs(matrix).sum(axis=1)
+        return np.abs(matrix.sum(axis=1) - total) <= _ROW_SUM_SLACK * np.abs(matrix).sum(axis=1)
 
     def row(i: int) -> str:
         return f"row {i} (counting from 0; phase {labels[i]!r})"

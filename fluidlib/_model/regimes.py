@@ -107,6 +107,11 @@ class Regimes:
         found = (level for own in self.panels for panels in own for level in panels.special)
         self.breaks = merged([*self.declared, *found], top)
 
+    def partition(self, marks: Iterable[float] = (), model: Model | None = None) -> "Partition":
+        """With nodes on the breaks and on the marks, for this model or another with its breaks."""
+        inner = merged([*self.breaks, *marks], self.top)
+        return Partition(model or self.model, np.r_[0, inner, self.top])
+
     def quadrature(self, phase: int, nodes: Array, degree: int) -> tuple[Array, Array]:
         """Points and weights, a row for each short interval between the given nodes.
 
@@ -153,9 +158,8 @@ class Partition:
         self._cuts_off = self._full or bool((beyond > 0).any())
         self.real_nodes = nodes.size - (self._cuts_off and not self._full)
         self._below = below = np.r_[0 * beyond, self.c]
-        self._above = above = np.r_[
-            self.c, np.minimum(self.c[-1:], 0) if self._cuts_off else beyond
-        ]
+        last = np.minimum(self.c[-1:], 0) if self._cuts_off else beyond
+        self._above = above = np.r_[self.c, last]
         self.direction = (above > 0).astype(int) - ((below < 0) & (above < 0))
         for i, rate in enumerate(c_rates(model)):
             if rate.at_zero is not None and rate.at_zero <= 0:
@@ -231,12 +235,14 @@ class Partition:
         ]
         return np.maximum(c, 0) * self._full
 
+    def holding_nodes(self) -> list[int]:
+        """The nodes on which some phase holds X."""
+        return np.flatnonzero(np.isfinite(self.nodes) & (self.direction == 0).any(axis=1)).tolist()
+
     def signs(self) -> tuple[Array, Array]:
         """The sign of r by cell and phase, and by node and phase where that holds X."""
         on_nodes = np.zeros(self.direction.shape)
-        for k in np.flatnonzero(
-            np.isfinite(self.nodes) & (self.direction == 0).any(axis=1)
-        ).tolist():
+        for k in self.holding_nodes():
             on_nodes[k] = self.r_on_node(k)
         on_cells = self.r_on_cells()
         if np.isnan(on_cells).any():

@@ -17,7 +17,9 @@ _ORDER, _CHECK_ORDER = 14, 10  # of the polynomials that stand for f
 _FAR = 0.8  # of the way to where a tail is cut: what lies beyond stands for what is cut off
 _NAME = "E[f(X, Y)]"
 _NOT_SMOOTH = "f is not smooth. For an indicator use cdf; otherwise accept that error"
-_ROUNDING = "f is large where the law is lost in rounding. Trust only the digits above that error"
+_LOST_IN_ROUNDING = (
+    "f is large where the law is lost in rounding. Trust only the digits above that error"
+)
 _GROWS = (
     "much of f's weight is far out in the tail of {}, which is cut. The expectation may be "
     "larger still, or infinite. Use an f that grows more slowly"
@@ -77,7 +79,10 @@ def _expectation(
     near_x, near_y = _near_cut(law, fine, last_break)
     suspects = [
         (near_y, _GROWS.format("Y")),
-        (unresolved + fine.rounding, _NOT_SMOOTH if unresolved > fine.rounding else _ROUNDING),
+        (
+            unresolved + fine.rounding,
+            _NOT_SMOOTH if unresolved > fine.rounding else _LOST_IN_ROUNDING,
+        ),
         (near_x, _GROWS.format("X")),
     ]
     cause = next((cause for share, cause in suspects if share > tol * size), "")
@@ -108,6 +113,5 @@ def covariance(law: Stationary) -> float:
     top = marginals.top if len(marginals.sides) > 1 else 0.0
     centred = marginals.moments[1] + top * marginals.at_top - law.y.mean() * marginals.masses
     law_of_x = level_law(space, centred)
-    return float(
-        law_of_x.spread_moment(1, 0).sum() + law_of_x.atom_levels @ law_of_x.atom_masses.sum(axis=1)
-    )
+    of_atoms = law_of_x.atom_levels @ law_of_x.atom_masses.sum(axis=1)
+    return float(law_of_x.spread_moment(1, 0).sum() + of_atoms)

@@ -17,7 +17,7 @@ from .._support.storage import builds, reduced
 
 _LEFT_OUT = 1e-17  # of a start with no upper end
 _MOST_POINTS = 100
-_ROUNDING = 1e-6
+_TYPED_DIGITS = 1e-6  # by how much chances may miss a total of one
 
 
 class Point(NamedTuple):
@@ -109,7 +109,7 @@ def initial_law(model: Model, x: Any, phase: Any) -> InitialLaw:
     frame: list[float] = []
     if isinstance(x, Distribution):
         measure = measure_of(x)
-        if abs(measure.mass - 1) > _ROUNDING:
+        if abs(measure.mass - 1) > _TYPED_DIGITS:
             raise ModelError(f"The start x has a total mass of {measure.mass:.6g}. Use x.given().")
         levels, atoms = measure.atom_levels, measure.atom_masses
         if measure.spread.any():
@@ -128,7 +128,7 @@ def initial_law(model: Model, x: Any, phase: Any) -> InitialLaw:
     atoms = atoms @ to_phases
     rows, phases = np.nonzero(np.abs(atoms) > _LEFT_OUT)
     if rows.size > _MOST_POINTS * len(model.phases) or (
-        tail is None and abs(atoms.sum() - 1) > _ROUNDING
+        tail is None and abs(atoms.sum() - 1) > _TYPED_DIGITS
     ):
         raise ModelError(f"The start x has over {_MOST_POINTS} atoms. Give a law with a density.")
     points = [
@@ -149,7 +149,7 @@ def _chances(model: Model, phase: Any) -> Array:
         chances[phase_index(model.phases, label)] += positive(
             chance, f"The chance of {label!r}", or_zero=True
         )
-    if abs(chances.sum() - 1) > _ROUNDING:
+    if abs(chances.sum() - 1) > _TYPED_DIGITS:
         raise ModelError(
             f"The chances of the starting phase sum to {chances.sum():g}. Make that 1."
         )

@@ -1,4 +1,4 @@
-"""The stationary masses on one mesh, by the height of Y, with the checks that they must pass."""
+"""The stationary masses on one mesh, by the level of Y, with the checks that they must pass."""
 
 import math
 from functools import cached_property
@@ -39,7 +39,7 @@ def side_of(problem: Problem, space: Space, whole: Pencil, side: int) -> Side:
 
 
 class Marginals:
-    """The masses on all unknowns, by the height of Y.
+    """The masses on all unknowns: on each boundary of Y, and summed over y between them.
 
     Attributes
     ----------
@@ -68,9 +68,8 @@ class Marginals:
         self.outflow, self.xi = np.zeros(0), np.zeros(pencil.minus.size)
         self.at_zero, self.at_top = on_sides = np.zeros((2, space.size))
         self.moments = np.zeros((3, space.size))
-        if not (pencil.plus.size and pencil.minus.size) and (
-            math.isfinite(self.top) or not pencil.plus.size
-        ):
+        stays_full = math.isfinite(self.top) and not pencil.minus.size
+        if stays_full or not pencil.plus.size:
             k = int(held[0].size == 0)
             on_sides[k, edges[k].held] = self.sides[k].pencil.restricted(edges[k].held).stationary
         else:

@@ -1,93 +1,23 @@
 """A passage on one mesh: the law of its time τ, and of the state then."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache, cached_property
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._dg.level_law import LevelLaw, level_law
-from .._dg.space import ErrorIndicator, Space
-from .._model.ballistic import Ballistic
+from .._dg.space import ErrorIndicator
 from .._model.model import every_generator
 from .._queues.descent import Descent
 from .._queues.exits import Exit
-from .._queues.exponential import Exponential
 from .._queues.pencil import Pencil
 from .._support.inputs import Array
 from ..core._linalg import Factors, plus_diagonal, row_norms
-from .first_flight import Atom
-from .initial import Point
+from .arrivals import Arrivals
 
 _ON_THE_WAY = 0.1
 _RARE = 1e-9  # a rate of discounting this far below the others would be lost in rounding
-
-
-class Route(Protocol):
-    def transform(self, s: complex) -> Array:
-        """E[exp(-sτ); the state at τ] on all unknowns, in a row for each of the two ends."""
-
-
-class Arrivals:
-    """The ways in which a start arrives, as they are collected.
-
-    Attributes
-    ----------
-    routes : those that DG solves, each with a sign
-    atoms : those along a ballistic path
-    known_time : what the atoms that DG never sees add to E[τ]
-    at_once : by end, the masses of a density that starts there
-    """
-
-    def __init__(self, space: Space, at_once: Array | None = None) -> None:
-        self.space = space
-        self.at_once = np.zeros((2, space.size)) if at_once is None else at_once
-        self.routes: list[tuple[int, Route]] = []
-        self.atoms: list[Atom] = []
-        self.spread, self.known_time = np.zeros((2, space.size)), 0.0
-
-    def add(self, route: Route, sign: int = 1) -> Array:
-        arriving = route.transform(0)
-        self.routes.append((sign, route))
-        self.spread += sign * arriving
-        return arriving
-
-    def project(
-        self,
-        space: Space,
-        start: Array,
-        paths: Sequence[tuple[Point, Ballistic, int]],
-        route: Callable[[Array, Array], Route],
-    ) -> None:
-        """The paper's way: DG takes the start as it is. The image of each atom is then taken out.
-
-        `route(masses, allowed)` leads through some unknowns. Each path comes with its end.
-        """
-        images = []
-        for point, path, end in paths:
-            masses = point.chance * space.point_mass(point.x, point.phase)
-            if path.time == 0 or path.phases.all():  # there is no other way to arrive
-                first = point.chance * np.eye(path.phases.size)[point.phase]
-                by_phase = Exponential(space.partition.T[0]).rows(first, np.array([path.time]))[0]
-                self.atoms.append(Atom(path.time, path.x, by_phase, end))
-                self.known_time += point.chance * path.time
-                start = start - masses
-            else:
-                images.append((path, end, route(masses, np.flatnonzero(path.phases[space.phase]))))
-        if np.abs(start).sum() > 1e-14:
-            self.add(route(start, np.arange(space.size)))
-        for path, end, image in images:
-            arriving = self.add(_OneEnd(image, end), -1)
-            self.atoms.append(Atom(path.time, path.x, space.by_phase(arriving[end]), end))
-
-
-class _OneEnd(NamedTuple):
-    route: Route
-    end: int
-
-    def transform(self, s: complex) -> Array:
-        return self.route.transform(s) * (np.arange(2) == self.end)[:, None]
 
 
 class Passage:
@@ -119,10 +49,9 @@ class Passage:
             self.probabilities[atom.end] += atom.masses.sum()
         self.probability = float(self.probabilities.sum())
         first = arrivals.routes[0][1] if arrivals.routes else None
-        is_descent = (
-            isinstance(first, Descent) and first.pencil.minus.size and first.pencil.conserves
-        )
-        self.drift = first.pencil.drift if is_descent and isinstance(first, Descent) else 0.0
+        self.drift = 0.0
+        if isinstance(first, Descent) and first.pencil.minus.size and first.pencil.conserves:
+            self.drift = first.pencil.drift
         self.exit = first if isinstance(first, Exit) else None
         self.is_certain = self.exit.is_certain if self.exit else self.drift < 0
         self.noise = abs(self.probability - 1) if self.is_certain else 0.0
@@ -139,9 +68,8 @@ class Passage:
     def atoms_of_time(self, ends: list[int]) -> tuple[Array, Array]:
         atoms = [atom for atom in self.arrivals.atoms if atom.end in ends]
         at_once = self.space.by_phase(self.arrivals.at_once[ends].sum(axis=0))
-        return np.array([0, *(a.time for a in atoms)], dtype=float), np.array(
-            [at_once, *(a.masses for a in atoms)]
-        )
+        times = np.array([0.0, *(atom.time for atom in atoms)])
+        return times, np.array([at_once, *(atom.masses for atom in atoms)])
 
     def spread_transform(self, s: complex) -> Array:
         """E[exp(-sτ); φ at τ] by end, without the atoms."""
@@ -191,15 +119,13 @@ class Passage:
     @cached_property
     def short_time(self) -> float:
         """A time of the order of a direct way to the end."""
-        jumps, fastest_y = (
-            np.abs(every_generator(self.space.model)).max(),
-            row_norms(self._whole.C).max(),
-        )
+        jumps = np.abs(every_generator(self.space.model)).max()
+        fastest_y = row_norms(self._whole.C).max()
         crossings = np.abs(self.space.partition.c).max() / self.space.nodes[-1]
         return 1 / (jumps or crossings or 1) + self._y / (fastest_y or math.inf)
 
     def error_indicator(self) -> ErrorIndicator:
-        """Of where X ends, and with less weight of where it goes on the way."""
+        """It judges the law of X at the end, and with less weight the levels on the way."""
         pace = 1 / (self.short_time if self.chance_per_attempt < _RARE else self.time_scale)
         visits = Factors(plus_diagonal(-self._whole.B, pace)).solve_rows(pace * self._start)
         ends = self.arrivals.spread / np.maximum(np.abs(self.probabilities), 1e-300)[:, None]

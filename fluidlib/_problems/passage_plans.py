@@ -18,22 +18,22 @@ from .._model.ballistic import Ballistic, Flight, at_level, flight, soonest, tra
 from .._model.envelope import Envelope
 from .._model.feedback import CEILING
 from .._model.hits import Hit, smeared_hits
-from .._model.model import Model, every_generator, x_rates
-from .._model.regimes import Partition, Regimes, declared_breaks, merged
+from .._model.model import Model, x_rates
+from .._model.regimes import Partition, Regimes, declared_breaks
 from .._queues.descent import Descent, Sources
 from .._queues.exits import Crossing
 from .._queues.pencil import only_class
 from .._support.errors import ModelError
 from .._support.inputs import Array
+from .arrivals import Arrivals, Route
 from .first_flight import first_flight
 from .initial import InitialLaw, Point
 from .level_exit import LevelExit
 from .marginals import side_of
-from .passage import Arrivals, Passage, Route
+from .passage import Passage
 from .time_law import TimeMeasure
 
 _SLACK = 1 - 1e-9  # so that rounding does not put an end just out of reach
-_NO_ATOM = 35  # expected jumps on a ballistic path, after which its atom is below rounding
 
 ENDS = {"both": [0, 1], "low": [0], "high": [1]}
 
@@ -42,12 +42,8 @@ class PassageLaws:
     """A passage, with its laws at either end and at both."""
 
     def __init__(self, passage: Passage, plan: "Plan") -> None:
-        self.passage, self.space, self.noise, self.error_indicator = (
-            passage,
-            passage.space,
-            passage.noise,
-            passage.error_indicator,
-        )
+        self.passage, self.space, self.noise = passage, passage.space, passage.noise
+        self.error_indicator = passage.error_indicator
         self.x = {name: plan.finished(passage.law_of_x(ends)) for name, ends in ENDS.items()}
         self.plan = plan
 
@@ -145,11 +141,8 @@ class YPlan(Plan):
         path, problem = own.hit, self.problem
         if path is None or (own.at_top and self._reflects):
             return None
-        leaving = (
-            every_generator(problem.model)[:, path.phases][..., ~path.phases].sum(axis=-1).min()
-        )
         too_far = problem.decay and path.x >= problem.regimes.top and not path.phases.all()
-        return None if path.time and (leaving * path.time > _NO_ATOM or too_far) else path
+        return None if path.time and (too_far or not path.has_atom(problem.model)) else path
 
     def domain(self, smallest: float) -> Domain:
         hits = [path.x for path in self.paths if path]
@@ -251,8 +244,7 @@ class XPlan(Plan):
                 )
             top = base + NEVER / decay if decay else 2 * base or 1.0
         self._regimes = Regimes(model, top)
-        inner = merged([*self._regimes.breaks, *initial.levels, low], top)
-        self._partition = partition = Partition(model, np.r_[0, inner, top])
+        self._partition = partition = self._regimes.partition([*initial.levels, low])
         require_room_for_layers(model, partition.nodes.size)
         travel = travel_times(partition, initial.levels)
         self.soonest = [travel[k] if k is not None else math.inf for k in self._ends(partition)]

@@ -120,7 +120,7 @@ class Stationary:
         return [*self._with_atoms, *images(self.marginals, others)]
 
     def error_indicator(self) -> ErrorIndicator:
-        """Of the masses on the boundaries, in all, and weighted by Y."""
+        """It judges the masses on each boundary, the total masses, and those weighted by Y."""
         marginals = self.marginals
         weighted = marginals.moments[1] / (marginals.moments[1].sum() or 1)
         rows = np.array([marginals.at_zero, marginals.at_top, marginals.masses, weighted])

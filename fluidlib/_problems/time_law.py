@@ -20,7 +20,7 @@ _MOST_TRIES = 24  # to find that step; each may change it a hundredfold
 _HIGHEST_MOMENT = 4  # beyond it, rounding in the transform leaves too few digits
 _CERTAIN, _DOUBTFUL = 1e-9, 1e-6  # chances of never, that are rounding and that may be
 _COMPLEX_STEP = 1e-9  # over the longest time: the error of the derivative is its square
-_ROUNDING = 2e-15  # of the transform
+_TRANSFORM_NOISE = 2e-15  # of the transform
 
 
 class TimeMeasure(Measure):
@@ -157,7 +157,9 @@ class TimeMeasure(Measure):
         mean, even = self.spread_moment(1, 0).sum(), order - order % 2
         missed = abs(1 - self._raw_moments[1].sum() / mean) if mean else 0.0
         size = abs(self._raw_moments[even].sum()) * np.float64(self._step) ** even
-        return max(missed, _ROUNDING * math.factorial(even) * abs(self.spread.sum()) / (size or 1))
+        return max(
+            missed, _TRANSFORM_NOISE * math.factorial(even) * abs(self.spread.sum()) / (size or 1)
+        )
 
     @cached_property
     def _step(self) -> float:

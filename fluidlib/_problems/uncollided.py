@@ -1,5 +1,5 @@
-"""Takes the mass on rays out of the DG law, where it is smeared into ripples, and puts it back
-on its curves.
+"""The uncollided mass: that on rays. DG smears it into ripples, so it is taken out of the DG law
+and put back on its curves.
 
 The DG image of the rays is a fluid queue of its own: a copy of the unknowns for each segment,
 linked as the segments are, and fed with the point part of the flux p B⁺. Its masses are right in

@@ -18,7 +18,7 @@ _FEWEST_TERMS, _MORE_TERMS, _MOST_TERMS = 13, 4, 81
 _PATIENCE = 41  # terms
 _MOST_DAMPING = 11.0  # beyond this, rounding grows faster than aliasing falls
 _STRONGER = np.array([1, 2, 4])  # multiples of the damping, for a small value with large ones after
-_ROUNDING = 4e-15  # of the first term, for each term
+_TERM_NOISE = 4e-15  # of the first term, for each term
 
 
 def invert(
@@ -69,7 +69,7 @@ def _in_window(
         series = transform(s) / end * np.exp(np.outer(times[rows], s))
         series[:, 0] /= 2
         sums = _accelerated(series.cumsum(axis=1)).real
-        values[rows], rounding = sums[:, -1], _ROUNDING * terms * np.abs(series[:, 0])
+        values[rows], rounding = sums[:, -1], _TERM_NOISE * terms * np.abs(series[:, 0])
         truncation = np.abs(sums[:, -3:-1] - sums[:, -1:]).max(axis=1)
         errors[rows] = np.maximum(truncation, rounding)
         # A tiny value that still has no digit is probably zero, and more terms would not tell.

@@ -101,9 +101,8 @@ class Slab:
             return (self._series(own) * position**powers).sum(axis=0)
         # 1 - p^(k+1) is (1 - p)(1 + p + ... + p^k), which does not cancel near the top.
         rest = (from_top / self._thin)[:, None] * (position**powers).cumsum(axis=0)
-        return self._thin * ((self._series(own) * rest + self._series(higher)) / (powers + 1)).sum(
-            axis=0
-        )
+        terms = self._series(own) * rest + self._series(higher)
+        return self._thin * (terms / (powers + 1)).sum(axis=0)
 
     def moments(self, entering: Array, count: int, depth: int = 0, bottom: float = 0.0) -> Array:
         """Row k is ∫ y^k z(y) dy over a layer that is the slab halved `depth` times.

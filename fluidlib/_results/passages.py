@@ -149,15 +149,8 @@ def _on_a_mesh(
     mesh = aligned(mesh, problem.regimes)
     for point in initial.points:
         mesh = with_start(mesh, c_rates(model)[point.phase], point.x)
-    plan = YPlan(
-        problem,
-        initial,
-        state["y"],
-        math.inf,
-        model.y_capacity,
-        Goal(tol, 1),
-        is_chosen=False,
-    )
+    goal = Goal(tol, max_unknowns=1)
+    plan = YPlan(problem, initial, state["y"], math.inf, model.y_capacity, goal, is_chosen=False)
     if "path" in stored:  # Release 0.1.0 kept the path, but not the exact level of the start.
         plan.paths = [stored["path"] and Ballistic(*stored["path"])]
     laws = plan.on(mesh)

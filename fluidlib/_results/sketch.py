@@ -18,7 +18,7 @@ class Sketch(NamedTuple):
     change: Array  # from the density on the mesh before
     possible: Array  # whether (X, Y) can be there at all
     rays: list[tuple[Array, Array, float]]  # x, y and the mass of each segment
-    on_heights: dict[float, float]  # the mass on Y = 0, and on its capacity
+    on_y: dict[float, float]  # the mass on Y = 0, and on its capacity
     on_levels: dict[float, float]  # the mass on each atom of X, with Y on no boundary
 
 
@@ -31,16 +31,9 @@ def sketch(solution: Solution, x: Array, y: Array, chosen: list[int]) -> Sketch:
     density = joint(law, xs, ys, chosen, density=True)
     change = 0 * density if before is law else density - joint(before, xs, ys, chosen, True)
     possible = ~law.geometry.envelope.excludes(xs, ys) if law.geometry else np.ones(xs.size, bool)
-    grids = (part.reshape(y.size, x.size) for part in (density, change, possible))
-    on_heights = {y: float(law.y.atom_at(y)[chosen].sum()) for y in (0, law.marginals.top)}
-    return Sketch(
-        next(grids),
-        next(grids),
-        next(grids),
-        _rays(law, chosen),
-        on_heights,
-        _on_levels(law, chosen),
-    )
+    density, change, possible = (own.reshape(y.size, x.size) for own in (density, change, possible))
+    on_y = {y: float(law.y.atom_at(y)[chosen].sum()) for y in (0, law.marginals.top)}
+    return Sketch(density, change, possible, _rays(law, chosen), on_y, _on_levels(law, chosen))
 
 
 def _rays(law: Stationary, chosen: list[int]) -> list[tuple[Array, Array, float]]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._model.feedback import CEILING, FLOOR, lets_go
 from .._model.model import Model, all_rates, c_rates, every_generator, held_models
-from .._model.regimes import Partition, Regimes, declared_breaks, has_functions, merged
+from .._model.regimes import Partition, Regimes, declared_breaks, has_functions
 from .._model.scan import Integral
 from .._support.errors import ModelError
 from .._support.inputs import Array
@@ -48,17 +48,15 @@ class Dynamics:
     def __init__(self, model: Model, start: float, top: float) -> None:
         regimes, self.phases = Regimes(model, top), len(model.phases)
         model = regimes.model
-        nodes = np.r_[0, merged([*regimes.breaks, start], top), top]
         models = [model, *held_models(model)]
-        partitions = [Partition(own, nodes) for own in models]
+        partitions = [regimes.partition([start], own) for own in models]
+        nodes = partitions[0].nodes
         self._partition, self._limit = partitions[0], top if top < model.capacity else math.inf
         self._regions, self.ceiling = 2 * nodes.size - 1, model.y_capacity
         self._size = self._regions * self.phases  # the states of one set of rules
         states = np.arange(len(models) * self._size)
-        self._rules, (region, self.phase) = (
-            states // self._size,
-            np.divmod(states % self._size, self.phases),
-        )
+        self._rules, within = np.divmod(states, self._size)
+        region, self.phase = np.divmod(within, self.phases)
 
         c, r, sign, T = (
             np.concatenate(part) for part in zip(*map(_by_region, partitions), strict=True)
@@ -71,9 +69,8 @@ class Dynamics:
         directions = np.array([partition.direction for partition in partitions])
         step = np.where(region % 2, 0, directions[self._rules, region // 2, self.phase])
         self._settled = states + step * self.phases
-        for k, side in enumerate(
-            (FLOOR, CEILING)[: (len(models) > 1) * (1 + math.isfinite(self.ceiling))], 1
-        ):
+        sides = (FLOOR, CEILING) if math.isfinite(self.ceiling) else (FLOOR,)
+        for k, side in enumerate(sides if held_models(model) else (), 1):
             lets_go(partitions[k], partitions[0], side)  # raises if the rules chatter
             own = self._settled[k * self._size : (k + 1) * self._size]
             own[:] = np.where(sign.ravel()[own] == -side, self._settled[: self._size], own)
@@ -182,9 +179,7 @@ def _by_region(partition: Partition) -> tuple[Array, Array, Array, Array]:
     T = np.zeros((2 * nodes - 1, phases, phases))
     c[1::2], r[1::2], T[1::2] = partition.c, partition.r_on_cells(), partition.T
     sign[1::2], sign[::2] = partition.signs()
-    for k in np.flatnonzero(
-        np.isfinite(partition.nodes) & (partition.direction == 0).any(axis=1)
-    ).tolist():
+    for k in partition.holding_nodes():
         r[2 * k], T[2 * k] = partition.r_on_node(k), partition.T_on_node(k)
     return c, r, sign, T
 
@@ -210,9 +205,8 @@ def _alias_tables(rates: Array) -> tuple[Array, Array, Array]:
 
     By row of rates and slot: the chance of the slot's first target, that target, and the other.
     """
-    rates = np.where(
-        rates.any(axis=1, keepdims=True), rates, np.eye(rates.shape[1])[0]
-    )  # never drawn
+    has_jumps = rates.any(axis=1, keepdims=True)
+    rates = np.where(has_jumps, rates, np.eye(rates.shape[1])[0])  # the others are never drawn
     slots = int(np.count_nonzero(rates, axis=1).max())
     first = np.argsort(-rates, axis=1, kind="stable")[:, :slots]
     own = np.take_along_axis(rates, first, axis=1) * slots / rates.sum(axis=1, keepdims=True)
