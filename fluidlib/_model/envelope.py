@@ -30,22 +30,24 @@ class Envelope:
                 held_r[node * parts] = partition.r_on_node(node) * (partition.direction[node] == 0)
 
         self._c, self._r, self._held_r = c, at_ends, held_r
-        # The greatest Y is minus the least -Y, which no boundary stops.
         self._lower = _Cheapest(self._x, c, at_ends.min(axis=0), held_r, floor=0.0)
-        self._upper = _Cheapest(self._x, c, -at_ends.max(axis=0), -held_r, floor=-np.inf)
+        self._upper = self._best(+1)
         self._is_open = partition.real_nodes < partition.nodes.size
         # A ceiling, or other rules on a boundary, open ways that these paths do not know.
         model = partition.model
         self._is_known = np.isinf(model.y_capacity) and x_is_free
         self.highest = self.furthest(+1) if self._is_known else model.y_capacity
 
+    def _best(self, way: int) -> "_Cheapest":
+        """The greatest change of Y that way is minus the least total of -r, with no floor."""
+        cost, held_cost = -way * self._r, -way * self._held_r
+        return _Cheapest(self._x, self._c, cost.min(axis=0), held_cost, floor=-np.inf)
+
     def furthest(self, way: int) -> float:
         """A bound on how far Y can rise (+1) or fall (-1) while it meets no boundary."""
-        cost = -way * self._r
-        if self._is_open and (cost[:, -1] < 0).any():
+        if self._is_open and (way * self._r[:, -1] > 0).any():
             return np.inf
-        totals = _Cheapest(self._x, self._c, cost.min(axis=0), -way * self._held_r, floor=-np.inf)
-        return float(-totals.on_nodes.min())
+        return float(-(self._upper if way > 0 else self._best(way)).on_nodes.min())
 
     def excludes(self, x: Array, y: Array) -> Array:
         if not self._is_known:

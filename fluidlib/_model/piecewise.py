@@ -1,6 +1,7 @@
 """Rates that depend on the level of the first buffer."""
 
 import sys
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -74,6 +75,10 @@ class Piecewise:
     def __call__(self, x: ArrayLike) -> Any:
         """The rate at the levels x. `at_capacity` is left out: only a model has a capacity."""
         levels = np.asarray(x, dtype=float)
+        if not levels.ndim and (levels != 0 or self.at_zero is None):
+            piece = self.pieces[bisect_right(self.breaks, levels.item())]
+            if isinstance(piece, float):  # the usual case, which needs no arrays
+                return np.float64(piece)
         values = np.empty(levels.shape + np.shape(self.pieces[0]) * is_matrix(self.pieces[0]))
         which = np.asarray(np.searchsorted(self._levels, levels, side="right"))
         if self.at_zero is not None:

@@ -11,6 +11,7 @@ from .._queues.unbounded import MULTIPLY_ADDS, solver_costs
 from .._support.errors import require_memory
 from .._support.running import announce_if_slow
 
+_SMALL = 100  # phases times stretches: no such model is too large
 _FUNCTIONS = 5  # on each stretch, at least, in the second of the two meshes that are always solved
 _TAIL_CELLS = 2  # more, at least, where X is unbounded
 _MESHES = 3  # times the work of that mesh, for both and for the law that follows from Ψ
@@ -19,7 +20,10 @@ _LAYERS_FLOATS, _LAYERS_TIME = 20, 100  # of a finite Y: times the square and th
 
 def require_room_for(model: Model, is_open: bool = True) -> None:
     """`is_open` is false if the question itself bounds Y."""
-    breaks, phases = declared_breaks(all_rates(model), model.capacity), len(model.phases)
+    rates, phases = all_rates(model), len(model.phases)
+    if phases * (1 + sum(len(rate.breaks) for rate in rates)) < _SMALL:
+        return
+    breaks = declared_breaks(rates, model.capacity)
     partition = Partition(model, np.r_[0, breaks, model.capacity])
     r = partition.r_on_cells()
     if math.isinf(model.capacity) and partition.c[-1].max() > 0:

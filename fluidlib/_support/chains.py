@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ..core._linalg import Array, Matrix
+from ..core._linalg import Array, Matrix, sliceable
 
 LOST, TIME = -2, -1  # the last two columns of the exits of an absorbing chain
 
@@ -17,7 +17,11 @@ class Graph:
     """Which states lead to which. The links are the entries of a matrix that are not zero."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self._links = sparse.csr_array(matrix != 0)
+        # Built by hand in the form that csgraph uses: its conversions cost more than its search.
+        rows, columns = sliceable(matrix).nonzero()
+        firsts = np.searchsorted(rows, np.arange(matrix.shape[0] + 1)).astype(np.int32)
+        entries = np.ones(rows.size), columns.astype(np.int32), firsts
+        self._links = sparse.csr_array(entries, shape=matrix.shape)
         self._count, self._member = connected_components(self._links, connection="strong")
 
     def reached(self, sources: Array, backwards: bool = False) -> Array:

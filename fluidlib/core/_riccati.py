@@ -172,7 +172,8 @@ def _cayley_layer(D: Array, n: int, gamma: float) -> Layer:
     """The blocks of (γI + D) (γI - D)⁻¹."""
     balance = 1 / (gamma + row_norms(D))  # so that stiff rows do not take over the pivoting
     shifted = (gamma * np.eye(len(D)) - D) * balance[:, None]
-    cayley = flush_in_place(linalg.inv(shifted, check_finite=False) * (2 * gamma * balance))
+    # NumPy's inverse, since SciPy's would wake a second pool of threads beside the products.
+    cayley = flush_in_place(np.linalg.inv(shifted) * (2 * gamma * balance))
     cayley[np.diag_indices_from(cayley)] -= 1
     return Layer(cayley[:n, :n], cayley[:n, n:], cayley[n:, :n], cayley[n:, n:])
 
