@@ -140,6 +140,7 @@ def _returns(
     paths, number = tables.start(*start[:2], np.full(n, start[2]), can_be_empty=False), np.arange(n)
     # Each path as it was at its last event, and how long it then had until the next.
     last, span, returned = paths[number], np.zeros(n), np.zeros(n, dtype=bool)
+    on_node = np.full(n, np.nan)
     while number.size:
         ahead = tables.advance(paths, horizon, rng)
         over = (ahead.y <= 0) | (ahead.t >= horizon)
@@ -151,16 +152,15 @@ def _returns(
                 ahead.t[k] - ended.t,
                 ahead.y[k] <= 0,
             )
+            # Where Y is put on zero as X gets to a node, X is on that node.
+            on_node[done] = np.where(ahead.y[k] == 0, ahead.x[k], np.nan)
             ahead, number = ahead[going := (~over).nonzero()[0]], number[going]
         paths = ahead
     span[returned] = tables.time_to_reach(last[returned], span[returned])
     time = np.where(returned, last.t + span, horizon)
-    return (
-        time,
-        np.maximum(last.x + tables.c[last.state] * span, 0),
-        tables.phase[last.state],
-        returned,
-    )
+    x = np.maximum(last.x + tables.c[last.state] * span, 0)
+    x = np.where(np.isclose(x, on_node, 1e-9, 1e-12 * x.max()), on_node, x)
+    return time, x, tables.phase[last.state], returned
 
 
 def stationary(

@@ -20,6 +20,8 @@ from .._support.inputs import Array
 
 Result = TypeVar("Result")
 
+_TIE = 1e-10  # relative: events that are this close happen together
+
 
 @dataclass
 class Paths:
@@ -87,6 +89,13 @@ class Dynamics:
         rates = T.reshape(states.size, self.phases)
         leaving = -rates[states, self.phase]
         self._holding = np.divide(1, leaving, out=np.full(states.size, np.inf), where=leaving > 0)
+        # What Y changes by over a stay or a stretch. Its rounding errors are relative to that.
+        widths = np.diff(nodes)[np.minimum(region // 2, nodes.size - 2)]
+        spans = np.minimum(
+            self._holding, np.where(self.c != 0, widths * abs(self._slowness), np.inf)
+        )
+        changes = np.abs(self.r[np.isfinite(spans)]) * spans[np.isfinite(spans)]
+        self._usual_y = float(np.median(changes[changes > 0])) if changes.any() else 0.0
         distinct, which = np.unique(np.maximum(rates, 0), axis=0, return_inverse=True)
         own, first, second = (table[which.ravel()] for table in _alias_tables(distinct))
         self._choices = own.shape[1]
@@ -140,11 +149,27 @@ class Dynamics:
         if self._limit < math.inf and x.max() >= self._limit:
             raise _OutOfRange
         ahead = Paths(t, x, paths.y + self.rise(paths, dt), following)
+        touches = self._snap(paths.y[arrives], ahead, arrives)
         if self._rules[-1]:
             self._stop_on_boundaries(paths, ahead, dt)
+            for rules, touch in enumerate(touches, 1):
+                k = np.flatnonzero(touch & (self._rules[state[arrives]] == 0))
+                ahead.state[arrives[k]] = self._settled[rules * self._size + on_edge[k]]
         elif self.ceiling < math.inf:
             np.minimum(ahead.y, self.ceiling, out=ahead.y)  # exact, since Y is monotone meanwhile
         return ahead
+
+    def _snap(self, before: Array, ahead: Paths, arrives: Array) -> list[Array]:
+        """If only rounding parts Y from a boundary as X gets to a node, Y is there too.
+
+        It gives, for each boundary, which of the paths that arrive are on it.
+        """
+        y, touches = ahead.y[arrives], []
+        margin = _TIE * (before + self._usual_y)
+        for level in (0.0, self.ceiling)[: 1 + math.isfinite(self.ceiling)]:
+            touches.append((np.abs(y - level) <= margin) & (y != before))
+            ahead.y[arrives[touches[-1]]] = level
+        return touches
 
     def _stop_on_boundaries(self, paths: Paths, ahead: Paths, dt: Array) -> None:
         """With feedback it is an event when Y reaches a boundary, since the rules change."""
