@@ -10,7 +10,7 @@ from .._support.errors import warn
 from .._support.inputs import Array
 from .._support.storage import builds
 from .distribution import Distribution
-from .measure import Measure
+from .measure import TIE, Measure
 from .query import Source, Values
 
 _BINS = 60
@@ -39,7 +39,12 @@ class EmpiricalLaw(Measure):
             self.never = 1 - values.size / draws
         else:  # Where the capacity was not stored, it can only be the highest value.
             self.capacity = capacity or values.max(initial=0) or math.inf
+        # Values that only rounding parts are tied. Their commonest stands for them all.
         levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+        group = np.cumsum(np.diff(levels, prepend=-np.inf) > TIE * levels) - 1
+        by_count = np.lexsort((counts, group))
+        levels = levels[by_count[np.diff(group[by_count], append=-1) != 0]]
+        which, counts = group[which], np.bincount(group, counts)
         tied = (counts > 1e-3 * draws + 1) | (levels == 0)
         atoms = np.zeros((tied.sum(), len(phases)))
         in_atom = tied[which]
@@ -53,7 +58,7 @@ class EmpiricalLaw(Measure):
         super().__init__(name, phases, spread, (levels[tied], atoms / draws), rest.mean(), edges)
 
     def tail(self, v: Array) -> Array:
-        above = [part.size - np.searchsorted(part, v, side="right") for part in self._sorted]
+        above = [part.size - np.searchsorted(part, v * (1 + TIE), "right") for part in self._sorted]
         return np.transpose(above) / self._draws
 
     def density(self, v: Array) -> Array:

@@ -152,7 +152,7 @@ class ExactLaw(Measure):
         total = atoms.sum() + spread.sum()
         for stretch in self._stretches.values():
             stretch.entering /= total
-        self.capacity = model.capacity
+        self.capacity, self.typed_levels = model.capacity, partition.nodes.tolist()
         can_be_full = finite[-1] == nodes.size - 1
         self.overflow = float(atoms[-1] @ partition.overflow()) / total * can_be_full
         real = partition.gathers[finite] | (finite == floor) | (finite == ceiling)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._support.inputs import Array
 from .query import Values
 
 VISIBLE = 1e-3  # of the height of a plot
+TIE = 1e-11  # relative: an atom at a computed level, this close to a point, is on it
 _CHUNK = 20_000  # points evaluated at once
 _RESOLUTION = 0.03  # relative, on the coarse meshes of a law that has no cells of its own
 WHOLE = 1e-9  # a total mass this near one is one but for rounding
@@ -29,6 +30,7 @@ class Measure(ABC):
     edges : the two ends, and where the density may jump
     mass : the total, which is below one at a return that may never come
     capacity : the level at which its buffer is full
+    typed_levels : other levels that the user gave, and that so have no rounding error
     never : the mass at infinity, which is in no phase: that of a time that never comes
     floor : a size against which the mean is as good as zero
     share : the chance of the condition, if it is a conditional law
@@ -37,6 +39,7 @@ class Measure(ABC):
     """
 
     capacity = math.inf
+    typed_levels: Sequence[float] = ()
     never = 0.0
     floor = 0.0
     share = 1.0
@@ -87,11 +90,17 @@ class Measure(ABC):
         return self.moment(1)
 
     def variance(self) -> float:
-        return self.moment(2, about=self.mean())
+        is_one_point = self.atom_masses.any(axis=1).sum() == 1 and not self.spread.any()
+        return 0.0 if is_one_point else self.moment(2, about=self.mean())
 
     def atom_at(self, level: float) -> Array:
         """By phase, the mass of the atom there."""
-        return self.atom_masses[self.atom_levels == level].sum(axis=0)
+        return self.atom_masses[np.isclose(self.atom_levels, level, TIE, 0)].sum(axis=0)
+
+    def has_passed(self, v: Array) -> Array:
+        """By point and atom, whether the atom is at or below the point, but for rounding."""
+        is_typed = np.isin(self.atom_levels, [self.capacity, *self.typed_levels])
+        return v[:, None] >= self.atom_levels * (1 - TIE * ~is_typed)
 
     def by_phase(self, v: Array, kind: str) -> Array:
         """The "cdf", "sf" or "pdf" at any flat array v, with a column for each phase."""
@@ -102,7 +111,7 @@ class Measure(ABC):
             result[some] = self.density(v[some]) if kind == "pdf" else self.tail(v[some])
         if kind != "pdf":
             result[v <= 0] = self.spread
-            passed = v[:, None] >= self.atom_levels
+            passed = self.has_passed(v)
             if kind == "cdf":
                 result = self.spread - result + passed @ self.atom_masses
             else:
@@ -173,6 +182,7 @@ class Conditional(Measure):
             )
         self._weights = np.isin(np.arange(len(whole.phases)), chosen) / self._chance
         self.capacity, self.floor, self.is_time = whole.capacity, whole.floor, whole.is_time
+        self.typed_levels = whole.typed_levels
         self.share = whole.share * self._chance
         atoms = whole.atom_levels, whole.atom_masses * self._weights
         super().__init__(
@@ -236,3 +246,11 @@ def warn_if_negative(density: Array, name: str, usual_height: float) -> None:
             f"The density of {name} is visibly negative (down to {lowest:.2g}). The DG polynomials "
             "oscillate where the mesh misses a jump or a steep part: use a finer mesh."
         )
+
+
+def gathered(levels: Array, masses: Array) -> tuple[Array, Array]:
+    """Atoms at distinct levels, from some whose levels may differ by rounding alone."""
+    distinct = np.unique(levels)
+    distinct = distinct[np.diff(distinct, prepend=-np.inf) > TIE * distinct]
+    place = np.searchsorted(distinct, levels, side="right") - 1
+    return distinct, (np.arange(distinct.size)[:, None] == place) @ masses

@@ -30,6 +30,9 @@ def quantiles(measure: Measure, q: Array, from_above: bool) -> Array:
 
         goals, guess = -q[early] * (1 - _SHORT_OF_ATOM), measure.scale * q[early] / measure.mass
         result[early] = _bisect(falling, goals, *_by_windows(measure, falling, goals, guess))
+    # An atom counts from just below its level, but the quantile is that level itself.
+    point, atom = np.nonzero(np.isclose(result[:, None], measure.atom_levels, 1e-10, 0))
+    result[point] = measure.atom_levels[atom]
     return result
 
 
