@@ -188,10 +188,13 @@ class Integral:
         """∫ r up to x, from some fixed level."""
         return self._sum(self._integral, x)
 
+    def rate(self, x: Array) -> Array:
+        return self._sum(self._rate, x)
+
     def over(self, x: Array, c: Array, dt: Array) -> Array:
         """∫ r(x + c t) dt from 0 to dt."""
         end = x + c * dt
         short = np.abs(end - x) <= 1e-7 * x  # where the difference below would cancel
         change = (self(end) - self(x)) / np.where(short, 1, c)
-        change[short] = self._sum(self._rate, (x[short] + end[short]) / 2) * dt[short]
+        change[short] = self.rate((x[short] + end[short]) / 2) * dt[short]
         return change
