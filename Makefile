@@ -41,6 +41,7 @@ bench: $(READY) .venv-bench/.ready .venv-bench/release
 
 calibrate: $(READY)
 	$(RUN) benchmarks.calibration
+	$(RUN) benchmarks.round_numbers
 
 $(ENV)/.ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("fluidlib needs Python 3.11 or later; set PYTHON=" if sys.version_info < (3, 11) else 0)'

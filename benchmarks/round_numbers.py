@@ -1,0 +1,180 @@
+"""Are the answers right on round numbers? Check them against the simulator.
+
+Usage: python -m benchmarks.round_numbers [NUMBER_OF_MODELS [FIRST_SEED]]
+
+A finer mesh would share the faults that ties cause, so it is no judge. See docs/accuracy.md.
+"""
+
+import math
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+import fluidlib as fl
+from benchmarks.calibration import asked
+from fluidlib._model.model import has_feedback, without_y
+from fluidlib._simulation.events import Dynamics
+from fluidlib._support.running import one_thread
+from tests.round_models import LEVELS, round_model
+
+FIRST_SEED = 10_000  # lower seeds served to find faults
+AIMS = {"tol": 1e-3, "max_unknowns": 600, "progress": False}
+PATHS = 40_000
+SURE = 4.5  # standard errors
+ON_IT = 1 + 1e-9  # a simulated value this close to a point is on it
+MOST_WARNED, MOST_FAR_OFF, FAR_OFF = 0.10, 0.03, 0.01
+
+
+class Row(NamedTuple):
+    solver: str
+    query: str
+    error: float  # beyond the noise of the simulation; relative for a mean
+    claimed: float
+    warned: bool
+
+    @property
+    def is_a_miss(self):
+        return self.error > 3 * self.claimed
+
+
+class Trial:
+    def __init__(self, seed):
+        self.seed, self.model, self.rows = seed, round_model(seed), []
+        self.rng = rng = np.random.default_rng([seed, 1])
+        self.x, self.phase = rng.choice([0, *LEVELS]), int(rng.integers(len(self.model.phases)))
+        self.y = min(rng.choice(LEVELS), self.model.y_capacity)
+
+    def check(self, solver, result, query, call, truth, is_mean=False):
+        """`truth` is a simulated value and its standard error."""
+        value, stated = asked(call)
+        unit = abs(truth[0]) or 1 if is_mean else 1
+        error = max(0, abs(value - truth[0]) - SURE * truth[1] - 10 / PATHS * unit) / unit
+        claimed = max(AIMS["tol"], result.error, stated or 0)
+        self.rows.append(Row(solver, query, error, claimed, stated is not None))
+
+    def against(self, solver, result, name, law, values, counted, points):
+        """A law at some round points, against a sample of which the `counted` paths arrived."""
+        for v in self.rng.choice(points, 1 if name == "τ" else 2, replace=False):
+            truth = mean_of(counted & (values <= v * ON_IT))
+            self.check(solver, result, f"P({name} ≤ {v})", lambda v=v: law.cdf(v), truth)
+        if counted.all():
+            self.check(solver, result, f"E[{name}]", law.mean, mean_of(values), is_mean=name == "τ")
+
+    def stationary(self):
+        """Returns whether `solve` warns at the defaults."""
+        model = self.model
+        runs = fl.simulate.stationary(model, 300, 1500, self.seed, samples=400)
+        default, stated = asked(lambda: fl.solve(model, progress=False))
+        self.check("solve", default, "P(Y = 0)", lambda: default.y.prob_zero, runs.prob_y_zero)
+        self.check("solve", default, "E[Y]", default.y.mean, runs.mean_y, is_mean=True)
+        sol = asked(lambda: fl.solve(model, **AIMS))[0]
+        for a, b in self.rng.choice([0, *LEVELS], (2, 2)):
+            for query, call, x, y in (
+                (f"P(Y ≤ {b})", lambda b=b: sol.y.cdf(b), math.inf, b),
+                (f"P(X ≤ {a})", lambda a=a: sol.x.cdf(a), a, math.inf),
+                (f"P(X ≤ {a}, Y ≤ {b})", lambda a=a, b=b: sol.cdf(a, b), a, b),
+            ):
+                truth = runs.estimate(lambda u, v, i, x=x, y=y: (u <= x * ON_IT) & (v <= y * ON_IT))
+                self.check("solve", sol, query, call, truth)
+        return stated is not None
+
+    def passage(self, solver, call, model, y):
+        runs = fl.simulate.first_return(model, self.x, self.phase, PATHS, 3000, self.seed, y=y)
+        result = asked(call)[0]
+        if not runs.pending:
+            back, law = runs.returned, result.x
+            self.check(solver, result, "P(τ < ∞)", lambda: result.probability, mean_of(back))
+            self.against(solver, result, "X", law, runs.x, back, [0, *LEVELS])
+        points = [*LEVELS, 3, 4]
+        self.against(solver, result, "τ", result.time, runs.time, runs.returned, points)
+
+    def first_return(self):
+        start = self.model, self.x, self.phase, self.y
+        self.passage("first_return", lambda: fl.first_return(*start, **AIMS), self.model, self.y)
+
+    def first_exit(self):
+        model, x, phase, y = self.model, self.x, self.phase, self.y
+        if math.isfinite(model.y_capacity) or has_feedback(model):
+            return
+        high = y + self.rng.choice(LEVELS[:2])
+        out = asked(lambda: fl.first_exit(model, x, phase, y, buffer="y", high=high, **AIMS))[0]
+        time, level, at_top = exits(model, x, phase, y, high, self.seed)
+        self.check("first_exit", out, "P(high first)", lambda: out.prob_high, mean_of(at_top))
+        ended = np.isfinite(time)
+        self.against("first_exit", out, "X", out.x, level, ended, [0, *LEVELS])
+        self.against("first_exit", out, "τ", out.time, time, ended, LEVELS)
+
+    def transient(self):
+        if has_feedback(self.model):
+            return
+        t = self.rng.choice([*LEVELS, 3, 4])
+        countdown = without_y(self.model, r=-np.ones(len(self.model.phases)))
+        runs = fl.simulate.first_return(countdown, self.x, self.phase, PATHS, rng=self.seed, y=t)
+        law = asked(lambda: fl.transient(self.model, t, self.x, self.phase, **AIMS))[0]
+        self.against("transient", law, "X", law, runs.x, runs.returned, [0, *LEVELS])
+
+
+def exits(model, x, phase, y, high, seed):
+    """The time, the level and the end of simulated exits of Y from (0, high)."""
+    bounded = without_y(model, y_capacity=high)
+    tables, rng = Dynamics(bounded, x, model.capacity), np.random.default_rng(seed)
+    paths, number = tables.start(x, y, np.full(PATHS, phase)), np.arange(PATHS)
+    time, level, at_top = np.full(PATHS, np.inf), np.zeros(PATHS), np.zeros(PATHS, dtype=bool)
+    while number.size:
+        ahead = tables.advance(paths, 3000.0, rng)
+        for end, over in ((0.0, ahead.y <= 0), (high, ahead.y >= high)):
+            last, done = paths[over], number[over]
+            span = tables.time_to_reach(last, ahead.t[over] - last.t, end)
+            time[done], at_top[done] = last.t + span, end > 0
+            level[done] = np.round(last.x + tables.c[last.state] * span, 11)
+        going = (ahead.y > 0) & (ahead.y < high) & (ahead.t < 3000)
+        paths, number = ahead[going], number[going]
+    return time, level, at_top
+
+
+def mean_of(sample):
+    return sample.mean(), sample.std() / math.sqrt(sample.size)
+
+
+def measure(seed):
+    """Whether `solve` warned, the rows, and what was refused."""
+    trial, outcomes, refused = Trial(seed), {}, []
+    with one_thread.strictly(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for part in (trial.stationary, trial.first_return, trial.first_exit, trial.transient):
+            try:
+                outcomes[part.__name__] = part()
+            except fl.ModelError as error:
+                refused.append(f"{part.__name__} refused: {error}")
+            except Exception as error:
+                trial.rows.append(Row(part.__name__, f"raised {error!r}", math.inf, 0, False))
+    return outcomes.get("stationary", True), trial.rows, refused
+
+
+def main(models=300, first_seed=FIRST_SEED):
+    seeds, warned, far_off, table = range(first_seed, first_seed + models), [], [], []
+    with ProcessPoolExecutor(2) as pool:
+        for seed, (did_warn, rows, refused) in zip(seeds, pool.map(measure, seeds), strict=True):
+            passages = [row for row in rows if row.solver.startswith("first")]
+            warned.append(did_warn)
+            far_off.append(any(row.error > FAR_OFF for row in passages))
+            table += rows
+            notes = [str(row) for row in rows if row.is_a_miss or row.error > FAR_OFF]
+            for note in [*notes, *refused, *["solve warns"] * did_warn]:
+                print(f"model {seed}: {note}", flush=True)
+    print(f"{models} models\n{'':16}checks  warned  misses")
+    for solver in dict.fromkeys(row.solver for row in table):
+        rows = [row for row in table if row.solver == solver]
+        share, misses = np.mean([row.warned for row in rows]), sum(row.is_a_miss for row in rows)
+        print(f"{solver:16}{len(rows):<8}{share:<8.1%}{misses}")
+    print(f"solve warns or refuses at the defaults: {np.mean(warned):.1%} of the models")
+    print(f"a passage is off by over {FAR_OFF}: {np.mean(far_off):.1%} of the models")
+    is_honest = not any(row.is_a_miss for row in table)
+    return int(not is_honest or np.mean(warned) > MOST_WARNED or np.mean(far_off) > MOST_FAR_OFF)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))

@@ -1,0 +1,73 @@
+"""Seeded models with round numbers, in which rays end in ties and atoms outlive jumps."""
+
+import math
+
+import numpy as np
+
+import fluidlib as fl
+
+RATES = [0, 0.5, 1, 1, 2]
+SPEEDS = [-2, -1, -1, -0.5, 0, 0.5, 1, 1, 2]
+LEVELS = [0.5, 1, 1.5, 2]
+
+
+def _generator(rng, n):
+    rates = rng.choice(RATES, (n, n))
+    cycle = np.arange(n), np.roll(np.arange(n), 1)
+    rates[cycle] = rng.choice(RATES[1:], n)  # so that it is irreducible
+    return fl.chains.generator(rates).T
+
+
+def _candidate(rng):
+    n, breaks = rng.integers(2, 5), sorted(rng.choice(LEVELS[:3], rng.integers(0, 3), False))
+
+    def sometimes(value, chance):
+        return value if rng.random() < chance else None
+
+    def speeds():
+        return rng.permutation(
+            [rng.choice([1, 1, 2]), rng.choice([-1, -1, -2]), *rng.choice(SPEEDS, n - 2)]
+        )
+
+    def jumps():
+        return (np.eye(n) + np.eye(n)[rng.permutation(n)]) / 2
+
+    capacity, top = sometimes(rng.choice([2, 3, 4]), 0.7), sometimes(rng.choice([1, 2, 3]), 0.5)
+    c, r = speeds(), []
+    for _ in range(n):
+        pieces = rng.choice(SPEEDS, len(breaks) + 1)
+        ends = sometimes(rng.choice(SPEEDS), 0.25), capacity and sometimes(rng.choice(SPEEDS), 0.15)
+        r.append(fl.Piecewise(breaks, pieces, *ends))
+
+    def rules():
+        return capacity and sometimes(
+            {"c": np.where(rng.random(n) < 0.5, c, rng.choice(SPEEDS, n))}, 0.3
+        )
+
+    return fl.Model(
+        _generator(rng, n),
+        c,
+        r,
+        capacity=capacity,
+        y_capacity=top,
+        on_empty=sometimes(jumps(), 0.2),
+        on_full=capacity and sometimes(jumps(), 0.2),
+        while_y_empty=rules(),
+        while_y_full=top and rules(),
+    )
+
+
+def round_model(seed):
+    """2 to 4 phases. Both buffers move both ways, and are clearly stable or have a capacity."""
+    rng = np.random.default_rng(seed)
+    while True:
+        try:
+            model = _candidate(rng)
+            fl.simulate.path(model, 1, rng=0)  # refuses rules that chatter
+        except fl.ModelError:
+            continue
+        drift, pieces = fl.drift(model), [v for rate in model.r for v in rate.pieces]
+        x_is_stable = drift.x < -0.15 or math.isfinite(model.capacity)
+        y_is_stable = drift.y < (0.25 if math.isfinite(model.y_capacity) else -0.15)
+        if x_is_stable and y_is_stable and min(pieces) < 0 < max(pieces):
+            return model
