@@ -119,10 +119,11 @@ def stationary(sol, closed_form, seed):
         return {"a closed form": Computed(lambda: measure_of(exact), on_the_line)}
     refiner = source_of(sol)
     fine = twice_as_fine(refiner.near)
+    with_rays = fine if refiner.joint is refiner.near else twice_as_fine(refiner.joint)
     far = None if refiner.far is refiner.near else lambda: twice_as_fine(refiner.far).y
 
     def computed(x, y, density):
-        return joint(fine, np.array([x]), np.array([y]), everything, density)[0], 0
+        return joint(with_rays, np.array([x]), np.array([y]), everything, density)[0], 0
 
     truth = {"a finer mesh": Computed(lambda: fine.y, computed, far)}
     if refiner.goal.tol >= 1e-4:

@@ -89,7 +89,13 @@ def test_the_test_extra_has_what_the_tests_import():
     imported = set(
         re.findall(r"^ *(?:import|from) (\w+)\b(?:[\w.]* import|[\w.]*$|[\w.]* as)", code, re.M)
     )
-    optional = {"fluidlib", "tests", "distributed", "nbformat"}  # nbclient brings the last
+    optional = {
+        "fluidlib",
+        "tests",
+        "benchmarks",
+        "distributed",
+        "nbformat",
+    }  # nbclient brings the last
     assert imported - listed - optional - sys.stdlib_module_names == set()
 
 

@@ -27,13 +27,21 @@ def read(thing, case):
 @pytest.mark.parametrize("path, case", CASES)
 def test_stored_objects_give_their_values_and_can_be_stored_again(path, case):
     thing = pickle.loads(path.read_bytes())
-    assert read(thing, case) == approx(case["values"], rel=case.get("rel", 1e-8))
+    # The line's stored values had its atoms smeared. They open corrected, as the next test shows.
+    correction = thing.error if path.stem == "line" else None
+    assert read(thing, case) == approx(case["values"], rel=1e-8, abs=correction)
     again = pickle.dumps(thing)
-    assert read(pickle.loads(again), case) == approx(case["values"], rel=case.get("rel", 1e-8))
+    assert read(pickle.loads(again), case) == approx(read(thing, case), rel=1e-8)
     texts = [text for _, text, _ in pickletools.genops(again) if isinstance(text, str)]
     assert not [
         text for text in texts if re.match(r"fluidlib\.|_(?!_|reconstruct|frombuffer)", text)
     ]
+
+
+def test_a_stored_result_with_a_smeared_atom_opens_corrected():
+    line = pickle.loads((FOLDERS[0].parent / "5694f48" / "line.pkl").read_bytes())
+    assert line.error < 1e-5
+    assert line.y.prob_full == approx(0.0705807, abs=1e-7)  # as on a mesh of 4000 unknowns
 
 
 def test_old_results_come_back_as_the_public_classes():

@@ -12,6 +12,7 @@ from .._dg.space import ErrorIndicator, Space
 from .._laws.problem import Problem
 from .._laws.query import Goal
 from .._model.regimes import Partition, Regimes, merged
+from .._model.segments import Segment
 from .._support.errors import ConvergenceError, TooLargeError, collect_warnings
 from .._support.inputs import Array
 from .._support.running import report
@@ -44,6 +45,7 @@ class Domain:
     base: float = 0.0
     decay: float = 0.0
     lengths: float = 0.0
+    copied: Sequence[Segment] = ()  # these have unknowns of their own, and nodes on their ends
 
     def top(self, k: int) -> float:
         if not self.decay:
@@ -51,7 +53,10 @@ class Domain:
         return min(self.regimes.top, self.base + (self.lengths + tuning.CUT_STEP * k) / self.decay)
 
     def fixed_nodes(self, k: int) -> Array:
-        return np.r_[0, merged([*self.regimes.breaks, *self.marks], self.top(k)), self.top(k)]
+        ends = (level for segment in self.copied for level in (segment.low, segment.high))
+        return np.r_[
+            0, merged([*self.regimes.breaks, *self.marks, *ends], self.top(k)), self.top(k)
+        ]
 
 
 def domain(
@@ -60,6 +65,7 @@ def domain(
     marks: Sequence[float] = (),
     hints: Sequence[float] = (),
     has_rays: bool = False,
+    copied: Sequence[Segment] = (),
 ) -> Domain:
     """With a cut that leaves probabilities as they are, down to the `smallest` that matters."""
     regimes = problem.regimes
@@ -69,8 +75,9 @@ def domain(
     margin = abs(problem.drift) / problem.speed if may_be_unstable else 1.0
     lengths = -math.log(tuning.CUT_BELOW_TOL * min(smallest, 1e-3) * (margin or 1.0))
     base = max([problem.last_break, *marks, *found])
-    marks = [*marks, *_worthwhile(hints, regimes, marks)]
-    return Domain(regimes, marks, has_rays, base, problem.decay, lengths)
+    ends = [level for segment in copied for level in (segment.low, segment.high)]
+    marks = [*marks, *_worthwhile(hints, regimes, [*marks, *ends])]
+    return Domain(regimes, marks, has_rays, base, problem.decay, lengths, copied)
 
 
 def _worthwhile(hints: Sequence[float], regimes: Regimes, marks: Sequence[float]) -> list[float]:
@@ -109,8 +116,19 @@ class MeshSequence(Generic[S]):
         """A new sequence for the same problem."""
         return MeshSequence(self.solve_on, self._domain, self.goal._replace(max_unknowns=budget))
 
+    def with_its_nodes(self, mesh: Mesh) -> Mesh:
+        """Another mesh, with the nodes added that all meshes of this sequence need."""
+        top = mesh.nodes[-1]
+        ends = [level for own in self._domain.copied for level in (own.low, own.high)]
+        return Mesh(np.r_[0, merged([*mesh.nodes, *ends], top), top], mesh.degree)
+
     def _unknowns(self, nodes: Array, degree: int) -> int:
-        return ((nodes.size - 1) * (degree + 1) + 2) * len(self._domain.regimes.model.phases)
+        phases, middles = len(self._domain.regimes.model.phases), (nodes[:-1] + nodes[1:]) / 2
+        copies = sum(
+            np.count_nonzero((middles > own.low) & (middles < own.high)) * own.phases.sum()
+            for own in self._domain.copied
+        )
+        return int((middles.size * phases + copies) * (degree + 1) + 2 * phases)
 
     def _first_mesh(self) -> Mesh:
         domain, degree = self._domain, self._degree

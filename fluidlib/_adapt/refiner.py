@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,14 +26,24 @@ class Refiner(Source[S]):
     base : the solution on which the `summaries` settled together. It never changes
     near : the usual sequence of meshes
     far : one whose cut in X is far enough out for the smallest tails
+    joint : one that carries the mass on all rays exactly
+
+    The values that are `costly` have a sequence too, with a part of the budget.
     """
 
     error: float
 
     def __init__(
-        self, near: MeshSequence[S], far: MeshSequence[S] | None, summaries: Sequence[Query]
+        self,
+        near: MeshSequence[S],
+        far: MeshSequence[S] | None,
+        summaries: Sequence[Query],
+        joint: MeshSequence[S] | None = None,
+        costly: MeshSequence[S] | None = None,
     ) -> None:
         self.near, self.far, self.goal = near, far or near, near.goal
+        self.joint = joint or near
+        self._costly = (costly or near).within(near.goal.max_unknowns // tuning.COSTLY_BUDGET)
         self.tol, self._lock = near.goal.tol, threading.RLock()
         with self._busy("Solving"):
             answers = refine(near, _joined(summaries), np.arange(len(summaries)), 1, together=True)
@@ -51,16 +60,12 @@ class Refiner(Source[S]):
         with self._lock, one_thread, working(title, self.goal.progress):
             yield
 
-    @cached_property
-    def _for_costly(self) -> MeshSequence[S]:
-        return self.near.within(self.goal.max_unknowns // tuning.COSTLY_BUDGET)
-
     def _sequences(
         self, size: int, is_costly: bool, tails: Callable[[], Array] | None
     ) -> list[tuple[MeshSequence[S], int, Array]]:
         """Which sequence, from which of its meshes on, serves which rows."""
         if is_costly:
-            return [(self._for_costly, 1, np.arange(size))]
+            return [(self._costly, 1, np.arange(size))]
         is_far = np.zeros(size, dtype=bool)
         if tails and self.far is not self.near:
             is_far = np.abs(tails()) < min(self.tol, 1e-3)
@@ -70,7 +75,10 @@ class Refiner(Source[S]):
     def evaluate(self, query: Query) -> Array:
         answers = Answers.of_size(query.size)
         with self._busy(f"Settling {query.label(0) if query.size == 1 else 'the values'}"):
-            for meshes, first, rows in self._sequences(query.size, query.is_costly, query.tails):
+            sequences = self._sequences(query.size, query.is_costly, query.tails)
+            if query.is_joint and self.joint is not self.near:
+                sequences = [(self.joint, 1, np.arange(query.size))]
+            for meshes, first, rows in sequences:
                 answers.put(rows, refine(meshes, query, rows, first))
             if query.is_counted:
                 self.note((answers.errors / answers.units).max(initial=0))
@@ -106,13 +114,15 @@ class Refiner(Source[S]):
             return refine(meshes, query, rows, first, True, tuning.FOR_A_PICTURE).values.clip(0)
 
     def last_two(self, wants_finer: Callable[[S], bool]) -> tuple[S, S]:
-        k, last = self._first, self.base
+        k = self._first if self.joint is self.near else 1
         with self._busy("Drawing"):
+            self.joint.solution(k)
+            last = self.joint.solved[k]
             while wants_finer(last) and last.space.size < tuning.FOR_A_PICTURE:
-                if (finer := self.near.solution(k + 1)) is None:
+                if (finer := self.joint.solution(k + 1)) is None:
                     break
                 k, last = k + 1, finer
-        return last, self.near.solved[k - 1]
+        return last, self.joint.solved[k - 1]
 
     def state(self) -> dict[str, Any]:
         return self.goal._asdict() | super().state()
@@ -122,20 +132,19 @@ class Refiner(Source[S]):
         own = self.base.space.mesh
         if own.degree != mesh.degree or not np.array_equal(own.nodes, mesh.nodes):
             with self._busy("Opening"):
-                self.base = self.near.solve_on(mesh)
+                self.base = self.near.solve_on(self.near.with_its_nodes(mesh))
         self.error = error or self.error
 
     def note(self, error: float) -> None:
         self.error = max(self.error, float(error))
 
-    def knife_edge(self, level: float, error: float) -> None:
-        """Warn of mass that DG splits between two fates, by the same shares on every mesh."""
-        if error > self.tol:
-            self.note(error)
+    def note_missed(self, mass: float) -> None:
+        """Warn of a ray that branches too often to be followed, as its atoms stay smeared."""
+        if mass > self.tol:
+            self.note(mass)
             warn(
-                f"Expect an error of up to {error:.0e} in every answer: a ray meets a boundary of "
-                f"Y exactly at x = {level:g}, where the rules change, so the model is on a knife "
-                "edge. Move that break, a capacity or the start a little."
+                f"Expect an error of up to {mass:.0e} beside an atom: rays branch or turn too "
+                "often in this model to be followed to their ends. Compare with fl.simulate."
             )
 
     def _warn_if_short(self, answers: Answers, label: Callable[[int], str]) -> None:

@@ -1,11 +1,14 @@
 """The operators of a model on a mesh: the core's, with true atoms and rules for the boundaries."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .. import core
-from .._model.feedback import lets_go
-from .._model.model import Model, r_rates
+from .._model.feedback import CEILING, lets_go
+from .._model.model import held_models, r_rates
 from .._model.regimes import Regimes
+from .._model.segments import Owner, Segment
 from .._queues.pencil import Boundary, Pencil, boundary, stored
 from .._queues.unbounded import require_room, solver_costs
 from ..core._dg import OWN, Entries, from_entries
@@ -25,17 +28,22 @@ def assemble(space: Space, regimes: Regimes, for_psi: bool = True) -> Pencil:
 
 def generator(space: Space) -> Matrix:
     """B, with the atoms."""
+    return _with_atoms(space, transport(space), _on_cells(space))
+
+
+def generator_parts(space: Space) -> tuple[Matrix, Matrix]:
+    """B as a sum: what happens inside the cells, and the fluxes out of single points."""
+    Q, T = transport(space), _on_cells(space)
+    inside = Q * (np.arange(3) == OWN)[:, None, None]
+    within = stored(core.generator(inside, T, space.cell, space.size))
+    return within, _with_atoms(space, Q - inside, 0 * T)
+
+
+def _on_cells(space: Space) -> Array:
     T = np.array(space.partition.T)
     if space.mesh.end_cells:
         T[[0, -1]] = space.partition.T_on_node(0), space.partition.T_on_node(space.widths.size)
-    return _with_atoms(space, transport(space), T)
-
-
-def through_nodes(space: Space) -> Matrix:
-    """The part of B that is a flux out of a single point."""
-    Q = transport(space)
-    Q[:, :, OWN] = 0
-    return _with_atoms(space, Q, np.zeros_like(space.partition.T[0]))
+    return T
 
 
 def _with_atoms(space: Space, Q: Array, T: Array) -> Matrix:
@@ -44,13 +52,19 @@ def _with_atoms(space: Space, Q: Array, T: Array) -> Matrix:
     return stored(on_cells) + stored(of_atoms)
 
 
-def held_rules(
-    space: Space, regimes: Regimes, model: Model, side: int
-) -> tuple[Space, Pencil, Boundary]:
-    """The operators while Y is held on that side, where X follows another model.
+class Side(NamedTuple):
+    """One boundary of Y, with the rules that X follows there."""
 
-    Mass on a node goes by that model's rules, unless they take it off the boundary at once.
-    """
+    space: Space
+    pencil: Pencil
+    boundary: Boundary
+
+
+def side_of(space: Space, regimes: Regimes, whole: Pencil, side: int) -> Side:
+    """With feedback, mass on a node goes by that side's rules, unless it leaves at once."""
+    if not held_models(space.model):
+        return Side(space, whole, boundary(whole, side))
+    model = held_models(space.model)[side == CEILING]
     held = space.under(model)
     leaves = lets_go(held.partition, space.partition, side)
     held.partition.direction[leaves] = space.partition.direction[leaves]
@@ -60,7 +74,7 @@ def held_rules(
     sign = np.where(np.isin(np.arange(space.size), atoms[leaves[node, phase]]), -side, pencil.sign)
     pencil = Pencil(pencil.B, pencil.C, pencil.R, sign, pencil.weights)
     put = [(atoms[:, None], *held.entry(node, phase)), (others, others, np.ones(1))]
-    return held, pencil, boundary(pencil, side, from_entries(space.size, put))
+    return Side(held, pencil, boundary(pencil, side, from_entries(space.size, put)))
 
 
 def _speeds(space: Space) -> Array:
@@ -161,3 +175,47 @@ def _galerkin(space: Space, regimes: Regimes, phase: int) -> tuple[Array, Array]
     # Where r all but vanishes on part of a cell, the matrix would be singular to rounding.
     forms += _NEGLIGIBLE * forms.sum(axis=(1, 2), keepdims=True) * basis.mass
     return means, basis.in_masses(forms)
+
+
+class System(NamedTuple):
+    """A pencil and its boundaries, with what each of its unknowns stands for.
+
+    Attributes
+    ----------
+    boundaries : by side. Their `held` are unknowns of the space, or -1 for a passing state
+    unknown : that of the space which it copies, or beside which it waits
+    owner : its place among the `owners`, or -1 for the space's own unknowns
+    is_waiting
+    entries : for each owner, and for None, where mass goes that it gets on each unknown. Places
+        after those of the pencil are on the boundary
+    """
+
+    pencil: Pencil
+    boundaries: dict[int, Boundary]
+    owners: list[Owner]
+    unknown: Array
+    owner: Array
+    is_waiting: Array
+    entries: dict[Owner | None, Array]
+
+    def folded(self, masses: Array, among: Array) -> Array:
+        """The masses on some of its unknowns, added up on those of the space."""
+        size = self.entries[None].size
+        if not self.owners:
+            return masses * among
+        result = np.zeros((*masses.shape[:-1], size), dtype=masses.dtype)
+        np.add.at(result.T, self.unknown[among], masses[..., among].T)
+        return result
+
+    def able_to_hit(self) -> Array:
+        """All the unknowns, except those of copies that are never left and meet no boundary."""
+        is_cut_off = [isinstance(own, Segment) and not any(own.hits) for own in self.owners]
+        ways_out = np.flatnonzero(~np.r_[is_cut_off, False].astype(bool)[self.owner])
+        return self.pencil.graph.reached(ways_out, backwards=True) if self.owners else ways_out
+
+
+def plain_system(whole: Pencil, sides: dict[int, Side]) -> System:
+    """The system with no copies for rays."""
+    unknowns, boundaries = np.arange(whole.size), {k: side.boundary for k, side in sides.items()}
+    no_owner, is_waiting = np.full(whole.size, -1), np.zeros(whole.size, dtype=bool)
+    return System(whole, boundaries, [], unknowns, no_owner, is_waiting, {None: unknowns})

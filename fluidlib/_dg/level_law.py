@@ -1,38 +1,20 @@
 """The law of (X, φ) that a vector of DG masses stands for."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable
+from typing import Any
 
 import numpy as np
 
 from .._laws.distribution import Distribution
-from .._laws.measure import Measure, warn_if_negative
+from .._laws.measure import Measure, gathered, warn_if_negative
 from .._laws.query import Source
-from .._model.hits import Hit
 from .._support.inputs import Array
 from .._support.storage import builds
 from .mesh import Mesh
 from .space import Cells, Space
 
-_CENTRE = 0.02  # of a cell; further from a smeared atom, meshes differ and so show their error
 _NEAR_CUT = 0.1  # of the last cell
-
-
-class SmearedAtom(NamedTuple):
-    """An atom that is in the polynomials."""
-
-    level: float
-    most: Callable[[], float]  # the error that it can leave there, as far as the model tells
-
-
-def smeared_atoms(hits: Iterable[Hit]) -> list[SmearedAtom]:
-    most: dict[float, float] = defaultdict(float)
-    for hit in hits:
-        most[hit.level] += hit.most
-    return [SmearedAtom(level, partial(float, mass)) for level, mass in most.items()]
 
 
 class LevelLaw(Measure):
@@ -42,7 +24,6 @@ class LevelLaw(Measure):
     """
 
     limit: float | None = None
-    smeared_atoms: Sequence[SmearedAtom] = ()
 
     def __init__(
         self,
@@ -102,18 +83,6 @@ class LevelLaw(Measure):
         held_back = np.abs(self.by_phase(np.array([near]), "sf")[0, chosen]).sum()
         return held_back * ((v > near) & (v < self.end))
 
-    def smeared(self, v: Array) -> Array:
-        sizes = np.zeros(v.size)
-        for level, most in self.smeared_atoms:
-            cell = int(self._cells.locate(np.array([level]))[0][0])
-            reach = self._cells.widths[max(cell - 2, 0) : cell + 3].max()
-            if (is_near := np.abs(v - level) < _CENTRE * reach).any():
-                edges = np.array([max(level - reach, 0), level + reach])
-                left, right = self.tail(edges).sum(axis=1)
-                sides = 2 if 0 < level < self.capacity else 1
-                sizes[is_near] += min(most(), abs(left - right) / sides)
-        return sizes
-
     def resolution(self, v: Array) -> Array:
         return self._cells.widths[self._cells.locate(v)[0]] / (self.mesh.degree + 1) * (v > 0)
 
@@ -139,11 +108,12 @@ def level_law(space: Space, masses: Array, extra: Iterable[tuple[float, Array]] 
     by_phase[np.arange(points.size), space.phase[points]] = masses[points]
     for level, more in extra:
         levels, by_phase = np.r_[levels, level], np.r_[by_phase, more[None]]
-    distinct = np.unique(levels)
-    atoms = distinct, (distinct[:, None] == levels) @ by_phase
-    return LevelLaw(
+    atoms = gathered(levels, by_phase)
+    law = LevelLaw(
         space.model.phases, space.mesh, space.on_cells(masses), atoms, space.model.capacity
     )
+    law.typed_levels = space.level[points][space.partition.gathers[space.node[points]]].tolist()
+    return law
 
 
 @builds("law on a mesh", "phases mesh masses atoms capacity")

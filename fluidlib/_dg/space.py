@@ -150,29 +150,24 @@ class Space:
         masses[unknowns[unknowns >= 0]] = shares[unknowns >= 0]
         return masses
 
-    def point_masses(self, x: Array, weights: Array) -> Array:
-        """A row for each level, with the masses of its row of `weights` on it, by phase.
+    def point_masses(self, x: float, chances: Array) -> Array:
+        """The same for masses at x by phase."""
+        phases = np.flatnonzero(chances).tolist()
+        return sum((chances[i] * self.point_mass(x, i) for i in phases), np.zeros(self.size))
 
-        The levels are inside cells, or are all on one node.
-        """
-        masses = np.zeros((x.size, self.size + 1))  # the last column takes the unknown -1
-        first = x[0] if x[0] > 1e-14 * self.nodes[1] else 0.0
-        if x[0] == x[-1] and (k := self.partition.node_at(first)) is not None:
-            phases = np.arange(weights.shape[1])
-            unknowns, shares = self.entry(np.full(phases.size, k), phases)
-            masses[:, unknowns] = weights[:, :, None] * shares
-        else:
-            cell, position = self.cells.locate(x)
-            shares = weights[:, :, None] * self.basis.point_mass(position)[:, None]
-            masses[np.arange(x.size)[:, None, None], self.cell[cell]] = shares
-        return masses[:, :-1]
+    def arriving_at(self, x: float, chances: Array, from_below: bool) -> Array:
+        """Masses by phase on the end of the cell below a node, or of the one above it."""
+        masses, node = np.zeros(self.size), int(np.abs(self.nodes - x).argmin())
+        shares = self.basis.entry_right if from_below else self.basis.entry_left
+        masses[self.cell[node - from_below]] = np.outer(chances, shares)
+        return masses
 
     def projected(self, tail: Callable[[Array], Array]) -> Array:
         """The coordinates of a density, from its mass above each level, by phase.
 
         Integration by parts keeps the mass of each cell exact, even if the density is not smooth.
         """
-        basis, phases = self.basis, np.arange(len(self.model.phases))
+        basis = self.basis
         points, weights = (
             part[0] for part in gauss_rule(np.array([0.0, 1.0]), 4 * basis.degree + 8)
         )
@@ -185,8 +180,7 @@ class Space:
         cells[~self.polynomial, :, 0] = cells[~self.polynomial].sum(axis=-1)
         masses = np.zeros(self.size + 1)  # the last takes the unknown -1
         masses[self.cell] = cells
-        beyond = (on_nodes[-1, i] * self.point_mass(self.nodes[-1], i) for i in phases.tolist())
-        return sum(beyond, masses[:-1])
+        return masses[:-1] + self.point_masses(self.nodes[-1], on_nodes[-1])
 
     def by_phase(self, masses: Array) -> Array:
         """Totals over the unknowns of each phase, along the last axis."""

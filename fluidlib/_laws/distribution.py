@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 NEARLY_ZERO = 1e-3  # of a usual size: a mean this small is not chased to relative accuracy
 _EYE = 3e-3  # of the height of a plot
-_SMEARED = "every mesh smears a part of that atom into the density. Accept that error, or raise tol"
 _HIGHEST_MOMENT = 1000
 _PER_QUANTILE = 25  # times the work of one probability
 
@@ -106,16 +105,11 @@ class Distribution(Shown):
         def parts(solution: Any) -> Array:
             return self._pick(solution).atom_at(level)
 
-        def with_smearing(solution: Any) -> Values:
-            smeared = float(self._pick(solution).smeared(np.array([level]))[0])
-            return relative(parts(solution).sum(), 1, smeared, _SMEARED * (smeared > source.tol))
-
-        query = number(name, with_smearing, is_costly=base.is_time)
-        if not with_smearing(source.base).cause:
-            if level not in base.atom_levels or (level == 0 and self._settled.prob_zero):
-                source = Source(source.base)
-            elif level > 0:  # a full buffer, which is a tail
-                query = small_number(name, parts, source.base)
+        query = number(name, lambda solution: Values(parts(solution).sum()), is_costly=base.is_time)
+        if not parts(source.base).any() or (level == 0 and self._settled.prob_zero):
+            source = Source(source.base)
+        elif level > 0:  # a full buffer, which is a tail
+            query = small_number(name, parts, source.base)
         query = query._replace(inspect=lambda found: as_probability(found.answers, base.name))
         return float(source.evaluate(query)[0].clip(0, 1))
 

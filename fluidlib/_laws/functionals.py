@@ -34,7 +34,7 @@ def pointwise(pick: Pick, base: Measure, kind: str, points: Array, chosen: list[
         values, noise = measure.summed(at, kind, chosen), measure.known_error(at, kind, chosen)
         if is_density:
             return Values(values, size=0.0, noise=noise)
-        return Values(values, abs(values) if is_tail else 1.0, 1.0, noise, measure.smeared(at))
+        return Values(values, abs(values) if is_tail else 1.0, noise=noise)
 
     def tails() -> Array:
         rough, inside = np.ones(points.size), points < base.end
@@ -87,7 +87,7 @@ def _tails_at(pick: Pick, base: Measure, measure: Measure, levels: Array, tails:
     # On an atom, it may be the tail just below that decides. That need only stay above its goal.
     is_atom = np.isin(levels, measure.atom_levels)
     if (on_atom := np.flatnonzero(is_atom & (levels > 0) & (tails > 0))).size:
-        sides = np.r_[np.nextafter(levels[on_atom], 0), levels[on_atom]]
+        sides = np.r_[levels[on_atom] * (1 - 1e-9), levels[on_atom]]
         left, right = np.split(measure.summed(sides, "sf"), 2)
         is_nearer = left * right < tails[on_atom] ** 2
         below = on_atom[is_nearer]

@@ -135,10 +135,6 @@ class Measure(ABC):
         """Likewise the relative error of a moment."""
         return 0.0
 
-    def smeared(self, v: Array) -> Array:
-        """The size of any atom that is smeared round v. Meshes may agree on half of it."""
-        return np.zeros(v.size)
-
     def resolution(self, v: Array) -> Array:
         """Roughly, the shortest distance near v over which it can follow a change."""
         return _RESOLUTION * np.abs(v)
@@ -216,9 +212,6 @@ class Conditional(Measure):
 
     def moment_error(self, order: int) -> float:
         return self._whole.moment_error(order) / self._chance * self._whole.mass
-
-    def smeared(self, v: Array) -> Array:
-        return self._whole.smeared(v) / self._chance
 
     def resolution(self, v: Array) -> Array:
         return self._whole.resolution(v)

@@ -109,6 +109,7 @@ class Query(NamedTuple):
     has_neighbours : whether row k + size is the same number at a point beside that of row k
     tails : gives a rough tail probability for each row. A tiny one needs X cut further out
     is_costly : whether each value takes so many solves that it gets only a part of the budget
+    is_joint : whether it is about the joint law, where every ray shows
     is_counted : whether its errors count in the result's `.error`
     is_positive : whether an answer below zero is an error that has been estimated, and is clipped
     inspect : warns of what can be seen to be wrong with values whose error is not estimated
@@ -121,6 +122,7 @@ class Query(NamedTuple):
     has_neighbours: bool = False
     tails: Callable[[], Array] | None = None
     is_costly: bool = False
+    is_joint: bool = False
     is_counted: bool = True
     is_positive: bool = False
     inspect: Callable[[Values], object] | None = None

@@ -1,207 +1,370 @@
-"""Rays: the curves in the (x, y) plane that carry mass of their own.
+"""The one tracer of characteristics: the curves in the (x, y) plane that carry mass of their own.
 
-Mass leaves a boundary of Y from single points: an atom of X, or a break at which r turns. It then
-stays on one curve for as long as r / c is that curve's slope, through changes of phase too. At a
-break each phase goes on with its own next slope, so a ray may branch.
+Mass sets out from single points: a start, an atom of X on a boundary of Y, or a break at which r
+turns. It stays on one curve, a ray, for as long as r / c is that curve's slope, through changes of
+phase too. At a break each phase goes on with its own next slope, so a ray may branch.
+
+From a start, a segment is also *timed* for as long as c and r both stay the same: all its mass is
+then at one point at any time. If only r stays the same, Y is a `Clock`, and X may do as it likes.
+
+Events that only rounding parts happen together, and to touch a boundary is to hit it.
 """
 
-from collections import defaultdict
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import expm
 
 from .._support.inputs import Array
+from .feedback import CEILING, FLOOR, lets_go
 from .model import held_models
-from .regimes import Partition, Regimes
+from .reach import travel_times
+from .regimes import Regimes
 from .scan import Integral
+from .segments import Clock, Segment
 
-_SAME = 1e-9  # relative: slopes, or heights, that differ by rounding alone
-_MOST_SEGMENTS = 12  # for each source. A ray can branch for ever; the rest stays with the DG law
+_TIE = 1e-9  # relative: slopes, heights or times that differ by rounding alone
 _SAMPLES = np.linspace(0, 1, 9)[1:-1]  # where in a stretch its slopes are compared
-_BISECTIONS = 52
+_NEGLIGIBLE = 1e-15  # a chance of getting to a segment that is below rounding
+_SEGMENTS_EACH, _MOST_SEGMENTS = 12, 200  # for each source, and in all: a ray can branch for ever
+_MOST_ROUNDS = 3  # in which atoms that rays leave on a boundary become sources of further rays
 
 
-@dataclass(eq=False)
-class Segment:
-    """A ray over one stretch of X, or a point on a node where it comes to rest (low == high).
-
-    Attributes
-    ----------
-    phases : a mask of the phases that keep to it
-    y_ends : Y at `low` and at `high`; one is negative if the ray lands on Y = 0 between them
-    is_held : whether it is a point on a boundary that holds Y. DG lands some mass there late
-    fed : the phases in which it takes mass from a boundary of Y
-    following : for a phase that leaves it, the segment that it goes on to
-    """
-
-    low: float
-    high: float
-    phases: Array
-    y_ends: tuple[float, float]
-    curve: Integral | None = None  # of r, where that is a function
-    is_held: bool = False
-    fed: set[int] = field(default_factory=set)
-    following: dict[int, "Segment"] = field(default_factory=dict)
-
-    @property
-    def is_flat(self) -> bool:
-        """Whether Y rests on it, which makes it an atom of Y."""
-        return self.y_ends[0] == self.y_ends[1] and not self.is_held
-
-    def height(self, x: Array) -> Array:
-        if self.curve is None:
-            return np.interp(x, [self.low, self.high], self.y_ends)
-        first, last = self.curve(np.array([self.low, self.high]))
-        share = (self.curve(x) - first) / (last - first)
-        return self.y_ends[0] + share * (self.y_ends[1] - self.y_ends[0])
-
-    def level(self, y: Array) -> Array:
-        """Where a segment that is not flat has the heights y; its nearer end if it never does."""
-        rises = self.y_ends[1] > self.y_ends[0]
-        if self.curve is None:
-            order = slice(None, None, 1 if rises else -1)
-            return np.interp(y, self.y_ends[order], (self.low, self.high)[order])
-        low, high = np.full(y.size, self.low), np.full(y.size, self.high)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            beyond = (self.height(middle) > y) == rises
-            low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
-        return high
+class Start(NamedTuple):
+    x: float
+    y: float
+    phase: int
+    chance: float = 1.0
 
 
 class Rays:
-    """The segments of all the rays of a model, and the levels at which they land on Y = 0.
+    """All the segments that the starts, and the boundaries that are not `absorbing`, lead to.
 
-    A passage has its own `top`, one more source at its `start` (node, y, phase), and `ends`: the
-    heights at which it stops.
+    Y has the capacity `top`. A ray also ends where X gets to one of the `stops`.
+
+    Attributes
+    ----------
+    segments
+    firsts : for each start, what it sets out on; None if that is no ray
+    sources : by side, level and phase, the segment that mass takes as it leaves Y's boundary there
+    atoms : the levels at which X may have an atom that its own rules do not make
+    missed : a bound on the mass of a ray that was not followed to its end
     """
 
     def __init__(
         self,
         regimes: Regimes,
-        partition: Partition,
-        top: float | None = None,
-        start: tuple[int, float, int] | None = None,
-        ends: tuple[float, ...] = (),
+        top: float,
+        starts: Sequence[Start] = (),
+        absorbing: Sequence[int] = (),
+        stops: Sequence[float] = (),
+        clocks: bool = True,
     ) -> None:
-        self._regimes, self._partition, self._ends = regimes, partition, ends
-        self._top = regimes.model.y_capacity if top is None else top
-        self._r = partition.r_samples(_SAMPLES)
-        self._on_nodes: dict[int, Array] = {}
-        self._places: dict[tuple[int, int, bool], list[Segment]] = {}
+        self._regimes, self._top, self._absorbing, self._stops = regimes, top, absorbing, stops
+        self._has_clocks = clocks
+        self._y_of = {FLOOR: 0.0} | ({CEILING: top} if math.isfinite(top) else {})
+        self.atoms, self.missed = [start.x for start in starts], 0.0
+        for _ in range(_MOST_ROUNDS):
+            self._trace(starts)
+            if not self._new_atoms:
+                break
+            self.atoms += self._new_atoms
+        self.missed = max([self.missed, *self._new_atoms.values()])
+        for side in absorbing:
+            self._add_shadows(side)
+
+    def _trace(self, starts: Sequence[Start]) -> None:
+        marks, model = [*self.atoms, *self._stops], self._regimes.model
+        self.partition = free = self._regimes.partition(marks)
+        held = [self._regimes.partition(marks, own) for own in held_models(model)] or [free, free]
+        self._held = {FLOOR: held[0], CEILING: held[1]}
+        reflecting = [side for side in self._y_of if side not in self._absorbing]
+        self._leaves = {side: lets_go(self._held[side], free, side) for side in reflecting}
+        self._r, self._signs = free.r_samples(_SAMPLES), free.signs()[0]
+        self._travel = np.zeros(free.nodes.size)
+        if starts and not held_models(model):
+            self._travel = travel_times(free, [start.x for start in starts])
+        self._known: dict[tuple[object, ...], list[Segment]] = {}
+        self._new_atoms: dict[float, float] = {}
         self.segments: list[Segment] = []
-        sources = [start] if start else []
-        for y, away in ((0.0, 1), (self._top, -1)):
-            sources += [] if y in ends else self._sources(y, away)
-        for node, y, phase in sources:
-            if (segment := self._entered(node, y, phase)) is not None:
-                segment.fed.add(phase)
-        for segment in self.segments:  # which grows meanwhile
-            if len(self.segments) < _MOST_SEGMENTS * len(sources):
-                self._follow(segment)
+        self.missed = 0.0
 
-    @property
-    def hitting_levels(self) -> list[float]:
-        """The density on the boundary jumps there, so a mesh does well to have nodes on them."""
-        crossed = (
-            (s, y)
-            for s in self.segments
-            for y in (0, self._top)
-            if min(s.y_ends) < y < max(s.y_ends)
-        )
-        return [float(segment.level(np.array([y]))[0]) for segment, y in crossed]
+        self.firsts = [
+            self._enter(free.node_at(x) or 0, y, phase, chance, time=0.0)
+            for x, y, phase, chance in starts
+        ]
+        self.sources: dict[tuple[int, float, int], Segment] = {}
+        for side in reflecting:
+            for node, phase in self._points_of_departure(side):
+                segment = self._enter(node, self._y_of[side], phase, 1.0)
+                if isinstance(segment, Segment):
+                    self.sources[side, float(free.nodes[node]), phase] = segment
+        most = min(_MOST_SEGMENTS, _SEGMENTS_EACH * (2 * len(starts) + len(self.sources)))
+        followed: set[Segment] = set()
+        while waiting := [own for own in self.segments if own not in followed]:
+            segment = max(waiting, key=lambda own: own.chance_at_end)
+            if len(self.segments) >= most or segment.chance_at_end < _NEGLIGIBLE:
+                self.missed = segment.chance_at_end
+                break
+            followed.add(segment)
+            self._follow(segment)
 
-    def _r_on_node(self, node: int) -> Array:
-        if node not in self._on_nodes:
-            self._on_nodes[node] = self._partition.r_on_node(node)
-        return self._on_nodes[node]
+    def _points_of_departure(self, side: int) -> list[tuple[int, int]]:
+        """Each node and phase in which a flux along that boundary, or an atom, may leave it."""
+        free, held, leaves = self.partition, self._held[side], self._leaves[side]
+        has_atom = free.gathers | self._held[FLOOR].gathers | self._held[CEILING].gathers
+        has_atom[[0, *(free.node_at(level) or 0 for level in self.atoms)]] = True
+        on_boundary = np.pad(held.c * (self._signs != -side), ((1, 1), (0, 0)))
+        arrives = (on_boundary[:-1] > 0) | (on_boundary[1:] < 0)
+        points = []
+        for node in np.flatnonzero(leaves[: free.real_nodes].any(axis=1)).tolist():
+            jumps = free.jumps_on_arrival(node)
+            is_put = arrives[node] if jumps is None else arrives[node] @ jumps > 0
+            rests = has_atom[node] & (held.direction[node] == 0) & ~leaves[node]
+            is_put = is_put | (held.T_on_node(node)[rests] > 0).any(axis=0)
+            points += [(node, phase) for phase in np.flatnonzero(is_put & leaves[node]).tolist()]
+        return points
 
-    def _sources(self, y: float, away: int) -> list[tuple[int, float, int]]:
-        """Each node and phase from which a positive flux may leave the boundary at y."""
-        partition, leaving = self._partition, self._r.mean(axis=2) * away > 0
-        sources = []
-        for node, steps in enumerate(partition.direction[: partition.real_nodes * np.isfinite(y)]):
-            # Other rules may put X on the node in any phase. A source with no flux does no harm.
-            is_put = np.full(
-                steps.size,
-                bool(held_models(partition.model)) or partition.jumps_on_arrival(node) is not None,
-            )
-            if partition.gathers[node] or node == 0:
-                held = (steps == 0) & (self._r_on_node(node) * away <= 0)
-                is_put |= (partition.T_on_node(node)[held] > 0).any(axis=0)
-            for phase in np.flatnonzero(steps).tolist():
-                ahead, behind = (node, node - 1) if steps[phase] > 0 else (node - 1, node)
-                passes = (
-                    0 <= behind < len(leaving) and partition.c[behind, phase] * steps[phase] > 0
-                )
-                turns = passes and not leaving[behind, phase]
-                if leaving[ahead, phase] and (is_put[phase] or turns):
-                    sources.append((node, y, phase))
-        return sources
+    def absorbs(self, y: float) -> bool:
+        return self._side_at(y) in self._absorbing
 
-    def _entered(self, node: int, y: float, phase: int, was_held: bool = False) -> Segment | None:
-        """The segment that mass takes from a point; none if it lands, or moves along an atom."""
-        partition, step = self._partition, int(self._partition.direction[node, phase])
-        outwards = (y == self._top) - (y == 0)  # the sign of r that a boundary would stop
-        if step == 0:
-            r, level = self._r_on_node(node), float(partition.nodes[node])
-            is_held = bool(was_held or r[phase] * outwards > 0)
-            alike = (partition.direction[node] == 0) & (
-                (r * outwards >= 0) if is_held else (r == 0)
-            )
-            point = Segment(level, level, alike, (y, y), is_held=is_held)
-            return self._known(2 * node, point) if alike[phase] else None
-        cell = node - (step < 0)
-        c, r = partition.c[cell], self._r[cell]
-        if r[phase].mean() * outwards > 0 or (was_held and not r[phase].any()):
+    def is_over(self, node: int, y: float, phase: int) -> bool:
+        """Whether Y is at an end of the passage, and does not move away from it at once."""
+        return self.absorbs(y) and self.partition.next_signs()[node, phase] != -self._side_at(y)
+
+    def _side_at(self, y: float) -> int:
+        return FLOOR if y == 0 else CEILING if y == self._top else 0
+
+    def _enter(
+        self, node: int, y: float, phase: int, chance: float, time: float | None = None
+    ) -> Segment | Clock | None:
+        """What mass takes from a point. None if it spreads out, or if its passage is over."""
+        side, rules = self._side_at(y), self.partition
+        if self.is_over(node, y, phase):
             return None
-        slope = r[phase] / c[phase]
-        phases = (np.abs(r - c[:, None] * slope) <= _SAME * np.abs(r)).all(axis=1)
-        low, high = partition.nodes[cell : cell + 2].tolist()
+        rides = side if side in self._leaves and not self._leaves[side][node, phase] else 0
+        rules = self._held[rides] if rides else rules
+        step, level = int(rules.direction[node, phase]), float(rules.nodes[node])
+        if rides and (time is None or not step):
+            return None
+        if step:
+            return self._line(node - (step < 0), y, phase, chance, time, rides)
+        r = rules.r_on_node(node)
+        if r[phase]:
+            return self._clock(float(r[phase]), y, time)
+        resting = (rules.direction[node] == 0) & (r == 0)
+        point = Segment(level, level, resting, 0 * r, rules.T_on_node(node), (y, y))
+        return self._added(point, chance)
+
+    def _clock(self, rate: float, y: float, time: float | None) -> Clock | None:
+        side = int(np.sign(rate))
+        ends_there = side in self._absorbing and side in self._y_of
+        if time is None or not self._has_clocks or not ends_there:
+            return None
+        time, nodes = time + (self._y_of[side] - y) / rate, self.partition.nodes
+        out_of_reach = nodes[self._travel >= time * (1 - _TIE)]
+        below = out_of_reach[out_of_reach < self.atoms[0]].max(initial=-math.inf)
+        above = out_of_reach[out_of_reach > self.atoms[0]].min(initial=math.inf)
+        return Clock(rate, side, time, float(below), float(above))
+
+    def _line(
+        self, cell: int, y: float, phase: int, chance: float, time: float | None, rides: int
+    ) -> Segment:
+        """The segment across a stretch, from the end at which that phase enters it."""
+        rules = self._held[rides] if rides else self.partition
+        c, r = rules.c[cell], self._r[cell] * (not rides)
+        slope, step = r[phase] / c[phase], int(np.sign(c[phase]))
+        on_ray = (np.abs(r - c[:, None] * slope) <= _TIE * np.abs(r)).all(axis=1)
+        on_ray &= (self._signs[cell] != -rides) | (not rides)
+        phases = on_ray if time is None else on_ray & np.isclose(c, c[phase], _TIE, 0)
+
+        low, high = rules.nodes[cell : cell + 2].tolist()
         curve, rise = None, float(slope[0] * (high - low))
         if (slope != slope[0]).any():
             curve = Integral(self._regimes.panels[phase])
             rise = float(np.diff(curve(np.array([low, high])))[0] / c[phase])
-        other = y + step * rise
-        other = 0.0 if abs(other) <= _SAME * max(y, abs(rise)) else other
-        other = self._top if abs(other / self._top - 1) <= _SAME else other
-        y_ends = (y, other) if step > 0 else (other, y)
-        return self._known(2 * cell + 1, Segment(low, high, phases, y_ends, curve))
+        last = y + step * rise
+        for boundary in self._y_of.values():
+            last = boundary if abs(last - boundary) <= _TIE * max(y, abs(rise)) else last
+        y_ends = (y, last) if step > 0 else (last, y)
+        segment = Segment(low, high, phases, c, rules.T[cell], y_ends, curve, rides=rides)
+        across = np.sign(r - c[:, None] * slope) * ~on_ray[:, None]
+        segment.sideways = across[:, 0] * (np.ptp(across, axis=1) == 0)
+        self._cut_at_boundaries(segment)
+        if time is not None:
+            segment.times = time, time + (segment.high - segment.low) / abs(c[phase])
 
-    def _known(self, region: int, new: Segment) -> Segment:
-        """The segment that is on this curve already, or else the new one."""
-        alike = self._places.setdefault((region, int(np.argmax(new.phases)), new.is_held), [])
-        margin = _SAME * max(map(abs, new.y_ends))
-        for old in alike:
-            if all(abs(a - b) <= margin for a, b in zip(old.y_ends, new.y_ends, strict=True)):
+        segment = self._added(segment, chance)
+        if time is not None and not rides:
+            has_its_r = (r == r[phase, 0]).all(axis=1)
+            clock = self._clock(float(r[phase, 0]), y, time) if has_its_r[phase] else None
+            segment.wider = [clock] if clock and (has_its_r & ~phases).any() else []
+            if (on_ray & ~phases).any():
+                segment.wider.append(self._line(cell, y, phase, chance, None, 0))
+        return segment
+
+    def _cut_at_boundaries(self, segment: Segment) -> None:
+        first, last = (min(max(y, 0.0), self._top) for y in segment.y_ends)
+        if first != segment.y_ends[0]:
+            segment.low, segment.y_ends = self._crossing(segment, first), (first, last)
+        elif last != segment.y_ends[1]:
+            segment.high, segment.y_ends = self._crossing(segment, last), (first, last)
+        if first != last:
+            segment.hits = self._side_at(first), self._side_at(last)
+
+    @staticmethod
+    def _crossing(segment: Segment, y: float) -> float:
+        return float(segment.level(np.array([y]))[0])
+
+    def _added(self, new: Segment, chance: float) -> Segment:
+        """The segment that is in this place already, or else the new one."""
+        key = new.phases.tobytes(), new.rides, new.beside, new.times is None
+        place = np.array([new.low, new.high, *new.y_ends, *(new.times or ())])
+        for old in self._known.setdefault(key, []):
+            if np.allclose([old.low, old.high, *old.y_ends, *(old.times or ())], place, _TIE, 0):
+                old.chance = min(1.0, old.chance + chance)
                 return old
-        alike.append(new)
+        new.chance = chance
+        self._known[key].append(new)
         self.segments.append(new)
         return new
 
     def _follow(self, segment: Segment) -> None:
-        partition = self._partition
-        first = int(np.searchsorted(partition.nodes, segment.low))
+        free, time = self.partition, segment.times and segment.times[1]
+
+        def go_on(end: int, node: int, chances: Array) -> None:
+            for phase in np.flatnonzero(chances > 0).tolist():
+                chance = segment.chance_at_end * min(1.0, chances[phase])
+                following = self._enter(node, segment.y_ends[end], phase, chance, time)
+                if following is not None:
+                    segment.following[end, phase] = following
+
         if segment.low == segment.high:
-            jumps = (partition.T_on_node(first)[segment.phases] > 0).any(axis=0) & ~segment.phases
-            exits = [(first, segment.y_ends[0], phase) for phase in np.flatnonzero(jumps).tolist()]
-        else:
-            c = partition.c[first]
-            moving = np.flatnonzero(segment.phases & (c != 0)).tolist()
-            exits = [(first + int(c[i] > 0), segment.y_ends[int(c[i] > 0)], i) for i in moving]
-            for node, y, i in exits[:]:
-                if (chances := partition.jumps_on_arrival(node)) is not None:
-                    elsewhere = (chances[i] > 0) & ~(segment.phases & (c * c[i] < 0))
-                    exits += [(node, y, j) for j in np.flatnonzero(elsewhere).tolist()]
-        ends_of: dict[int, set[int]] = defaultdict(set)
-        for node, y, phase in exits:
-            ends_of[phase].add(node)
-            goes_on = 0 <= y <= self._top and y not in self._ends and node < partition.real_nodes
-            if (
-                goes_on
-                and (following := self._entered(node, y, phase, segment.is_held)) is not None
-            ):
-                segment.following[phase] = following
-        for phase, nodes in ends_of.items():
-            if len(nodes) > 1:  # It sets out from both ends, and one link cannot stand for both.
-                segment.following.pop(phase, None)
+            leaves_to = (segment.T[segment.phases] > 0).any(axis=0) & ~segment.phases
+            go_on(0, free.node_at(segment.low) or 0, leaves_to * 1.0)
+        for end, level, phases in segment.arrivals():
+            side, node = segment.hits[end], free.node_at(level)
+            if side in self._absorbing or level in self._stops:
+                continue
+            if side and self._needs_atom(segment, level, phases, side):
+                self._new_atoms[level] = segment.chance_at_end
+            if node is not None and node < free.real_nodes:
+                go_on(end, node, self.after_jumps(level)[phases].sum(axis=0))
+
+    def _needs_atom(self, segment: Segment, level: float, phases: Array, side: int) -> bool:
+        """Whether a ray that hits a boundary there stops X, or goes on along it as a point."""
+        if np.isclose(self.atoms, level, _TIE, 0).any():
+            return False
+        cell = np.searchsorted(self.partition.nodes, (segment.low + segment.high) / 2) - 1
+        if (node := self.partition.node_at(level)) is not None:
+            return bool((self._held[side].direction[node, phases] == 0).any()) and level > 0
+        return segment.times is not None or not self._held[side].c[cell, phases].all()
+
+    def _add_shadows(self, side: int) -> None:
+        """Where a ray only just ends a passage, so does all the mass between it and that side.
+
+        That mass has a sharp edge on the ray, and DG would smear some of it across.
+        """
+        shadows: dict[Segment, Segment] = {}
+        for own in self.leading_to(lambda own: self.is_close_call(own, side)):
+            is_plain_line = own.low < own.high and not (own.rides or own.beside)
+            if is_plain_line and (own.sideways == side).any():
+                phases = own.phases | (own.sideways == side)
+                hits = (side * (own.hits[0] == side), side * (own.hits[1] == side))
+                shadow = Segment(own.low, own.high, phases, own.c, own.T, own.y_ends, beside=side)
+                shadow.hits = hits
+                shadows[own] = self._added(shadow, own.chance)
+        for own, shadow in shadows.items():
+            own.wider.insert(0, shadow)
+            for key, other in own.following.items():
+                if isinstance(other, Segment) and other in shadows:
+                    shadow.following[key] = shadows[other]
+
+    def after_jumps(self, level: float) -> Array:
+        """The stochastic matrix by which the phase jumps as X arrives at that level."""
+        node = self.partition.node_at(level)
+        jumps = None if node is None else self.partition.jumps_on_arrival(node)
+        return np.eye(self._r.shape[1]) if jumps is None else jumps
+
+    def leading_to(self, matters: Callable[[Segment], bool]) -> list[Segment]:
+        """The segments that matter, and all from which mass can get to them."""
+        chosen = {own for own in self.segments if matters(own)}
+        while more := {
+            own
+            for own in self.segments
+            if own not in chosen and chosen.intersection([*own.following.values(), *own.wider])
+        }:
+            chosen |= more
+        return [own for own in self.segments if own in chosen]
+
+    def ends_in_an_atom(self, segment: Segment) -> bool:
+        """Whether its mass ends a passage, or gets to a boundary of Y just where r changes.
+
+        DG would split that mass between the two sides. It also counts if Y becomes a clock.
+        """
+        return self.affects_time(segment) or any(
+            side in self._absorbing or (node is not None and self._r_changes(node, phases))
+            for side, node, phases in self._hits(segment)
+        )
+
+    def _r_changes(self, node: int, phases: Array) -> bool:
+        """Whether r, in one of those phases, may be another after X has got to that node."""
+        if node >= self.partition.real_nodes or self.partition.jumps_on_arrival(node) is not None:
+            return True
+        beside = np.hstack(list(self._r[max(node - 1, 0) : node + 1]))
+        rests = self.partition.direction[node] == 0
+        on_node = np.where(rests, self.partition.r_on_node(node), beside[:, 0])
+        return bool((beside != on_node[:, None])[phases].any())
+
+    def affects_time(self, segment: Segment) -> bool:
+        """Whether it makes an atom of the time of a passage, or decides if the passage ends."""
+        if any(isinstance(own, Clock) for own in [*segment.following.values(), *segment.wider]):
+            return True
+        has_feedback = self._held[FLOOR] is not self.partition
+        return any(
+            segment.times is not None or self.is_close_call(segment, side)
+            if side in self._absorbing
+            else has_feedback and node is not None
+            for side, node, _ in self._hits(segment)
+        )
+
+    def is_close_call(self, segment: Segment, side: int) -> bool:
+        """Whether it hits that side at a node, beyond which Y would not have gone on that way."""
+        signs = self.partition.next_signs
+        return any(
+            own == side and node is not None and bool((signs()[node, phases] != side).any())
+            for own, node, phases in self._hits(segment)
+        )
+
+    def _hits(self, segment: Segment) -> Iterator[tuple[int, int | None, Array]]:
+        """Each side that it runs into, the node there if any, and the phases after any jump."""
+        for end, level, phases in segment.arrivals():
+            if segment.hits[end] and segment.chance_at_end >= _NEGLIGIBLE:
+                after = self.after_jumps(level)[phases].sum(axis=0) > 0
+                yield segment.hits[end], self.partition.node_at(level), after
+
+    def carried(
+        self, masses: dict[Segment, Array], changes_phase: bool
+    ) -> Iterator[tuple[Segment, int, Array]]:
+        """Takes masses by phase along the timed segments, to where they leave those given.
+
+        It gives the last segment, its end, and the masses there before any jump of the phase.
+        """
+        masses = dict(masses)
+        for segment in sorted(masses, key=lambda own: own.times or (0.0, 0.0)):
+            assert segment.times is not None
+            own, alike = masses[segment].copy(), segment.phases
+            if changes_phase:
+                duration = segment.times[1] - segment.times[0]
+                own[alike] = own[alike] @ expm(segment.T[np.ix_(alike, alike)] * duration)
+            end, level, _ = next(segment.arrivals())
+            if segment.following:
+                own = own @ self.after_jumps(level)
+            for (_, phase), following in segment.following.items():
+                if following in masses:
+                    in_phase = np.arange(own.size) == phase
+                    masses[following] = masses[following] + own * in_phase
+                    own[phase] = 0
+            yield segment, end, own

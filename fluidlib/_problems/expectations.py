@@ -11,7 +11,7 @@ from .._laws.query import NOTICEABLE, Query, Source, Values, number, relative
 from .._support.errors import warn
 from .._support.inputs import Array
 from .joint import on_cells_of
-from .stationary import Stationary
+from .stationary import Stationary, ray_quadrature
 
 _ORDER, _CHECK_ORDER = 14, 10  # of the polynomials that stand for f
 _FAR = 0.8  # of the way to where a tail is cut: what lies beyond stands for what is cut off
@@ -29,7 +29,7 @@ Function = Callable[[Array, Array], Array]
 
 
 class _Terms(NamedTuple):
-    """A quadrature of f against the DG law, with a row for each x and a column for each y."""
+    """A quadrature of f against the DG law, as flat arrays."""
 
     x: Array
     y: Array
@@ -47,8 +47,9 @@ def _terms(law: Stationary, function: Function, chosen: list[int], order: int) -
     masses = np.vstack(
         [weights @ marginals.profile.masses, *[marginals.at_zero, marginals.at_top][:sides]]
     )
+    on_rays = sum(ray.masses for ray in marginals.on_rays)
     by_height = np.abs(masses).sum(axis=1) / np.abs(masses).sum()
-    masses = np.vstack([masses, marginals.marginal - masses.sum(axis=0)])
+    masses = np.vstack([masses, marginals.marginal - on_rays - masses.sum(axis=0)])
     x, on_points = space.cells.quadrature(on_cells_of(space, masses, chosen), order)
     atoms = np.flatnonzero(~space.is_density & np.isin(space.phase, chosen))
     x, on_points = np.r_[x, space.level[atoms]], np.r_[on_points, masses[:, atoms].T]
@@ -58,7 +59,12 @@ def _terms(law: Stationary, function: Function, chosen: list[int], order: int) -
     missing = np.outer(on_points[:, -1], by_height)
     on_points = on_points[:, :-1] + missing
     rounding = np.abs((values - (values @ by_height)[:, None]) * missing).sum()
-    return _Terms(x, y, values * on_points, np.abs(values) * on_points, float(rounding))
+    parts = [(*np.broadcast_arrays(x[:, None], y), values, on_points)]
+    for ray in marginals.on_rays:
+        x, y, by_phase = ray_quadrature(space, ray, order)
+        parts.append((x, y, function(x, y), by_phase[:, chosen].sum(axis=1)))
+    x, y, values, masses = (np.concatenate(own, axis=None) for own in zip(*parts, strict=True))
+    return _Terms(x, y, values * masses, np.abs(values) * masses, float(rounding))
 
 
 def _near_cut(law: Stationary, terms: _Terms, last_break: float) -> tuple[float, float]:
@@ -66,7 +72,7 @@ def _near_cut(law: Stationary, terms: _Terms, last_break: float) -> tuple[float,
     top, height = law.space.nodes[-1], terms.y.max()
     far_x = (terms.x > last_break + _FAR * (top - last_break)) & (top < law.space.model.capacity)
     far_y = (terms.y > _FAR * height) & math.isinf(law.marginals.top)
-    return abs(float(terms.sizes[far_x].sum())), abs(float(terms.sizes[:, far_y].sum()))
+    return abs(float(terms.sizes[far_x].sum())), abs(float(terms.sizes[far_y].sum()))
 
 
 def _expectation(
@@ -114,4 +120,6 @@ def covariance(law: Stationary) -> float:
     centred = marginals.moments[1] + top * marginals.at_top - law.y.mean() * marginals.masses
     law_of_x = level_law(space, centred)
     of_atoms = law_of_x.atom_levels @ law_of_x.atom_masses.sum(axis=1)
-    return float(law_of_x.spread_moment(1, 0).sum() + of_atoms)
+    rays = (ray_quadrature(space, ray, 2) for ray in marginals.on_rays)
+    of_rays = sum(x * y @ masses.sum(axis=1) for x, y, masses in rays)
+    return float(law_of_x.spread_moment(1, 0).sum() + of_atoms + of_rays)

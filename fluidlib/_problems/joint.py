@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._dg.space import Space
-from .._laws.measure import as_probability, warn_if_negative
+from .._laws.measure import TIE, as_probability, warn_if_negative
 from .._laws.query import NUDGE, Query, Values, like_a_density, within_tol
 from .._support.inputs import Array, ranked
+from .marginals import OnRay
 from .stationary import Stationary
-from .uncollided import OnSegment
 
 _CHUNK = 2000  # distinct levels evaluated at once
 
@@ -21,9 +21,7 @@ def joint_query(base: Stationary, x: Array, y: Array, chosen: list[int], density
     usual_height = 1 / (base.x.scale * base.y.scale)
 
     def functional(law: Stationary, rows: Array) -> Values:
-        values = joint(law, xs[rows], ys[rows], chosen, density)
-        has_atoms = not density and any(own.phases[chosen].any() for own in law.blocked_atoms)
-        return Values(values, float(not density), least=has_atoms and law.x.smeared(xs[rows]))
+        return Values(joint(law, xs[rows], ys[rows], chosen, density), float(not density))
 
     def inspect(found: Values) -> None:
         if density:
@@ -38,6 +36,7 @@ def joint_query(base: Stationary, x: Array, y: Array, chosen: list[int], density
         lambda row: name.format(x[row], y[row]),
         x.size,
         has_neighbours=True,
+        is_joint=True,
         is_counted=not density,
         is_positive=True,
         inspect=inspect,
@@ -53,26 +52,24 @@ def joint(law: Stationary, x: Array, y: Array, chosen: list[int], density: bool)
     x, y = x[inside], y[inside]
     values[inside] = smooth_part(law, x, y, chosen, density)
     if not density:
-        for image in law.images:
-            for piece in image.pieces:
-                values[inside] += _on_segment(law.space, piece, x, y, chosen)
+        for ray in law.marginals.on_rays:
+            values[inside] += _on_segment(law.space, ray, x, y, chosen)
     return values
 
 
 def smooth_part(law: Stationary, x: Array, y: Array, chosen: list[int], density: bool) -> Array:
-    """The same without the mass on rays, for x, y ≥ 0: the DG law, less their images."""
-    space, top = law.space, law.marginals.top
-    profiles = [law.marginals.profile, *(image.profile() for image in law.images)]
-    masses = np.vstack([profiles[0].masses, *(-profile.masses for profile in profiles[1:])])
+    """The same without the mass on rays, for x, y ≥ 0."""
+    space, marginals = law.space, law.marginals
+    top, profile, masses = marginals.top, marginals.profile, marginals.profile.masses
     if not density:
-        on_rays = sum(piece.masses for image in law.images for piece in image.pieces)
-        masses = np.vstack([law.marginals.masses - on_rays, law.marginals.at_top, masses])
+        off_rays = marginals.at_zero + marginals.at_top + marginals.moments[0]
+        masses = np.vstack([off_rays, marginals.at_top, masses])
 
     def in_x(levels: Array) -> Array:
         return (_density if density else _below)(space, masses, levels, chosen)
 
     def in_y(levels: Array) -> Array:
-        weights = np.hstack([profile.weights(levels, density) for profile in profiles])
+        weights = profile.weights(levels, density)
         # A distribution function is all the mass, less what is above.
         return weights if density else np.c_[np.ones(levels.size), -1.0 * (levels < top), -weights]
 
@@ -93,10 +90,10 @@ def _below(space: Space, masses: Array, x: Array, chosen: list[int]) -> Array:
     on_cells = on_cells_of(space, masses, chosen)
     atoms = np.flatnonzero(~space.is_density & np.isin(space.phase, chosen))
     spread = on_cells.sum(axis=(0, 2)) - space.cells.tail(on_cells, x)
-    return spread + (x[:, None] >= space.level[atoms]) @ masses[:, atoms].T
+    return spread + (x[:, None] >= space.level[atoms] * (1 - TIE)) @ masses[:, atoms].T
 
 
-def _on_segment(space: Space, piece: OnSegment, x: Array, y: Array, chosen: list[int]) -> Array:
+def _on_segment(space: Space, piece: OnRay, x: Array, y: Array, chosen: list[int]) -> Array:
     """The mass on a segment of a ray with X ≤ x and Y ≤ y."""
     segment = piece.segment
 
@@ -105,15 +102,11 @@ def _on_segment(space: Space, piece: OnSegment, x: Array, y: Array, chosen: list
         return _below(space, piece.masses[None], distinct, chosen)[which, 0]
 
     if segment.is_flat:
-        return below(x) * (y >= segment.y_ends[0])
-    if segment.is_held:
-        return below(x) * (y > 0) * (y >= segment.y_ends[0])
-    distinct, which = np.unique(
-        np.where(y < space.model.y_capacity, y, np.inf), return_inverse=True
-    )
+        return below(x) * (y >= segment.y_ends[0] * (1 - TIE))
+    distinct, which = np.unique(y, return_inverse=True)
     up_to_crossing = below(np.minimum(x, segment.level(distinct)[which]))
     rises = segment.y_ends[1] > segment.y_ends[0]
-    return (up_to_crossing if rises else below(x) - up_to_crossing) * (y > 0)
+    return up_to_crossing if rises else below(x) - up_to_crossing
 
 
 def _products(

@@ -18,8 +18,7 @@ class LevelExit(Exit):
     """The chain of X's visits to the nodes. A state is a node and a phase.
 
     The space has an atom for each state, and the polynomials of a start with a density. `ends`
-    has the lower node and the upper one, or None. At the node `escape`, X is lost for good, as it
-    is in a phase that is not `allowed`.
+    has the lower node and the upper one, or None. At the node `escape`, X is lost for good.
     """
 
     def __init__(
@@ -29,10 +28,8 @@ class LevelExit(Exit):
         start: Array,
         ends: list[int | None],
         escape: int | None,
-        allowed: Array,
     ) -> None:
         self._space, self._partition, self._ends, self._escape = space, partition, ends, escape
-        self._allowed = np.isin(np.arange(len(space.model.phases)), space.phase[allowed])
         self._on_nodes = start[space.atom].ravel()
         per_length = space.on_cells(start) / space.widths[:, None, None]
         self._densities = per_length @ space.basis.to_legendre @ _to_powers(space.mesh.degree)
@@ -58,7 +55,7 @@ class LevelExit(Exit):
 
     def _chain(self, s: complex, shortened: bool = False) -> tuple[Array, Array]:
         """The links among the states and the start, and their exits: by end and phase, and lost."""
-        partition, phases = self._partition, self._allowed.size
+        partition, phases = self._partition, len(self._space.model.phases)
         state = np.arange(partition.direction.size).reshape(-1, phases)
         shape, kind = (state.size + 1, state.size + 1), np.result_type(s, float)
         links, arrivals = np.zeros((2, *shape), dtype=kind)
@@ -90,11 +87,10 @@ class LevelExit(Exit):
                 links[:, own] += arrivals[:, own] if jumps is None else arrivals[:, own] @ jumps
         return links, np.hstack([exits.reshape(shape[0], -1), tallies])
 
-    def _rates(self, T: Array, s: complex) -> tuple[Array, Array]:
-        """The rates of jumps to allowed phases; and those at which mass is lost and time passes."""
-        rates = T - np.diag(np.diag(T))
-        lost = s + rates[:, ~self._allowed].sum(axis=1)
-        return rates * self._allowed, np.c_[lost, np.ones(len(T))]
+    @staticmethod
+    def _rates(T: Array, s: complex) -> tuple[Array, Array]:
+        """The rates of jumps; and those at which mass is lost and time passes."""
+        return T - np.diag(np.diag(T)), np.tile([s, 1.0], (len(T), 1))
 
     def _across(self, cell: int, s: complex, shortened: bool) -> Array:
         """What becomes of the mass that enters a cell [up, down], and of the start's density."""

@@ -2,164 +2,188 @@
 
 import math
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from .._dg.assembly import assemble, held_rules, through_nodes
+from .._dg.assembly import assemble, plain_system, side_of
+from .._dg.copies import with_copies
 from .._dg.space import Space
 from .._laws.problem import Problem
 from .._model.feedback import CEILING, FLOOR
-from .._model.model import held_models
+from .._model.rays import Rays
+from .._model.segments import Segment
 from .._queues.bounded import Crossings
 from .._queues.exponential import Profile
-from .._queues.pencil import Boundary, Pencil, boundary, linked, only_class
+from .._queues.pencil import Boundary, linked, only_class
 from .._queues.unbounded import Excursions
 from .._support.chains import Graph
-from .._support.errors import ConvergenceError
+from .._support.errors import ConvergenceError, ModelError
 from .._support.inputs import Array
+from ..core._linalg import Factors, block
 
 _IMBALANCE = 1e-3  # a law that misses its balance equations by more is no answer at all
 _HEIGHTS = np.geomspace(1e-4, 30, 60)  # times the typical height: where a profile is checked
 
 
-class Side(NamedTuple):
-    """One boundary of Y, with the rules that X follows there."""
-
-    space: Space
-    pencil: Pencil
-    boundary: Boundary
-
-
-def side_of(problem: Problem, space: Space, whole: Pencil, side: int) -> Side:
-    if problem.law_of_x:
-        return Side(space, whole, boundary(whole, side))
-    model = held_models(space.model)[side == CEILING]
-    return Side(*held_rules(space, problem.regimes, model, side))
+class OnRay(NamedTuple):
+    segment: Segment
+    masses: Array  # on the unknowns of the space
 
 
 class Marginals:
-    """The masses on all unknowns: on each boundary of Y, and summed over y between them.
+    """The masses on the unknowns of a space: on each boundary of Y, and summed over y between them.
+
+    The mass on the `copied` segments of the rays is carried apart from the rest.
 
     Attributes
     ----------
-    x_is_free : whether X moves by the same rules whatever Y does
     sides : the floor, and the ceiling if Y has a capacity
-    queue : Y on the unknowns `kept`, which X visits in the long run; None if it never moves then
-    outflow, xi : the flux off the boundaries, and the paper's ξ, on those unknowns
-    at_zero, at_top, moments : the masses on the two boundaries, and ∫ y^k π(y) dy between
+    queue : Y on the states that are visited in the long run; None if it never moves then
+    outflow, xi : the flux off the boundaries, and the paper's ξ, on those states
+    at_zero, at_top : the masses on the two boundaries
+    on_rays : those on each segment
+    moments : ∫ y^k π(y) dy of the rest
+    masses : all of them together
     scale : the mean of Y, given that it is on no boundary
     noise : by how much the law misses its balance equations
     """
 
-    def __init__(self, problem: Problem, space: Space, tol: float) -> None:
-        self.space, self.tol, self.top = space, tol, space.model.y_capacity
-        self.x_is_free = problem.law_of_x is not None
-        self.whole = whole = assemble(space, problem.regimes, for_psi=math.isinf(self.top))
+    def __init__(
+        self, problem: Problem, space: Space, tol: float, rays: Rays | None, copied: list[Segment]
+    ) -> None:
+        self.space, self._tol, self.top = space, tol, space.model.y_capacity
+        self._whole = whole = assemble(space, problem.regimes, for_psi=math.isinf(self.top))
         signs = (FLOOR, CEILING)[: 1 + math.isfinite(self.top)]
-        self.sides = [side_of(problem, space, whole, side) for side in signs]
-        self.kept, held = self._recurrent()
-        self.pencil = pencil = whole.restricted(self.kept)
-        edges = [
-            side.boundary.restricted(self.kept, own)
-            for side, own in zip(self.sides, held, strict=True)
-        ]
+        sides = {side: side_of(space, problem.regimes, whole, side) for side in signs}
+        self.sides = list(sides.values())
+        system = plain_system(whole, sides)
+        if rays and copied:
+            system = with_copies(space, whole, sides, rays, copied)
+        self._system = system
+        # Whether the masses summed over y must be the stationary vector of B.
+        self._keeps_x = problem.law_of_x is not None and not system.owners
+        self._kept, held = self._recurrent()
+        self.pencil = pencil = system.pencil.restricted(self._kept)
+        boundaries = zip(system.boundaries.values(), held, strict=True)
+        edges = [edge.restricted(self._kept, own) for edge, own in boundaries]
+
         self.queue: Excursions | Crossings | None = None
         self.outflow, self.xi = np.zeros(0), np.zeros(pencil.minus.size)
         self.at_zero, self.at_top = on_sides = np.zeros((2, space.size))
-        self.moments = np.zeros((3, space.size))
+        self.moments, self.scale, self.noise = np.zeros((3, space.size)), min(1.0, self.top), 0.0
+        self.on_rays: list[OnRay] = []
         stays_full = math.isfinite(self.top) and not pencil.minus.size
+        if not any(own.size for own in held):
+            raise ModelError(
+                "Y ends up on no boundary, and moves only as X does, so its long-run law depends "
+                "on chance events early on. Let some phase drain Y, or use fl.simulate.path."
+            )
         if stays_full or not pencil.plus.size:
             k = int(held[0].size == 0)
             on_sides[k, edges[k].held] = self.sides[k].pencil.restricted(edges[k].held).stationary
         else:
             self._solve(problem, edges)
-        self.masses = self.at_zero + self.at_top + self.moments[0]
-        between, mean, _ = self.moments.sum(axis=1)
-        self.scale = float(mean / between) if between > 0 and mean > 0 else min(1.0, self.top)
-        self.noise = self._imbalance()
+        self.between = self.moments[0] + sum(own.masses for own in self.on_rays)
+        self.masses = self.at_zero + self.at_top + self.between
+        self.noise = max(self.noise, self._gap_in_x())
 
     def _solve(self, problem: Problem, edges: list[Boundary]) -> None:
         if math.isfinite(self.top):
             self.queue = Crossings(self.pencil, self.top)
-            p, self.at_top[edges[1].held], self.outflow, moments = self.queue.stationary_law(*edges)
+            *on_edges, outflow, moments = self.queue.stationary_law(*edges)
         elif self.pencil.drift < 0:
             self.queue = Excursions(self.pencil)
-            self.xi, p, self.outflow, moments = self.queue.stationary_law(edges[0])
+            self.xi, *on_edges, outflow, moments = self.queue.stationary_law(edges[0])
         else:
             raise ConvergenceError(
                 f"Y is stable (drift {problem.drift:+.4g}) but not on this mesh (drift "
                 f"{self.pencil.drift:+.4g}). Use a finer mesh or a higher degree, or leave the "
                 "mesh out."
             )
-        self.at_zero[edges[0].held], self.moments = p, self.embed(moments)
+        # The states through which a ray passes onto a boundary hold no mass.
+        total = 1 - sum(own[edge.held < 0].sum() for own, edge in zip(on_edges, edges, strict=True))
+        for masses, own, edge in zip((self.at_zero, self.at_top), on_edges, edges, strict=False):
+            masses[edge.held[edge.held >= 0]] = own[edge.held >= 0] / total
+        self.outflow, moments = outflow / total, moments / total
+        self.moments = self._off_rays(moments)
+        self.on_rays = self._on_rays(moments[0])
+        between, mean, square = moments.sum(axis=1)
+        if between > 0 and mean > 0:
+            self.scale = float(mean / between)
+
+        # Y's rises and falls between the boundaries must cancel.
+        rises = moments[0] @ self.pencil.C
+        self.noise = _checked(abs(rises.sum()) / np.abs(rises).sum(), mean)
+        if min(mean, square) < -1e-12 * abs(moments[1:]).sum():
+            raise _unbalanced(self.noise, mean)
 
     def _recurrent(self) -> tuple[Array, list[Array]]:
-        """The unknowns that are visited in the long run, and likewise those of each side."""
-        whole, edges = self.whole, [side.boundary for side in self.sides]
+        """The states that empty buffers lead to in the long run, and likewise on each side."""
+        whole, edges = self._system.pencil, list(self._system.boundaries.values())
         start = np.flatnonzero(self.space.point_mass(0, 0))
-        if self.x_is_free and len(edges) == 1:
+        if self._keeps_x and len(edges) == 1:
             kept = only_class(whole.graph, start)
             return kept, [np.flatnonzero(np.isin(edges[0].held, kept))]
-        # One graph of the unknowns off the boundaries, and those on each.
-        links = linked(whole, dict(zip((FLOOR, CEILING), edges, strict=False)))
+        # One graph of the states off the boundaries, and those on each.
+        links, start = linked(whole, self._system.boundaries), self._system.entries[None][start]
         on_floor = whole.size + np.flatnonzero(abs(edges[0].arriving[start]).sum(axis=0))
         closed = only_class(Graph(links), on_floor if on_floor.size else start)
         firsts = np.cumsum([0, whole.size, *(edge.held.size for edge in edges)])
-        kept, *held = (
-            closed[(closed >= a) & (closed < b)] - a
-            for a, b in zip(firsts, firsts[1:], strict=False)
-        )
+        kept, *held = (closed[(closed >= a) & (closed < b)] - a for a, b in pairwise(firsts))
         return kept, held
 
-    def _imbalance(self) -> float:
-        if self.queue is None:
-            return 0.0
-        whole, between = self.whole, self.moments[0]
-        parts = [
-            (between, whole),
-            *zip((self.at_zero, self.at_top), (s.pencil for s in self.sides), strict=False),
+    def _on_rays(self, masses: Array) -> list[OnRay]:
+        """Their masses follow from what enters them, by the motion of X alone.
+
+        In the pencil, mass hits a boundary a little early or late, which distorts their ends.
+        """
+        system, kept = self._system, self._kept
+        is_copy = system.owner[kept] >= 0
+        if not is_copy.any() or self.queue is None:
+            return []
+        inflow, exact = np.zeros(kept.size), np.zeros(system.pencil.size)
+        inflow[self.queue.ways_in] = self.outflow
+        moving = np.flatnonzero(is_copy & ~system.is_waiting[kept])
+        exact[kept[moving]] = Factors(-block(self.pencil.B, moving, moving)).solve_rows(
+            inflow[moving]
+        )
+        exact *= masses[is_copy].sum() / (exact.sum() or 1)
+        return [
+            OnRay(segment, system.folded(exact, system.owner == k))
+            for k, segment in enumerate(system.owners)
+            if isinstance(segment, Segment) and exact[system.owner == k].any()
         ]
-        if not self.x_is_free:
-            # Y's rises and falls between the boundaries must cancel.
-            rises = between @ whole.C
-            gap = abs(rises.sum()) / np.abs(rises).sum()
-        else:
-            # Summed over y, the law must be that of (X, φ) alone, which knows nothing of Ψ.
-            gap = float(np.abs(self.masses[self.kept] - self.pencil.stationary).sum())
-            # And what the boundaries cut off must make up for Y's drift.
-            cut = [(masses @ pencil.C).sum() for masses, pencil in parts[1:]]
-            gap = max(gap, abs(sum(cut) - self.pencil.drift) / np.abs(cut).sum())
-        mean, square = self.moments[1:].sum(axis=1)
-        if not gap < _IMBALANCE or min(mean, square) < -1e-12 * abs(self.moments[1:]).sum():
-            raise ConvergenceError(
-                f"The law of Y fails its balance equations (by {gap:.0e}; mean {mean:.3g}). "
-                "Either the mesh is too coarse, or Y is too near instability for double precision."
-            )
-        return float(gap)
+
+    def _gap_in_x(self) -> float:
+        """Summed over y, the law must be that of (X, φ) alone, which knows nothing of Ψ."""
+        if self.queue is None or not self._keeps_x:
+            return 0.0
+        # And what the boundaries cut off must make up for Y's drift.
+        cut = [(masses @ self._whole.C).sum() for masses in (self.at_zero, self.at_top)]
+        off_drift = abs(sum(cut) - self.pencil.drift) / np.abs(cut).sum()
+        gap = max(np.abs(self.masses - self.marginal).sum(), off_drift)
+        return _checked(gap, self.moments[1].sum())
 
     @property
     def marginal(self) -> Array:
-        """The masses summed over y; without feedback, from B alone and with all their digits."""
-        if self.queue is None or not self.x_is_free:
+        """The masses summed over y; if they follow from B alone, with all their digits."""
+        if self.queue is None or not self._keeps_x:
             return self.masses
-        return self.embed(self.pencil.stationary)
+        return self._off_rays(self.pencil.stationary)
 
-    @property
-    def jump_rate(self) -> float:
-        return float(self.masses @ -np.diag(self.space.partition.T[0])[self.space.phase])
-
-    def embed(self, masses: Array) -> Array:
-        """From the unknowns that are kept to all of them."""
-        result = np.zeros((*masses.shape[:-1], self.space.size))
-        result[..., self.kept] = masses
-        return result
+    def _off_rays(self, masses: Array) -> Array:
+        """From the states that are kept to the unknowns of the space, without the copies."""
+        result = np.zeros((*masses.shape[:-1], self._system.pencil.size))
+        result[..., self._kept] = masses
+        return result[..., self._system.entries[None]] if self._system.owners else result
 
     def moment(self, order: int) -> Array:
-        """∫ y^order π(y) dy, between the boundaries."""
+        """∫ y^order π(y) dy, between the boundaries and off the rays."""
         if order < len(self.moments) or self.queue is None:
             return self.moments[min(order, 2)]
-        return self.embed(self.queue.moments(self.outflow, order + 1)[-1])
+        return self._off_rays(self.queue.moments(self.outflow, order + 1)[-1])
 
     def overflows(self) -> tuple[float, float]:
         """The rates at which the capacities cut off X and Y."""
@@ -167,45 +191,44 @@ class Marginals:
         spaces = space, *(side.space for side in self.sides)
         on_top = np.flatnonzero(space.level == space.nodes[-1])
         on_top = on_top[~space.is_density[on_top]]
-        for masses, own in zip((self.moments[0], self.at_zero, self.at_top), spaces, strict=False):
+        for masses, own in zip((self.between, self.at_zero, self.at_top), spaces, strict=False):
             x += float(masses[on_top] @ own.partition.overflow()[space.phase[on_top]])
         return float(x), float((self.at_top @ self.sides[-1].pencil.C).sum())
 
     @cached_property
-    def from_points(self) -> Array:
-        """The part of the flux off the boundaries that leaves from single points."""
-        flux = np.zeros(self.space.size)
-        for masses, side, away in zip(
-            (self.at_zero, self.at_top), self.sides, (1, -1), strict=False
-        ):
-            flux += masses @ through_nodes(side.space) * (side.pencil.sign == away)
-        return flux
-
-    @cached_property
     def profile(self) -> Profile:
+        """The masses by height, off the rays. They are accurate by phase."""
+        space = self.space
         if self.queue is None:
+            no_quadrature = np.zeros(0), np.zeros((0, 0))
             return Profile(
-                _nothing,
-                _nothing,
-                lambda order: (np.zeros(0), np.zeros((0, 0))),
-                np.zeros((0, self.space.size)),
+                _nothing, _nothing, lambda order: no_quadrature, np.zeros((0, space.size))
             )
-        kept = self.profile_of(self.queue, self.outflow, self.space.phase[self.kept])
-        return kept.on(self.embed(kept.masses))
-
-    def profile_of(
-        self, excursions: Excursions | Crossings, outflow: Array, phase: Array
-    ) -> Profile:
-        """A profile that is accurate by phase, on unknowns that have these phases."""
-        by_phase = phase[:, None] == np.arange(len(self.space.model.phases))
+        phase = space.phase[self._system.unknown[self._kept]]
+        by_phase = phase[:, None] == np.arange(len(space.model.phases))
 
         def observe(trial: Profile) -> Array:
             return trial.above(self.scale * _HEIGHTS) @ (trial.masses @ by_phase)
 
         # However long its tail, Y's law has its features on the scale of a rise between jumps.
-        speed = np.abs(self.masses @ self.whole.C).sum()
-        shift = float(self.jump_rate / speed) if self.jump_rate and speed else 1.0
-        return excursions.profile(outflow, shift, observe, self.tol)
+        jump_rate = float(self.masses @ -np.diag(space.partition.T[0])[space.phase])
+        speed = np.abs(self.masses @ self._whole.C).sum()
+        shift = float(jump_rate / speed) if jump_rate and speed else 1.0
+        profile = self.queue.profile(self.outflow, shift, observe, self._tol)
+        return profile.on(self._off_rays(profile.masses))
+
+
+def _checked(gap: float, mean: float) -> float:
+    if not gap < _IMBALANCE:
+        raise _unbalanced(gap, mean)
+    return float(gap)
+
+
+def _unbalanced(gap: float, mean: float) -> ConvergenceError:
+    return ConvergenceError(
+        f"The law of Y fails its balance equations (by {gap:.0e}; mean {mean:.3g}). "
+        "Either the mesh is too coarse, or Y is too near instability for double precision."
+    )
 
 
 def _nothing(y: Array) -> Array:

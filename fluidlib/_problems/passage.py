@@ -1,13 +1,13 @@
 """A passage on one mesh: the law of its time τ, and of the state then."""
 
 import math
-from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
 from .._dg.level_law import LevelLaw, level_law
 from .._dg.space import ErrorIndicator
+from .._laws.measure import gathered
 from .._model.model import every_generator
 from .._queues.descent import Descent
 from .._queues.exits import Exit
@@ -31,28 +31,20 @@ class Passage:
     exit : the route of the whole start, if that is an absorbing chain
     """
 
-    def __init__(
-        self,
-        whole: Pencil,
-        arrivals: Arrivals,
-        start: Array,
-        y: float,
-        timed: Callable[[], Arrivals] | None = None,
-    ) -> None:
-        """`timed` gives other arrivals for the law of τ, if these do not suit it."""
-        self.space, self.arrivals = arrivals.space, arrivals
-        self._timed = cache(timed) if timed else lambda: arrivals
+    def __init__(self, whole: Pencil, arrivals: Arrivals, start: Array, y: float) -> None:
+        """The pencil and the start are on the unknowns of the space, with no copies."""
+        self.space, self._arrivals = arrivals.space, arrivals
         self._whole, self._start, self._y = whole, start, y
-        self._transforms: dict[complex, Array] = {0: self.space.by_phase(arrivals.spread)}
-        self.probabilities = arrivals.spread.sum(axis=1) + arrivals.at_once.sum(axis=1)
-        for atom in arrivals.atoms:
+        self._transforms: dict[complex, Array] = {0: arrivals.spread}
+        self.probabilities = arrivals.masses.sum(axis=1)
+        for atom in arrivals.x_atoms:
             self.probabilities[atom.end] += atom.masses.sum()
         self.probability = float(self.probabilities.sum())
-        first = arrivals.routes[0][1] if arrivals.routes else None
-        self.drift = 0.0
-        if isinstance(first, Descent) and first.pencil.minus.size and first.pencil.conserves:
-            self.drift = first.pencil.drift
-        self.exit = first if isinstance(first, Exit) else None
+        route, self.drift = arrivals.route, 0.0
+        if isinstance(route, Descent):
+            closed, *others = whole.graph.closed_classes(np.flatnonzero(start))
+            self.drift = 0.0 if others else whole.restricted(closed).drift
+        self.exit = route if isinstance(route, Exit) else None
         self.is_certain = self.exit.is_certain if self.exit else self.drift < 0
         self.noise = abs(self.probability - 1) if self.is_certain else 0.0
         self.never = 0.0 if self.is_certain else 1 - self.probability
@@ -60,43 +52,35 @@ class Passage:
             self.never = abs(self.exit.undiscounted.lost)
 
     def law_of_x(self, ends: list[int]) -> LevelLaw:
-        masses = (self.arrivals.spread + self.arrivals.at_once)[ends].sum(axis=0)
-        return level_law(
-            self.space, masses, [(a.x, a.masses) for a in self.arrivals.atoms if a.end in ends]
-        )
+        atoms = [(atom.at, atom.masses) for atom in self._arrivals.x_atoms if atom.end in ends]
+        return level_law(self.space, self._arrivals.masses[ends].sum(axis=0), atoms)
 
     def atoms_of_time(self, ends: list[int]) -> tuple[Array, Array]:
-        atoms = [atom for atom in self.arrivals.atoms if atom.end in ends]
-        at_once = self.space.by_phase(self.arrivals.at_once[ends].sum(axis=0))
-        times = np.array([0.0, *(atom.time for atom in atoms)])
-        return times, np.array([at_once, *(atom.masses for atom in atoms)])
+        atoms = [atom for atom in self._arrivals.time_atoms if atom.end in ends]
+        return gathered(
+            np.array([own.at for own in atoms]), np.array([own.masses for own in atoms])
+        )
 
     def spread_transform(self, s: complex) -> Array:
         """E[exp(-sτ); φ at τ] by end, without the atoms."""
         if s not in self._transforms:
-            timed = self._timed()
-            masses = (sign * route.transform(s) for sign, route in timed.routes)
-            gap = self.arrivals.spread - timed.spread  # so that the two agree at s = 0
-            self._transforms[s] = self.space.by_phase(sum(masses, gap))
+            nothing = np.zeros_like(self._arrivals.spread)
+            self._transforms[s] = sum((term(s) for term in self._arrivals.terms), nothing)
         return self._transforms[s]
 
     @cached_property
     def mean_time(self) -> float | None:
         """E[τ] if the passage is certain. A descent stops the martingale Y + g(X, φ) - drift t."""
-        arrivals = self.arrivals
-        if not arrivals.routes and self.probability > 1 - 1e-12:
-            return float(sum(atom.time * atom.masses.sum() for atom in arrivals.atoms))
+        arrivals = self._arrivals
+        if not arrivals.terms and self.probability > 1 - 1e-12:
+            return float(sum(atom.at * atom.masses.sum() for atom in arrivals.time_atoms))
         if not self.is_certain:
             return None
         if self.exit:
             return self.exit.undiscounted.time.real + arrivals.known_time
-        if len(arrivals.routes) > 1:  # On a given mesh the atoms are taken as DG has them.
-            ends = arrivals.routes[0][1].transform(0)[0] + arrivals.at_once[0]
-            exact = [atom for atom in arrivals.atoms if atom.time == 0]
-        else:
-            ends, exact = arrivals.spread[0] + arrivals.at_once[0], arrivals.atoms
-        for atom in exact:
-            ends = ends + self.space.point_masses(np.array([atom.x]), atom.masses[None])[0]
+        ends = arrivals.as_solved[0][0]
+        for atom in arrivals.as_solved[1]:
+            ends = ends + self.space.point_masses(atom.at, atom.masses)
         kept = self._whole.graph.reached(np.flatnonzero(self._start))
         pencil = self._whole.restricted(kept)
         # g solves B g = drift - C 1, up to a constant that is fixed on the likeliest unknown.
@@ -128,5 +112,5 @@ class Passage:
         """It judges the law of X at the end, and with less weight the levels on the way."""
         pace = 1 / (self.short_time if self.chance_per_attempt < _RARE else self.time_scale)
         visits = Factors(plus_diagonal(-self._whole.B, pace)).solve_rows(pace * self._start)
-        ends = self.arrivals.spread / np.maximum(np.abs(self.probabilities), 1e-300)[:, None]
+        ends = self._arrivals.masses / np.maximum(np.abs(self.probabilities), 1e-300)[:, None]
         return self.space.error_indicator(np.vstack([ends, _ON_THE_WAY * visits]))

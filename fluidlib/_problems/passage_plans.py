@@ -2,34 +2,34 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from .._adapt.meshes import Domain, domain
-from .._dg.assembly import assemble
-from .._dg.level_law import LevelLaw, smeared_atoms
+from .._adapt.meshes import Domain, MeshSequence, domain
+from .._dg.assembly import System, assemble, plain_system, side_of
+from .._dg.copies import with_copies
+from .._dg.level_law import LevelLaw
 from .._dg.mesh import Mesh
 from .._dg.space import Space
 from .._laws.exact import NEVER, mean_rate, require_room_for_layers, tail_decay
 from .._laws.problem import Problem
 from .._laws.query import Goal
-from .._model.ballistic import Ballistic, Flight, at_level, flight, soonest, travel_times
 from .._model.envelope import Envelope
-from .._model.feedback import CEILING
-from .._model.hits import Hit, smeared_hits
+from .._model.feedback import CEILING, FLOOR
 from .._model.model import Model, x_rates
+from .._model.rays import Rays, Start
+from .._model.reach import soonest, travel_times
 from .._model.regimes import Partition, Regimes, declared_breaks
-from .._queues.descent import Descent, Sources
+from .._model.segments import Clock, Segment
+from .._queues.descent import Descent
 from .._queues.exits import Crossing
 from .._queues.pencil import only_class
 from .._support.errors import ModelError
 from .._support.inputs import Array
-from .arrivals import Arrivals, Route
-from .first_flight import first_flight
-from .initial import InitialLaw, Point
+from .arrivals import Arrivals, Route, path_of
+from .initial import InitialLaw
 from .level_exit import LevelExit
-from .marginals import side_of
 from .passage import Passage
 from .time_law import TimeMeasure
 
@@ -63,24 +63,19 @@ class Plan(ABC):
     ----------
     decay : the rate at which the part of X beyond a cut stops mattering; 0 if there is no cut
     soonest : for each end, a time before which it cannot be reached
+    rays : those that the start leads to
     has_mean : whether each mesh gives E[τ] at no further cost
     """
 
     decay, soonest, has_mean = 0.0, [0.0, 0.0], False
+    rays: Rays
 
     def __init__(self, initial: InitialLaw, goal: Goal) -> None:
         self.initial, self.goal = initial, goal
 
     @abstractmethod
-    def domain(self, smallest: float) -> Domain: ...
-
-    @abstractmethod
-    def on(self, mesh: Mesh) -> PassageLaws: ...
-
-    @cached_property
-    def hits(self) -> list[Hit]:
-        """The atoms of X at the ends that are left to DG."""
-        return []
+    def meshes(self, smallest: float, for_time: bool = False) -> MeshSequence[PassageLaws]:
+        """With a cut for probabilities down to the `smallest`; perhaps for the law of τ alone."""
 
     def finished(self, law: LevelLaw) -> LevelLaw:
         """The law of X, with what is known of it apart from the mesh."""
@@ -103,11 +98,11 @@ class YPlan(Plan):
         super().__init__(initial, goal)
         self.problem, self._y, self._is_chosen = problem, y, is_chosen
         self._top, self._reflects = min(high, ceiling), ceiling < high
-        self._flights = [
-            flight(problem.regimes, problem.partition, p.x, p.phase, y, self._top)
-            for p in initial.points
-        ]
-        self.paths = [self._path(own) for own in self._flights]
+        starts = [Start(point.x, y, point.phase, point.chance) for point in initial.points]
+        absorbing = (FLOOR,) if self._reflects else (FLOOR, CEILING)
+        self.rays = rays = Rays(problem.regimes, self._top, starts, absorbing)
+        firsts = zip(rays.firsts, initial.points, strict=True)
+        self.paths = [path_of(rays, first, point, y) for first, point in firsts]
         self.decay, is_open = problem.decay, math.isinf(self._top)
         self.has_mean = is_open and problem.drift < 0 and problem.exact.is_unique
         if is_open:
@@ -136,88 +131,85 @@ class YPlan(Plan):
         fall, rise = (envelope.furthest(way) / _SLACK for way in (-1, +1))
         return fall >= self._y, rise >= self._top - self._y, fall >= self._top
 
-    def _path(self, own: Flight) -> Ballistic | None:
-        """The ballistic path to an end, if it carries an atom that can be told from zero."""
-        path, problem = own.hit, self.problem
-        if path is None or (own.at_top and self._reflects):
-            return None
-        too_far = problem.decay and path.x >= problem.regimes.top and not path.phases.all()
-        return None if path.time and (too_far or not path.has_atom(problem.model)) else path
-
-    def domain(self, smallest: float) -> Domain:
-        hits = [path.x for path in self.paths if path]
-        return domain(self.problem, smallest, [*self.initial.levels, *hits], has_rays=bool(hits))
+    def meshes(self, smallest: float, for_time: bool = False) -> MeshSequence[PassageLaws]:
+        rays = self.rays
+        copied = rays.leading_to(rays.affects_time if for_time else rays.ends_in_an_atom)
+        hits = [level for own in copied for end, level, _ in own.arrivals() if own.hits[end]]
+        marks = [*self.initial.levels, *rays.atoms, *hits]
+        own = domain(self.problem, smallest, marks, (), any([*copied, *self.paths]), copied)
+        return MeshSequence(partial(self.on, copied=copied), own, self.goal)
 
     @cached_property
     def _usual_x(self) -> float:
         return self.problem.exact.mean() or self.problem.regimes.top
 
-    @cached_property
-    def hits(self) -> list[Hit]:
-        problem, found = self.problem, []
-        may_stop_x = self._reflects and problem.law_of_x is None  # while Y is full
-        for point, own, path in zip(self.initial.points, self._flights, self.paths, strict=True):
-            if own.hit and not own.legs and path:  # it ends at once
-                continue
-            start = point.x, self._y, point.phase
-            hidden = smeared_hits(
-                problem.regimes, problem.partition, start, path, self._top, self._reflects
-            )
-            found += [hit._replace(most=point.chance * hit.most) for hit in hidden]
-            if own.hit and own.at_top and may_stop_x:
-                found.append(Hit(own.hit.x, False, point.chance, False))
-        return found
-
     def finished(self, law: LevelLaw) -> LevelLaw:
         if self._is_chosen:
             law.floor, law.limit = self._usual_x, self.problem.exact.ceiling if self.decay else None
-            law.smeared_atoms = smeared_atoms(self.hits)
         return law
 
-    def on(self, mesh: Mesh) -> PassageLaws:
+    def on(self, mesh: Mesh, copied: list[Segment]) -> PassageLaws:
         problem, initial, y, top = self.problem, self.initial, self._y, self._top
-        space = Space(problem.model, mesh, initial.levels)
+        space = Space(problem.model, mesh, [*initial.levels, *self.rays.atoms * self._is_chosen])
         whole, start = assemble(space, problem.regimes, math.isinf(top)), initial.masses(space)
         if problem.exact.is_unique:
             only_class(whole.graph, np.flatnonzero(start))  # raises if there are several
         smooth = initial.smooth(space)
-        at_once = smooth * np.array(
-            [(whole.sign <= 0) * (y == 0), (whole.sign >= 0) * (y == top and not self._reflects)]
-        )
-        ceiling = side_of(problem, space, whole, CEILING).boundary if self._reflects else None
+        is_at_end = [(whole.sign <= 0) & (y == 0), (whole.sign >= 0) & (y == top)]
+        at_once = smooth * np.array([is_at_end[0], is_at_end[1] & (not self._reflects)])
+        arrivals, smooth = Arrivals(space, at_once), smooth - at_once.sum(axis=0)
+        sides = {}
+        if self._reflects and self._within_reach[2]:
+            sides = {CEILING: side_of(space, problem.regimes, whole, CEILING)}
+        if self._is_chosen:
+            system = with_copies(space, whole, sides, self.rays, copied)
+            self._with_copies(arrivals, system, smooth)
+        else:
+            system = plain_system(whole, sides)
 
-        def route(masses: Array, allowed: Array) -> Route:
-            if math.isinf(top):
-                return Descent(whole, Sources.at(masses, y), allowed)
-            to_zero, to_top, from_top = self._within_reach
-            if self._reflects and from_top and allowed.size == space.size:
-                return Crossing(whole, masses, y, top, allowed, ceiling)
-            counts = to_zero, to_top and not self._reflects
-            return Crossing(whole, masses, y, top, allowed, None, counts)
+            def route(masses: Array, allowed: Array) -> Route:
+                return self._route(system, self._placed(system, masses, None), allowed)
 
-        def projected() -> Arrivals:
-            arrivals = Arrivals(space, at_once)
-            found = zip(initial.points, self.paths, self._flights, strict=True)
-            paths = [
-                (point, path, int(own.at_top))
-                for point, path, own in found
-                if path and path.x <= space.nodes[-1]
-            ]
-            arrivals.project(space, start - at_once.sum(axis=0), paths, route)
-            return arrivals
+            found = zip(initial.points, self.paths, strict=True)
+            paths = [(point, path) for point, path in found if path and path.x <= space.nodes[-1]]
+            arrivals.add_projected(start - at_once.sum(axis=0), paths, route)
+        return PassageLaws(Passage(whole, arrivals, start, y), self)
 
-        # Following the first flight costs exp(U y), which at y = 0 only an atom is worth.
-        if not (self._is_chosen and math.isinf(top) and (y > 0 or any(self.paths))):
-            return PassageLaws(Passage(whole, projected(), start, y), self)
-        arrivals = Arrivals(space, at_once)
-        sources = [Sources.at(smooth - at_once.sum(axis=0), y)] * (initial.tail is not None)
-        for point, own in zip(initial.points, self._flights, strict=True):
-            leaving, atoms = first_flight(space, own, point.phase, point.chance)
-            sources, arrivals.atoms = sources + leaving, arrivals.atoms + atoms
-        if sources:
-            arrivals.add(Descent(whole, Sources.joined(sources, space.size), np.arange(space.size)))
-        # Mass leaves the flight at the nodes of a quadrature, which would make τ's law a staircase.
-        return PassageLaws(Passage(whole, arrivals, start, y, projected), self)
+    def _with_copies(self, arrivals: Arrivals, system: System, smooth: Array) -> None:
+        start = self._placed(system, smooth, None)
+        for point, first, path in zip(
+            self.initial.points, self.rays.firsts, self.paths, strict=True
+        ):
+            if path and path.time == 0:
+                arrivals.add_at_once(point, path.end)
+            else:
+                masses = point.chance * arrivals.space.point_mass(point.x, point.phase)
+                start = start + self._placed(system, masses, first)
+        if start.any():
+            arrivals.add_with_copies(self._route(system, start, system.able_to_hit()), system)
+
+    def _placed(self, system: System, masses: Array, first: Segment | Clock | None) -> Array:
+        """A start on the unknowns of the space, as one on the system's and then its ceiling's."""
+        ceiling = system.boundaries.get(CEILING)
+        start = np.zeros(system.pencil.size + (ceiling.held.size if ceiling else 0))
+        own = np.flatnonzero(masses)
+        start[system.entries.get(first, system.entries[None])[own]] = masses[own]
+        if ceiling and self._y == self._top and first not in system.entries:
+            is_held = system.pencil.sign >= 0
+            free = start[: is_held.size]
+            start = np.r_[free * ~is_held, (free * is_held) @ ceiling.arriving]
+        return start
+
+    def _route(self, system: System, start: Array, allowed: Array) -> Route:
+        pencil, y, top = system.pencil, self._y, self._top
+        if math.isinf(top):
+            return Descent(pencil, start, y, allowed)
+        ceiling = system.boundaries.get(CEILING)
+        if ceiling and (self._is_chosen or allowed.size == pencil.size):
+            return Crossing(pencil, start, y, top, allowed, ceiling)
+        to_zero, to_top, _ = self._within_reach
+        counts = to_zero, to_top and not self._reflects
+        return Crossing(pencil, start[: pencil.size], y, top, allowed, None, counts)
 
 
 class XPlan(Plan):
@@ -246,6 +238,8 @@ class XPlan(Plan):
         self._regimes = Regimes(model, top)
         self._partition = partition = self._regimes.partition([*initial.levels, low])
         require_room_for_layers(model, partition.nodes.size)
+        starts = [Start(point.x, 1.0, point.phase, point.chance) for point in initial.points]
+        self.rays = Rays(self._regimes, math.inf, starts, (FLOOR,), (low, min(high, top * 2)))
         travel = travel_times(partition, initial.levels)
         self.soonest = [travel[k] if k is not None else math.inf for k in self._ends(partition)]
 
@@ -253,15 +247,9 @@ class XPlan(Plan):
         has_high = self._high <= self._regimes.top
         return [partition.node_at(self._low), partition.nodes.size - 1 if has_high else None]
 
-    def domain(self, smallest: float) -> Domain:
-        return Domain(self._regimes, [*self.initial.levels, self._low])
-
-    def _path(self, point: Point) -> Ballistic | None:
-        step = self._partition.direction[self._partition.node_at(point.x), point.phase]
-        if (point.x == self._low and step <= 0) or (point.x == self._high and step >= 0):
-            return Ballistic(0.0, point.x, np.arange(len(self._model.phases)) == point.phase)
-        ends = [end for end in (self._low, self._high) if end <= self._regimes.top]
-        return at_level(self._partition, point.x, point.phase, ends)
+    def meshes(self, smallest: float, for_time: bool = False) -> MeshSequence[PassageLaws]:
+        own = Domain(self._regimes, [*self.initial.levels, self._low])
+        return MeshSequence(self.on, own, self.goal)
 
     def on(self, mesh: Mesh) -> PassageLaws:
         """Only a start with a density needs the mesh."""
@@ -276,12 +264,21 @@ class XPlan(Plan):
         partition = Partition(self._model, mesh.nodes)
         escape = mesh.nodes.size - 1 if self._escapes else None
 
-        def route(masses: Array, allowed: Array) -> Route:
-            return LevelExit(space, partition, masses, self._ends(partition), escape, allowed)
-
-        found = ((point, self._path(point)) for point in self.initial.points)
-        paths = [(point, path, int(path.x > self._low)) for point, path in found if path]
         arrivals, start = Arrivals(space), self.initial.masses(space)
-        arrivals.project(space, start, paths, route)
+        moving, timed = start.copy(), {own: 0 * own.c for own in self.rays.segments if own.times}
+        for point, first in zip(self.initial.points, self.rays.firsts, strict=True):
+            step = partition.direction[partition.node_at(point.x), point.phase]
+            if (point.x == self._low and step <= 0) or (point.x == self._high and step >= 0):
+                arrivals.add_at_once(point, int(point.x > self._low))
+                moving -= point.chance * space.point_mass(point.x, point.phase)
+            elif isinstance(first, Segment) and first.times:
+                timed[first][point.phase] += point.chance
+        if np.abs(moving).sum() > 1e-14:
+            arrivals.route = LevelExit(space, partition, moving, self._ends(partition), escape)
+            arrivals.add_route(arrivals.route)
+        for segment, end, masses in self.rays.carried(timed, changes_phase=True):
+            level = (segment.low, segment.high)[end]
+            if level in (self._low, self._high) and segment.times and masses.any():
+                arrivals.take_out(end, segment.times[1], masses)
         whole = assemble(space, self._regimes, for_psi=False)
         return PassageLaws(Passage(whole, arrivals, start, 0.0), self)

@@ -1,22 +1,22 @@
 """The stationary laws of X and of Y on one mesh."""
 
 import math
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from .._dg.level_law import LevelLaw, SmearedAtom, level_law
+from .._dg.level_law import LevelLaw, level_law
 from .._dg.mesh import Mesh
 from .._dg.space import ErrorIndicator, Space
-from .._laws.measure import Measure
+from .._laws.measure import Measure, gathered
 from .._laws.problem import Problem
 from .._model.envelope import Envelope
 from .._model.rays import Rays
-from .._queues.exponential import Profile
+from .._model.segments import Segment
 from .._support.inputs import Array
-from .blocked import BlockedAtom, blocked_atoms, half_atom
-from .marginals import Marginals
-from .uncollided import Image, images, linked_groups
+from .marginals import Marginals, OnRay
+
+_CURVED = 8  # more degrees in a quadrature, for a ray that is not straight
 
 
 class Geometry:
@@ -24,37 +24,47 @@ class Geometry:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self.rays = Rays(problem.regimes, problem.partition)
-        groups = linked_groups(self.rays.segments)
-        # A flat segment is an atom of Y, so it matters to the law of Y alone too.
-        self.with_atoms = [group for group in groups if any(s.is_flat for s in group)]
-        self.others = [group for group in groups if group not in self.with_atoms]
+        self.rays = rays = Rays(problem.regimes, problem.model.y_capacity)
+        # The laws of X and of Y alone need only the rays that make atoms of them.
+        self.with_atoms = rays.leading_to(lambda own: own.is_flat or rays.ends_in_an_atom(own))
 
     @cached_property
     def envelope(self) -> Envelope:
         return Envelope(self._problem.partition, self._problem.law_of_x is not None)
 
 
-class YMarginal(Measure):
-    """The stationary law of (Y, φ). The flat segments of the `images` become its atoms."""
+def ray_quadrature(space: Space, ray: OnRay, degree: int) -> tuple[Array, Array, Array]:
+    """Points x and y on a segment, and masses by phase that integrate polynomials there."""
+    segment = ray.segment
+    if segment.low == segment.high:
+        x, masses = np.array([segment.low]), space.by_phase(ray.masses)[None]
+    else:
+        degree += _CURVED * (degree + 1) * (segment.curve is not None)
+        x, masses = space.cells.quadrature(space.on_cells(ray.masses), degree)
+        inside = (x > segment.low) & (x < segment.high)
+        x, masses = x[inside], masses[inside]
+    return x, segment.height(x), masses
 
-    def __init__(
-        self, marginals: Marginals, images: list[Image], geometry: Geometry | None
-    ) -> None:
-        self._marginals, self._images, self._geometry = marginals, images, geometry
-        space = marginals.space
-        flat = [piece for image in images for piece in image.pieces if piece.segment.is_flat]
-        self.capacity = marginals.top
-        sides = {0.0: marginals.at_zero} | (
-            {marginals.top: marginals.at_top} if marginals.top < math.inf else {}
-        )
-        levels = np.array([*sides, *(piece.segment.y_ends[0] for piece in flat)])
-        masses = space.by_phase(np.array([*sides.values(), *(piece.masses for piece in flat)]))
-        distinct = np.unique(levels)
-        atoms = distinct, (distinct[:, None] == levels) @ masses
-        spread = space.by_phase(marginals.moments[0]) - masses[len(sides) :].sum(axis=0)
+
+class YMarginal(Measure):
+    """The stationary law of (Y, φ). A flat segment of a ray is an atom of it."""
+
+    def __init__(self, marginals: Marginals, geometry: Geometry | None) -> None:
+        self._marginals, self._geometry, self.capacity = marginals, geometry, marginals.top
+        self._space = space = marginals.space
+        self._slanted = [ray for ray in marginals.on_rays if not ray.segment.is_flat]
+        atoms = [(0.0, marginals.at_zero)]
+        atoms += [(marginals.top, marginals.at_top)] * math.isfinite(marginals.top)
+        atoms += [(own.y_ends[0], masses) for own, masses in marginals.on_rays if own.is_flat]
+        levels, masses = (np.array(column) for column in zip(*atoms, strict=True))
+        spread = marginals.moments[0] + sum(ray.masses for ray in self._slanted)
         super().__init__(
-            "Y", space.model.phases, spread, atoms, marginals.scale, (0, marginals.top)
+            "Y",
+            space.model.phases,
+            space.by_phase(spread),
+            gathered(levels, space.by_phase(masses)),
+            marginals.scale,
+            (0, marginals.top),
         )
 
     @property
@@ -62,62 +72,62 @@ class YMarginal(Measure):
         return min(super().end, self._geometry.envelope.highest if self._geometry else math.inf)
 
     @cached_property
-    def _profiles(self) -> list[Profile]:
-        """By phase: the DG law, and minus the images of the atoms."""
-        by_phase, whole = self._marginals.space.by_phase, self._marginals.profile
-        smeared = [image.profile(flat_only=True) for image in self._images]
-        return [whole.on(by_phase(whole.masses)), *(p.on(-by_phase(p.masses)) for p in smeared)]
-
-    def _at(self, v: Array, density: bool) -> Array:
-        values = np.sum([p.weights(v, density) @ p.masses for p in self._profiles], axis=0)
-        return values * (v <= self.end if density else v < self.end)[:, None]
+    def _by_phase(self) -> Array:
+        return self._space.by_phase(self._marginals.profile.masses)
 
     def tail(self, v: Array) -> Array:
-        return self._at(v, density=False)
+        values, cells = self._marginals.profile.above(v) @ self._by_phase, self._space.cells
+        for segment, masses in self._slanted:
+            on_cells = self._space.on_cells(masses)
+            beyond = cells.tail(on_cells, segment.level(v))
+            rises = segment.y_ends[1] > segment.y_ends[0]
+            above = beyond if rises else on_cells.sum(axis=(0, 2)) - beyond
+            values += above * (v < max(segment.y_ends))[:, None]
+        return values * (v < self.end)[:, None]
 
     def density(self, v: Array) -> Array:
-        return self._at(v, density=True)
+        values, cells = self._marginals.profile.density(v) @ self._by_phase, self._space.cells
+        for segment, masses in self._slanted:
+            own = (v >= min(segment.y_ends)) & (v < max(segment.y_ends))
+            x = segment.level(v[own]).clip(max=np.nextafter(segment.high, 0))
+            with np.errstate(divide="ignore", invalid="ignore"):  # infinite where r has a root
+                per_height = 1 / np.abs(segment.slope(x))[:, None]
+                values[own] += np.nan_to_num(
+                    cells.density(self._space.on_cells(masses), x) * per_height
+                )
+        return values * (v <= self.end)[:, None]
 
     def spread_moment(self, order: int, about: float) -> Array:
-        space = self._marginals.space
-        masses = np.zeros(space.size)
+        masses = np.zeros(self._space.size)
         for k in range(order + 1) if about else [order]:
-            raw = self._marginals.moment(k) - sum(image.flat_moment(k) for image in self._images)
-            masses += math.comb(order, k) * (-about) ** (order - k) * raw
-        return space.by_phase(masses)
+            masses += math.comb(order, k) * (-about) ** (order - k) * self._marginals.moment(k)
+        moment = self._space.by_phase(masses)
+        for ray in self._slanted:
+            _, y, on_points = ray_quadrature(self._space, ray, min(order, 60))
+            moment += (y - about) ** order @ on_points
+        return moment
 
 
 class Stationary:
     """The stationary law on one mesh. Without a geometry, it is the DG law just as it comes."""
 
-    def __init__(self, problem: Problem, mesh: Mesh, tol: float, geometry: Geometry | None) -> None:
-        self.space, self.geometry = Space(problem.model, mesh), geometry
-        self.marginals = Marginals(problem, self.space, tol)
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: Mesh,
+        tol: float,
+        geometry: Geometry | None = None,
+        copied: list[Segment] | None = None,
+    ) -> None:
+        rays, self.geometry = geometry.rays if geometry else None, geometry
+        self.space = Space(problem.model, mesh, rays.atoms if rays else ())
+        self.marginals = Marginals(problem, self.space, tol, rays, copied or [])
         self.noise = self.marginals.noise
-        self._with_atoms = list(images(self.marginals, geometry.with_atoms)) if geometry else []
-        self.y = YMarginal(self.marginals, self._with_atoms, geometry)
+        self.y = YMarginal(self.marginals, geometry)
 
     @cached_property
     def x(self) -> LevelLaw:
-        law = level_law(self.space, self.marginals.masses)
-        law.smeared_atoms = [
-            SmearedAtom(own.level, partial(self.half_atom, own)) for own in self.blocked_atoms
-        ]
-        return law
-
-    @cached_property
-    def blocked_atoms(self) -> list[BlockedAtom]:
-        if self.geometry is None or self.marginals.x_is_free:
-            return []
-        return list(blocked_atoms(self.marginals, self.geometry.rays.segments))
-
-    def half_atom(self, blocked: BlockedAtom) -> float:
-        return half_atom(self.marginals, self.images, blocked)
-
-    @cached_property
-    def images(self) -> list[Image]:
-        others = self.geometry.others if self.geometry else []
-        return [*self._with_atoms, *images(self.marginals, others)]
+        return level_law(self.space, self.marginals.masses)
 
     def error_indicator(self) -> ErrorIndicator:
         """It judges the masses on each boundary, the total masses, and those weighted by Y."""

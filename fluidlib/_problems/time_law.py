@@ -19,6 +19,7 @@ _REACH = 0.02  # the length of a step, times the time on which the tail decays
 _MOST_TRIES = 24  # to find that step; each may change it a hundredfold
 _HIGHEST_MOMENT = 4  # beyond it, rounding in the transform leaves too few digits
 _CERTAIN, _DOUBTFUL = 1e-9, 1e-6  # chances of never, that are rounding and that may be
+_MARGIN = 1e-8  # relative: by how much the soonest time may have been put too early
 _COMPLEX_STEP = 1e-9  # over the longest time: the error of the derivative is its square
 _TRANSFORM_NOISE = 2e-15  # of the transform
 
@@ -52,14 +53,16 @@ class TimeMeasure(Measure):
         values = [self._by_phase(v)[chosen].sum() for v in s.tolist()]
         return np.array(values if s.dtype.kind == "c" else np.real(values), dtype=s.dtype)
 
-    def _inverted(self, times: Array, kind: str, chosen: list[int]) -> tuple[Array, Array]:
-        """The "cdf", "sf" or "pdf" without the atoms, and its error."""
-        key, last = (times.tobytes(), kind, chosen), self._last
+    def _inverted(
+        self, times: Array, kind: str, chosen: list[int], known: Array
+    ) -> tuple[Array, Array]:
+        """The "cdf", "sf" or "pdf" without the atoms plus a known part, and its error."""
+        key, last = (times.tobytes(), kind, chosen, known.tobytes()), self._last
         if last is not None and last[0] == key:
             return last[1]
         goal, total = self._goal, self.spread[chosen].sum()
         if not total:
-            return np.zeros(times.size), np.zeros(times.size)
+            return known, np.zeros(times.size)
 
         def transform(s: Array) -> Array:
             values = self._spread_transform(s, chosen)
@@ -69,28 +72,27 @@ class TimeMeasure(Measure):
             if kind == "pdf":
                 return _BELOW_TOL * goal.for_densities(values, self.mass / self.scale)
             if kind == "sf":
-                return _BELOW_TOL * goal.for_tails(values + self.never)
+                return _BELOW_TOL * goal.for_tails(values)
             return _BELOW_TOL * np.minimum(goal.for_tails(values), self.mass * goal.tol)
 
         aliasing, limit = _BELOW_TOL**2 * min(goal.tol, 1e-3), abs(total) * (kind == "cdf")
         times = np.maximum(times, self.shortest)
-        result = invert(transform, times, self.scale, allowed, aliasing, limit)
+        result = invert(transform, times, self.scale, allowed, aliasing, known, limit)
         self._last = key, result
         return result
 
     @one_thread
     def _at(self, v: Array, kind: str, chosen: list[int]) -> tuple[Array, Array]:
         values, errors = np.zeros((2, v.size))
-        inside = np.isfinite(v) & ((v >= self._soonest) if kind == "pdf" else (v > self._soonest))
-        values[inside], errors[inside] = self._inverted(v[inside], kind, chosen)
         spread, atoms = self.spread[chosen].sum(), self.atom_masses[:, chosen].sum(axis=1)
-        passed = v[:, None] >= self.atom_levels
+        is_late = v > self._soonest * (1 + _MARGIN)
+        inside = np.isfinite(v) & (v >= self._soonest if kind == "pdf" else is_late)
         if kind == "cdf":
-            values[v == np.inf] = spread
-            values += passed @ atoms
+            values += self.has_passed(v) @ atoms + spread * (v == np.inf)
         elif kind == "sf":
-            values[(v <= self._soonest) & (v < np.inf)] = spread
-            values += ~passed @ atoms + self.never * (len(chosen) == len(self.phases))
+            never = self.never * (len(chosen) == len(self.phases))
+            values += ~self.has_passed(v) @ atoms + never + spread * ~is_late
+        values[inside], errors[inside] = self._inverted(v[inside], kind, chosen, values[inside])
         return np.where(np.isnan(v), np.nan, values), errors
 
     def summed(self, v: Array, kind: str, chosen: list[int] | None = None) -> Array:
@@ -101,10 +103,10 @@ class TimeMeasure(Measure):
         return self._at(v, kind, chosen)[1]
 
     def tail(self, v: Array) -> Array:
-        return np.transpose([self._inverted(v, "sf", [i])[0] for i in range(len(self.phases))])
+        return np.transpose([self._inverted(v, "sf", [i], 0 * v)[0] for i in self.everything])
 
     def density(self, v: Array) -> Array:
-        return np.transpose([self._inverted(v, "pdf", [i])[0] for i in range(len(self.phases))])
+        return np.transpose([self._inverted(v, "pdf", [i], 0 * v)[0] for i in self.everything])
 
     def inspect_values(self, law: Measure, kind: str, points: Array, found: Values) -> None:
         """On a given mesh, the only error that is known is that of the inversion."""

@@ -56,6 +56,7 @@ class Exit(ABC):
 class Crossing(Exit):
     """Y goes from y to 0 or to the top. If the top has a `ceiling`, it goes on from there.
 
+    The start may have further entries, for the states of that ceiling.
     Mass is lost if it leaves the unknowns `allowed`, or arrives at an end that `counts` not.
     """
 
@@ -74,10 +75,9 @@ class Crossing(Exit):
             nowhere = np.zeros((whole.size, 0))
             ceiling = Boundary(np.zeros(0, dtype=int), nowhere[:0], nowhere, nowhere.T)
         self._reflects = ceiling.held.size > 0
-        is_held = (whole.sign >= 0) & (y == top) & self._reflects
         # One generator of the unknowns off the ceiling, and then of those on it.
         links = linked(whole, {+1: ceiling})
-        start = np.r_[start * ~is_held, (start * is_held) @ ceiling.arriving]
+        start = np.pad(start, (0, links.shape[0] - start.size))
         sign = np.r_[whole.sign, np.zeros(ceiling.held.size)]
         leads_out = (sign < 0) & counts[0] | (sign > 0) & (counts[1] and not self._reflects)
 
@@ -98,7 +98,8 @@ class Crossing(Exit):
             self._kept[self._pencil.plus]
         ]
         arrives = np.array([(sign[live] < 0).any(), (sign[live] > 0).any() and not self._reflects])
-        is_lost = allowed.size < whole.size or (arrives & ~self._counts).any()
+        leaks = np.r_[self._lost_at_once, self._leaks, self._leaks_on_top, self._leaks_on_arrival]
+        is_lost = leaks.any() or (arrives & ~self._counts).any()
         self.is_certain = is_closed and not is_lost
 
     def outcome(self, s: complex) -> Outcome:
@@ -111,9 +112,8 @@ class Crossing(Exit):
         per_time = np.c_[self._leaks + s, np.ones(pencil.size)]  # the rates of loss, and of time
         resting = pencil.while_resting(per_time)
         per_height = (pencil.R @ (per_time + pencil.B @ resting))[pencil.moving]
-        (lower, in_lower), (upper, in_upper) = (
-            crossing(pencil.D, rising, height, per_height) for height in self._heights
-        )
+        layers = {own: crossing(pencil.D, rising, own, per_height) for own in set(self._heights)}
+        (lower, in_lower), (upper, in_upper) = (layers[own] for own in self._heights)
 
         states = moving + pencil.minus.size * self._reflects
         up, down, off_top = slice(rising), slice(rising, moving), slice(moving, states)
@@ -145,5 +145,6 @@ class Crossing(Exit):
 
     def _stay_on_top(self, s: complex, leaving: Matrix) -> Array:
         """From each unknown on the ceiling: where it leaves, what is lost, and the time."""
-        rates = np.c_[dense(leaving), self._leaks_on_top + s, np.ones(self._on_top.size)]
-        return Factors(plus_diagonal(-self._ceiling.B, s)).solve(rates)
+        takes_time = self._ceiling.held >= 0
+        rates = np.c_[dense(leaving), self._leaks_on_top + s * takes_time, takes_time]
+        return Factors(plus_diagonal(-self._ceiling.B, s * takes_time)).solve(rates)

@@ -1,6 +1,5 @@
-"""More uses of b exp(A t): quadratures, sums over many starts, and Krylov spaces for a large A."""
+"""More uses of b exp(A t): a quadrature, and Krylov spaces for a large A."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ from numpy.polynomial import legendre
 
 from .._support.errors import require_memory
 from .._support.running import one_thread
-from ..core._linalg import TAYLOR_TERMS, Array
+from ..core._linalg import Array
 from ..core._linalg import Exponential as Powers
 
 _SMALL = 800  # up to this size, a Krylov space saves nothing
@@ -45,24 +44,6 @@ class Exponential(Powers):
                 piece = so_far
             piece = piece @ self._power(k)
         return np.ravel(times), np.reshape(rows, (-1, start.size))
-
-    def total(self, starts: Array, times: Array) -> Array:
-        """The sum of each row of `starts` times exp(A t) at its own time."""
-        remainder, steps = np.modf(times / self._step)
-        rows = starts
-        for term in range(TAYLOR_TERMS, 0, -1):
-            rows = starts + rows @ self.A * (remainder * (self._step / term))[:, None]
-        # Rows that have the same digits left go on as one.
-        order = np.argsort(steps)
-        rows, steps = rows[order], steps[order]
-        for k in range(math.frexp(steps.max(initial=0))[1]):
-            odd, steps = np.modf(steps / 2)
-            chosen = odd.nonzero()[0]
-            if chosen.size:
-                rows[chosen] = rows[chosen] @ self._power(k)
-            steps, firsts = np.unique(steps, return_index=True)
-            rows = np.add.reduceat(rows, firsts)
-        return rows.sum(axis=0)
 
 
 class Trajectory(NamedTuple):

@@ -27,10 +27,12 @@ def invert(
     scale: float,
     allowed: Callable[[Array], Array],
     tol: float,
+    known: Array,
     limit: float = 0.0,
 ) -> tuple[Array, Array]:
     """The function at positive times, and its errors. Each time takes as many terms as it needs.
 
+    The `known` part of each value is added to it.
     `allowed(values)` is the error to aim at, and `tol` that of aliasing, relative to the later
     values. Those matter if the function increases to a `limit`: it then gets more damping.
     """
@@ -40,7 +42,7 @@ def invert(
     for window in np.unique(windows):
         rows, end, later = np.flatnonzero(windows == window), scale * WINDOW**window, limit
         for own in damping * _STRONGER:
-            new, error = _in_window(transform, times[rows], end, own, allowed, tol)
+            new, error = _in_window(transform, times[rows], known[rows], end, own, allowed, tol)
             needed = np.maximum(allowed(new), error)
             if later == limit and (later * math.exp(-2 * own) > needed).any():
                 s = np.array([1 / (3 * end)])  # for Chernoff's bound on the value at 3 * end
@@ -57,6 +59,7 @@ def invert(
 def _in_window(
     transform: Callable[[Array], Array],
     times: Array,
+    known: Array,
     end: float,
     damping: float,
     allowed: Callable[[Array], Array],
@@ -69,7 +72,8 @@ def _in_window(
         series = transform(s) / end * np.exp(np.outer(times[rows], s))
         series[:, 0] /= 2
         sums = _accelerated(series.cumsum(axis=1)).real
-        values[rows], rounding = sums[:, -1], _TERM_NOISE * terms * np.abs(series[:, 0])
+        values[rows] = known[rows] + sums[:, -1]
+        rounding = _TERM_NOISE * terms * np.abs(series[:, 0])
         truncation = np.abs(sums[:, -3:-1] - sums[:, -1:]).max(axis=1)
         errors[rows] = np.maximum(truncation, rounding)
         # A tiny value that still has no digit is probably zero, and more terms would not tell.

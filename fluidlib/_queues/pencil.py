@@ -90,7 +90,9 @@ class Pencil:
             return np.ones(1)
         sizes = row_norms(self.B)
         factors = Factors(plus_diagonal(self.B, -1e-11 * np.median(sizes[sizes > 0])))
-        masses, change = np.full(self.size, 1 / self.size), np.inf
+        # Only closed classes get mass. One that leaks very slowly would stall the iteration.
+        masses, change = np.zeros(self.size), np.inf
+        masses[np.concatenate(self.graph.closed_classes())] = 1 / self.size
         for step in range(50):
             previous, masses = masses, factors.solve_rows(masses)
             masses /= masses.sum()
@@ -146,7 +148,7 @@ class Boundary(NamedTuple):
 
     Attributes
     ----------
-    held : the unknowns on which Y stays
+    held : the unknowns on which Y stays; -1 for a state that mass passes through in no time
     B : their generator, which loses the mass that leaves
     arriving : (unknowns, held), where mass is put when it gets here
     leaving : (held, unknowns), the rates at which it goes

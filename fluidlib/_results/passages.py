@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .._adapt.meshes import MeshSequence
 from .._adapt.refiner import Refiner
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
 from .._laws.measure import WHOLE
@@ -24,8 +23,8 @@ from .._laws.query import (
     relative,
     total_of,
 )
-from .._model.ballistic import Ballistic
 from .._model.model import Model, c_rates, checked_model, checked_y, x_alone
+from .._problems.arrivals import Path
 from .._problems.initial import frozen_start, initial_law
 from .._problems.passage_plans import PassageLaws, Plan, XPlan, YPlan
 from .._problems.size import require_room_for
@@ -152,8 +151,8 @@ def _on_a_mesh(
     goal = Goal(tol, max_unknowns=1)
     plan = YPlan(problem, initial, state["y"], math.inf, model.y_capacity, goal, is_chosen=False)
     if "path" in stored:  # Release 0.1.0 kept the path, but not the exact level of the start.
-        plan.paths = [stored["path"] and Ballistic(*stored["path"])]
-    laws = plan.on(mesh)
+        plan.paths = [stored["path"] and Path(*stored["path"])]
+    laws = plan.on(mesh, [])
     if laws.passage.drift * problem.drift < 0:
         warn(
             f"Y has the drift {problem.drift:+.4g}, but {laws.passage.drift:+.4g} on this mesh, "
@@ -190,7 +189,7 @@ def _refiner(
 ) -> Refiner[PassageLaws]:
     planner = _planner(goal, buffer, low, high, **start)
     plan, rarity = planner(0.0), 1.0
-    near = MeshSequence(plan.on, plan.domain(goal.tol), goal)
+    near = plan.meshes(goal.tol)
     with working("Solving", goal.progress):
         # The paths of a rare passage may take X far up. So the cut moves out until what it leaves
         # out is small beside the chance of the passage.
@@ -200,13 +199,11 @@ def _refiner(
                 break
             rarity = max(least, rarity * SMALLEST_TAIL)
             plan = planner(-math.log(rarity))
-            near = MeshSequence(plan.on, plan.domain(goal.tol * rarity), goal)
-        far = MeshSequence(plan.on, plan.domain(SMALLEST_TAIL * rarity), goal)
-        refiner = Refiner(near, far if plan.decay else None, _summaries(plan))
-    for hit in plan.hits:
-        if hit.on_a_jump:
-            law = refiner.base.x["high" if hit.at_top else "low"]
-            refiner.knife_edge(hit.level, float(law.smeared(np.array([hit.level]))[0]))
+            near = plan.meshes(goal.tol * rarity)
+        far = plan.meshes(SMALLEST_TAIL * rarity) if plan.decay else None
+        for_time = plan.meshes(goal.tol * rarity, for_time=True)
+        refiner = Refiner(near, far, _summaries(plan), costly=for_time)
+    refiner.note_missed(plan.rays.missed)
     return refiner
 
 

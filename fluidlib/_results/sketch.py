@@ -26,7 +26,7 @@ class Sketch(NamedTuple):
 def sketch(solution: Solution, x: Array, y: Array, chosen: list[int]) -> Sketch:
     """On the grid of these levels."""
     # Only rays leave ripples that show.
-    law, before = source_of(solution).last_two(wants_finer=lambda law: bool(law.images))
+    law, before = source_of(solution).last_two(wants_finer=lambda law: bool(law.marginals.on_rays))
     xs, ys = (part.ravel() for part in np.meshgrid(x, y))
     density = joint(law, xs, ys, chosen, density=True)
     change = 0 * density if before is law else density - joint(before, xs, ys, chosen, True)
@@ -38,16 +38,10 @@ def sketch(solution: Solution, x: Array, y: Array, chosen: list[int]) -> Sketch:
 
 def _rays(law: Stationary, chosen: list[int]) -> list[tuple[Array, Array, float]]:
     rays = []
-    for segment, masses in (piece for image in law.images for piece in image.pieces):
-        if (
-            segment.low < segment.high
-            and max(segment.y_ends) > 0
-            and min(segment.y_ends) < law.marginals.top
-        ):
-            ends = [segment.low, segment.high]
-            if min(segment.y_ends) < 0:
-                ends[int(np.argmin(segment.y_ends))] = float(segment.level(np.zeros(1))[0])
-            x = np.linspace(ends[0], ends[1], 2 if segment.curve is None else _CURVE_POINTS)
+    for segment, masses in law.marginals.on_rays:
+        if segment.low < segment.high:
+            points = 2 if segment.curve is None else _CURVE_POINTS
+            x = np.linspace(segment.low, segment.high, points)
             rays.append((x, segment.height(x), float(law.space.by_phase(masses)[chosen].sum())))
     return rays
 
@@ -55,12 +49,6 @@ def _rays(law: Stationary, chosen: list[int]) -> list[tuple[Array, Array, float]
 def _on_levels(law: Stationary, chosen: list[int]) -> dict[float, float]:
     space = law.space
     atoms = ~space.is_density & np.isin(space.phase, chosen)
-    above = law.marginals.moments[0]
-    above = above - sum(
-        p.masses
-        for image in law.images
-        for p in image.pieces
-        if p.segment.y_ends in ((0, 0), (law.marginals.top,) * 2)
-    )
+    above = law.marginals.between
     levels = np.unique(space.level[atoms]).tolist()
     return {level: float(above[atoms & (space.level == level)].sum()) for level in levels}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -26,8 +26,10 @@ from .._laws.query import (
     total_of,
 )
 from .._model.model import Model, checked_model
+from .._model.segments import Segment
 from .._problems.expectations import covariance, expectation
 from .._problems.joint import joint_query
+from .._problems.marginals import Marginals
 from .._problems.size import require_room_for
 from .._problems.stationary import Geometry, Stationary
 from .._queues.unbounded import Excursions
@@ -119,6 +121,14 @@ class Solution(Shown):
     def error(self) -> float | None:
         return self._source.error
 
+    @cached_property
+    def _as_in_the_paper(self) -> Marginals:
+        """The law on this mesh with no unknowns for rays, and so with those of `Operators`."""
+        if not self._base.marginals.on_rays:
+            return self._base.marginals
+        with one_thread:
+            return Stationary(self._problem, self.mesh, _EXACT_ON_A_MESH).marginals
+
     def _theorem(self, name: str) -> Excursions | None:
         if math.isfinite(self.model.y_capacity):
             raise NotFormedError(
@@ -126,21 +136,21 @@ class Solution(Shown):
                 "doubling layers. For the Ψ of an unbounded Y, use fl.Operators(model, "
                 "solution.mesh).psi()."
             )
-        return cast(Excursions | None, self._base.marginals.queue)
+        return cast(Excursions | None, self._as_in_the_paper.queue)
 
     @property
     def p(self) -> Array:
-        return self._base.marginals.at_zero.copy()
+        return self._as_in_the_paper.at_zero.copy()
 
     @property
     def psi(self) -> Array:
-        law, falling = self._theorem("Ψ"), self._base.marginals.pencil.minus.size
+        law, falling = self._theorem("Ψ"), self._as_in_the_paper.pencil.minus.size
         return law.psi.copy() if law else np.zeros((0, falling))
 
     @property
     def xi(self) -> Array:
         self._theorem("ξ")
-        return self._base.marginals.xi.copy()
+        return self._as_in_the_paper.xi.copy()
 
     @property
     def K(self) -> Array:
@@ -219,12 +229,14 @@ def source_of(solution: Solution) -> Source[Stationary]:
 def _refiner(problem: Problem, goal: Goal) -> Refiner[Stationary]:
     geometry, top = Geometry(problem), problem.model.y_capacity
 
-    def solve_on(mesh: Mesh) -> Stationary:
-        return Stationary(problem, mesh, goal.tol * _BELOW_TOL, geometry)
+    rays = geometry.rays
+    hints = [level for own in rays.segments for end, level, _ in own.arrivals() if own.hits[end]]
 
-    def meshes(smallest: float) -> MeshSequence[Stationary]:
-        rays = geometry.rays
-        own = domain(problem, smallest, (), rays.hitting_levels, bool(rays.segments))
+    def meshes(smallest: float, copied: list[Segment]) -> MeshSequence[Stationary]:
+        def solve_on(mesh: Mesh) -> Stationary:
+            return Stationary(problem, mesh, goal.tol * _BELOW_TOL, geometry, copied)
+
+        own = domain(problem, smallest, rays.atoms, hints, bool(rays.segments), copied)
         return MeshSequence(solve_on, own, goal)
 
     summaries = [
@@ -233,7 +245,10 @@ def _refiner(problem: Problem, goal: Goal) -> Refiner[Stationary]:
     ]
     if math.isfinite(top):
         summaries.append(number("P(Y full)", lambda law: total_of(law.y.atom_at(top))))
-    return Refiner(meshes(goal.tol), meshes(SMALLEST_TAIL) if problem.decay else None, summaries)
+    needed = geometry.with_atoms
+    far = meshes(SMALLEST_TAIL, needed) if problem.decay else None
+    joint = meshes(goal.tol, rays.segments) if len(needed) < len(rays.segments) else None
+    return Refiner(meshes(goal.tol, needed), far, summaries, joint)
 
 
 @one_thread
@@ -289,13 +304,9 @@ def solve(
     problem = Problem(model, least_top=0 if mesh is None else mesh_top(mesh, model.capacity))
     problem.require_stable()
     if mesh is None:
-        refiner = _refiner(problem, goal)
-        for blocked in refiner.base.blocked_atoms:
-            if blocked.on_a_jump:
-                refiner.knife_edge(blocked.level, refiner.base.half_atom(blocked))
-        return Solution(model, problem, refiner)
+        return Solution(model, problem, _refiner(problem, goal))
     with working("Solving on the given mesh", progress):
-        law = Stationary(problem, aligned(mesh, problem.regimes), _EXACT_ON_A_MESH, None)
+        law = Stationary(problem, aligned(mesh, problem.regimes), _EXACT_ON_A_MESH)
     if law.noise > NOTICEABLE:
         warn(
             f"Rounding errors reach {law.noise:.0e}, because Y is very near instability or "
@@ -309,7 +320,7 @@ def solve(
 def _restored(model: Model, mesh: Mesh, error: float | None, **goal: Any) -> Solution:
     if not goal:
         problem = Problem(model, least_top=mesh_top(mesh, model.capacity))
-        law = Stationary(problem, mesh, _EXACT_ON_A_MESH, None)
+        law = Stationary(problem, mesh, _EXACT_ON_A_MESH)
         return Solution(model, problem, Source(law, error))
     problem = Problem(model)
     refiner = _refiner(problem, Goal(**goal))

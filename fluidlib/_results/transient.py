@@ -9,7 +9,7 @@ import numpy as np
 
 from .._adapt.meshes import Domain, MeshSequence, domain
 from .._adapt.refiner import Refiner
-from .._dg.level_law import LevelLaw, smeared_atoms
+from .._dg.level_law import LevelLaw
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
 from .._laws.distribution import Distribution, Settled, measure_of
 from .._laws.exact import require_room_for_layers
@@ -25,7 +25,6 @@ from .._laws.query import (
     relative,
     total_of,
 )
-from .._model.ballistic import at_time, furthest
 from .._model.model import (
     Model,
     c_rates,
@@ -34,9 +33,10 @@ from .._model.model import (
     x_alone,
     x_rates,
 )
+from .._model.reach import furthest
 from .._model.regimes import Regimes, declared_breaks
 from .._problems.initial import frozen_start, initial_law
-from .._problems.transient import Snapshot, smeared_at
+from .._problems.transient import Countdown, Snapshot
 from .._support.errors import ConvergenceError, ModelError
 from .._support.inputs import positive
 from .._support.running import one_thread, working
@@ -127,7 +127,7 @@ def transient(
     for point in initial.points:
         mesh = with_start(mesh, c_rates(model)[point.phase], point.x)
     with working("Solving on the given mesh", progress):
-        law = Snapshot(regimes, mesh, initial, t, _EXACT_ON_A_MESH).law
+        law = Snapshot(Countdown(regimes, initial, t), mesh, _EXACT_ON_A_MESH, False).law
     atoms = law.atom_levels, law.atom_masses
     return _on_a_mesh(
         None, phases=law.phases, mesh=mesh, masses=law.masses, atoms=atoms, capacity=law.capacity
@@ -157,25 +157,22 @@ def _checked(
     )
     partition = regimes.partition(initial.levels)
     limit = furthest(partition, highest, t)
-    # The density jumps at the fronts: where X would be, had it been in one phase throughout.
+    countdown, problem = Countdown(regimes, initial, t), None
     starts = {point.x for point in initial.points} or {initial.levels[0], highest}
-    fronts = (at_time(partition, level, i, t) for level in starts for i in range(len(model.phases)))
     is_early = np.abs(every_generator(model)).max() * t < _SMOOTHED
-    marks = [*initial.levels, *(front.x for front in fronts if front and is_early)]
-    smeared, problem = smeared_atoms(smeared_at(regimes, initial, t)), None
+    marks = [*initial.levels, *(countdown.fronts(starts) if is_early else ())]
     with suppress(ModelError, ConvergenceError):  # then only the speed of X bounds it
         problem = Problem(model, initial.levels)
 
     def solve_on(krylov_tol: float, mesh: Mesh) -> Snapshot:
-        snapshot = Snapshot(regimes, mesh, initial, t, krylov_tol)
+        snapshot = Snapshot(countdown, mesh, krylov_tol, True)
         snapshot.law.end_at(limit)
-        snapshot.law.smeared_atoms = smeared
         snapshot.law.floor = _SMALL_MEAN * snapshot.law.scale
         return snapshot
 
     def meshes(smallest: float) -> MeshSequence[Snapshot]:
         cut = domain(problem, smallest) if problem else Domain(regimes)
-        own = replace(cut, regimes=regimes, marks=marks, has_rays=True)
+        own = replace(cut, regimes=regimes, marks=marks, has_rays=True, copied=countdown.copied)
         # All meshes would share the error of exp(B t), so it must be far below that of any tail.
         krylov_tol = max(_BELOW_TOL * TAIL_SHARE * min(smallest, 1e-3), _KRYLOV_ROUNDING)
         return MeshSequence(partial(solve_on, krylov_tol), own, goal)
@@ -186,6 +183,7 @@ def _checked(
 
     summaries = [number("P(X = 0)", lambda own: total_of(own.law.atom_at(0))), number("E[X]", mean)]
     refiner = Refiner(meshes(goal.tol), meshes(SMALLEST_TAIL), summaries)
+    refiner.note_missed(countdown.rays.missed)
     if mesh is not None:
         refiner.resume(mesh, error)
     state = {"model": model, "t": t, **start, "mesh": refiner.base.space.mesh}

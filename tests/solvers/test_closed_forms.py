@@ -109,12 +109,10 @@ def test_return_without_a_jump_is_an_atom():
     assert ret.time.cdf(1) == approx(0, abs=1e-3)
 
 
-def test_atom_that_survives_jumps_is_reported():
+def test_atom_that_survives_jumps_is_counted_at_its_point():
     model = fl.Model(ON_OFF, [1, -1], [1, -1])  # X - Y is constant, so every path ends at X = 1
-    ret = fl.first_return(model, 3, 1, y=2, tol=1e-2, max_unknowns=400)
-    with pytest.warns(fl.AccuracyWarning, match=r"not reached.*P\(X ≤ 1\)"):
-        ret.x.cdf(1)
-    assert ret.error > 0.05 and ret.x.mean() == approx(1, abs=1e-3)
+    ret = fl.first_return(model, 3, 1, y=2, tol=1e-4)
+    assert (ret.x.cdf(1 - 1e-9), ret.x.cdf(1), ret.x.mean()) == approx((0, 1, 1), abs=1e-4)
 
 
 def test_y_never_rises():

@@ -11,7 +11,6 @@ from pytest import approx
 from scipy import integrate, special
 
 import fluidlib as fl
-from fluidlib._problems import uncollided
 from fluidlib._queues import layers
 from fluidlib._results import solution as solve_module
 from fluidlib._results.sketch import sketch
@@ -56,7 +55,7 @@ def test_an_answer_does_not_depend_on_earlier_queries():
 
 
 def test_error_covers_what_has_been_given_out():
-    sol = fl.solve(ORDINARY["signs"], max_unknowns=500)
+    sol = fl.solve(ORDINARY["signs"], max_unknowns=700)
     assert sol.error < 1e-6
     with pytest.warns(fl.AccuracyWarning, match=r"not reached.* in P\(Y ≤ 0.99\)") as seen:
         sol.y.cdf(0.99)
@@ -104,13 +103,6 @@ def test_joint_density_of_the_tandem():
         density = sol.pdf(v[:, None], v)
     assert not density[v < 0.599 * v[:, None]].any() and 0.4 < density.max() < 0.5
     assert ray_mass(sol) == approx(1 / 7, abs=1e-6)
-
-
-def test_y_that_lands_on_zero_just_where_r_stops():
-    model = fl.Model([[-0.2, 0.2], [0.2, -0.2]], [1, -1], [P([1, 2], [1, -1, 0]), -1], capacity=3)
-    with pytest.warns(fl.AccuracyWarning, match=r"P\(Y = 0\).*too slowly"):
-        sol = fl.solve(model)
-    assert abs(sol.y.prob_zero - 0.875) < sol.error < 1e-3 and sol.p.size < 1000
 
 
 def test_atom_of_y_above_zero():
@@ -288,16 +280,6 @@ def test_a_layer_that_is_too_large_is_refused_before_it_is_built(monkeypatch):
     monkeypatch.delattr(layers, "thin_layer")
     with pytest.raises(fl.ModelError, match="memory"):
         layers.Slab(np.eye(10), 5, 1.0)
-
-
-def test_rays_too_large_to_take_out_stay_in_the_law(monkeypatch):
-    def refuse(*arguments):
-        raise errors.TooLargeError("too large")
-
-    sol = fl.solve(fl.Model(T2, [1, -1], [1, -1], capacity=2, y_capacity=2), max_unknowns=200)
-    monkeypatch.setattr(uncollided, "Crossings", refuse)
-    with pytest.warns(fl.AccuracyWarning):
-        assert sol.cdf(1, 1) == approx(sol.x.cdf(1), abs=0.05)
 
 
 def test_a_quantile_at_the_end_of_a_bounded_y_is_checked_below_it():

@@ -111,12 +111,7 @@ def test_exit_from_an_interval(buffer):
     by_end = sum(end.probability * end.time.mean() for end in (out.low, out.high))
     assert by_end == approx(out.time.mean(), rel=1e-6)
     assert out.high.x.cdf(2, "up") == approx(out.prob_high, abs=1e-6)
-    if buffer == "x":
-        assert out.x.mean() == approx(out.prob_high)
-    else:  # X is then an atom that survives changes of phase, which DG smears
-        rough = fl.first_exit(WALK, 0, "up", buffer="y", high=1, max_unknowns=400)
-        with pytest.warns(fl.AccuracyWarning, match=r"E\[X\]"):
-            assert rough.x.mean() == approx(out.prob_high, abs=3 * rough.error)
+    assert out.x.mean() == approx(out.prob_high)
     assert pickle.loads(pickle.dumps(out.high)).probability == approx(out.prob_high)
 
 
