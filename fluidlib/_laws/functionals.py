@@ -25,6 +25,8 @@ Pick = Callable[[Any], Measure]  # takes the law from a solution
 def pointwise(pick: Pick, base: Measure, kind: str, points: Array, chosen: list[int]) -> Query:
     """The "cdf", "sf" or "pdf" at a flat array of points, summed over the chosen phases."""
     steps = NUDGE * base.resolution(np.nan_to_num(points, posinf=0, neginf=0))
+    # The neighbour is there to show a slope, so it must be on the same side of every atom.
+    steps[(base.has_passed(points + steps) != base.has_passed(points)).any(axis=1)] *= -1
     with_neighbours = np.concatenate([points, points + steps])
     # A small chance of an early passage is a tail too.
     is_density, is_tail = kind == "pdf", kind == "sf" or (kind == "cdf" and base.is_time)
