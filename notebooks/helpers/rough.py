@@ -13,14 +13,14 @@ def path_and_law(figure, path, sol):
     right.set(title="the stationary law")
 
 
-def ripples(figure, x, raw, straightened):
+def ripples(figure, x, raw, off_the_ray):
     left, right = figure.subplots(1, 2)
     for (name, density), line in zip(raw.items(), ("--", "-"), strict=True):
         left.plot(x, density, line, label=name, linewidth=1.2)
     left.legend(loc="upper left", fontsize="small")
     left.set(xlabel="x", ylabel="joint density at y = 0.5", title="as DG gives it")
-    right.plot(x, straightened, color=GREEN)
-    right.set(xlabel="x", title="with the ray taken out")
+    right.plot(x, off_the_ray, color=GREEN)
+    right.set(xlabel="x", title="with the ray kept apart")
 
 
 def errors_by_height(figure, y, gaps):
