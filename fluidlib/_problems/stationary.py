@@ -11,8 +11,10 @@ from .._dg.space import ErrorIndicator, Space
 from .._laws.measure import Measure, gathered
 from .._laws.problem import Problem
 from .._model.envelope import Envelope
+from .._model.feedback import CEILING, FLOOR
 from .._model.rays import Rays
 from .._model.segments import Segment
+from .._model.traps import Reach
 from .._support.inputs import Array
 from .marginals import Marginals, OnRay
 
@@ -128,6 +130,14 @@ class Stationary:
     @cached_property
     def x(self) -> LevelLaw:
         return level_law(self.space, self.marginals.masses)
+
+    def mass_beyond(self, reach: Reach) -> float:
+        """The mass in places that are out of that reach."""
+        space, marginals = self.space, self.marginals
+        right = space.nodes[space.node + (space.slot > 0)]
+        middles = (space.nodes[space.node] + right) / 2
+        parts = {FLOOR: marginals.at_zero, CEILING: marginals.at_top, 0: marginals.between}
+        return sum(float(own[reach.excludes(side, middles)].sum()) for side, own in parts.items())
 
     def error_indicator(self) -> ErrorIndicator:
         """It judges the masses on each boundary, the total masses, and those weighted by Y."""

@@ -27,6 +27,7 @@ from .._laws.query import (
 )
 from .._model.model import Model, checked_model
 from .._model.segments import Segment
+from .._model.traps import futures
 from .._problems.expectations import covariance, expectation
 from .._problems.joint import joint_query
 from .._problems.marginals import Marginals
@@ -39,6 +40,7 @@ from .._support.running import one_thread, working
 from .._support.showing import Shown
 from .._support.storage import Record, builds, part_record, reduced
 
+_SMEARED_TOO_FAR = 0.01  # a mass that DG may put just out of reach, where there is no trap
 _EXACT_ON_A_MESH = 1e-10  # for exp(K y), where no tol applies
 _BELOW_TOL = 1 / 30  # for exp(K y) on a chosen mesh
 
@@ -251,6 +253,17 @@ def _refiner(problem: Problem, goal: Goal) -> Refiner[Stationary]:
     return Refiner(meshes(goal.tol, needed), far, summaries, joint)
 
 
+def _require_one_trap(problem: Problem, refiner: Refiner[Stationary]) -> None:
+    """Wherever empty buffers lead, all the mass of the long run must still be within reach."""
+    astray = max(refiner.base.mass_beyond(reach) for reach in futures(problem.regimes))
+    if astray > _SMEARED_TOO_FAR + refiner.error:
+        raise ModelError(
+            "This feedback can trap the buffers in more than one part of the plane, and DG cannot "
+            "tell which of them empty buffers lead to. Let some phase lead out of each trap, or "
+            "use fl.simulate.stationary."
+        )
+
+
 @one_thread
 def solve(
     model: Model,
@@ -284,6 +297,8 @@ def solve(
     ------
     UnstableError
         If X or Y has no stationary law.
+    ModelError
+        If feedback can trap the buffers elsewhere than where empty ones lead.
     ConvergenceError
         If no result passes the checks.
 
@@ -304,7 +319,10 @@ def solve(
     problem = Problem(model, least_top=0 if mesh is None else mesh_top(mesh, model.capacity))
     problem.require_stable()
     if mesh is None:
-        return Solution(model, problem, _refiner(problem, goal))
+        refiner = _refiner(problem, goal)
+        if problem.law_of_x is None:
+            _require_one_trap(problem, refiner)
+        return Solution(model, problem, refiner)
     with working("Solving on the given mesh", progress):
         law = Stationary(problem, aligned(mesh, problem.regimes), _EXACT_ON_A_MESH)
     if law.noise > NOTICEABLE:
