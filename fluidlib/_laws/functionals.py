@@ -91,7 +91,7 @@ def _tails_at(pick: Pick, base: Measure, measure: Measure, levels: Array, tails:
     if (on_atom := np.flatnonzero(is_atom & (levels > 0) & (tails > 0))).size:
         sides = np.r_[levels[on_atom] * (1 - 1e-9), levels[on_atom]]
         left, right = np.split(measure.summed(sides, "sf"), 2)
-        is_nearer = left * right < tails[on_atom] ** 2
+        is_nearer = left * np.abs(right) < tails[on_atom] ** 2  # a negative tail is all error
         below = on_atom[is_nearer]
         slack[below] = left[is_nearer] - tails[below]
         points[below] -= 2 * NUDGE * base.resolution(levels[below])  # clear of the jump

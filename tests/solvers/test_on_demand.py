@@ -287,3 +287,13 @@ def test_a_quantile_at_the_end_of_a_bounded_y_is_checked_below_it():
     law = fl.solve(model, tol=1e-3, max_unknowns=300).y
     with pytest.warns(fl.AccuracyWarning):
         law.isf(1e-6)
+
+
+def test_a_negative_tail_beyond_an_atom_does_not_vouch_for_a_quantile():
+    """X at this return ends with an atom, where the ray from the full corner hits zero."""
+    model = calibration_model(6102)[0]
+    law = fl.first_return(model, 1.599971079432525, 1, 0.8431676363025633, max_unknowns=600).x
+    with pytest.warns(fl.AccuracyWarning):
+        level = law.isf(1e-9)
+    last = model.capacity - model.y_capacity * model.c[1] / model.r[1]
+    assert last * (1 - 1e-9) <= level < 1.2 * last
