@@ -122,13 +122,18 @@ class YPlan(Plan):
         ]
 
     @cached_property
+    def _furthest(self) -> list[float]:
+        """Bounds on how far Y can fall, and rise."""
+        envelope = Envelope(self.problem.partition)
+        return [envelope.furthest(way) / _SLACK for way in (-1, +1)]
+
+    @cached_property
     def _within_reach(self) -> tuple[bool, bool, bool]:
         """Whether Y can get to zero, to the top, and from the top to zero.
 
         DG smears Y, so on a mesh it would get anywhere in the end.
         """
-        envelope = Envelope(self.problem.partition)
-        fall, rise = (envelope.furthest(way) / _SLACK for way in (-1, +1))
+        fall, rise = self._furthest
         return fall >= self._y, rise >= self._top - self._y, fall >= self._top
 
     def meshes(self, smallest: float, for_time: bool = False) -> MeshSequence[PassageLaws]:
@@ -209,7 +214,8 @@ class YPlan(Plan):
             return Crossing(pencil, start, y, top, allowed, ceiling)
         to_zero, to_top, _ = self._within_reach
         counts = to_zero, to_top and not self._reflects
-        return Crossing(pencil, start[: pencil.size], y, top, allowed, None, counts)
+        is_driven = not self._reflects and math.inf in self._furthest
+        return Crossing(pencil, start[: pencil.size], y, top, allowed, None, counts, is_driven)
 
 
 class XPlan(Plan):

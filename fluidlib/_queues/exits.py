@@ -58,6 +58,7 @@ class Crossing(Exit):
 
     The start may have further entries, for the states of that ceiling.
     Mass is lost if it leaves the unknowns `allowed`, or arrives at an end that `counts` not.
+    But if Y `is_driven` to the other end, that mass was only smeared, and counts there.
     """
 
     def __init__(
@@ -69,7 +70,9 @@ class Crossing(Exit):
         allowed: Array,
         ceiling: Boundary | None,
         counts: tuple[bool, bool] = (True, True),
+        is_driven: bool = False,
     ) -> None:
+        self._is_driven = is_driven
         self._size, self._heights, self._counts = whole.size, (y, top - y), np.array(counts)
         if ceiling is None:
             nowhere = np.zeros((whole.size, 0))
@@ -99,7 +102,7 @@ class Crossing(Exit):
         ]
         arrives = np.array([(sign[live] < 0).any(), (sign[live] > 0).any() and not self._reflects])
         leaks = np.r_[self._lost_at_once, self._leaks, self._leaks_on_top, self._leaks_on_arrival]
-        is_lost = leaks.any() or (arrives & ~self._counts).any()
+        is_lost = leaks.any() or ((arrives & ~self._counts).any() and not is_driven)
         self.is_certain = is_closed and not is_lost
 
     def outcome(self, s: complex) -> Outcome:
@@ -139,8 +142,10 @@ class Crossing(Exit):
         fate = chain[-1, :states] @ fates + chain[-1, states:]
         masses[0, self._kept[pencil.minus]] = fate[rising:LOST]
         masses[1, self._kept[pencil.plus]] = fate[:rising]
-        refused = masses[~self._counts].sum()
+        astray = masses[~self._counts].sum(axis=0)
         masses[~self._counts] = 0
+        masses[self._counts] += astray * self._is_driven
+        refused = 0.0 if self._is_driven else astray.sum()
         return Outcome(masses, fate[LOST] + refused, fate[TIME], np.abs(fates[:, TIME]).max())
 
     def _stay_on_top(self, s: complex, leaving: Matrix) -> Array:

@@ -160,3 +160,12 @@ def test_a_time_that_cannot_come_yet_has_the_chance_zero_and_no_warning():
     """At best X falls from 1 to 0, while the store falls by 1 / 6, and the rest takes 5 / 9."""
     time = fl.first_return(fl.models.coral_reef(), 1, 0, y=1, tol=1e-3).time
     assert time.cdf([0.7, 1, 1.21]).tolist() == [0, 0, 0] and time.cdf(1.5) > 0.01
+
+
+def test_an_exit_is_certain_although_one_end_is_out_of_reach():
+    """Y rises only while X climbs to 1, and so by 1 at most. The exit is then a return."""
+    model = fl.Model([[-2, 2], [1, -1]], [1, -1], [fl.Piecewise([1], [1, -1]), -2], capacity=2)
+    out = fl.first_exit(model, 0.2, 0, 0.3, buffer="y", high=1.5, tol=1e-3)
+    back = fl.first_return(model, 0.2, 0, 0.3, tol=1e-3)
+    assert (out.prob_low, out.prob_high) == (approx(1), 0)
+    assert out.time.mean() == approx(back.time.mean(), rel=2e-3)
