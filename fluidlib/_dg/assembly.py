@@ -65,10 +65,10 @@ def side_of(space: Space, regimes: Regimes, whole: Pencil, side: int) -> Side:
     if not held_models(space.model):
         return Side(space, whole, boundary(whole, side))
     model = held_models(space.model)[side == CEILING]
-    held = space.under(model)
+    held = space if model is space.model else space.under(model)
     leaves = lets_go(held.partition, space.partition, side)
     held.partition.direction[leaves] = space.partition.direction[leaves]
-    pencil = assemble(held, regimes, for_psi=False)
+    pencil = whole if held is space else assemble(held, regimes, for_psi=False)
     node, phase = np.nonzero(space.atom >= 0)
     atoms, others = space.atom[node, phase], np.flatnonzero(space.slot > 0)
     sign = np.where(np.isin(np.arange(space.size), atoms[leaves[node, phase]]), -side, pencil.sign)

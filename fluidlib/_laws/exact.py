@@ -13,7 +13,7 @@ from .._support.errors import ConvergenceError, ModelError, UnstableError, requi
 from .._support.inputs import Array
 from .._support.running import announce_if_slow
 from .._support.storage import builds
-from ..core._linalg import TAYLOR_STEP, Exponential, Factors, flush_in_place, norm
+from ..core._linalg import TAYLOR_STEP, Exponential, Factors, norm
 from ..core._riccati import doubled, midway, rescaled, thin_layer
 from .distribution import Distribution
 from .measure import Measure
@@ -22,6 +22,7 @@ from .query import Source
 ZERO_DRIFT = 1e-12  # of the mean speed
 NEVER = 70  # decay lengths beyond the last break: X gets there with probability e^-70
 _MOST_DOUBLINGS = 200
+_OPAQUE = 1e-40  # a layer that lets less through sends back all that a thicker one would
 _GROWTH = 1.25  # of the intervals of a quadrature, away from a break
 _ELIMINATION, _LAYER = 1e-9, 4e-9  # seconds, for each cube of the states and of the phases
 SMALLER_MODEL = "Use fewer phases or breaks"
@@ -98,7 +99,7 @@ class _Stretch:
         signs = np.where(np.arange(len(self.D)) < self.up.size, 1, -1)
         layer = thin_layer(self.D * signs * (TAYLOR_STEP / (norm(self.D) or 1)), self.up.size)
         for _ in range(_MOST_DOUBLINGS):
-            if not flush_in_place(layer.up_through).any():
+            if np.abs(layer.up_through).max(initial=0) < _OPAQUE:
                 break
             layer = rescaled(doubled(layer, midway(layer)), 0.0)
         return layer.up_back

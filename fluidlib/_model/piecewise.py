@@ -1,5 +1,6 @@
 """Rates that depend on the level of the first buffer."""
 
+import math
 import sys
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Mapping
@@ -75,8 +76,10 @@ class Piecewise:
     def __call__(self, x: ArrayLike) -> Any:
         """The rate at the levels x. `at_capacity` is left out: only a model has a capacity."""
         levels = np.asarray(x, dtype=float)
-        if not levels.ndim and (levels != 0 or self.at_zero is None):
-            piece = self.pieces[bisect_right(self.breaks, levels.item())]
+        if not levels.ndim:
+            level = levels.item()
+            has_own_value = level == 0 and self.at_zero is not None
+            piece = self.at_zero if has_own_value else self.pieces[bisect_right(self.breaks, level)]
             if isinstance(piece, float):  # the usual case, which needs no arrays
                 return np.float64(piece)
         values = np.empty(levels.shape + np.shape(self.pieces[0]) * is_matrix(self.pieces[0]))
@@ -121,6 +124,14 @@ def _restored(pieces: list[Any], **others: Any) -> Piecewise:
             "it with the module that defines it, and the Python that stored it."
         ) from error
     return Piecewise(pieces=loaded, **others)
+
+
+def constants(rate: Piecewise, levels: Array) -> Any:
+    """The pieces of a rate that hold at these levels; NaN for a function."""
+    values = [math.nan if callable(piece) else piece for piece in rate.pieces]
+    if not rate.breaks:
+        return values[0]
+    return np.array(values)[rate._levels.searchsorted(levels, side="right")]
 
 
 def _comparable(piece: Any) -> Any:

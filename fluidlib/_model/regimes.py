@@ -12,7 +12,7 @@ from numpy.polynomial.legendre import leggauss
 from .._support.errors import ModelError
 from .._support.inputs import Array
 from .model import Model, all_rates, c_rates, generators_of, r_rates, with_r
-from .piecewise import Piecewise
+from .piecewise import Piecewise, constants
 from .scan import DEGREE, Panels, scan
 
 SAME_LEVEL = 1e-10  # relative: breakpoints closer than this differ by rounding alone
@@ -148,6 +148,7 @@ class Partition:
 
     def __init__(self, model: Model, nodes: Array) -> None:
         self.model, self.nodes = model, nodes
+        self._r_on_nodes: dict[int, Array] = {}
         self._inside = (nodes[:-1] + nodes[1:]) / 2
         self._full = nodes[-1] >= model.capacity * (1 - SAME_LEVEL)
         self.c = self._constants(c_rates(model), self._inside)
@@ -173,8 +174,7 @@ class Partition:
     def _constants(rates: tuple[Piecewise, ...], levels: Array) -> Array:
         table = np.empty((levels.size, len(rates)))
         for i, rate in enumerate(rates):
-            values = np.array([math.nan if callable(p) else p for p in rate.pieces])
-            table[:, i] = values[np.searchsorted(rate.breaks, levels, side="right")]
+            table[:, i] = constants(rate, levels)
         return table
 
     def r_on_cells(self) -> Array:
@@ -195,6 +195,11 @@ class Partition:
         Held on a threshold by rates that push from both sides, X in effect spends a share of
         its time on either side, and r is the average with those shares.
         """
+        if k not in self._r_on_nodes:
+            self._r_on_nodes[k] = self._held_r(k)
+        return self._r_on_nodes[k]
+
+    def _held_r(self, k: int) -> Array:
         level, rates = self.nodes[k], r_rates(self.model)
         if k == 0:
             return np.array([rate(0.0) for rate in rates])

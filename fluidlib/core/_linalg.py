@@ -58,7 +58,7 @@ def norm(matrix: Matrix) -> float:
 def flush_in_place(matrix: Array, relative: bool = False) -> Array:
     """Zero the entries that are tiny, or tiny beside the largest, and return the matrix itself."""
     sizes = np.abs(matrix)
-    matrix[sizes < _TINY * (sizes.max(initial=0) if relative else 1)] = 0
+    matrix *= sizes >= _TINY * (sizes.max(initial=0) if relative else 1)
     return matrix
 
 
@@ -99,12 +99,16 @@ class Factors:
 
 def taylor_excess(A: Array) -> Array:
     """exp(A) - I, by Horner's rule in A⁴."""
-    square = A @ A
-    powers = np.array([A, square, square @ A, square @ square])
+    powers = np.empty((4, *A.shape), dtype=A.dtype)
+    powers[0] = A
+    for k in range(1, 4):
+        np.matmul(powers[k - 1], A, out=powers[k])
     weights = 1 / np.cumprod(np.arange(1.0, TAYLOR_TERMS + 1)).reshape(-1, 4)
-    *groups, result = np.tensordot(weights, powers, 1)
-    for group in reversed(groups):
-        result = group + powers[-1] @ result
+    flat = powers.reshape(4, -1)
+    result = (weights[-1] @ flat).reshape(A.shape)
+    for group in weights[-2::-1]:
+        result = powers[-1] @ result
+        result += (group @ flat).reshape(A.shape)
     return result
 
 

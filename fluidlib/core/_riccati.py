@@ -161,7 +161,7 @@ class Layer(NamedTuple):
     @property
     def matrix(self) -> Array:
         """From [up at the bottom, down at the top] to [up at the top, down at the bottom]."""
-        return np.block([[self.up_through, self.up_back], [self.down_back, self.down_through]])
+        return np.concatenate([np.concatenate(row, axis=1) for row in (self[:2], self[2:])])
 
     @property
     def upside_down(self) -> "Layer":
@@ -180,7 +180,7 @@ def _cayley_layer(D: Array, n: int, gamma: float) -> Layer:
 
 def thin_layer(A: Array, rising: int) -> Layer:
     """The layer whose fluxes z = [up, down] obey z(top) = z(bottom) exp(A), for a small A."""
-    across = np.eye(len(A)) + taylor_excess(A)
+    across = plus_diagonal(taylor_excess(A), 1.0)
     up, down = slice(rising), slice(rising, None)
     down_through = np.linalg.inv(across[down, down])
     up_back = -across[up, down] @ down_through
@@ -214,15 +214,16 @@ def doubled(layer: Layer, middle: Layer) -> Layer:
 def rescaled(layer: Layer, lost: Array | float | None) -> Layer:
     """The layer without its tiny entries, and with rows that sum to 1 - `lost`, if that is known.
 
-    What rounding adds or loses would otherwise double with the thickness.
+    What rounding adds or loses would otherwise double with the thickness. It works in place.
     """
-    parts = list(layer)
     if lost is not None:
-        sums = [part.sum(axis=1) for part in parts]
-        totals = (np.r_[sums[0] + sums[1], sums[2] + sums[3]] + lost)[:, None]
-        up, down = totals[: len(sums[0])], totals[len(sums[0]) :]
-        parts = [part / total for part, total in zip(parts, (up, up, down, down), strict=True)]
-    return Layer(*(flush_in_place(part, relative=True) for part in parts))
+        rising = len(layer.up_through)
+        totals = np.concatenate([row[0].sum(1) + row[1].sum(1) for row in (layer[:2], layer[2:])])
+        scales = 1 / (totals + lost)[:, None]
+        up, down = scales[:rising], scales[rising:]
+        for part, scale in zip(layer, (up, up, down, down), strict=True):
+            part *= scale
+    return Layer(*(flush_in_place(part, relative=True) for part in layer))
 
 
 def _limit(layer: Layer, squarings: int) -> Array:
