@@ -15,14 +15,26 @@ from numpy.polynomial import legendre
 from scipy.special import comb
 
 from .._support.errors import require_memory
-from ..core._linalg import TAYLOR_STEP, TAYLOR_TERMS, Array, flush_in_place, norm
+from .._support.running import one_thread
+from ..core._linalg import TAYLOR_TERMS, Array, norm
 from ..core._riccati import Layer, doubled, midway, rescaled, thin_layer
 
+_THIN = 0.5  # over the fastest rate: the thickness at which the series is exact to 2e-14
+_LEAST_SHARE = 0.1  # of the norm: with a thicker layer, the first terms would cost digits
 _EVEN_HALVINGS = 4  # of the pieces of a quadrature, in the middle
 
 
 def _doublings(D: Array, thickness: float) -> int:
-    return max(0, math.ceil(math.log2(thickness * norm(D) / TAYLOR_STEP or 1)))
+    """So many that a thin layer's series needs no more terms.
+
+    Its remainder goes by a high power of D, which for DG is far below that power of D's norm.
+    """
+    sizes, scale = np.abs(D), norm(D) or 1.0
+    power = np.ones(len(D))
+    for _ in range(TAYLOR_TERMS):
+        power = sizes @ power / scale
+    fastest = scale * max(power.max(initial=0) ** (1 / TAYLOR_TERMS), _LEAST_SHARE)
+    return max(0, math.ceil(math.log2(thickness * fastest / _THIN or 1)))
 
 
 def crossing(D: Array, rising: int, thickness: float, rates: Array) -> tuple[Layer, Array]:
@@ -35,15 +47,17 @@ def crossing(D: Array, rising: int, thickness: float, rates: Array) -> tuple[Lay
     doublings = _doublings(D, thickness)
     thin = thickness / 2**doublings
     A = D * np.where(np.arange(len(D)) < rising, thin, -thin)
-    layer, integral = thin_layer(A, rising), rates
+    integral = rates
     for k in range(TAYLOR_TERMS + 1, 1, -1):
         integral = rates + A @ integral / k
-    totals = np.r_[layer.up_back, layer.down_through] @ integral[rising:] * thin
-    totals[:rising] += integral[:rising] * thin
-    for _ in range(doublings):
-        middle = midway(layer)
-        totals = totals + middle.matrix @ totals
-        layer = rescaled(doubled(layer, middle), totals[:, 0])
+    with one_thread.lifted(len(D) // 2):
+        layer = thin_layer(A, rising)
+        totals = np.r_[layer.up_back, layer.down_through] @ integral[rising:] * thin
+        totals[:rising] += integral[:rising] * thin
+        for _ in range(doublings):
+            middle = midway(layer)
+            totals = totals + middle.matrix @ totals
+            layer = rescaled(doubled(layer, middle), totals[:, 0])
     return layer, totals
 
 
@@ -59,13 +73,14 @@ class Slab:
         self.thickness, self._thin = thickness, thickness / 2**doublings
         self._is_up = np.arange(len(D)) < rising
         self._A = D * np.where(self._is_up, self._thin, -self._thin)
-        self.layer = thin_layer(self._A, rising)
-        self._leaves_bottom = np.r_[self.layer.up_back, self.layer.down_through]
         self._middles: list[Array] = []
-        for _ in range(doublings):
-            middle = midway(self.layer)
-            self.layer = rescaled(doubled(self.layer, middle), 0.0 if conserves else None)
-            self._middles.insert(0, flush_in_place(middle.matrix))
+        with one_thread.lifted(len(D) // 2):
+            self.layer = thin_layer(self._A, rising)
+            self._leaves_bottom = np.r_[self.layer.up_back, self.layer.down_through]
+            for _ in range(doublings):
+                middle = midway(self.layer)
+                self.layer = rescaled(doubled(self.layer, middle), 0.0 if conserves else None)
+                self._middles.insert(0, middle.matrix)
 
     def _halves(self, entering: Array, middle: Array) -> tuple[Array, Array]:
         """What enters the lower half of a layer, and the upper half."""

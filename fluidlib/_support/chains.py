@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ..core._linalg import Array, Matrix, sliceable
+from ..core._linalg import Array, Factors, Matrix, sliceable
 
 LOST, TIME = -2, -1  # the last two columns of the exits of an absorbing chain
+_SOON = 0.02  # if each state has this chance of an exit, subtracting loses less than two digits
 
 
 class Graph:
@@ -65,6 +66,11 @@ def absorbed(links: Array, exits: Array) -> Array:
     if len(links) <= 1:
         total = exits[:, :TIME].sum(axis=1, keepdims=True)
         return exits / total if total.all() else np.eye(1, exits.shape[1], exits.shape[1] + LOST)
+    moves, leaving = links - np.diag(np.diag(links)), exits[:, :TIME].sum(axis=1)
+    totals = moves.sum(axis=1) + leaving
+    if (np.abs(leaving) > _SOON * np.abs(totals)).all():
+        # The transpose is dominant by columns, so LAPACK swaps no rows, and keeps the signs.
+        return Factors((np.diag(totals) - moves).T).solve(exits, transposed=True)
     half = len(links) // 2
     first = absorbed(links[:half, :half], np.hstack([links[:half, half:], exits[:half]]))
     to_rest, direct = first[:, : len(links) - half], first[:, len(links) - half :]
