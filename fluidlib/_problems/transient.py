@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import expm_multiply
 
 from .._dg.assembly import assemble
 from .._dg.copies import with_copies
@@ -17,11 +16,11 @@ from .._model.model import without_y
 from .._model.rays import Rays, Start
 from .._model.regimes import Regimes
 from .._model.segments import Segment
-from .._queues.exponential import Trajectory, trajectory
 from .._queues.pencil import Pencil
+from .._queues.stepping import evolved
 from .._support.errors import ConvergenceError
 from .._support.inputs import Array
-from ..core._linalg import Factors, Matrix, block, dense, norm, plus_diagonal
+from ..core._linalg import Matrix, block
 from .arrivals import Arrivals, path_of
 from .initial import InitialLaw
 
@@ -122,27 +121,5 @@ class _Evolution(NamedTuple):
         B, start, allowed, t, tol = self
         masses = np.zeros((2, start.size))
         own = B if allowed.size == start.size else block(B, allowed, allowed)
-        masses[:, allowed] = _evolve(own, start[allowed], t, tol) if t else start[allowed]
+        masses[:, allowed] = evolved(own, start[allowed], t, tol) if t else start[allowed]
         return masses
-
-
-def _evolve(B: Matrix, start: Array, t: float, tol: float) -> Array:
-    """start exp(B t / 2) and start exp(B t)."""
-    # Rough costs in nanoseconds. Stepping pays for stiffness and for long times; squaring does not.
-    stepping, squaring = norm(B) * t * (5e4 + 60 * start.size), start.size**3
-    if stepping < min(squaring, 2e10):
-        return expm_multiply(B.T, start, 0, t, 3)[1:]
-
-    def masses(path: Trajectory) -> Array:
-        return path.exponential.rows(path.start, np.array([t / 2, t])) @ path.basis
-
-    return masses(
-        trajectory(
-            start,
-            lambda: dense(B),
-            lambda shift: Factors(plus_diagonal(-B, shift)).solve_rows,
-            30 / t,
-            lambda path: masses(path).cumsum(axis=1),
-            tol,
-        )
-    )

@@ -46,7 +46,7 @@ _BEYOND_FRONT = 2  # times as far as X can go, so that no ripple meets the end o
 _SMOOTHED = 50  # expected jumps, after which the density has no fronts left
 _EXACT_ON_A_MESH = 1e-10  # for exp(B t), where no tol applies
 _BELOW_TOL = 1 / 30  # for exp(B t) on a chosen mesh
-_KRYLOV_ROUNDING = 1e-12  # the least change of a Krylov approximation that can be waited for
+_STEP_ROUNDING = 1e-12  # the least change between two sizes of step that can be waited for
 _MOST_JUMPS = 1e12  # in a longer time, the rounding of exp(B t) adds up to the default tol
 _SMALL_MEAN = 1e-3  # of a typical level: a smaller mean is as good as zero
 
@@ -164,8 +164,8 @@ def _checked(
     with suppress(ModelError, ConvergenceError):  # then only the speed of X bounds it
         problem = Problem(model, initial.levels)
 
-    def solve_on(krylov_tol: float, mesh: Mesh) -> Snapshot:
-        snapshot = Snapshot(countdown, mesh, krylov_tol, True)
+    def solve_on(step_tol: float, mesh: Mesh) -> Snapshot:
+        snapshot = Snapshot(countdown, mesh, step_tol, True)
         snapshot.law.end_at(limit)
         snapshot.law.floor = _SMALL_MEAN * snapshot.law.scale
         return snapshot
@@ -174,8 +174,8 @@ def _checked(
         cut = domain(problem, smallest) if problem else Domain(regimes)
         own = replace(cut, regimes=regimes, marks=marks, has_rays=True, copied=countdown.copied)
         # All meshes would share the error of exp(B t), so it must be far below that of any tail.
-        krylov_tol = max(_BELOW_TOL * TAIL_SHARE * min(smallest, 1e-3), _KRYLOV_ROUNDING)
-        return MeshSequence(partial(solve_on, krylov_tol), own, goal)
+        step_tol = max(_BELOW_TOL * TAIL_SHARE * min(smallest, 1e-3), _STEP_ROUNDING)
+        return MeshSequence(partial(solve_on, step_tol), own, goal)
 
     def mean(snapshot: Snapshot) -> Values:
         value = snapshot.law.mean()
