@@ -198,12 +198,28 @@ class Marginals:
     @cached_property
     def profile(self) -> Profile:
         """The masses by height, off the rays. They are accurate by phase."""
+        return self._by_height.on(self._off_rays(self._by_height.masses))
+
+    def profile_with_rays(self) -> Profile:
+        """With the mass on the rays that are not flat, as the pencil spreads it in y."""
+        system, masses = self._system, self._by_height.masses
+        is_flat = [isinstance(own, Segment) and own.is_flat for own in system.owners]
+        on_states = np.zeros((len(masses), system.pencil.size))
+        on_states[:, self._kept] = masses
+        return self._by_height.on(
+            system.folded(on_states, ~np.array([*is_flat, False])[system.owner])
+        )
+
+    @cached_property
+    def _by_height(self) -> Profile:
+        """On the states that are kept."""
         space = self.space
         if self.queue is None:
-            no_quadrature = np.zeros(0), np.zeros((0, 0))
-            return Profile(
-                _nothing, _nothing, lambda order: no_quadrature, np.zeros((0, space.size))
+            no_quadrature, no_masses = (
+                (np.zeros(0), np.zeros((0, 0))),
+                np.zeros((0, self._kept.size)),
             )
+            return Profile(_nothing, _nothing, lambda order: no_quadrature, _nothing, no_masses)
         phase = space.phase[self._system.unknown[self._kept]]
         by_phase = phase[:, None] == np.arange(len(space.model.phases))
 
@@ -214,8 +230,7 @@ class Marginals:
         jump_rate = float(self.masses @ -np.diag(space.partition.T[0])[space.phase])
         speed = np.abs(self.masses @ self._whole.C).sum()
         shift = float(jump_rate / speed) if jump_rate and speed else 1.0
-        profile = self.queue.profile(self.outflow, shift, observe, self._tol)
-        return profile.on(self._off_rays(profile.masses))
+        return self.queue.profile(self.outflow, shift, observe, self._tol)
 
 
 def _checked(gap: float, mean: float) -> float:
@@ -232,4 +247,4 @@ def _unbalanced(gap: float, mean: float) -> ConvergenceError:
 
 
 def _nothing(y: Array) -> Array:
-    return np.zeros((y.size, 0))
+    return np.zeros((len(y), 0))

@@ -7,7 +7,7 @@ import numpy as np
 from .._laws.exact import SMALLER_MODEL
 from .._model.model import Model, all_rates
 from .._model.regimes import Partition, declared_breaks
-from .._queues.unbounded import MULTIPLY_ADDS, solver_costs
+from .._queues.unbounded import LAYERS_TIME, MULTIPLY_ADDS, solver_costs
 from .._support.errors import require_memory
 from .._support.running import announce_if_slow
 
@@ -15,7 +15,7 @@ _SMALL = 100  # phases times stretches: no such model is too large
 _FUNCTIONS = 5  # on each stretch, at least, in the second of the two meshes that are always solved
 _TAIL_CELLS = 2  # more, at least, where X is unbounded
 _MESHES = 3  # times the work of that mesh, for both and for the law that follows from Ψ
-_LAYERS_FLOATS, _LAYERS_TIME = 20, 100  # of a finite Y: times the square and the cube of its size
+_LAYERS_FLOATS = 20  # of a finite Y: times the square of its size
 
 
 def require_room_for(model: Model, is_open: bool = True) -> None:
@@ -36,6 +36,6 @@ def require_room_for(model: Model, is_open: bool = True) -> None:
         time, floats = min(cost.time for cost in costs), min(cost.floats for cost in costs)
     else:
         moving = float(np.count_nonzero(r) * _FUNCTIONS)
-        time, floats = _LAYERS_TIME * moving**3, _LAYERS_FLOATS * moving**2
+        time, floats = LAYERS_TIME * moving**3, _LAYERS_FLOATS * moving**2
     require_memory(floats, what, SMALLER_MODEL)
     announce_if_slow(_MESHES * time / MULTIPLY_ADDS, what, SMALLER_MODEL.lower())

@@ -29,6 +29,7 @@ class Crossings:
             lambda y: slab.fluxes(outflow, y, above=True),
             lambda y: slab.fluxes(outflow, y) * (y <= slab.thickness)[:, None],
             lambda order: slab.quadrature(outflow, order),
+            lambda U: slab.against(outflow, U),
             self.pencil.densities(np.eye(outflow.size)),
         )
 

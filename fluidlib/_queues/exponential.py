@@ -1,10 +1,12 @@
-"""More uses of b exp(A t): a quadrature, and Krylov spaces for a large A."""
+"""More uses of b exp(A t): a quadrature, an integral, and Krylov spaces for a large A."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import linalg
 
 from .._support.errors import require_memory
 from .._support.running import one_thread
@@ -42,8 +44,19 @@ class Exponential(Powers):
             if begin > 1.5 * width and begin < 2.5 * width and mass > _STEEP * total:
                 so_far, k, width = first @ so_far + second @ piece, k + 1, 2 * width
                 piece = so_far
-            piece = piece @ self._power(k)
+            piece = piece @ self.power(k)
         return np.ravel(times), np.reshape(rows, (-1, start.size))
+
+    @cached_property
+    def _schur(self) -> tuple[Array, Array]:
+        return linalg.rsf2csf(*linalg.schur(self.A))
+
+    def against(self, start: Array, U: Array) -> Array:
+        """S = ∫ exp(U t) 1 start exp(A t) dt, which solves U S + S A = -1 start."""
+        (right, Z), (left, Q) = self._schur, linalg.schur(U, "complex")
+        rank_one = np.outer(Q.conj().sum(axis=0), -start @ Z)
+        solution, scale, _ = linalg.lapack.ztrsyl(left, right, rank_one)
+        return Q @ (solution / scale) @ Z.conj().T
 
 
 class Trajectory(NamedTuple):
@@ -115,6 +128,7 @@ class Profile(NamedTuple):
     above: Callable[[Array], Array]
     density: Callable[[Array], Array]
     quadrature: Callable[[int], tuple[Array, Array]]  # heights and weights, for a given order
+    against: Callable[[Array], Array]  # from a matrix U, to ∫ exp(U y) 1 density(y) dy
     masses: Array
 
     def weights(self, y: Array, density: bool = False) -> Array:

@@ -16,7 +16,7 @@ from scipy.special import comb
 
 from .._support.errors import require_memory
 from .._support.running import one_thread
-from ..core._linalg import TAYLOR_TERMS, Array, norm
+from ..core._linalg import TAYLOR_TERMS, Array, Exponential, norm
 from ..core._riccati import Layer, doubled, midway, rescaled, thin_layer
 
 _THIN = 0.5  # over the fastest rate: the thickness at which the series is exact to 2e-14
@@ -136,6 +136,23 @@ class Slab:
         powers = np.arange(TAYLOR_TERMS + 1)[:, None, None]
         weights = choose * self._thin ** (gaps + 1.0) / (powers + gaps + 1)
         return (weights @ self._series(sums)).sum(axis=0)
+
+    def against(self, entering: Array, U: Array) -> Array:
+        """∫ exp(U y) 1 z(y) dy. As for the moments, the layers are first summed onto the lowest."""
+        halvings = _doublings(U, 2 * self._thin)  # of a thin layer, to be thin for U too
+        step, A = self._thin / 2**halvings, self._A / 2**halvings
+        shifts, across = Exponential(U, step), Exponential(A, 1.0)
+        sums = np.outer(np.ones(len(U)), entering)
+        for k, middle in enumerate(self._middles, 1):
+            lower, upper = self._halves(sums, middle)
+            sums = lower + shifts.power(halvings + len(self._middles) - k) @ upper
+        total = term = np.hstack([sums[:, self._is_up], sums @ self._leaves_bottom])
+        for k in range(2, TAYLOR_TERMS + 2):
+            term = (step * U @ term + term @ A) / k
+            total = total + term
+        for k in range(halvings):
+            total = total + shifts.power(k) @ total @ across.power(k)
+        return step * total
 
     def quadrature(self, entering: Array, order: int) -> tuple[Array, Array]:
         """Levels, and rows on them that integrate z times a piecewise polynomial exactly.

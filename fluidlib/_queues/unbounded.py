@@ -19,6 +19,7 @@ _SMALL_K = 200  # up to this size it is quicker to form K than to work round it
 _INVARIANT = 1e-8  # by how much Ψ may fail to conserve probability
 _SPARSE_OVERHEAD = 2e8  # what the banded solver's Python costs, in multiply-adds
 MULTIPLY_ADDS = 4e10  # in a second, on one ordinary core
+LAYERS_TIME = 40  # multiply-adds for a finite Y, for each cube of the unknowns on which it moves
 _DOUBLINGS = 10  # the usual number
 
 
@@ -90,6 +91,13 @@ def solver_costs(sign: Array, band: int, is_complex: bool = False) -> dict[str, 
     }
 
 
+def work_of(pencil: Pencil, is_open: bool) -> float:
+    """The multiply-adds for its Ψ, or if Y has a capacity for its layers."""
+    if not is_open:
+        return LAYERS_TIME * float(pencil.moving.size) ** 3
+    return min(cost.time for cost in solver_costs(pencil.sign, pencil.bandwidth).values())
+
+
 def require_room(costs: dict[str, Cost], size: int) -> None:
     """Refuse a Ψ that none of these solvers has the memory for."""
     require_memory(min(cost.floats for cost in costs.values()), f"Ψ on {size:,} unknowns")
@@ -159,6 +167,7 @@ class Excursions:
                 lambda y: exponential.rows(integrated, y),
                 lambda y: exponential.rows(path.start, y),
                 lambda order: exponential.quadrature(path.start, order),
+                lambda U: exponential.against(path.start, U),
                 self._densities(path.basis),
             )
 

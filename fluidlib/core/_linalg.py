@@ -118,14 +118,15 @@ class Exponential:
     Eigenvectors would be too ill-conditioned, and one `expm` for each time too slow.
     """
 
-    def __init__(self, A: Array) -> None:
+    def __init__(self, A: Array, step: float | None = None) -> None:
         self.A = A
-        self._step = TAYLOR_STEP / (norm(A) or 1)
+        self._step = step or TAYLOR_STEP / (norm(A) or 1)
         self._lock = threading.Lock()
         self._powers: list[Array] = []
         self._excess: Array | None = None  # the last power less I, while it is near I
 
-    def _power(self, k: int) -> Array:
+    def power(self, k: int) -> Array:
+        """exp(2^k A δ)."""
         if k >= len(self._powers):
             with self._lock:
                 self._extend(k)
@@ -163,7 +164,7 @@ class Exponential:
             series.append(series[-1] @ self.A * (self._step / term))
         result = np.vander(remainder, TAYLOR_TERMS + 1, increasing=True) @ np.array(series)
         for k in range(math.frexp(steps.max(initial=0))[1]):
-            power = self._power(k)
+            power = self.power(k)
             if not power[:1].any() and not power.any():  # the first row is a quick no
                 result[steps > 0] = 0
                 break
