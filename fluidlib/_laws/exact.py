@@ -64,6 +64,8 @@ def tail_decay(T: Array, c: Array) -> float:
 class _Stretch:
     """The levels between two breaks, in terms of the fluxes in the phases that move.
 
+    If it has no top, X must drift down on it.
+
     Attributes
     ----------
     up, down : those phases
@@ -98,9 +100,10 @@ class _Stretch:
         """What a thick layer sends back. From a thin one, only positive terms are ever added."""
         signs = np.where(np.arange(len(self.D)) < self.up.size, 1, -1)
         layer = thin_layer(self.D * signs * (TAYLOR_STEP / (norm(self.D) or 1)), self.up.size)
-        for _ in range(_MOST_DOUBLINGS):
+        for _ in range(_MOST_DOUBLINGS // 2):
             if np.abs(layer.up_through).max(initial=0) < _OPAQUE:
                 break
+            layer = doubled(layer, midway(layer))
             layer = rescaled(doubled(layer, midway(layer)), 0.0)
         return layer.up_back
 
@@ -113,7 +116,7 @@ class _Stretch:
     @cached_property
     def decay(self) -> float:
         """The rate at which the density would fall if there were no top; 0 if it would not."""
-        if not self.up.size or mean_rate(self.T, self.c) >= 0:
+        if not self.up.size or (math.isfinite(self.high) and mean_rate(self.T, self.c) >= 0):
             return 0.0
         return max(0.0, -np.linalg.eigvals(self._upcrossings.A).real.max())
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,8 @@ _SPARE = 2  # times as far as is needed: how far a function is copied
 
 def merged(levels: Iterable[float], top: float) -> Array:
     """The distinct levels strictly between 0 and top, in order."""
-    array = np.unique(np.fromiter(levels, float))
-    array = array[(array > 0) & (array < top * (1 - SAME_LEVEL))]
-    return array[np.diff(array, prepend=0) > SAME_LEVEL * array]
+    inside = [0.0, *sorted(level for level in levels if 0 < level < top * (1 - SAME_LEVEL))]
+    return np.array([b for a, b in pairwise(inside) if b - a > SAME_LEVEL * b], dtype=float)
 
 
 def declared_breaks(rates: Iterable[Piecewise], top: float) -> Array:
@@ -60,7 +60,7 @@ def frozen(model: Model, top: float) -> Model:
             continue
         # A function may have values of its own on the boundaries.
         is_full = top >= model.capacity * (1 - SAME_LEVEL)
-        at_capacity = _when_full(rate, model.capacity) if is_full else rate.at_capacity
+        at_capacity = when_full(rate, model.capacity) if is_full else rate.at_capacity
         rates.append(Piecewise(rate.breaks, pieces, rate(0.0), at_capacity))
     is_frozen = all(new is old for new, old in zip(rates, model.r, strict=True))
     return model if is_frozen else with_r(model, rates)
@@ -204,7 +204,7 @@ class Partition:
         if k == 0:
             return np.array([rate(0.0) for rate in rates])
         if k == self.nodes.size - 1 and self._full:
-            return np.array([_when_full(rate, level) for rate in rates])
+            return np.array([when_full(rate, level) for rate in rates])
         below = np.array([_beside(rate, level, -1) for rate in rates])
         if k == self.nodes.size - 1 and self._cuts_off:
             return below
@@ -283,7 +283,7 @@ def _beside(rate: Piecewise, level: float, side: int, offset: float = 2 * SAME_L
     return value
 
 
-def _when_full(rate: Piecewise, capacity: float) -> float:
+def when_full(rate: Piecewise, capacity: float) -> float:
     if rate.at_capacity is not None:
         return rate.at_capacity
     on_break = any(abs(level - capacity) <= SAME_LEVEL * capacity for level in rate.breaks)

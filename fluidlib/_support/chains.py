@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from ..core._linalg import Array, Factors, Matrix, sliceable
 
 LOST, TIME = -2, -1  # the last two columns of the exits of an absorbing chain
+_FEW = 16  # states: up to this, powers tell irreducibility sooner than a Graph is built
 _SOON = 0.02  # if each state has this chance of an exit, subtracting loses less than two digits
 
 
@@ -53,7 +54,10 @@ class Graph:
 
 def closed_classes(rates: Array) -> list[Array]:
     """The sets of states that are never left. The diagonal of the rates is ignored."""
-    return Graph(rates > 0).closed_classes()
+    links = (rates > 0) | np.eye(len(rates), dtype=bool)
+    if len(links) <= _FEW and np.linalg.matrix_power(links, _FEW).all():
+        return [np.arange(len(rates))]
+    return Graph(links).closed_classes()
 
 
 def absorbed(links: Array, exits: Array) -> Array:

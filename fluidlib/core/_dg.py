@@ -45,7 +45,7 @@ def cell_matrices(nodes: ArrayLike, degrees: ArrayLike) -> tuple[Array, Array]:
     ([[2.0, 1.0], [1.0, 2.0]], [[-0.5, 0.5], [-0.5, 0.5]])
     """
     widths = np.diff(nodes)
-    degrees = np.broadcast_to(degrees, widths.shape)
+    degrees = np.full(widths.shape, degrees)
     M = np.tile(np.eye(degrees.max() + 1), (widths.size, 1, 1))
     G = np.zeros_like(M)
     for degree in np.unique(degrees).tolist():
@@ -86,7 +86,7 @@ def flux(
     [[[0.0, 0.0], [0.0, -1.0]], [[0.0, 0.0], [1.0, 0.0]]]
     """
     widths, steps = np.diff(nodes), np.sign(c).astype(int)
-    degrees = np.broadcast_to(degrees, widths.shape)
+    degrees = np.full(widths.shape, degrees)
     end_weights = np.array([basis(degree).weights[0] for degree in range(degrees.max() + 1)])
     integrals = widths * end_weights[degrees]  # ∫φ of the functions at the ends of each cell
     following = np.arange(widths.size)[:, None] + steps
@@ -232,7 +232,8 @@ def rate_matrices(
 
 def from_entries(size: int, entries: Sequence[Entries]) -> Matrix:
     """A sparse matrix. Entries at the same place add up, and those at the index -1 are dropped."""
-    flat = [[part.ravel() for part in np.broadcast_arrays(*entry)] for entry in entries]
+    # np.broadcast_arrays would take longer than all the rest.
+    flat = [[np.full(np.broadcast(*own).shape, part).ravel() for part in own] for own in entries]
     rows, columns, values = (np.concatenate(parts) for parts in zip(*flat, strict=True))
     keep = (rows >= 0) & (columns >= 0) & (values != 0)
     # Some versions of SciPy's sparse solvers take 32-bit indices only.
