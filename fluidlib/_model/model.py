@@ -34,9 +34,9 @@ class Model(Shown):
         diagonal is worked out. A `Piecewise` of generators depends on the level of X.
     c : sequence, length n
         For each phase a number, or a `Piecewise` of numbers.
-    r : sequence, length n
+    r : sequence, length n, optional
         For each phase a number, a `Piecewise` or a piecewise smooth function of x.
-        Like c, it may be a column or a diagonal matrix.
+        Like c, it may be a column or a diagonal matrix. Without it there is one buffer, X.
     phases : sequence, optional
         Distinct labels. The default is those of T, c or r, and failing that 0, 1, ..., n - 1.
         A DataFrame, Series, xarray array or dict is aligned by its labels.
@@ -69,6 +69,7 @@ class Model(Shown):
     on_full: Array | None
     while_y_empty: Mapping[str, Any] | None
     while_y_full: Mapping[str, Any] | None
+    _has_y: bool
     _T: Piecewise
     _c: tuple[Piecewise, ...]
     _r: tuple[Piecewise, ...]
@@ -78,7 +79,7 @@ class Model(Shown):
         self,
         T: Any,
         c: Any,
-        r: Any,
+        r: Any = None,
         phases: Iterable[Hashable] | None = None,
         capacity: float | None = math.inf,
         *,
@@ -89,9 +90,11 @@ class Model(Shown):
         while_y_full: Mapping[str, Any] | None = None,
     ) -> None:
         first, of_T = square_matrix(T.pieces[0] if isinstance(T, Piecewise) else T, "T")
-        given = {"c": c, "r": r}
-        (c, of_c), (r, of_r) = vector_with_labels(c, "c"), vector_with_labels(r, "r")
-        labels = phases_of(phases, {"T": of_T, "c": of_c, "r": of_r}, len(first))
+        given = {"c": c} if r is None else {"c": c, "r": r}
+        c, of_c = vector_with_labels(c, "c")
+        r, of_r = vector_with_labels([0.0] * len(first) if r is None else r, "r")
+        carried = {"T": of_T, "c": of_c} | ({"r": of_r} if "r" in given else {})
+        labels = phases_of(phases, carried, len(first))
         for name, value in given.items():
             refuse_unclear_numbers(value, name, labels)
         c, r = per_phase(c, of_c, "c", labels), per_phase(r, of_r, "r", labels)
@@ -105,10 +108,16 @@ class Model(Shown):
             y_capacity=_size(y_capacity, "y_capacity"),
             on_empty=jump_matrix(on_empty, "on_empty", labels),
             on_full=jump_matrix(on_full, "on_full", labels),
+            _has_y="r" in given,
             _T=T_by_level,
             _c=as_piecewise(c, "c"),
             _r=as_piecewise(r, "r"),
         )
+        if not self._has_y and (math.isfinite(self.y_capacity) or while_y_empty or while_y_full):
+            raise ModelError(
+                "Without r there is no buffer Y, so it can have no capacity or rules. Pass r= too, "
+                "or for the size of X, capacity=."
+            )
         self._check(has_ceiling_rules=bool(while_y_full))
         rules = {"while_y_empty": while_y_empty, "while_y_full": while_y_full}
         held = {name: self._with_rules(given, name) for name, given in rules.items()}
@@ -152,6 +161,7 @@ def _arguments(model: Model) -> dict[str, Any]:
     state["r"] = [
         own if callable(given) else given for given, own in zip(model.r, model._r, strict=True)
     ]
+    state["r"] = state["r"] if model._has_y else None
     for name in ("while_y_empty", "while_y_full"):
         state[name] = state[name] and dict(state[name])
     return state
@@ -190,6 +200,10 @@ def x_alone(model: Model, what: str) -> Model:
 def held_models(model: Model) -> tuple[Model, ...]:
     """With feedback, the models that hold while Y is empty and while it is full. Else none."""
     return tuple(own or model for own in model._held if has_feedback(model))
+
+
+def has_y(model: Model) -> bool:
+    return model._has_y
 
 
 def has_feedback(model: Model) -> bool:
@@ -246,6 +260,30 @@ def checked_y(model: Model, y: float) -> float:
             f"The start y = {y:g} is above y_capacity. Keep it to {model.y_capacity:g}."
         )
     return y
+
+
+def checked_interval(
+    model: Model, buffer: str, low: float | None, high: float, starts: Iterable[float]
+) -> tuple[float, float]:
+    """The ends of an exit. A lower end that is not there is -∞."""
+    high = positive(high, "high", finite=False)
+    if low is None or number(low, "low", finite=False) == -math.inf:
+        low, capacity = -math.inf, model.capacity if buffer == "x" else model.y_capacity
+        if math.isinf(high) or high > capacity:
+            raise ModelError(
+                f"With no lower end, {buffer.upper()} must be able to reach high = {high:g}. Give "
+                f"a finite high, up to its capacity."
+            )
+    elif (low := positive(low, "low", or_zero=True)) >= high:
+        raise ModelError(f"low = {low:g} must be below high = {high:g}.")
+    for level in starts:
+        if not low <= level <= high:
+            raise ModelError(
+                f"The start {buffer} = {level:g} is outside [{low:g}, {high:g}]. Move it inside."
+            )
+    if buffer == "y" and not has_y(model):
+        raise ModelError("This model has one buffer, X. Ask first_exit, with buffer='x'.")
+    return low, high
 
 
 def checked_model(model: Model) -> Model:

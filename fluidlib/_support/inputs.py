@@ -78,6 +78,12 @@ def laplace_points(s: Any) -> Array:
     return points.astype(np.result_type(points, float))
 
 
+def buffer_name(buffer: Any) -> str:
+    if str(buffer).lower() not in ("x", "y"):
+        raise ModelError(f"buffer must be 'x' or 'y'; got {buffer!r}.")
+    return buffer.lower()
+
+
 def _is_integer(value: object) -> TypeGuard[int]:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
