@@ -16,6 +16,8 @@ WINDOW = 3.0  # the ratio of the ends of a window
 SOONEST = 1e-7  # of a typical time; it stands for the limit at zero
 _FEWEST_TERMS, _MORE_TERMS, _MOST_TERMS = 13, 4, 81
 _PATIENCE = 41  # terms
+_CREEP = 2  # times the change over the last third of the terms: what is left at first order
+_HOPE = 10  # times the error aimed at: if the last terms would leave more, they are not taken
 _MOST_DAMPING = 11.0  # beyond this, rounding grows faster than aliasing falls
 _STRONGER = np.array([1, 2, 4])  # multiples of the damping, for a small value with large ones after
 _TERM_NOISE = 4e-15  # of the first term, for each term
@@ -75,11 +77,17 @@ def _in_window(
         values[rows] = known[rows] + sums[:, -1]
         rounding = _TERM_NOISE * terms * np.abs(series[:, 0])
         truncation = np.abs(sums[:, -3:-1] - sums[:, -1:]).max(axis=1)
-        errors[rows] = np.maximum(truncation, rounding)
+        needed = np.maximum(allowed(values[rows]), rounding)
+        # Beside a kink the sums creep, so a far earlier one tells the error better than the last.
+        creep = np.abs(sums[:, -1] - sums[:, 2 * sums.shape[1] // 3])
+        is_short = truncation > needed
+        errors[rows] = np.maximum(np.maximum(truncation, rounding), _CREEP * creep * is_short)
+        with np.errstate(all="ignore"):
+            fall = np.minimum(truncation / creep, 1) ** (3 * (_MOST_TERMS - terms) / terms)
+        is_hopeless = truncation * fall > _HOPE * needed
         # A tiny value that still has no digit is probably zero, and more terms would not tell.
-        has_no_digit = np.abs(values[rows]) < 10 * truncation
-        is_lost = has_no_digit & (truncation < tol) & (terms >= _PATIENCE)
-        rows = rows[(truncation > np.maximum(allowed(values[rows]), rounding)) & ~is_lost]
+        is_lost = (np.abs(values[rows]) < 10 * truncation) & (truncation < tol)
+        rows = rows[is_short & ~((is_lost | is_hopeless) & (terms >= _PATIENCE))]
         if not rows.size:
             break
     return values, errors
