@@ -1,5 +1,6 @@
 """Meshes on the levels of the first buffer."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -108,6 +109,12 @@ def _with_node(mesh: Mesh, level: float) -> Mesh:
     return Mesh(np.sort(np.r_[nodes, level]), mesh.degree, mesh.end_cells)
 
 
+def with_nodes(mesh: Mesh, levels: Iterable[float]) -> Mesh:
+    for level in levels:
+        mesh = _with_node(mesh, level)
+    return mesh
+
+
 def with_start(mesh: Mesh, c: Piecewise, x: float) -> Mesh:
     """The mesh with a node for the atom at x, if X starts there at rest."""
     return _with_node(mesh, x) if c(x) == 0 and not mesh.end_cells else mesh
@@ -131,6 +138,4 @@ def aligned(mesh: Mesh, regimes: Regimes) -> Mesh:
         nodes[k] = level
     if (nodes != mesh.nodes).any():
         mesh = Mesh(nodes, mesh.degree, mesh.end_cells)
-    for level in np.setdiff1d(regimes.breaks, regimes.declared):
-        mesh = _with_node(mesh, level)
-    return mesh
+    return with_nodes(mesh, np.setdiff1d(regimes.breaks, regimes.declared))

@@ -98,12 +98,9 @@ class Problem:
         if self.drift >= 0 and self.speed > 0 and math.isinf(self.model.y_capacity):
             raise UnstableError("Y", self.drift)
 
-    def require_drift(self) -> None:
-        if self.drift == 0 and self.speed > 0 and self.exact.is_unique:
-            raise ModelError(
-                "Y has zero drift: it returns, but its mean return time is infinite and Ψ is "
-                "ill-conditioned. Change a rate slightly, either way."
-            )
+    @property
+    def has_zero_drift(self) -> bool:
+        return self.drift == 0 and self.speed > 0 and self.exact.is_unique
 
 
 @builds("Drift")

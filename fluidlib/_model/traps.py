@@ -4,13 +4,13 @@ DG smears Y, so on a mesh they would get out of any trap, and into any other.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._support.inputs import Array
 from .feedback import CEILING, FLOOR
-from .model import held_models
+from .model import between_boundaries, held_models
 from .regimes import Regimes
 
 _TIE = 1e-9  # relative to the changes of Y over the stretches
@@ -29,8 +29,8 @@ class Moves:
     resting : by node, r in the phases that hold X there, and zero in the others
     """
 
-    def __init__(self, regimes: Regimes) -> None:
-        free, self.top = regimes.partition(), regimes.model.y_capacity
+    def __init__(self, regimes: Regimes, marks: Sequence[float] = ()) -> None:
+        free, self.top = regimes.partition(marks), regimes.model.y_capacity
         self.nodes, r, c = free.nodes, free.r_samples(_SAMPLES), free.c
         durations = np.diff(self.nodes)[:, None] / np.where(c == 0, np.nan, np.abs(c))
         lowest, highest = r.min(axis=2), r.max(axis=2)
@@ -46,11 +46,13 @@ class Moves:
         self.rises |= self.most[-1] + self.most[+1] > self.margin
 
         self.y_of = {FLOOR: 0.0} | ({CEILING: self.top} if math.isfinite(self.top) else {})
-        self.rides = {}
+        self.rides = {side: {way: np.zeros(len(c), bool) for way in _WAYS} for side in self.y_of}
         for side, model in zip(self.y_of, held_models(regimes.model), strict=False):
-            held_c = regimes.partition((), model).c * (free.signs()[0] != -side)
+            held_c = regimes.partition(marks, model).c * (free.signs()[0] != -side)
             self.rides[side] = {way: (way * held_c > 0).any(axis=1) for way in _WAYS}
         self.resting = [free.r_on_node(k) * (rest == 0) for k, rest in enumerate(free.direction)]
+        if free.real_nodes < self.nodes.size:  # Beyond a cut, only a fall could change anything.
+            self.resting[-1] = self.resting[-1].clip(max=0)
 
 
 class Reach:
@@ -111,6 +113,17 @@ class Reach:
             for onward in _WAYS:
                 if moves.rides[side][onward][cell]:
                     self._arrive(cell + (onward > 0), moves.y_of[side], moves.y_of[side])
+
+
+def range_until_empty(regimes: Regimes, starts: list[float], y: float) -> tuple[list[bool], float]:
+    """For each start whether Y can get to zero, and the greatest Y that can come before that."""
+    moves = Moves(Regimes(between_boundaries(regimes.model), regimes.top), starts)
+    nodes = np.flatnonzero(
+        np.isclose(moves.nodes.clip(min(starts), max(starts)), moves.nodes, _TIE, 0)
+    )
+    reaches = [Reach(moves, node, y) for node in nodes.tolist()]
+    highest = max(high for reach in reaches for _, high in reach.heights.values())
+    return [bool(reach.levels[FLOOR]) for reach in reaches], highest
 
 
 def futures(regimes: Regimes) -> Iterator[Reach]:

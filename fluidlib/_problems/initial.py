@@ -43,6 +43,12 @@ class InitialLaw(NamedTuple):
         """The projection of the density on the unknowns."""
         return np.zeros(space.size) if self.tail is None else space.projected(self.tail)
 
+    def by_phase(self, model: Model) -> Array:
+        chances = np.zeros(len(model.phases)) if self.tail is None else self.tail(np.zeros(1))[0]
+        for point in self.points:
+            chances[point.phase] += point.chance
+        return chances.clip(0)
+
     def masses(self, space: Space) -> Array:
         return sum(
             (p.chance * space.point_mass(p.x, p.phase) for p in self.points), self.smooth(space)

@@ -27,11 +27,14 @@ class Passage:
     ----------
     drift : that of Y on the mesh, where the passage is a plain descent; otherwise zero
     is_certain : whether it ends with probability one
+    is_critical : whether Y has zero drift, so that it does, but with an infinite mean
     never : the chance that it does not
     exit : the route of the whole start, if that is an absorbing chain
     """
 
-    def __init__(self, whole: Pencil, arrivals: Arrivals, start: Array, y: float) -> None:
+    def __init__(
+        self, whole: Pencil, arrivals: Arrivals, start: Array, y: float, is_critical: bool = False
+    ) -> None:
         """The pencil and the start are on the unknowns of the space, with no copies."""
         self.space, self._arrivals = arrivals.space, arrivals
         self._whole, self._start, self._y = whole, start, y
@@ -41,12 +44,14 @@ class Passage:
             self.probabilities[atom.end] += atom.masses.sum()
         self.probability = float(self.probabilities.sum())
         route, self.drift = arrivals.route, 0.0
-        if isinstance(route, Descent):
+        self.is_critical = is_critical
+        if isinstance(route, Descent) and not is_critical:
             closed, *others = whole.graph.closed_classes(np.flatnonzero(start))
             self.drift = 0.0 if others else whole.restricted(closed).drift
         self.exit = route if isinstance(route, Exit) else None
         self.is_certain = self.exit.is_certain if self.exit else self.drift < 0
         self.noise = abs(self.probability - 1) if self.is_certain else 0.0
+        self.is_certain |= is_critical
         self.never = 0.0 if self.is_certain else 1 - self.probability
         if self.exit:
             self.never = abs(self.exit.undiscounted.lost)
@@ -74,7 +79,7 @@ class Passage:
         arrivals = self._arrivals
         if not arrivals.terms and self.probability > 1 - 1e-12:
             return float(sum(atom.at * atom.masses.sum() for atom in arrivals.time_atoms))
-        if not self.is_certain:
+        if not self.is_certain or self.is_critical:
             return None
         if self.exit:
             return self.exit.undiscounted.time.real + arrivals.known_time

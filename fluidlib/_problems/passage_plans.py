@@ -20,11 +20,13 @@ from .._model.feedback import CEILING, FLOOR
 from .._model.model import Model, x_rates
 from .._model.rays import Rays, Start
 from .._model.reach import soonest, travel_times
-from .._model.regimes import Partition, Regimes, declared_breaks
+from .._model.regimes import Partition, Regimes, declared_breaks, frozen
 from .._model.segments import Clock, Segment
+from .._model.traps import range_until_empty
 from .._queues.descent import Descent
 from .._queues.exits import Crossing
 from .._queues.pencil import only_class
+from .._queues.unbounded import work_of
 from .._support.errors import ModelError
 from .._support.inputs import Array
 from .arrivals import Arrivals, Route, path_of
@@ -34,17 +36,17 @@ from .passage import Passage
 from .time_law import TimeMeasure
 
 _SLACK = 1 - 1e-9  # so that rounding does not put an end just out of reach
-
-ENDS = {"both": [0, 1], "low": [0], "high": [1]}
+_HEADROOM = 2  # times the greatest Y: far enough up that DG smears next to nothing there
 
 
 class PassageLaws:
     """A passage, with its laws at either end and at both."""
 
-    def __init__(self, passage: Passage, plan: "Plan") -> None:
+    def __init__(self, passage: Passage, plan: "Plan", work: float = 0.0) -> None:
+        self.work = work
         self.passage, self.space, self.noise = passage, passage.space, passage.noise
         self.error_indicator = passage.error_indicator
-        self.x = {name: plan.finished(passage.law_of_x(ends)) for name, ends in ENDS.items()}
+        self.x = {name: plan.finished(passage.law_of_x(own)) for name, own in plan.ends.items()}
         self.plan = plan
 
     @cached_property
@@ -52,7 +54,7 @@ class PassageLaws:
         plan = self.plan
         return {
             name: TimeMeasure(self.passage, ends, plan.goal, min(plan.soonest[k] for k in ends))
-            for name, ends in ENDS.items()
+            for name, ends in plan.ends.items()
         }
 
 
@@ -61,6 +63,8 @@ class Plan(ABC):
 
     Attributes
     ----------
+    model : the one that was asked about, with its functions as they were
+    ends : by name, the ends of the passage as it is solved
     decay : the rate at which the part of X beyond a cut stops mattering; 0 if there is no cut
     soonest : for each end, a time before which it cannot be reached
     rays : those that the start leads to
@@ -68,6 +72,8 @@ class Plan(ABC):
     """
 
     decay, soonest, has_mean = 0.0, [0.0, 0.0], False
+    ends = {"both": [0, 1], "low": [0], "high": [1]}
+    model: Model
     rays: Rays
 
     def __init__(self, initial: InitialLaw, goal: Goal) -> None:
@@ -97,6 +103,9 @@ class YPlan(Plan):
     ) -> None:
         super().__init__(initial, goal)
         self.problem, self._y, self._is_chosen = problem, y, is_chosen
+        self.model, self._is_critical, self._can_return = problem.model, False, True
+        if math.isinf(min(high, ceiling)) and problem.has_zero_drift:
+            ceiling = self._at_zero_drift()
         self._top, self._reflects = min(high, ceiling), ceiling < high
         starts = [Start(point.x, y, point.phase, point.chance) for point in initial.points]
         absorbing = (FLOOR,) if self._reflects else (FLOOR, CEILING)
@@ -105,10 +114,24 @@ class YPlan(Plan):
         self.paths = [path_of(rays, first, point, y) for first, point in firsts]
         self.decay, is_open = problem.decay, math.isinf(self._top)
         self.has_mean = is_open and problem.drift < 0 and problem.exact.is_unique
-        if is_open:
-            problem.require_drift()
         if is_chosen:
             self.soonest = self._soonest()
+
+    def _at_zero_drift(self) -> float:
+        """Either Y wanders, or it is tied to X. Then this gives a ceiling that it never meets."""
+        returns, highest = range_until_empty(self.problem.regimes, self.initial.levels, self._y)
+        if not self._is_chosen or len(set(returns)) > 1:
+            raise ModelError(
+                "Y has zero drift, and whether it returns cannot be told on a given mesh, or from "
+                "this random start. Leave the mesh out, and start X at a point."
+            )
+        self._is_critical, self._can_return = math.isinf(highest), returns[0]
+        return _HEADROOM * highest or 1.0
+
+    def turn_over(self, model: Model) -> None:
+        """Say that this Y is how far the Y of that model is below its upper end."""
+        self.model = frozen(model, self.problem.regimes.top)
+        self.ends = {"both": [0, 1], "low": [1], "high": [0]}
 
     def _soonest(self) -> list[float]:
         problem, y, top = self.problem, self._y, self._top
@@ -134,6 +157,7 @@ class YPlan(Plan):
         DG smears Y, so on a mesh it would get anywhere in the end.
         """
         fall, rise = self._furthest
+        fall = fall if self._can_return else -math.inf
         return fall >= self._y, rise >= self._top - self._y, fall >= self._top
 
     def meshes(self, smallest: float, for_time: bool = False) -> MeshSequence[PassageLaws]:
@@ -178,7 +202,8 @@ class YPlan(Plan):
             found = zip(initial.points, self.paths, strict=True)
             paths = [(point, path) for point, path in found if path and path.x <= space.nodes[-1]]
             arrivals.add_projected(start - at_once.sum(axis=0), paths, route)
-        return PassageLaws(Passage(whole, arrivals, start, y), self)
+        passage = Passage(whole, arrivals, start, y, self._is_critical)
+        return PassageLaws(passage, self, work_of(system.pencil, math.isinf(top)))
 
     def _with_copies(self, arrivals: Arrivals, system: System, smooth: Array) -> None:
         start = self._placed(system, smooth, None)
@@ -219,13 +244,13 @@ class YPlan(Plan):
 
 
 class XPlan(Plan):
-    """X to `low` or to `high`. The model has r = 0."""
+    """X to `high`, or to `low` unless that is -∞. The model has r = 0."""
 
     def __init__(
         self, model: Model, initial: InitialLaw, low: float, high: float, goal: Goal
     ) -> None:
         super().__init__(initial, goal)
-        self._model, self._low, self._high = model, low, high
+        self.model, self._low, self._high = model, low, high
         top = min(high, model.capacity)
         base = max([*initial.levels, *declared_breaks(x_rates(model), top)])
         self._escapes = False
@@ -245,13 +270,15 @@ class XPlan(Plan):
         self._partition = partition = self._regimes.partition([*initial.levels, low])
         require_room_for_layers(model, partition.nodes.size)
         starts = [Start(point.x, 1.0, point.phase, point.chance) for point in initial.points]
-        self.rays = Rays(self._regimes, math.inf, starts, (FLOOR,), (low, min(high, top * 2)))
+        stops = [end for end in (low, min(high, top * 2)) if end >= 0]
+        self.rays = Rays(self._regimes, math.inf, starts, (FLOOR,), stops)
         travel = travel_times(partition, initial.levels)
         self.soonest = [travel[k] if k is not None else math.inf for k in self._ends(partition)]
 
     def _ends(self, partition: Partition) -> list[int | None]:
         has_high = self._high <= self._regimes.top
-        return [partition.node_at(self._low), partition.nodes.size - 1 if has_high else None]
+        low = partition.node_at(self._low) if self._low >= 0 else None
+        return [low, partition.nodes.size - 1 if has_high else None]
 
     def meshes(self, smallest: float, for_time: bool = False) -> MeshSequence[PassageLaws]:
         own = Domain(self._regimes, [*self.initial.levels, self._low])
@@ -266,8 +293,8 @@ class XPlan(Plan):
         return self._solved(Mesh(self._partition.nodes, 0))
 
     def _solved(self, mesh: Mesh) -> PassageLaws:
-        space = Space(self._model, mesh, stops=mesh.nodes.tolist())
-        partition = Partition(self._model, mesh.nodes)
+        space = Space(self.model, mesh, stops=mesh.nodes.tolist())
+        partition = Partition(self.model, mesh.nodes)
         escape = mesh.nodes.size - 1 if self._escapes else None
 
         arrivals, start = Arrivals(space), self.initial.masses(space)

@@ -1,10 +1,12 @@
 """The stationary laws of X and of Y on one mesh."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
+from .._adapt.meshes import Domain, domain
 from .._dg.level_law import LevelLaw, level_law
 from .._dg.mesh import Mesh
 from .._dg.space import ErrorIndicator, Space
@@ -15,9 +17,12 @@ from .._model.feedback import CEILING, FLOOR
 from .._model.rays import Rays
 from .._model.segments import Segment
 from .._model.traps import Reach
+from .._queues.unbounded import work_of
 from .._support.inputs import Array
 from .marginals import Marginals, OnRay
 
+EXACT_ON_A_MESH = 1e-10  # for exp(K y), where no tol applies
+_BELOW_TOL = 1 / 30  # for exp(K y) on a chosen mesh
 _CURVED = 8  # more degrees in a quadrature, for a ray that is not straight
 
 
@@ -29,6 +34,16 @@ class Geometry:
         self.rays = rays = Rays(problem.regimes, problem.model.y_capacity)
         # The laws of X and of Y alone need only the rays that make atoms of them.
         self.with_atoms = rays.leading_to(lambda own: own.is_flat or rays.ends_in_an_atom(own))
+
+    def domain(self, smallest: float, copied: list[Segment], marks: Sequence[float] = ()) -> Domain:
+        """For meshes with copies of those segments, and nodes on the marks too."""
+        rays = self.rays
+        hits = [level for own in rays.segments for end, level, _ in own.arrivals() if own.hits[end]]
+        marks = [*rays.atoms, *marks]
+        return domain(self._problem, smallest, marks, hits, bool(rays.segments), copied)
+
+    def solved(self, tol: float, copied: list[Segment], mesh: Mesh) -> "Stationary":
+        return Stationary(self._problem, mesh, tol * _BELOW_TOL, self, copied)
 
     @cached_property
     def envelope(self) -> Envelope:
@@ -126,6 +141,10 @@ class Stationary:
         self.marginals = Marginals(problem, self.space, tol, rays, copied or [])
         self.noise = self.marginals.noise
         self.y = YMarginal(self.marginals, geometry)
+
+    @property
+    def work(self) -> float:
+        return work_of(self.marginals.pencil, math.isinf(self.marginals.top))
 
     @cached_property
     def x(self) -> LevelLaw:

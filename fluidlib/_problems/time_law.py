@@ -2,16 +2,17 @@
 
 import math
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
-from .._laws.measure import VISIBLE, Measure
+from .._dg.space import Space
+from .._laws.measure import TIE, VISIBLE, Measure
 from .._laws.query import TAIL_SHARE, Goal, Values
 from .._queues.inversion import SOONEST, invert
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array
 from .._support.running import one_thread, report
-from .passage import Passage
 
 _BELOW_TOL = 0.3  # the share of the allowed error that inversion may take
 _STEPS = np.arange(1, 6)  # along the imaginary axis, at which the transform gives the moments
@@ -24,18 +25,48 @@ _COMPLEX_STEP = 1e-9  # over the longest time: the error of the derivative is it
 _TRANSFORM_NOISE = 2e-15  # of the transform
 
 
+class Timed(Protocol):
+    """What the law of a time is read from. A `Passage` says what each part means."""
+
+    space: Space
+    exit: Any
+    never: float
+    is_critical: bool
+
+    @property
+    def mean_time(self) -> float | None: ...
+
+    @property
+    def time_scale(self) -> float: ...
+
+    @property
+    def short_time(self) -> float: ...
+
+    def atoms_of_time(self, ends: list[int]) -> tuple[Array, Array]: ...
+
+    def spread_transform(self, s: complex) -> Array: ...
+
+
 class TimeMeasure(Measure):
-    """The law of (τ, φ at τ). It is known that τ is not below `soonest`."""
+    """The law of (τ, φ at τ). It is known that τ is between `soonest` and `latest`."""
 
     is_time = True
 
-    def __init__(self, passage: Passage, ends: list[int], goal: Goal, soonest: float) -> None:
+    def __init__(
+        self,
+        passage: Timed,
+        ends: list[int],
+        goal: Goal,
+        soonest: float,
+        latest: float = math.inf,
+        name: str = "τ",
+    ) -> None:
         self.passage, self._ends, self._goal, self._soonest = passage, ends, goal, soonest
         self._last: tuple[object, tuple[Array, Array]] | None = None
         phases, atoms = passage.space.model.phases, passage.atoms_of_time(ends)
-        super().__init__("τ", phases, self._by_phase(0), atoms, passage.time_scale)
+        super().__init__(name, phases, self._by_phase(0), atoms, passage.time_scale, (0, latest))
         # At one end alone, what is missing went to the other, and is no infinite time.
-        self._is_whole = len(ends) == 2
+        self._is_whole = len(ends) == len(passage.spread_transform(0))
         if self._is_whole and (passage.exit or passage.never > _CERTAIN):
             self.never = passage.never
         self.shortest = SOONEST * min(self.scale, passage.short_time)
@@ -53,7 +84,7 @@ class TimeMeasure(Measure):
         values = [self._by_phase(v)[chosen].sum() for v in s.tolist()]
         return np.array(values if s.dtype.kind == "c" else np.real(values), dtype=s.dtype)
 
-    def _inverted(
+    def without_atoms(
         self, times: Array, kind: str, chosen: list[int], known: Array
     ) -> tuple[Array, Array]:
         """The "cdf", "sf" or "pdf" without the atoms plus a known part, and its error."""
@@ -86,13 +117,14 @@ class TimeMeasure(Measure):
         values, errors = np.zeros((2, v.size))
         spread, atoms = self.spread[chosen].sum(), self.atom_masses[:, chosen].sum(axis=1)
         is_late = v > self._soonest * (1 + _MARGIN)
-        inside = np.isfinite(v) & (v >= self._soonest if kind == "pdf" else is_late)
+        is_over = v >= self.edges[-1] * (1 - TIE)
+        inside = ~is_over & (v >= self._soonest if kind == "pdf" else is_late)
         if kind == "cdf":
-            values += self.has_passed(v) @ atoms + spread * (v == np.inf)
+            values += self.has_passed(v) @ atoms + spread * is_over
         elif kind == "sf":
             never = self.never * (len(chosen) == len(self.phases))
             values += ~self.has_passed(v) @ atoms + never + spread * ~is_late
-        values[inside], errors[inside] = self._inverted(v[inside], kind, chosen, values[inside])
+        values[inside], errors[inside] = self.without_atoms(v[inside], kind, chosen, values[inside])
         return np.where(np.isnan(v), np.nan, values), errors
 
     def summed(self, v: Array, kind: str, chosen: list[int] | None = None) -> Array:
@@ -103,10 +135,10 @@ class TimeMeasure(Measure):
         return self._at(v, kind, chosen)[1]
 
     def tail(self, v: Array) -> Array:
-        return np.transpose([self._inverted(v, "sf", [i], 0 * v)[0] for i in self.everything])
+        return np.transpose([self.without_atoms(v, "sf", [i], 0 * v)[0] for i in self.everything])
 
     def density(self, v: Array) -> Array:
-        return np.transpose([self._inverted(v, "pdf", [i], 0 * v)[0] for i in self.everything])
+        return np.transpose([self.without_atoms(v, "pdf", [i], 0 * v)[0] for i in self.everything])
 
     def inspect_values(self, law: Measure, kind: str, points: Array, found: Values) -> None:
         """On a given mesh, the only error that is known is that of the inversion."""
@@ -115,9 +147,9 @@ class TimeMeasure(Measure):
         if (short := np.flatnonzero(found.noise > allowed)).size:
             worst = short[np.argmax(found.noise[short])]
             warn(
-                f"The law of τ is only accurate to about {found.noise[worst]:.0e} near t = "
-                f"{points[worst]:.4g}, where it has a kink or is lost in rounding. Trust no more "
-                "digits than that, or use fl.simulate.first_return there."
+                f"The law of {self.name} is only accurate to about {found.noise[worst]:.0e} near "
+                f"t = {points[worst]:.4g}, where it has a kink or is lost in rounding. Trust no "
+                "more digits than that, or use fl.simulate there."
             )
 
     def mean(self) -> float:
@@ -125,19 +157,21 @@ class TimeMeasure(Measure):
             return self.passage.mean_time
         return super().mean()
 
-    def may_never_come(self) -> bool:
-        """If so, the moments are infinite. Those of this measure are given that it does come."""
+    def has_no_moments(self) -> bool:
+        """So it is at zero drift, or if τ may never come. This measure's are given that it does."""
         if not self.passage.exit and 0 < self.never <= min(self._goal.tol, _DOUBTFUL):
             warn(
                 f"Y returns with probability 1 - {self.never:.0e}, which cannot be told from one. "
                 "The moments of τ are given on condition that it does; otherwise they are infinite."
             )
             return False
-        return self.never > 0
+        return self.never > 0 or (self.passage.is_critical and bool(self.spread.any()))
 
     def spread_moment(self, order: int, about: float) -> Array:
         if not self.spread.any():
             return self.spread
+        if self.passage.is_critical and order:
+            return np.where(self.spread != 0, np.inf, 0)
         if order > _HIGHEST_MOMENT:
             raise ModelError(
                 f"A time has moments up to order {_HIGHEST_MOMENT} only. Use its transform, lst."

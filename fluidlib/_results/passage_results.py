@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._laws.distribution import Distribution, Settled, measure_of
 from .._laws.measure import as_probability
 from .._laws.query import Query, Source, Values, within_tol
-from .._problems.passage_plans import ENDS, PassageLaws
+from .._problems.passage_plans import PassageLaws
 from .._problems.time_law import TimeMeasure
 from .._support.inputs import Array, PhaseChoice, laplace_points, phase_indices
 from .._support.running import one_thread
@@ -22,11 +22,11 @@ from .._support.storage import Record, part_record, reduced
 class TimeLaw(Distribution):
     """The law of the time of a passage: a `Distribution` that also has a transform."""
 
-    _pick: Callable[[PassageLaws], TimeMeasure]
+    _pick: Callable[[Any], TimeMeasure]
 
     def _or_infinite(self, moment: Callable[[], float]) -> float:
         with one_thread:
-            return math.inf if self._pick(self._source.base).may_never_come() else moment()
+            return math.inf if self._pick(self._source.base).has_no_moments() else moment()
 
     def mean(self) -> float:
         """E[τ]; infinite if it may never come. For the mean given that it does, use `given`."""
@@ -69,8 +69,9 @@ class Arrival(Shown):
 
     def __init__(self, source: Source[PassageLaws], end: str, record: Callable[[], Record]) -> None:
         self._record, passage = record, source.base.passage
-        probability = passage.probabilities[ENDS[end]].sum()
-        is_certain = passage.is_certain and not np.delete(passage.probabilities, ENDS[end]).any()
+        ends = source.base.plan.ends[end]
+        probability = passage.probabilities[ends].sum()
+        is_certain = passage.is_certain and not np.delete(passage.probabilities, ends).any()
         self.probability = 1.0 if is_certain else float(as_probability(probability, "τ"))
         of_x, of_time = (partial(part_record, record, name) for name in ("x", "time"))
         self.x = Distribution(source, of_x, lambda laws: laws.x[end])
@@ -103,7 +104,7 @@ class FirstReturn(Arrival):
 
     def __init__(self, source: Source[PassageLaws], question: dict[str, Any]) -> None:
         self._source, self.mesh = source, source.base.space.mesh
-        kind, state = self._kind, question | {"model": source.base.space.model, "mesh": self.mesh}
+        kind, state = self._kind, question | {"model": source.base.plan.model, "mesh": self.mesh}
         super().__init__(source, "both", lambda: (kind, state | source.state()))
 
     @property

@@ -23,20 +23,21 @@ from .._laws.query import (
     relative,
     total_of,
 )
-from .._model.model import Model, c_rates, checked_model, checked_y, x_alone
+from .._model.derived import ignores_x, upside_down, without_x
+from .._model.model import Model, c_rates, checked_interval, checked_model, checked_y, x_alone
 from .._problems.arrivals import Path
 from .._problems.initial import frozen_start, initial_law
 from .._problems.passage_plans import PassageLaws, Plan, XPlan, YPlan
 from .._problems.size import require_room_for
-from .._support.errors import ModelError, warn
-from .._support.inputs import positive
+from .._support.errors import warn
+from .._support.inputs import buffer_name
 from .._support.running import one_thread, working
 from .._support.storage import builds
 from .passage_results import FirstExit, FirstReturn
 
 _RARE = 1e-3  # a passage less likely than this needs the cut in X further out
 _RAREST = 1e-150
-_STORED = "model x phase y mesh error tol max_unknowns progress"
+_STORED = "model x phase y mesh error tol max_unknowns progress most_work"
 
 
 @one_thread
@@ -70,7 +71,7 @@ def first_return(
     UnstableError
         If X is unstable.
     ModelError
-        If the start is outside the domain, or an unbounded Y has zero drift.
+        If the start is outside the domain.
 
     Examples
     --------
@@ -80,6 +81,7 @@ def first_return(
     """
     goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
     state = _start(model, x, phase, y)
+    checked_interval(model, "y", 0, math.inf, [])
     if mesh is None:
         return FirstReturn(_refiner(goal, "y", 0.0, math.inf, **state), state)
     with working("Solving on the given mesh", progress):
@@ -94,7 +96,7 @@ def first_exit(
     y: float = 0,
     *,
     buffer: str,
-    low: float = 0,
+    low: float | None = 0,
     high: float = math.inf,
     tol: float = 1e-6,
     max_unknowns: int | None = None,
@@ -112,7 +114,8 @@ def first_exit(
         The start, as for `first_return`. It must be in the interval.
     buffer : {"x", "y"}
     low, high : float, optional
-        An end above the buffer's capacity is never reached.
+        An end above the buffer's capacity is never reached. With ``low=None`` or -∞ there is no
+        lower end: the buffer may empty on the way, and τ is the time until it first reaches `high`.
     tol, max_unknowns, progress : optional
         As for `solve`. Both probabilities are also right to 1% of themselves.
 
@@ -121,15 +124,15 @@ def first_exit(
     >>> model = fl.Model([[-1.1, 1.1], [1, -1]], [1, -1], [1, -2], ["up", "down"])
     >>> print(f"{fl.first_exit(model, 0, 'up', buffer='x', high=1).prob_high:.6f}")
     0.463633
+    >>> queue = fl.Model([[-2, 2], [1, -1]], [1, -1])
+    >>> print(f"{fl.first_exit(queue, 0, 1, buffer='x', low=None, high=3).time.mean():.3f}")
+    106.513
     """
     goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
-    if str(buffer).lower() not in ("x", "y"):
-        raise ModelError(f"buffer must be 'x' or 'y'; got {buffer!r}.")
-    low, high = positive(low, "low", or_zero=True), positive(high, "high", finite=False)
-    if low >= high:
-        raise ModelError(f"low = {low:g} must be below high = {high:g}.")
-    state = _start(model, x, phase, y)
-    state |= {"buffer": buffer.lower(), "low": low, "high": high}
+    state, buffer = _start(model, x, phase, y), buffer_name(buffer)
+    levels = initial_law(model, state["x"], phase).levels if buffer == "x" else [state["y"]]
+    low, high = checked_interval(model, buffer, low, high, levels)
+    state |= {"buffer": buffer, "low": low, "high": high}
     return FirstExit(_refiner(goal, **state), state)
 
 
@@ -166,22 +169,32 @@ def _planner(
 ) -> Callable[[float], Plan]:
     """Gives a plan whose regimes reach so many decay lengths further out than usual."""
     initial = initial_law(model, x, phase)
-    for level in initial.levels if buffer == "x" else [y]:
-        if not low <= level <= high:
-            raise ModelError(
-                f"The start {buffer} = {level:g} is outside [{low:g}, {high:g}]. Move it inside."
-            )
     if buffer == "x":
         return lambda depth: XPlan(x_alone(model, "first_exit"), initial, low, high, goal)
     require_room_for(model, is_open=math.isinf(high))
 
+    is_turned = low < 0
+    solved = upside_down(model, high) if is_turned else model
+
     def plan(depth: float) -> Plan:
-        problem = Problem(model, initial.levels)
+        problem = Problem(solved, initial.levels)
         if depth:
-            problem = Problem(model, initial.levels, problem.reach + depth / problem.decay)
-        return YPlan(problem, initial, y - low, high - low, model.y_capacity - low, goal)
+            problem = Problem(solved, initial.levels, problem.reach + depth / problem.decay)
+        if not is_turned:
+            return YPlan(problem, initial, y - low, high - low, model.y_capacity - low, goal)
+        own = YPlan(problem, initial, high - y, math.inf, high, goal)
+        own.turn_over(model)
+        return own
 
     return plan
+
+
+def _for_time(plan: Plan, buffer: str, low: float, high: float, y: float) -> Plan:
+    """Where Y takes no notice of X, its time needs no mesh."""
+    if buffer == "x" or not ignores_x(plan.model):
+        return plan
+    chances = dict(zip(plan.model.phases, plan.initial.by_phase(plan.model), strict=True))
+    return _planner(plan.goal, buffer, low, high, without_x(plan.model), 0.0, chances, y)(0.0)
 
 
 def _refiner(
@@ -201,7 +214,8 @@ def _refiner(
             plan = planner(-math.log(rarity))
             near = plan.meshes(goal.tol * rarity)
         far = plan.meshes(SMALLEST_TAIL * rarity) if plan.decay else None
-        for_time = plan.meshes(goal.tol * rarity, for_time=True)
+        timed = _for_time(plan, buffer, low, high, start["y"])
+        for_time = timed.meshes(goal.tol * rarity, for_time=True)
         refiner = Refiner(near, far, _summaries(plan), costly=for_time)
     refiner.note_missed(plan.rays.missed)
     return refiner
@@ -241,7 +255,8 @@ def _restored_exit(**state: Any) -> FirstExit:
 
 
 def _resumed(state: dict[str, Any], **interval: Any) -> tuple[Refiner[PassageLaws], dict[str, Any]]:
-    goal, mesh, error = Goal(*map(state.pop, Goal._fields)), state.pop("mesh"), state.pop("error")
+    goal = Goal(**{name: state.pop(name) for name in Goal._fields if name in state})
+    mesh, error = state.pop("mesh"), state.pop("error")
     question = state | _start(*(state[name] for name in ("model", "x", "phase", "y")))
     refiner = _refiner(goal, **question, **interval)
     refiner.resume(mesh, error)
