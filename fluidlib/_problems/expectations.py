@@ -25,7 +25,8 @@ _GROWS = (
     "larger still, or infinite. Use an f that grows more slowly"
 )
 
-Function = Callable[[Array, Array], Array]
+Function = Callable[[Array, Array, int], Array]  # of x, y and the first phase of a group
+Groups = list[list[int]]  # of phases in which f is the same
 
 
 class _Terms(NamedTuple):
@@ -38,10 +39,22 @@ class _Terms(NamedTuple):
     rounding: float  # what the rounding of the masses may add to their sum
 
 
-def _terms(law: Stationary, function: Function, chosen: list[int], order: int) -> _Terms:
+def _terms(law: Stationary, function: Function, groups: Groups, order: int) -> _Terms:
     """Exact if f is a polynomial of that order on each cell in x, and on each interval of y."""
+    heights = law.marginals.profile.quadrature(order)
+    parts = [_in_group(law, function, chosen, order, heights) for chosen in groups]
+    *arrays, rounding = zip(*parts, strict=True)
+    return _Terms._make([*map(np.concatenate, arrays), sum(rounding)])
+
+
+def _in_group(
+    law: Stationary, f: Function, chosen: list[int], order: int, heights: tuple[Array, Array]
+) -> _Terms:
+    def function(x: Array, y: Array) -> Array:
+        return f(x, y, min(chosen, default=0))
+
     space, marginals = law.space, law.marginals
-    y, weights = marginals.profile.quadrature(order)
+    y, weights = heights
     sides = len(marginals.sides)
     y = np.r_[y, [0, marginals.top][:sides]]
     masses = np.vstack(
@@ -76,10 +89,10 @@ def _near_cut(law: Stationary, terms: _Terms, last_break: float) -> tuple[float,
 
 
 def _expectation(
-    law: Stationary, function: Function, chosen: list[int], last_break: float, tol: float
+    law: Stationary, function: Function, groups: Groups, last_break: float, tol: float
 ) -> Values:
     """With E|f| as its unit. Each mesh has another cut in X, so comparing them shows its effect."""
-    fine, rough = (_terms(law, function, chosen, order) for order in (_ORDER, _CHECK_ORDER))
+    fine, rough = (_terms(law, function, groups, order) for order in (_ORDER, _CHECK_ORDER))
     value, size = float(fine.terms.sum()), abs(float(fine.sizes.sum()))
     unresolved = abs(value - float(rough.terms.sum()))
     near_x, near_y = _near_cut(law, fine, last_break)
@@ -96,14 +109,14 @@ def _expectation(
 
 
 def expectation(
-    source: Source[Stationary], function: Function, chosen: list[int], last_break: float
+    source: Source[Stationary], function: Function, groups: Groups, last_break: float
 ) -> Query:
     def of(law: Stationary) -> Values:
-        return _expectation(law, function, chosen, last_break, source.tol)
+        return _expectation(law, function, groups, last_break, source.tol)
 
     def tails() -> Array:
         """An f that lives in the far tail of X needs the meshes that reach there."""
-        terms = _terms(source.base, function, chosen, _CHECK_ORDER)
+        terms = _terms(source.base, function, groups, _CHECK_ORDER)
         is_far = _near_cut(source.base, terms, last_break)[0] >= abs(terms.sizes.sum()) / 2
         return np.array([0.0 if is_far else 1.0])
 

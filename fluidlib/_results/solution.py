@@ -1,5 +1,6 @@
 """`solve` and its result."""
 
+import inspect
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -8,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._adapt.meshes import MeshSequence, domain
+from .._adapt.meshes import MeshSequence
 from .._adapt.refiner import Refiner
 from .._dg.mesh import Mesh, aligned, mesh_top
 from .._laws.distribution import Distribution, Settled
@@ -32,17 +33,17 @@ from .._problems.expectations import covariance, expectation
 from .._problems.joint import joint_query
 from .._problems.marginals import Marginals
 from .._problems.size import require_room_for
-from .._problems.stationary import Geometry, Stationary
+from .._problems.stationary import EXACT_ON_A_MESH, Geometry, Stationary
 from .._queues.unbounded import Excursions
+from .._simulation.phase_array import phase_array
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, real_array
 from .._support.running import one_thread, working
 from .._support.showing import Shown
-from .._support.storage import Record, builds, part_record, reduced
+from .._support.storage import FORMAT, Record, builds, part_record, reduced, restore
+from .delay import DelayLaw, delay_law
 
 _SMEARED_TOO_FAR = 0.01  # a mass that DG may put just out of reach, where there is no trap
-_EXACT_ON_A_MESH = 1e-10  # for exp(K y), where no tol applies
-_BELOW_TOL = 1 / 30  # for exp(K y) on a chosen mesh
 
 
 class NotFormedError(ModelError, AttributeError):
@@ -129,7 +130,7 @@ class Solution(Shown):
         if not self._base.marginals.on_rays:
             return self._base.marginals
         with one_thread:
-            return Stationary(self._problem, self.mesh, _EXACT_ON_A_MESH).marginals
+            return Stationary(self._problem, self.mesh, EXACT_ON_A_MESH).marginals
 
     def _theorem(self, name: str) -> Excursions | None:
         if math.isfinite(self.model.y_capacity):
@@ -160,25 +161,58 @@ class Solution(Shown):
         return law.level_matrices[0].copy() if law else np.zeros((0, 0))
 
     @one_thread
-    def expect(self, f: Callable[[Array, Array], Any], phase: PhaseChoice = None) -> float:
+    def expect(self, f: Callable[..., Any], phase: PhaseChoice = None) -> float:
         """E[f(X, Y); φ in phase], for an f that takes arrays. `tol` is relative to E|f|.
 
+        An f that needs three arguments gets the indices of the phases too: ``f(x, y, phase)``.
         A smooth f converges as fast as the means do. For an indicator, use `cdf` instead. An f
         with a kink warns, and so does one that grows nearly as fast as a tail falls.
         """
-        chosen = phase_indices(self.model.phases, phase)
+        labels, takes_phase = self.model.phases, _needs_three_arguments(f)
+        chosen = phase_indices(labels, phase)
 
-        def values(x: Array, y: Array) -> Array:
+        def values(x: Array, y: Array, index: int) -> Array:
+            more = [phase_array(np.full(x.shape, index), labels)] if takes_phase else []
             try:
-                return np.broadcast_to(real_array(f(x, y), "f(x, y)"), x.shape)
+                return np.broadcast_to(real_array(f(x, y, *more), "f(x, y)"), x.shape)
             except (TypeError, ValueError) as error:
                 raise ModelError(
-                    f"f must take two arrays, and give a finite number for each pair ({error}). "
-                    "Write it with NumPy's functions, or wrap it in np.vectorize."
+                    "f must take two arrays, or three with the phase, and give a finite number "
+                    f"for each point ({error}). Write it with NumPy's functions, or wrap it in "
+                    "np.vectorize."
                 ) from error
 
-        query = expectation(self._source, values, chosen, self._problem.last_break)
+        groups = [[i] for i in chosen] if takes_phase and chosen else [chosen]
+        query = expectation(self._source, values, groups, self._problem.last_break)
         return float(self._source.evaluate(query)[0])
+
+    @one_thread
+    def delay(self, inflow: Any, buffer: str = "y") -> DelayLaw:
+        """The law of the wait W of a drop of that buffer's fluid, first in first out.
+
+        Drops count by their volume, and those that overflow have no wait. The phase is that on
+        arrival. P(W = 0) and the mean are settled at once, and other numbers when asked for.
+
+        Parameters
+        ----------
+        inflow : sequence
+            The rate at which fluid arrives at the buffer, in any of the forms of r. The buffer is
+            served at the rate inflow - r, or for X at inflow - c.
+        buffer : {"y", "x"}
+
+        Raises
+        ------
+        ModelError
+            If the inflow or the service is negative, or if later arrivals change the service:
+            for Y under `while_y_full`, and for X under any feedback.
+
+        Examples
+        --------
+        >>> wait = fl.solve(fl.models.bandwidth_sharing()).delay([16.25, 0, 16.25, 0])
+        >>> print(f"{wait.mean():.4f} {wait.sf(10):.4f}")
+        6.7677 0.2198
+        """
+        return delay_law(self._problem, self._source, inflow, buffer, self._record)
 
     def cov(self) -> float:
         """The covariance of X and Y."""
@@ -223,6 +257,14 @@ class Solution(Shown):
         return (values if density else values.clip(0, 1))[()]
 
 
+def _needs_three_arguments(f: Any) -> bool:
+    try:
+        parameters = inspect.signature(getattr(f, "pyfunc", f)).parameters.values()
+    except (TypeError, ValueError):  # not every callable has a signature
+        return False
+    return sum(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters) == 3
+
+
 def source_of(solution: Solution) -> Source[Stationary]:
     """What is behind a solution, for the views."""
     return solution._source
@@ -230,16 +272,11 @@ def source_of(solution: Solution) -> Source[Stationary]:
 
 def _refiner(problem: Problem, goal: Goal) -> Refiner[Stationary]:
     geometry, top = Geometry(problem), problem.model.y_capacity
-
     rays = geometry.rays
-    hints = [level for own in rays.segments for end, level, _ in own.arrivals() if own.hits[end]]
 
     def meshes(smallest: float, copied: list[Segment]) -> MeshSequence[Stationary]:
-        def solve_on(mesh: Mesh) -> Stationary:
-            return Stationary(problem, mesh, goal.tol * _BELOW_TOL, geometry, copied)
-
-        own = domain(problem, smallest, rays.atoms, hints, bool(rays.segments), copied)
-        return MeshSequence(solve_on, own, goal)
+        solve_on = partial(geometry.solved, goal.tol, copied)
+        return MeshSequence(solve_on, geometry.domain(smallest, copied), goal)
 
     summaries = [
         number("P(Y = 0)", lambda law: total_of(law.y.atom_at(0))),
@@ -288,8 +325,9 @@ def solve(
         The error allowed on chosen meshes: absolute in probabilities, and relative in means and
         variances. A tail is also right to 1% of itself, and a density to √tol.
     max_unknowns : int, optional
-        The budget of the refinement: by default 500 for each phase, within 2000 to 5000.
-        Two meshes are solved whatever it is, since an estimate needs them.
+        The budget of the refinement. By default it is 500 for each phase, within 2000 to 5000,
+        and no mesh may take more than a set amount of work. A number that you give has no such
+        limit. Two meshes are solved whatever it is, since an estimate needs them.
     progress : bool, optional
         Whether a call that takes over two seconds says so, here and in later queries.
 
@@ -324,7 +362,7 @@ def solve(
             _require_one_trap(problem, refiner)
         return Solution(model, problem, refiner)
     with working("Solving on the given mesh", progress):
-        law = Stationary(problem, aligned(mesh, problem.regimes), _EXACT_ON_A_MESH)
+        law = Stationary(problem, aligned(mesh, problem.regimes), EXACT_ON_A_MESH)
     if law.noise > NOTICEABLE:
         warn(
             f"Rounding errors reach {law.noise:.0e}, because Y is very near instability or "
@@ -334,13 +372,20 @@ def solve(
     return Solution(model, problem, Source(law))
 
 
-@builds("Solution", "tol max_unknowns progress")
+@builds("Solution", "tol max_unknowns progress most_work")
 def _restored(model: Model, mesh: Mesh, error: float | None, **goal: Any) -> Solution:
     if not goal:
         problem = Problem(model, least_top=mesh_top(mesh, model.capacity))
-        law = Stationary(problem, mesh, _EXACT_ON_A_MESH)
+        law = Stationary(problem, mesh, EXACT_ON_A_MESH)
         return Solution(model, problem, Source(law, error))
     problem = Problem(model)
     refiner = _refiner(problem, Goal(**goal))
     refiner.resume(mesh, error)
     return Solution(model, problem, refiner)
+
+
+@builds("delay")
+@one_thread
+def _restored_delay(solution: Record, inflow: Any, buffer: str, error: float | None) -> DelayLaw:
+    own = restore(FORMAT, *solution)
+    return delay_law(own._problem, own._source, inflow, buffer, own._record, error)

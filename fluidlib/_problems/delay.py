@@ -1,0 +1,166 @@
+"""The wait W of a drop of Y's fluid, first in first out, on one mesh.
+
+A drop that arrives at the height y leaves when the service μ = inflow - r has added up to y. That
+is a descent with U(s) = (B - sI) / μ, from a start that has the stationary law times the inflow.
+"""
+
+import math
+
+import numpy as np
+
+from .._dg.assembly import assemble, rates_on
+from .._dg.space import Space
+from .._laws.measure import TIE, gathered
+from .._laws.query import Goal
+from .._model.derived import difference
+from .._model.model import every_generator, r_rates, with_r
+from .._model.regimes import Regimes, has_functions
+from .._queues.exponential import Exponential
+from .._support.errors import ModelError
+from .._support.inputs import Array
+from ..core._linalg import block, dense, row_norms
+from .stationary import Stationary
+from .time_law import TimeMeasure
+
+_SAMPLES = np.linspace(1e-9, 1 - 1e-9, 9)  # where in a stretch the rates are checked
+
+
+class Flows:
+    """The inflow and the service of Y, each as the r of a model. The service counts as a fall.
+
+    Attributes
+    ----------
+    slowest : the least service rate; zero if that is not known
+    """
+
+    def __init__(self, regimes: Regimes, inflow: Regimes) -> None:
+        model, self.inflow = regimes.model, inflow
+        pairs = zip(r_rates(model), r_rates(inflow.model), strict=True)
+        falls = [difference(r, own, model.capacity) for r, own in pairs]
+        self.service = Regimes(with_r(model, falls), regimes.top)
+        self.breaks = [*inflow.breaks, *self.service.breaks]
+        _least(inflow, +1, "is negative")
+        slowest = _least(self.service, -1, "is below the buffer's net rate")
+        self.slowest = 0.0 if has_functions(self.service.model) else slowest
+
+
+def _least(regimes: Regimes, sign: int, fault: str) -> float:
+    """The least of the rates with that sign, none of which may have the other."""
+    partition = regimes.partition()
+    levels = partition.nodes[:-1, None] + np.diff(partition.nodes)[:, None] * _SAMPLES
+    rates = sign * partition.r_samples(_SAMPLES).transpose(0, 2, 1).reshape(levels.size, -1)
+    nodes = [k for k in partition.holding_nodes() if partition.gathers[k] or k == 0]
+    held = [
+        np.where(partition.direction[k] == 0, sign * partition.r_on_node(k), np.inf) for k in nodes
+    ]
+    levels, rates = np.r_[levels.ravel(), partition.nodes[nodes]], np.vstack([rates, *held])
+    if rates.min() < 0:
+        place, phase = np.unravel_index(rates.argmin(), rates.shape)
+        raise ModelError(
+            f"The inflow {fault} in phase {regimes.model.phases[phase]!r}, near x = "
+            f"{round(levels[place], 6):g}. Give the rate at which fluid arrives, before any is "
+            "served: the service rate is the inflow less the net rate."
+        )
+    return float(rates.min())
+
+
+class Wait:
+    """The law of W, jointly with the phase in which the drop arrives. What overflows has none."""
+
+    exit, never, is_critical = None, 0.0, False
+
+    def __init__(self, law: Stationary, flows: Flows, goal: Goal) -> None:
+        self.space = space = law.space
+        self.noise, self.error_indicator, self.work = law.noise, law.error_indicator, law.work
+        marginals = law.marginals
+        service = assemble(space.under(flows.service.model), flows.service, for_psi=False)
+        self._kept = kept = service.graph.reached(np.flatnonzero(marginals.masses))
+        self._service = service.restricted(kept)
+        self._rates = rates = -self._service.C.diagonal()
+        rates[row_norms(self._service.C) > rates * (1 + TIE)] = 0  # where it varies within a cell
+        self._phase = space.phase[kept, None] == np.arange(len(space.model.phases))
+
+        def arriving(masses: Array, where: Space = space) -> Array:
+            rules = where.under(with_r(where.model, flows.inflow.model.r))
+            return (masses @ rates_on(rules, flows.inflow)[0])[..., kept]
+
+        # Fluid arrives on the atoms of Y, and at all the heights between them.
+        self._profile = profile = marginals.profile_with_rays()
+        self._between = arriving(profile.masses)
+        self._on_atoms = [
+            (own.y_ends[0], arriving(masses)) for own, masses in marginals.on_rays if own.is_flat
+        ]
+        if marginals.at_top.any():  # A full buffer admits only as much as it serves.
+            self._on_atoms.append((marginals.top, -(marginals.at_top @ service.C)[kept]))
+        at_once = arriving(marginals.at_zero, marginals.sides[0].space) @ self._phase
+        above = profile.above(np.zeros(1))[0] @ self._between
+        later = (above + sum(row for _, row in self._on_atoms)) @ self._phase
+        self._rate = float(at_once.sum() + later.sum())
+        if not self._rate > 0:
+            raise ModelError("No fluid enters the buffer in the long run. Check the inflow.")
+
+        timed = [atom for y, row in self._on_atoms for atom in self._at_one_rate(y, row)]
+        times, masses = (np.array(own) for own in zip((0.0, at_once), *timed, strict=True))
+        self._atoms = gathered(times, masses / self._rate)
+        self._transforms = {0j: (later - masses[1:].sum(axis=0))[None] / self._rate}
+        self._timed = times[1:], masses[1:]
+        if np.abs(self._transforms[0]).sum() < TIE:
+            self._transforms[0j] *= 0
+
+        self.mean_time = law.y.mean() / self._rate  # by Little's law
+        jumps = np.abs(every_generator(space.model)).max() or 1
+        self.time_scale = self.mean_time * self._rate / (later.sum() or 1) or 1 / jumps
+        self.short_time = 1 / jumps
+        latest = law.y.end / flows.slowest if flows.slowest else math.inf
+        is_steady = rates[0] > 0 and np.allclose(rates, rates[0], TIE, 0)
+        self.time = (_SteadyWait if is_steady else TimeMeasure)(self, [0], goal, 0.0, latest, "W")
+
+    def _at_one_rate(self, y: float, arriving: Array) -> list[tuple[float, Array]]:
+        """The atoms of W from the height y: each is of the drops that one rate serves."""
+        service, rates, atoms = self._service, self._rates, []
+        for rate in gathered(found := rates[(rates > 0) & (arriving != 0)], found)[0].tolist():
+            own = np.flatnonzero(np.isclose(rates, rate, TIE, 0))
+            stays = Exponential(dense(block(service.B, own, own)).T)
+            chances = stays.rows(np.ones(own.size), np.array([y / rate]))[0]
+            atoms.append((y / rate, (arriving[own] * chances) @ self._phase[own]))
+        return atoms
+
+    def if_served_steadily(self, times: Array, is_density: bool) -> Array:
+        """By phase, the tail of W or its density without the atoms, if μ is the same everywhere."""
+        rate, profile = self._rates[0], self._profile
+        rows = rate * profile.density(rate * times) if is_density else profile.above(rate * times)
+        return rows @ (self._between @ self._phase) / self._rate
+
+    def atoms_of_time(self, ends: list[int]) -> tuple[Array, Array]:
+        return self._atoms
+
+    def spread_transform(self, s: complex) -> Array:
+        """E[exp(-sW); φ on arrival] without the atoms, in one row."""
+        if s not in self._transforms:
+            service = self._service.discounted(s)
+            U, ones = service.D, np.ones(service.minus.size)
+            served = service.first_motion(self._profile.against(U))
+            by_unknown = (served * self._between.T).sum(axis=1)
+            if self._on_atoms:
+                heights, rows = (np.array(own) for own in zip(*self._on_atoms, strict=True))
+                served = service.first_motion(Exponential(U.T).rows(ones, heights).T)
+                by_unknown = by_unknown + (served * rows.T).sum(axis=1)
+            times, masses = self._timed
+            spread = by_unknown @ self._phase - np.exp(-s * times) @ masses
+            self._transforms[s] = spread[None] / self._rate
+        return self._transforms[s]
+
+
+class _SteadyWait(TimeMeasure):
+    """At one rate of service W is a height over that rate, and no transform need be inverted."""
+
+    is_time = False
+    passage: Wait
+
+    def without_atoms(
+        self, times: Array, kind: str, chosen: list[int], known: Array
+    ) -> tuple[Array, Array]:
+        values = self.passage.if_served_steadily(times, kind == "pdf")[:, chosen].sum(axis=1)
+        if kind == "cdf":
+            values = self.spread[chosen].sum() - values
+        return known + values, np.zeros(times.size)
