@@ -1,5 +1,6 @@
 """The error of each number, from its changes between meshes; and the rule for stopping."""
 
+import math
 from enum import IntEnum
 
 import numpy as np
@@ -17,12 +18,18 @@ class Stop(IntEnum):
 
 
 class History:
-    """How some numbers have changed from mesh to mesh."""
+    """How some numbers have changed from mesh to mesh.
+
+    Attributes
+    ----------
+    steps : the size of a step that may be smeared there, if the last mesh made it much steeper
+    """
 
     def __init__(self, count: int) -> None:
         self.sizes: list[int] = []
         self._changes = np.zeros((0, count))
         self._values, self._slopes = np.zeros((count, 0)), np.zeros(count)
+        self.steps = np.zeros(count)
 
     def add(self, size: int, values: Array, slopes: Array) -> None:
         """`values` has a row for each number: its answer, and then its parts."""
@@ -35,12 +42,18 @@ class History:
             ripples = tuning.RIPPLE * self.sizes[0] / size * (slopes - self._slopes)
             change = np.hypot(np.abs(gaps).max(axis=1), ripples)
             self._changes = np.vstack([self._changes, np.copysign(change, gaps[:, 0])])
+            is_steeper = np.abs(slopes) > tuning.STEEPER * np.abs(self._slopes)
+            self.steps = np.abs(slopes - self._slopes) * is_steeper
         self.sizes.append(size)
         self._values, self._slopes = values, slopes
 
     def keep(self, rows: Array) -> None:
         self._changes = self._changes[:, rows]
         self._values, self._slopes = self._values[rows], self._slopes[rows]
+
+    def _is_one_way(self, count: int) -> Array:
+        signs = np.sign(self._changes[-count:])
+        return (signs == signs[-1]).all(axis=0)
 
     def errors(self, together: bool) -> Array:
         """If changes of one sign fall by a ratio q, the rest add up to q / (1 - q) times the last.
@@ -53,19 +66,19 @@ class History:
             return last * tuning.FIRST_CHANGE / trust
         before = np.abs(changes[-2])
         ratio = _ratio(last, before)
-        is_one_way = (np.sign(changes[-3:]) == np.sign(changes[-1])).all(axis=0)
-        remaining = last * np.where(is_one_way, np.maximum(1, ratio / (1 - ratio)), 1)
+        remaining = last * np.where(self._is_one_way(3), np.maximum(1, ratio / (1 - ratio)), 1)
         memory = np.clip(2 * ratio, tuning.LEAST_MEMORY / trust, tuning.MOST_MEMORY)
         return np.maximum(remaining, before * memory)
 
-    def stops(self, errors: Array, allowed: Array, noise: Array, budget: int) -> Array:
-        """The stopping rule."""
+    def stops(self, errors: Array, allowed: Array, noise: Array, room: float) -> Array:
+        """The stopping rule. The meshes may still grow by the factor `room`."""
         changes, sizes = np.abs(self._changes), self.sizes
         stops = np.full(errors.size, Stop.BUDGET)
-        if len(changes) >= 4 and sizes[-1] > tuning.CHEAP:
+        if len(changes) >= 4 and room < math.inf:
             fall = np.maximum(_ratio(changes[-2:].max(axis=0), changes[-4:-2].max(axis=0)), 1e-9)
             order = -np.log(fall) / np.log(sizes[-1] / sizes[-3])
-            at_best = errors * (sizes[-1] / budget) ** (order + tuning.HOPE)
+            hope = np.where(self._is_one_way(4), tuning.STEADY_HOPE, tuning.HOPE)
+            at_best = errors * max(room, 1) ** -(order + hope)
             stops[~(at_best <= allowed)] = Stop.HOPELESS
         stops[(noise > allowed) & (errors <= tuning.NOISE_ONLY * noise)] = Stop.NOISE
         stops[errors <= allowed] = Stop.SETTLED

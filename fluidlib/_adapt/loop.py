@@ -56,7 +56,10 @@ def refine(
             errors = np.maximum(history.errors(together), np.maximum(noise, found.least))
             finite = found._replace(answers=np.nan_to_num(found.answers))
             allowed = np.maximum(query.tolerance(goal, finite), found.slack)
-            stops = history.stops(errors, allowed, noise, goal.max_unknowns)
+            room = math.inf if meshes.is_cheap(solution) else meshes.room(solution)
+            stops = history.stops(errors, allowed, noise, room)
+            # All meshes put about half of a smeared atom on each side, so their changes hide it.
+            errors = np.maximum(errors, history.steps * (stops != Stop.SETTLED))
             cause = found.cause if rounding < goal.tol else ""
             answers.put(waiting, (found.answers, errors, allowed, found.unit, stops, k, cause))
             going = _going_on(answers, waiting, solution.space.size < most)
@@ -68,11 +71,11 @@ def refine(
 
 
 def _going_on(answers: Answers, waiting: Array, has_room: bool) -> Array:
-    """If one number is hopeless, the others go on only until they are as good as it is."""
+    """If one number has stopped short, the others go on only until they are as good as it is."""
     is_open = answers.stops[waiting] == Stop.BUDGET
     going = is_open & has_room
-    if (hopeless := answers.stops == Stop.HOPELESS).any():
-        going &= answers.errors[waiting] > answers.errors[hopeless].max()
+    if (is_short := answers.stops >= Stop.HOPELESS).any():
+        going &= answers.errors[waiting] > answers.errors[is_short].max()
         answers.stops[waiting[is_open & ~going]] = Stop.HOPELESS
     return going
 

@@ -26,6 +26,10 @@ class OnMesh(Protocol):
     space: Space
     noise: float  # the error from rounding, as far as its invariants show it
 
+    @property
+    def work(self) -> float:
+        """The multiply-adds that it took, by a model of the cost."""
+
     def error_indicator(self) -> ErrorIndicator: ...
 
 
@@ -102,8 +106,11 @@ class MeshSequence(Generic[S]):
     failure : why there is no further mesh, if the budget is not the reason
     """
 
-    def __init__(self, solve_on: Callable[[Mesh], S], domain: Domain, goal: Goal) -> None:
-        self.solve_on, self._domain, self.goal = solve_on, domain, goal
+    def __init__(
+        self, solve_on: Callable[[Mesh], S], domain: Domain, goal: Goal, repeats: int = 1
+    ) -> None:
+        """A query does the work of a solution so many times over."""
+        self.solve_on, self._domain, self.goal, self._repeats = solve_on, domain, goal, repeats
         digits = round(-math.log10(goal.tol))
         self._degree = min(tuning.HIGHEST_DEGREE, max(tuning.LOWEST_DEGREE, 1 + digits))
         self.solved: list[S] = []
@@ -112,9 +119,20 @@ class MeshSequence(Generic[S]):
         self._next: Mesh | None = None
         self.failure: str | None = None
 
-    def within(self, budget: int) -> "MeshSequence[S]":
-        """A new sequence for the same problem."""
-        return MeshSequence(self.solve_on, self._domain, self.goal._replace(max_unknowns=budget))
+    def for_costly_values(self) -> "MeshSequence[S]":
+        """A new sequence for the same problem, for values that take dozens of solves each."""
+        goal = self.goal._replace(max_unknowns=self.goal.max_unknowns // tuning.COSTLY_BUDGET)
+        return MeshSequence(self.solve_on, self._domain, goal, tuning.COSTLY_REPEATS)
+
+    def room(self, solution: S) -> float:
+        """By what factor the unknowns may grow from that mesh. The work grows as their cube."""
+        mesh, work = solution.space.mesh, self._repeats * solution.work
+        by_work = (self.goal.most_work / work) ** (1 / 3) if work else math.inf
+        return min(by_work, self.goal.max_unknowns / self._unknowns(mesh.nodes, mesh.degree))
+
+    def is_cheap(self, solution: S) -> bool:
+        work = self._repeats * solution.work
+        return solution.space.size <= tuning.CHEAP and work <= tuning.CHEAP_WORK
 
     def with_its_nodes(self, mesh: Mesh) -> Mesh:
         """Another mesh, with the nodes added that all meshes of this sequence need."""
@@ -164,8 +182,10 @@ class MeshSequence(Generic[S]):
                 self._next = self._after(last.space.mesh, last.error_indicator())
             self._next = self._next or self._first_mesh()
             unknowns = self._unknowns(self._next.nodes, self._next.degree)
-            if len(self.solved) >= 2 and unknowns > self.goal.max_unknowns:
-                break
+            if len(self.solved) >= 2:
+                last, mesh = self.solved[-1], self.solved[-1].space.mesh
+                if unknowns / self._unknowns(mesh.nodes, mesh.degree) > self.room(last):
+                    break
             report(f"mesh {len(self.solved) + 1}, with about {unknowns:,} unknowns")
             self._solve(self._next)
         return self.solved[k] if k < len(self.solved) else None

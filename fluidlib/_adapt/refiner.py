@@ -1,5 +1,6 @@
 """The one refiner. It answers each query from meshes that are fine enough for it, or warns."""
 
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -43,7 +44,7 @@ class Refiner(Source[S]):
     ) -> None:
         self.near, self.far, self.goal = near, far or near, near.goal
         self.joint = joint or near
-        self._costly = (costly or near).within(near.goal.max_unknowns // tuning.COSTLY_BUDGET)
+        self._costly = (costly or near).for_costly_values()
         self.tol, self._lock = near.goal.tol, threading.RLock()
         with self._busy("Solving"):
             answers = refine(near, _joined(summaries), np.arange(len(summaries)), 1, together=True)
@@ -82,7 +83,7 @@ class Refiner(Source[S]):
                 answers.put(rows, refine(meshes, query, rows, first))
             if query.is_counted:
                 self.note((answers.errors / answers.units).max(initial=0))
-        self._warn_if_short(answers, query.label)
+        self._warn_if_short(answers, query.label, query.is_costly)
         return answers.values.clip(0) if query.is_positive else answers.values
 
     def search(self, search: Search) -> Array:
@@ -104,7 +105,7 @@ class Refiner(Source[S]):
                     for row in rows[(found.meshes > k) & is_short, None]:
                         points[row] = search.find(meshes.solved[answers.meshes[row[0]]], row)
                     waiting = np.setdiff1d(waiting, rows[(found.meshes == k) | is_short])
-        self._warn_if_short(answers, lambda row: search.label(points[row]))
+        self._warn_if_short(answers, lambda row: search.label(points[row]), search.is_costly)
         return points
 
     def for_a_picture(self, query: Query, tolerance: Tolerance) -> Array:
@@ -147,7 +148,9 @@ class Refiner(Source[S]):
                 "often in this model to be followed to their ends. Compare with fl.simulate."
             )
 
-    def _warn_if_short(self, answers: Answers, label: Callable[[int], str]) -> None:
+    def _warn_if_short(
+        self, answers: Answers, label: Callable[[int], str], is_costly: bool
+    ) -> None:
         short = np.flatnonzero(answers.stops != Stop.SETTLED)
         if not short.size:
             return
@@ -158,17 +161,22 @@ class Refiner(Source[S]):
         sizes = f"error is {error / unit:.0e} in {label(row)} = {value:.3g}"
         if (count := answers.values.size) > 1:
             sizes += f" ({short.size} of {count} values fall short; this is the worst)"
-        _warn(aim, sizes, cause or self._cause(stop))
+        _warn(aim, sizes, cause or self._cause(stop, is_costly))
 
-    def _cause(self, stop: int) -> str:
-        budget = f"max_unknowns = {self.goal.max_unknowns}"
+    def _cause(self, stop: int, is_costly: bool = False) -> str:
+        budget, remedy = f"max_unknowns = {self.goal.max_unknowns}", "Raise that, or tol"
+        if self.goal.most_work < math.inf:
+            budget, remedy = "the default budget", f"Pass more than {budget}, or raise tol"
         if stop == Stop.NOISE:
-            return "rounding errors allow no more. Trust only the digits above that error"
+            limit = (
+                "a kink of the law, or rounding, allows" if is_costly else "rounding errors allow"
+            )
+            return f"{limit} no more. Trust only the digits above that error"
         if stop == Stop.HOPELESS:
             return f"the meshes converge too slowly for {budget}. Accept that error, or raise tol"
         if failure := self.near.failure or self.far.failure:
             return f"finer meshes failed ({failure}) Accept that error, or raise tol"
-        return f"a finer mesh would exceed {budget}. Raise that, or tol"
+        return f"a finer mesh would exceed {budget}. {remedy}"
 
 
 def _warn(aim: str, sizes: str, cause: str) -> None:

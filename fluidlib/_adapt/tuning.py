@@ -41,10 +41,14 @@ LEAST_MEMORY, MOST_MEMORY = 0.1, 0.3  # of the change before the last: two meshe
 FIRST_CHANGE = 10  # times the change between the first two meshes, which shows no rate yet
 TOGETHER = 5  # times less caution for numbers that all agree at once
 RIPPLE = 0.5  # the weight of a change in slope, which shows a ripple where it crosses zero
+STEEPER = 1.3  # a slope that grows by this factor on the next mesh may belong to a step
 
 # When to stop short.
 CHEAP = 350  # unknowns; a mesh this small is always worth a try
+CHEAP_WORK = 3e10  # multiply-adds; unless a query takes more than this on it
 HOPE = 1.0  # added to the order of convergence seen so far, before giving up
+STEADY_HOPE = 0.25  # the same, if the changes have kept one sign: then the order will not improve
 NOISE_ONLY = 10  # an error within this factor of the noise cannot be refined away
 COSTLY_BUDGET = 3  # a value that takes dozens of solves gets the budget divided by this
+COSTLY_REPEATS = 50  # solves for such a value, at least: 13 transforms, in complex numbers
 FOR_A_PICTURE = 250  # unknowns, after which a picture asks for no finer mesh

@@ -19,16 +19,18 @@ NOTICEABLE = 1e-7  # an error that shows in the digits that people print
 NUDGE = 0.01  # of the distance that a mesh resolves: how far a point is from its neighbour
 _DENSITY_CAUTION = 1 / 3  # near a jump, the error of a density is harder to estimate
 _BUDGET_PER_PHASE, _LEAST_BUDGET, _MOST_BUDGET = 500, 2000, 5000
+_MOST_WORK = 3.3e11  # multiply-adds on one mesh, by default: a finite Y on the least budget
 _FLOATS_PER_POINT = 45  # what is kept for each point while meshes are compared
 _SECONDS_PER_POINT = 3e-7  # for each unknown
 
 
 class Goal(NamedTuple):
-    """What `tol` asks of each kind of number."""
+    """What `tol` asks of each kind of number, and what one mesh may cost."""
 
     tol: float
     max_unknowns: int
     progress: bool = True
+    most_work: float = math.inf
 
     def for_tails(self, values: Array) -> Array:
         return np.minimum(self.tol, max(TAIL_SHARE, self.tol) * np.abs(values))
@@ -42,9 +44,10 @@ def checked_goal(model: Model, tol: float, max_unknowns: int | None, progress: b
     tol = positive(tol, "tol")
     if tol >= 1:
         raise ModelError(f"tol is an error, so it must be below 1, such as 1e-6; got {tol:g}.")
-    if max_unknowns is None:
-        max_unknowns = min(max(_LEAST_BUDGET, _BUDGET_PER_PHASE * len(model.phases)), _MOST_BUDGET)
-    return Goal(tol, count(max_unknowns, "max_unknowns", 1), bool(progress))
+    if max_unknowns is not None:
+        return Goal(tol, count(max_unknowns, "max_unknowns", 1), bool(progress))
+    budget = min(max(_LEAST_BUDGET, _BUDGET_PER_PHASE * len(model.phases)), _MOST_BUDGET)
+    return Goal(tol, budget, bool(progress), _MOST_WORK)
 
 
 class Values(NamedTuple):

@@ -47,6 +47,8 @@ class Countdown:
 class Snapshot:
     """`tol` is for the matrix exponential. Only a mesh that `is_chosen` has nodes for copies."""
 
+    work = 0.0  # It is linear in the unknowns, so their budget is enough.
+
     def __init__(self, countdown: Countdown, mesh: Mesh, tol: float, is_chosen: bool) -> None:
         initial, t = countdown.initial, countdown.t
         self.space = space = Space(countdown.regimes.model, mesh, initial.levels)

@@ -134,7 +134,7 @@ def transient(
     )
 
 
-@builds("transient law", "tol max_unknowns progress")
+@builds("transient law", "tol max_unknowns progress most_work")
 @one_thread
 def _checked(
     model: Model,

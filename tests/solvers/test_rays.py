@@ -216,3 +216,14 @@ def test_a_ray_that_turns_too_often_to_be_followed_warns():
 def test_round_models_against_the_simulator(seed):
     _, rows, refused = round_numbers.measure(seed)
     assert len(rows) > 10 and not refused and not [row for row in rows if row.is_a_miss]
+
+
+def test_the_warning_covers_an_atom_of_the_time_that_no_ray_finds():
+    """Y + X or Y - X tells the time in each stretch, so many paths take exactly 3."""
+    r = [P([0.5, 1.5], [-1, 2, 1]), P([0.5, 1.5], [1, -1, -1])]
+    model = fl.Model([[-2, 2], [0.5, -0.5]], [-1, 1], r, capacity=3)
+    ret = fl.first_return(model, 0, 0, 2, tol=1e-3, max_unknowns=600)
+    with pytest.warns(fl.AccuracyWarning, match="kink"):
+        value = ret.time.cdf(3)
+    truth = fl.simulate.first_return(model, 0, 0, 20_000, rng=1, y=2).time_law.cdf(3)
+    assert value == approx(truth, abs=ret.error) and ret.error < 0.3
