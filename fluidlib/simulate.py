@@ -7,30 +7,44 @@ the same result on any executor and any number of workers.
 import math
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ._laws.empirical import cut_paths
 from ._laws.exact import phase_shares
 from ._laws.problem import Problem, can_be_posed
+from ._model.derived import x_as_y, y_between
 from ._model.model import (
     Model,
+    checked_interval,
     checked_level,
     checked_model,
     checked_y,
     every_generator,
+    has_y,
 )
 from ._simulation import horizons
 from ._simulation.events import Dynamics, Paths, with_dynamics
-from ._simulation.samples import Averages, Estimate, Path, Returns
-from ._support.errors import ConvergenceError, ModelError, require_memory, warn
-from ._support.inputs import Array, count, phase_index, positive
+from ._simulation.passages import Question, passages
+from ._simulation.samples import Averages, Estimate, Exits, Path, Returns
+from ._support.errors import ModelError, require_memory, warn
+from ._support.inputs import Array, buffer_name, count, phase_index, positive
 from ._support.parallel import finished
 
-__all__ = ["Averages", "Estimate", "Path", "Returns", "first_return", "path", "stationary"]
+__all__ = [
+    "Averages",
+    "Estimate",
+    "Exits",
+    "Path",
+    "Returns",
+    "first_exit",
+    "first_return",
+    "path",
+    "stationary",
+]
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 _Batch: TypeAlias = Callable[[Dynamics, int, np.random.Generator], tuple[Array, ...]]
@@ -48,10 +62,12 @@ def _seeds(rng: Seed, number: int) -> list[np.random.SeedSequence]:
 
 
 def _run_batch(
-    model: Model, x: float, batch: _Batch, task: tuple[int, np.random.SeedSequence]
+    model: Model, marks: list[float], batch: _Batch, task: tuple[int, np.random.SeedSequence]
 ) -> tuple[Array, ...]:
     size, seed = task
-    return with_dynamics(model, x, lambda tables: batch(tables, size, np.random.default_rng(seed)))
+    return with_dynamics(
+        model, marks, lambda tables: batch(tables, size, np.random.default_rng(seed))
+    )
 
 
 def _in_batches(
@@ -110,57 +126,75 @@ def first_return(
     True
     """
     start, n = _checked_start(model, x, y, phase), count(n, "n", 1)
-    require_memory(3.2 * n, f"The results of {n:,} paths", "Use fewer paths at a time")
-    problem = None
-    with suppress(ModelError, ConvergenceError):  # X need not be stable
-        problem = Problem(model, start[:1])
-    drift, is_default = problem.drift if problem else math.nan, horizon is None
-    if problem and math.isfinite(model.y_capacity):  # then Y comes back, whatever its drift
-        drift = -max(abs(drift), 1e-3 * problem.speed)
-    if horizon is None:
-        horizon = horizons.for_return(horizons.time_scales(model, problem), drift, start[1])
-    horizon = positive(horizon, "horizon")
-    life = horizons.life(model, problem, start[1], horizon)
-    horizons.require_time(model, n, _RETURNS_BATCH, life)
-    run = partial(_run_batch, model, start[0], partial(_returns, start, horizon))
-    time, level, last_phase, returned = _in_batches(run, n, _RETURNS_BATCH, rng, executor)
-    pending = horizons.pending_returns(time, returned, horizon, drift)
+    checked_interval(model, "y", 0, math.inf, [])
+    asked, times = Question(*start, "y", 0.0, math.inf), horizons.ReturnTimes(model, *start[:2])
+    fields, _ = _passages(model, asked, times, n, horizon, rng, executor)
+    return Returns(*fields)
+
+
+def first_exit(
+    model: Model,
+    x: float,
+    phase: Hashable,
+    y: float = 0,
+    *,
+    buffer: str,
+    low: float | None = 0,
+    high: float = math.inf,
+    n: int = 100_000,
+    horizon: float | None = None,
+    rng: Seed = None,
+    executor: Executor | None = None,
+) -> Exits:
+    """Run n paths from (x, y, phase) until a buffer is at `low` or `high`, or until the horizon.
+
+    The start and the interval are as for ``fl.first_exit``, and the rest as for `first_return`.
+    X may be followed under feedback too.
+
+    Examples
+    --------
+    >>> queue = fl.Model([[-2, 2], [1, -1]], [1, -1])
+    >>> runs = fl.simulate.first_exit(queue, 0, 1, buffer="x", low=None, high=1, n=1000, rng=1)
+    >>> runs.prob_high.value
+    1.0
+    """
+    (x, y, index), n = _checked_start(model, x, y, phase), count(n, "n", 1)
+    buffer = buffer_name(buffer)
+    low, high = checked_interval(model, buffer, low, high, [x if buffer == "x" else y])
+    if buffer == "x":
+        times = horizons.for_exit(x_as_y(model), x, x, low, high)
+    else:
+        times = horizons.for_exit(model, x, y, low, high)
+        # The ends become the boundaries of Y, so that a touch of one is a hit.
+        model, bottom = y_between(model, low, high), max(low, 0)
+        y, low, high = y - bottom, low - bottom, high - bottom
+    asked = Question(x, y, index, buffer, low, high)
+    fields, at_high = _passages(model, asked, times, n, horizon, rng, executor)
+    return Exits(*fields, at_high=at_high)
+
+
+def _passages(
+    model: Model,
+    asked: Question,
+    times: horizons.ReturnTimes,
+    n: int,
+    horizon: float | None,
+    rng: Seed,
+    executor: Executor | None,
+) -> tuple[tuple[Any, ...], Array]:
+    """The fields of `Returns`, and which paths got to the upper end."""
+    require_memory(3.3 * n, f"The results of {n:,} paths", "Use fewer paths at a time")
+    is_default = horizon is None
+    horizon = positive(times.horizon() if is_default else horizon, "horizon")
+    horizons.require_time(model, n, _RETURNS_BATCH, times.life(horizon))
+    ends = [end for end in (asked.low, asked.high) if 0 < end < model.capacity]
+    marks = [asked.x, *ends * (asked.buffer == "x")]
+    run = partial(_run_batch, model, marks, partial(passages, asked, horizon))
+    time, level, phase, arrived, at_high = _in_batches(run, n, _RETURNS_BATCH, rng, executor)
+    pending = horizons.pending_returns(time, arrived, horizon, times.drift)
     if pending and is_default:
         warn(cut_paths(pending, n))
-    return Returns(time, level, last_phase, returned, model.phases, pending, model.capacity)
-
-
-def _returns(
-    start: tuple[float, float, int],
-    horizon: float,
-    tables: Dynamics,
-    n: int,
-    rng: np.random.Generator,
-) -> tuple[Array, ...]:
-    paths, number = tables.start(*start[:2], np.full(n, start[2]), can_be_empty=False), np.arange(n)
-    # Each path as it was at its last event, and how long it then had until the next.
-    last, span, returned = paths[number], np.zeros(n), np.zeros(n, dtype=bool)
-    on_node = np.full(n, np.nan)
-    while number.size:
-        ahead = tables.advance(paths, horizon, rng)
-        over = (ahead.y <= 0) | (ahead.t >= horizon)
-        if (k := over.nonzero()[0]).size:
-            done, ended = number[k], paths[k]
-            last.t[done], last.x[done], last.y[done] = ended.t, ended.x, ended.y
-            last.state[done], span[done], returned[done] = (
-                ended.state,
-                ahead.t[k] - ended.t,
-                ahead.y[k] <= 0,
-            )
-            # Where Y is put on zero as X gets to a node, X is on that node.
-            on_node[done] = np.where(ahead.y[k] == 0, ahead.x[k], np.nan)
-            ahead, number = ahead[going := (~over).nonzero()[0]], number[going]
-        paths = ahead
-    span[returned] = tables.time_to_reach(last[returned], span[returned])
-    time = np.where(returned, last.t + span, horizon)
-    x = np.maximum(last.x + tables.c[last.state] * span, 0)
-    x = np.where(np.isclose(x, on_node, 1e-9, 1e-12 * x.max()), on_node, x)
-    return time, x, tables.phase[last.state], returned
+    return (time, level, phase, arrived, model.phases, pending, model.capacity), at_high
 
 
 def stationary(
@@ -225,12 +259,12 @@ def stationary(
     run = partial(
         _run_batch,
         model,
-        0.0,
+        [0.0],
         partial(_readings, times, phase_shares(every_generator(model).mean(axis=0)).mean(axis=0)),
     )
     x, y, phase = _in_batches(run, n, _AVERAGES_BATCH, rng, executor)
     horizons.warn_of_bias(x, y, problem.law_of_x if problem else None, scales, horizon)
-    return Averages(x, y, phase, model.phases, (model.capacity, model.y_capacity))
+    return Averages(x, y, phase, model.phases, (model.capacity, model.y_capacity), has_y(model))
 
 
 def _readings(
@@ -281,8 +315,8 @@ def path(
         time, x, y, state = np.concatenate([[p.t, p.x, p.y, p.state] for p in points], axis=1)
         return time, x, y, tables.phase[state.astype(int)]
 
-    time, level, height, phases = _run_batch(model, start[0], batch, (1, _seeds(rng, 1)[0]))
-    return Path(time, level, height, phases, model.phases)
+    time, level, height, phases = _run_batch(model, [start[0]], batch, (1, _seeds(rng, 1)[0]))
+    return Path(time, level, height, phases, model.phases, has_y(model))
 
 
 def _corners(

@@ -5,7 +5,7 @@ constant and r keeps its sign, so X is linear, and Y is monotone and is an integ
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -47,11 +47,12 @@ class Dynamics:
     With feedback the rules are for a Y that is free, empty or full; otherwise there is one set.
     """
 
-    def __init__(self, model: Model, start: float, top: float) -> None:
+    def __init__(self, model: Model, marks: Sequence[float], top: float) -> None:
+        """X has a node, and so an event, on each of the marks."""
         regimes, self.phases = Regimes(model, top), len(model.phases)
         model = regimes.model
         models = [model, *held_models(model)]
-        partitions = [regimes.partition([start], own) for own in models]
+        partitions = [regimes.partition(marks, own) for own in models]
         nodes = partitions[0].nodes
         self._partition, self._limit = partitions[0], top if top < model.capacity else math.inf
         self._regions, self.ceiling = 2 * nodes.size - 1, model.y_capacity
@@ -209,17 +210,19 @@ def _by_region(partition: Partition) -> tuple[Array, Array, Array, Array]:
     return c, r, sign, T
 
 
-def with_dynamics(model: Model, start: float, run: Callable[[Dynamics], Result]) -> Result:
+def with_dynamics(
+    model: Model, marks: Sequence[float], run: Callable[[Dynamics], Result]
+) -> Result:
     """Run on tables that reach as high as X goes. `run` must restart its random numbers."""
     top = model.capacity
     if has_functions(model):
         speed = max(abs(piece) for rate in c_rates(model) for piece in rate.pieces)  # type: ignore[arg-type]
         excursion = speed / (np.abs(np.diag(every_generator(model)[0])).min() or 1)
-        last = max([start, *declared_breaks(all_rates(model), top)])
+        last = max([*marks, *declared_breaks(all_rates(model), top)])
         top = min(top, 2 * last + 16 * excursion or 1.0)
     while top < 1e100 or top == model.capacity:
         try:
-            return run(Dynamics(model, start, top))
+            return run(Dynamics(model, marks, top))
         except _OutOfRange:
             top = min(model.capacity, 4 * top)
     raise ModelError("X grows without bound. Use a shorter horizon.")

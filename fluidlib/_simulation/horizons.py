@@ -1,6 +1,7 @@
 """How long to simulate, from the model's own time scales, and whether that was long enough."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from scipy.special import stdtrit
 from .._laws.exact import mean_rate, phase_shares
 from .._laws.measure import Measure
 from .._laws.problem import Problem
+from .._model.derived import ignores_x, upside_down, without_x, y_between
 from .._model.model import Model, every_generator
-from .._support.errors import warn
+from .._support.errors import ConvergenceError, ModelError, warn
 from .._support.inputs import Array
 from .._support.running import announce_if_slow
 from .samples import average
@@ -68,23 +70,52 @@ def for_stationary(scales: Scales) -> float:
     return scales.horizon(*_STATIONARY)
 
 
-def for_return(scales: Scales, drift: float, y: float) -> float:
-    descent = y / abs(drift) if drift and not math.isnan(drift) else 0.0
-    return scales.horizon(*(_CERTAIN_RETURN if drift < 0 else _DOUBTFUL_RETURN), descent)
+class ReturnTimes:
+    """Roughly, how long Y takes to get to zero. With `has_top`, its capacity stops it too.
+
+    Attributes
+    ----------
+    drift : negative if it is certain to get there; NaN if X is unstable
+    """
+
+    def __init__(self, model: Model, x: float, y: float, has_top: bool = False) -> None:
+        self._model, self._y, self._has_top = model, y, has_top
+        self._problem, self.drift = None, math.nan
+        with suppress(ModelError, ConvergenceError):  # X need not be stable
+            self._problem = problem = Problem(model, [x])
+            self.drift = problem.drift
+            if math.isfinite(model.y_capacity):  # then Y comes back, whatever its drift
+                self.drift = -max(abs(problem.drift), 1e-3 * problem.speed)
+
+    def horizon(self) -> float:
+        drift, scales = self.drift, time_scales(self._model, self._problem)
+        descent = self._y / abs(drift) if drift and not math.isnan(drift) else 0.0
+        descent = max(descent, self.life(math.inf)) if drift < 0 else descent
+        return scales.horizon(*(_CERTAIN_RETURN if drift < 0 else _DOUBTFUL_RETURN), descent)
+
+    def life(self, horizon: float) -> float:
+        """On the low side, how long a path runs on average."""
+        model, problem = self._model, self._problem
+        if problem is None or not problem.speed or self._has_top:
+            return 0.0
+        if problem.drift <= 0:
+            return min(horizon, self._y / (-problem.drift or problem.speed))
+        # Against its drift, a diffusion takes a time that is exponential in the distance.
+        scales = time_scales(model, problem)
+        wandering = 2 * problem.speed**2 * max(scales.phase, scales.x)
+        exponent = problem.drift * model.y_capacity / wandering if wandering else math.inf
+        trapped = min(horizon, scales.jump * math.exp(min(exponent, 600)))
+        return trapped * problem.drift / problem.speed  # the other paths return soon
 
 
-def life(model: Model, problem: Problem | None, y: float, horizon: float) -> float:
-    """Roughly, and on the low side, how long a path runs on average before it returns."""
-    if problem is None or not problem.speed:
-        return 0.0
-    if problem.drift <= 0:
-        return min(horizon, y / (-problem.drift or problem.speed))
-    # Against its drift, a diffusion takes a time that is exponential in the distance.
-    scales = time_scales(model, problem)
-    wandering = 2 * problem.speed**2 * max(scales.phase, scales.x)
-    exponent = problem.drift * model.y_capacity / wandering if wandering else math.inf
-    trapped = min(horizon, scales.jump * math.exp(min(exponent, 700)))
-    return trapped * problem.drift / problem.speed  # the other paths return soon
+def for_exit(model: Model, x: float, y: float, low: float, high: float) -> ReturnTimes:
+    """An exit of Y is a return to zero, of Y less `low`, or else of what it lacks of `high`."""
+    if ignores_x(model):  # Then the time scale of X is no guide.
+        model, x = without_x(model), 0.0
+    if low < 0:
+        return ReturnTimes(upside_down(model, high), x, high - y)
+    has_top = high <= model.y_capacity and math.isfinite(high)
+    return ReturnTimes(y_between(model, low, high), x, y - low, has_top)
 
 
 def require_time(model: Model, paths: int, batch: int, duration: float) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -43,7 +43,7 @@ def average(independent: Array) -> Estimate:
 
 def _fields(sample: Any) -> dict[str, Any]:
     """Without the laws that have been cached."""
-    return {field.name: getattr(sample, field.name) for field in fields(sample)}
+    return {own.name: getattr(sample, own.name) for own in fields(sample)}
 
 
 @builds("Returns")
@@ -102,6 +102,32 @@ class Returns(Shown):
         return self._law("τ", self.time)
 
 
+@builds("Exits")
+@dataclass(frozen=True, repr=False, eq=False)
+class Exits(Returns):
+    """First exits of a buffer from an interval. `returned` says which paths got to an end.
+
+    Attributes
+    ----------
+    at_high : ndarray of bool
+        Which got to the upper one.
+    prob_low, prob_high : Estimate
+    """
+
+    at_high: Array = field(kw_only=True)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(("Exits", _fields(self)))
+
+    @property
+    def prob_low(self) -> Estimate:
+        return average(self.returned & ~self.at_high)
+
+    @property
+    def prob_high(self) -> Estimate:
+        return average(self.at_high)
+
+
 @builds("Averages")
 class Averages(Shown):
     """States of independent long paths, read at evenly spaced times.
@@ -114,6 +140,8 @@ class Averages(Shown):
         Each has a `value` and a `stderr`. For anything else use `estimate`.
     phases : tuple
         The model's labels.
+    has_y : bool
+        False for a model with one buffer.
     """
 
     def __init__(
@@ -123,8 +151,9 @@ class Averages(Shown):
         phase: Array,
         phases: tuple[Hashable, ...],
         capacities: tuple[float | None, float | None] = (None, None),
+        has_y: bool = True,
     ) -> None:
-        self._capacities = capacities
+        self._capacities, self.has_y = capacities, has_y
         self._x, self._y, self._phase, self.phases = x, y, phase, phases
         self.prob_x_zero, self.prob_y_zero, self.mean_x, self.mean_y = (
             average(values.mean(axis=1)) for values in (x == 0, y == 0, x, y)
@@ -137,6 +166,7 @@ class Averages(Shown):
             "phase": self._phase,
             "phases": self.phases,
             "capacities": self._capacities,
+            "has_y": self.has_y,
         }
         return reduced(("Averages", state))
 
@@ -182,6 +212,8 @@ class Path(Shown):
         curved, and there are extra points between the events.
     phases : tuple
         The model's labels.
+    has_y : bool
+        False for a model with one buffer.
     """
 
     time: Array
@@ -189,6 +221,7 @@ class Path(Shown):
     y: Array
     phase: Array
     phases: tuple[Hashable, ...]
+    has_y: bool = True
 
     def __post_init__(self) -> None:
         vars(self)["phase"] = phase_array(self.phase, self.phases)

@@ -48,7 +48,7 @@ def _(
     draw_law(ax, curve, (measure.atom_levels[shown], masses[shown]), options)
     if kind == "pdf":
         fit_density(ax, *curve)
-    letter = "t" if name == "τ" else name[0].lower()
+    letter = "t" if name in ("τ", "W") else name[0].lower()
     among = "" if phase is None else ", φ = " + " or ".join(str(measure.phases[i]) for i in chosen)
     labels = {
         "pdf": f"density of {name}{among}" + " (dot: atom)" * bool(shown.any()),
@@ -73,13 +73,13 @@ def _broken_grid(jumps: Array, upto: float) -> Array:
 def _(path: Path, figure: "Figure | None") -> "Figure":
     figure = figure or new_figure((7.5, 4.6))
     with style():
-        top, middle, bottom = figure.subplots(3, sharex=True)
+        top, *lower = figure.subplots(2 + path.has_y, sharex=True)
         top.step(path.time, path.phase, where="post", color="black", linewidth=0.9)
         if len(path.phases) <= _MOST_LABELS:
             top.set_yticks(range(len(path.phases)), [as_text(p) for p in path.phases])
         top.set(ylabel="phase φ", ylim=(len(path.phases) - 0.7, -0.3))
-        middle.plot(path.time, path.x, color=COLORS["blue"])
-        middle.set(ylabel="X")
-        bottom.plot(path.time, path.y, color=COLORS["red"])
-        bottom.set(ylabel="Y", xlabel="time t", xlim=(0, path.time[-1]))
+        for ax, name, color in zip(lower, "XY", ("blue", "red"), strict=False):
+            ax.plot(path.time, getattr(path, name.lower()), color=COLORS[color])
+            ax.set(ylabel=name)
+        lower[-1].set(xlabel="time t", xlim=(0, path.time[-1]))
     return figure

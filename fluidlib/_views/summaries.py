@@ -6,14 +6,14 @@ from functools import singledispatch
 import numpy as np
 
 from .._laws.distribution import Distribution, measure_of
-from .._model.model import Model, c_rates, every_generator, r_rates
+from .._model.model import Model, c_rates, every_generator, has_y, r_rates
 from .._model.piecewise import Piecewise, piece_name
 from .._results.operators import Operators
 from .._results.passage_results import Arrival, FirstExit, FirstReturn
 from .._results.solution import Overflow, Solution
 from .._results.sweep import Sweep
 from .._results.transient import TransientLaw
-from .._simulation.samples import Averages, Path, Returns, average
+from .._simulation.samples import Averages, Exits, Path, Returns, average
 from .._support.showing import Shown, as_html, as_text
 from .html import html_table
 
@@ -58,9 +58,14 @@ def _(law: Distribution) -> Summary:
 
 @_summary.register
 def _(sol: Solution) -> Summary:
+    of_x = {"P(X = 0)": f"{sol.x.prob_zero:.5g}", "E[X]": f"{sol.x.mean():.5g}"}
+    if not has_y(sol.model):
+        is_bounded = math.isfinite(sol.model.capacity)
+        return "Stationary law", of_x | (
+            {"P(X full)": f"{sol.x.prob_full:.3g}"} if is_bounded else {}
+        )
     return "Stationary law", {
-        "P(X = 0)": f"{sol.x.prob_zero:.5g}",
-        "E[X]": f"{sol.x.mean():.5g}",
+        **of_x,
         "P(Y = 0)": f"{sol.y.prob_zero:.5g}",
         "E[Y]": f"{sol.y.mean():.5g}",
         **({"P(Y full)": f"{sol.y.prob_full:.3g}"} if math.isfinite(sol.model.y_capacity) else {}),
@@ -125,13 +130,20 @@ def _(runs: Returns) -> Summary:
 
 
 @_summary.register
+def _(runs: Exits) -> Summary:
+    facts = {"paths": f"{runs.time.size:,}", "P(low first)": str(runs.prob_low)}
+    facts["P(high first)"] = str(runs.prob_high)
+    if runs.returned.any():
+        facts["their mean time"] = str(average(runs.time[runs.returned]))
+    return "Simulated first exits", facts
+
+
+@_summary.register
 def _(runs: Averages) -> Summary:
-    return "Simulated stationary law", {
-        "P(X = 0)": str(runs.prob_x_zero),
-        "E[X]": str(runs.mean_x),
-        "P(Y = 0)": str(runs.prob_y_zero),
-        "E[Y]": str(runs.mean_y),
-    }
+    facts = {"P(X = 0)": str(runs.prob_x_zero), "E[X]": str(runs.mean_x)}
+    if runs.has_y:
+        facts |= {"P(Y = 0)": str(runs.prob_y_zero), "E[Y]": str(runs.mean_y)}
+    return "Simulated stationary law", facts
 
 
 @_summary.register
@@ -160,7 +172,9 @@ def _(model: Model) -> str:
     ]
     rows += [("...", "", "", "")] * (len(model.phases) > _ROWS_SHOWN)
     header = ("phase", "left at rate", "c, the rate of X", "r, the rate of Y")
-    return html_table(f"Model: {_size(model)}, {_extent(model)}", rows, header)
+    columns = slice(None if has_y(model) else -1)
+    title = f"Model: {_size(model)}, {_extent(model)}"
+    return html_table(title, [row[columns] for row in rows], header[columns])
 
 
 def _size(model: Model) -> str:
