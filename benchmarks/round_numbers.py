@@ -1,6 +1,6 @@
 """Are the answers right on round numbers? Check them against the simulator.
 
-Usage: python -m benchmarks.round_numbers [NUMBER_OF_MODELS [FIRST_SEED]]
+Usage: python -m benchmarks.round_numbers [NUMBER_OF_MODELS [FIRST_SEED [PART ...]]]
 
 A finer mesh would share the faults that ties cause, so it is no judge. See docs/accuracy.md.
 """
@@ -9,6 +9,7 @@ import math
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,15 +17,16 @@ import numpy as np
 import fluidlib as fl
 from benchmarks.calibration import asked
 from fluidlib._model.model import has_feedback, without_y
-from fluidlib._simulation.events import Dynamics
 from fluidlib._support.running import one_thread
+from tests.drops import drops, mean_by_volume
 from tests.round_models import LEVELS, round_model
 
-FIRST_SEED = 10_000  # lower seeds served to find faults
+FIRST_SEED = 11_000  # lower seeds served to find faults
 AIMS = {"tol": 1e-3, "max_unknowns": 600, "progress": False}
-PATHS = 40_000
+PATHS, HORIZON = 40_000, 1000
 SURE = 4.5  # standard errors
 ON_IT = 1 + 1e-9  # a simulated value this close to a point is on it
+PARTS = ("stationary", "first_return", "first_exit", "overflow", "delay", "transient")
 MOST_WARNED, MOST_FAR_OFF, FAR_OFF = 0.10, 0.03, 0.01
 
 
@@ -82,7 +84,7 @@ class Trial:
         return stated is not None
 
     def passage(self, solver, call, model, y):
-        runs = fl.simulate.first_return(model, self.x, self.phase, PATHS, 3000, self.seed, y=y)
+        runs = fl.simulate.first_return(model, self.x, self.phase, PATHS, HORIZON, self.seed, y=y)
         result = asked(call)[0]
         if not runs.pending:
             back, law = runs.returned, result.x
@@ -95,17 +97,38 @@ class Trial:
         start = self.model, self.x, self.phase, self.y
         self.passage("first_return", lambda: fl.first_return(*start, **AIMS), self.model, self.y)
 
+    def exit(self, solver, **interval):
+        start = self.model, self.x, self.phase, self.y
+        out = asked(lambda: fl.first_exit(*start, **interval, **AIMS))[0]
+        runs = fl.simulate.first_exit(*start, **interval, n=PATHS, horizon=HORIZON, rng=self.seed)
+        if not runs.pending:
+            self.check(solver, out, "P(high first)", lambda: out.prob_high, runs.prob_high)
+            self.against(solver, out, "X", out.x, runs.x, runs.returned, [0, *LEVELS])
+        self.against(solver, out, "τ", out.time, runs.time, runs.returned, [*LEVELS, 3, 4])
+
     def first_exit(self):
-        model, x, phase, y = self.model, self.x, self.phase, self.y
-        if math.isfinite(model.y_capacity) or has_feedback(model):
+        self.exit("first_exit", buffer="y", high=self.y + self.rng.choice(LEVELS[:2]))
+
+    def overflow(self):
+        model, step = self.model, self.rng.choice(LEVELS[:2])
+        if self.seed % 3 or has_feedback(model):
+            buffer, high = "y", min(self.y + step, model.y_capacity)
+        else:
+            buffer, high = "x", min(self.x + step, model.capacity)
+        self.exit("overflow", buffer=buffer, low=None, high=high)
+
+    def delay(self):
+        model = self.model
+        if model.while_y_full:
             return
-        high = y + self.rng.choice(LEVELS[:2])
-        out = asked(lambda: fl.first_exit(model, x, phase, y, buffer="y", high=high, **AIMS))[0]
-        time, level, at_top = exits(model, x, phase, y, high, self.seed)
-        self.check("first_exit", out, "P(high first)", lambda: out.prob_high, mean_of(at_top))
-        ended = np.isfinite(time)
-        self.against("first_exit", out, "X", out.x, level, ended, [0, *LEVELS])
-        self.against("first_exit", out, "τ", out.time, time, ended, LEVELS)
+        rates = [(0, *own.pieces, own.at_zero or 0, own.at_capacity or 0) for own in model.r]
+        inflow = np.max(rates, axis=1) + self.rng.choice([0, 0.5, 1], len(rates))
+        waits, volume = drops(model, inflow, self.seed)
+        law = asked(lambda: fl.solve(model, **AIMS).delay(inflow))[0]
+        self.check("delay", law, "E[W]", law.mean, mean_by_volume(waits, volume), is_mean=True)
+        for v in (0, self.rng.choice(LEVELS)):
+            truth = mean_by_volume(waits <= v * ON_IT, volume)
+            self.check("delay", law, f"P(W ≤ {v})", lambda v=v: law.cdf(v), truth)
 
     def transient(self):
         if has_feedback(self.model):
@@ -117,48 +140,31 @@ class Trial:
         self.against("transient", law, "X", law, runs.x, runs.returned, [0, *LEVELS])
 
 
-def exits(model, x, phase, y, high, seed):
-    """The time, the level and the end of simulated exits of Y from (0, high)."""
-    bounded = without_y(model, y_capacity=high)
-    tables, rng = Dynamics(bounded, x, model.capacity), np.random.default_rng(seed)
-    paths, number = tables.start(x, y, np.full(PATHS, phase)), np.arange(PATHS)
-    time, level, at_top = np.full(PATHS, np.inf), np.zeros(PATHS), np.zeros(PATHS, dtype=bool)
-    while number.size:
-        ahead = tables.advance(paths, 3000.0, rng)
-        for end, over in ((0.0, ahead.y <= 0), (high, ahead.y >= high)):
-            last, done = paths[over], number[over]
-            span = tables.time_to_reach(last, ahead.t[over] - last.t, end)
-            time[done], at_top[done] = last.t + span, end > 0
-            level[done] = np.round(last.x + tables.c[last.state] * span, 11)
-        going = (ahead.y > 0) & (ahead.y < high) & (ahead.t < 3000)
-        paths, number = ahead[going], number[going]
-    return time, level, at_top
-
-
 def mean_of(sample):
     return sample.mean(), sample.std() / math.sqrt(sample.size)
 
 
-def measure(seed):
+def measure(seed, parts=PARTS):
     """Whether `solve` warned, the rows, and what was refused."""
     trial, outcomes, refused = Trial(seed), {}, []
     with one_thread.strictly(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for part in (trial.stationary, trial.first_return, trial.first_exit, trial.transient):
+        for part in (getattr(trial, name) for name in parts):
             try:
                 outcomes[part.__name__] = part()
             except fl.ModelError as error:
                 refused.append(f"{part.__name__} refused: {error}")
             except Exception as error:
                 trial.rows.append(Row(part.__name__, f"raised {error!r}", math.inf, 0, False))
-    return outcomes.get("stationary", True), trial.rows, refused
+    return outcomes.get("stationary", "stationary" in parts), trial.rows, refused
 
 
-def main(models=300, first_seed=FIRST_SEED):
+def main(models=300, first_seed=FIRST_SEED, parts=PARTS):
     seeds, warned, far_off, table = range(first_seed, first_seed + models), [], [], []
     with ProcessPoolExecutor(2) as pool:
-        for seed, (did_warn, rows, refused) in zip(seeds, pool.map(measure, seeds), strict=True):
-            passages = [row for row in rows if row.solver.startswith("first")]
+        results = pool.map(partial(measure, parts=parts), seeds)
+        for seed, (did_warn, rows, refused) in zip(seeds, results, strict=True):
+            passages = [row for row in rows if row.solver.startswith(("first", "overflow"))]
             warned.append(did_warn)
             far_off.append(any(row.error > FAR_OFF for row in passages))
             table += rows
@@ -177,4 +183,4 @@ def main(models=300, first_seed=FIRST_SEED):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main(*map(int, sys.argv[1:3]), parts=sys.argv[3:] or PARTS))
