@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._model.generator import checked_generator, checked_labels, square_matrix
+from ._model.jumps import from_jumps
 from ._model.tables import Chain
 from ._support.errors import ModelError, require_memory
 from ._support.inputs import count, positive
@@ -15,14 +16,20 @@ __all__ = ["Chain", "generator", "on_off", "product"]
 
 
 def generator(rates: Any) -> Chain:
-    """A generator from its rates of jumps. Whatever is on their diagonal is replaced.
+    """A generator from its rates of jumps.
+
+    Give a matrix, whose diagonal is replaced, or a table with a row of from, to and rate for each
+    jump. The phases of such a table are in the order in which they first appear. Three rows of
+    three numbers are a matrix, unless their columns are named "from", "to" and "rate".
 
     Examples
     --------
     >>> fl.chains.generator([[0, 2], [1, 0]]).T.tolist()
     [[-2.0, 2.0], [1.0, -1.0]]
+    >>> fl.chains.generator([("up", "down", 0.1), ("down", "up", 2)]).phases
+    ('up', 'down')
     """
-    matrix, own = square_matrix(rates, "T")
+    matrix, own = square_matrix(from_jumps(rates) or rates, "T")
     np.fill_diagonal(matrix, 0)
     labels = checked_labels(own, len(matrix))
     return Chain(checked_generator(matrix - np.diag(matrix.sum(axis=1)), labels), labels)

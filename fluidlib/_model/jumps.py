@@ -1,0 +1,88 @@
+"""A chain that is given as a table with a row of from, to and rate for each jump."""
+
+import math
+from collections.abc import Hashable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._support.errors import ModelError
+from .tables import Chain, as_number
+
+_COLUMNS = ("from", "to", "rate")
+
+
+def from_jumps(table: Any) -> dict[Hashable, dict[Hashable, float]] | None:
+    """{from: {to: rate}}, or None if it is no such table."""
+    if (rows := _rows(table)) is None:
+        return None
+    rates: dict[Hashable, dict[Hashable, float]] = {}
+    for row in rows:
+        if all(map(_is_blank, row)):
+            continue
+        source, target, rate = _state(row[0]), _state(row[1]), as_number(row[2])
+        if _is_blank(source) or _is_blank(target):
+            raise ModelError(f"The jump {list(row)} lacks a state. Fill in its from and its to.")
+        if not isinstance(rate, Real) or not 0 <= float(rate) < math.inf:
+            raise ModelError(
+                f"The jump from {source!r} to {target!r} has the rate {row[2]!r}. Give a number "
+                "that is not negative, in the third column or the one named 'rate'."
+            )
+        if target in rates.setdefault(source, {}):
+            raise ModelError(
+                f"The jump from {source!r} to {target!r} is listed twice. Give it one row, with "
+                "the sum of its rates."
+            )
+        rates[source][target] = float(rate)
+        rates.setdefault(target, {})
+    return rates
+
+
+def _rows(table: Any) -> list[Any] | None:
+    if hasattr(table, "columns") and hasattr(table, "to_numpy"):
+        return _rows_of_frame(table)
+    if isinstance(table, Chain) or not isinstance(table, list | tuple | np.ndarray):
+        return None
+    rows: Any = table.tolist() if isinstance(table, np.ndarray) else table
+    if not isinstance(rows, list | tuple) or not all(_has_three_cells(row) for row in list(rows)):
+        return None
+    has_names = any(_is_name(cell) for row in rows for cell in row[:2])
+    return list(rows) if len(rows) != 3 or has_names else None
+
+
+def _rows_of_frame(table: Any) -> list[Any] | None:
+    names = [str(name).strip().lower() for name in table.columns]
+    cells = table.to_numpy(dtype=object, na_value=math.nan)
+    missing = [name for name in _COLUMNS if names.count(name) != 1]
+    if not missing:
+        return cells[:, [names.index(name) for name in _COLUMNS]].tolist()
+    if len(names) == 3 and all(_is_name(cell) for cell in cells[:1, :2].ravel()):
+        return cells.tolist() if len(cells) else None
+    if len(missing) == 1:
+        raise ModelError(
+            f"A table of jumps needs one column each of {list(_COLUMNS)}; this one has "
+            f"{list(table.columns)}. Rename the column for {missing[0]!r}."
+        )
+    return None
+
+
+def _is_name(cell: Any) -> bool:
+    """Whether it is text that a matrix would not hold, as it does a fraction or a dash."""
+    return isinstance(as_number(cell), str) and any(map(str.isalnum, cell))
+
+
+def _has_three_cells(row: Any) -> bool:
+    return isinstance(row, list | tuple | np.ndarray) and len(row) == 3
+
+
+def _is_blank(cell: Any) -> bool:
+    return cell is None or cell != cell or (isinstance(cell, str) and not cell.strip())
+
+
+def _state(cell: Any) -> Hashable:
+    """A file pads names, and a blank or a rate beside them makes floats of numbered states."""
+    cell = cell.item() if isinstance(cell, np.generic) else cell
+    if isinstance(cell, float) and cell.is_integer():
+        return int(cell)
+    return cell.strip() if isinstance(cell, str) else cell
