@@ -3,14 +3,18 @@
 import math
 from collections.abc import Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from . import chains
+from ._laws.exact import mean_rate
 from ._model.model import Model
 from ._model.piecewise import Piecewise
+from ._results.solution import Solution, solve
 from ._support.errors import ModelError, require_memory
 from ._support.inputs import Array, count, positive, real_array
+from ._support.storage import builds, reduced
 
 __all__ = ["bandwidth_sharing", "coral_reef", "production_line", "tandem"]
 
@@ -189,6 +193,26 @@ def coral_reef(
     )
 
 
+class ProductionLine(Model):
+    """The `Model` that `production_line` gives. It also knows its throughput."""
+
+    _parameters: dict[str, Any]
+    _offered: float
+
+    def throughput(self, solution: Solution | None = None) -> float:
+        """The long-run output in a unit of time. Pass this line's solution, if you have it."""
+        solution = solve(self) if solution is None else solution
+        if getattr(solution.model, "_parameters", None) != self._parameters:
+            raise ModelError("That is not this line's solution. Pass fl.solve(line), or nothing.")
+        # A full buffer slows what feeds it. The first machine feeds Y only if there is no X.
+        is_coupled = self._parameters["buffers"][0] == 0
+        return self._offered - (solution.overflow.y if is_coupled else solution.overflow.x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(("ProductionLine", self._parameters))
+
+
+@builds("ProductionLine")
 def production_line(
     *,
     speeds: Sequence[float] = (1, 1, 1),
@@ -196,26 +220,25 @@ def production_line(
     repairs: Sequence[float] = (0.5, 0.5, 0.5),
     buffers: Sequence[float] = (4, 4),
     y_capacity: float | None = None,
-) -> Model:
+) -> ProductionLine:
     """Three machines in a line, with the buffers X and Y between them.
 
     The middle machine is slowed to its supplier's speed while X is empty, and to its customer's
-    while Y is full. The first is slowed while X is full, by ``overflow.x`` on average, so the
-    throughput is its own mean speed less that. A label says which machines are up, as in ``"101"``.
+    while Y is full. The first is slowed while X is full. A label says which machines are up, as in
+    ``"101"``. The model has the method ``throughput(solution=None)``.
 
     Parameters
     ----------
     speeds, failures, repairs : three floats each
         A machine fails at its rate whether it is idle or not.
     buffers : two floats
-        The capacities of X and Y.
+        The capacities of X and Y. With zero, two machines run as one, and that buffer stays empty.
     y_capacity : float, optional
         Takes the place of the second of the buffers.
 
     Examples
     --------
-    >>> sol = fl.solve(fl.models.production_line())
-    >>> print(f"{0.5 / 0.6 - sol.overflow.x:.4f}")
+    >>> print(f"{fl.models.production_line().throughput():.4f}")
     0.7333
     """
     given = {"speeds": speeds, "failures": failures, "repairs": repairs, "buffers": buffers}
@@ -224,19 +247,33 @@ def production_line(
         if real_array(values, name, finite=False).shape != (wanted,):
             raise ModelError(f"{name} must be a list of {wanted} numbers; got {values!r:.60}.")
         for value in values:
-            positive(
-                value, f"Each of the {name}", or_zero=name == "failures", finite=name != "buffers"
-            )
+            can_be_zero = name in ("failures", "buffers")
+            positive(value, f"Each of the {name}", or_zero=can_be_zero, finite=name != "buffers")
+    room = buffers[0]
+    top = buffers[1] if y_capacity is None else y_capacity
+    top = positive(top, "y_capacity", or_zero=True, finite=False)
     machines = (
         [[-fail, fail], [repair, -repair]] for fail, repair in zip(failures, repairs, strict=True)
     )
     labels = ["".join(ups) for ups in product("10", repeat=3)]
     first, middle, last = (np.multiply([[int(up) for up in label] for label in labels], speeds)).T
+    if not top:
+        middle = last = np.minimum(middle, last)
+    if not room:
+        first = middle = np.minimum(first, middle)
+    if not room and not top:
+        last = first
     r = [
-        Piecewise([], [b - c], at_zero=min(a, b) - c)
+        Piecewise([], [b - c], at_zero=min(a, b) - c if top else 0)
         for a, b, c in zip(first, middle, last, strict=True)
     ]
-    top = buffers[1] if y_capacity is None else y_capacity
-    blocked = {"c": first - np.minimum(middle, last)} if math.isfinite(top) else None
+    blocked = {"c": first - np.minimum(middle, last)} if room and 0 < top < math.inf else None
     T = chains.product(*machines).T
-    return Model(T, first - middle, r, labels, buffers[0], y_capacity=top, while_y_full=blocked)
+    line = ProductionLine(
+        T, first - middle, r, labels, room or None, y_capacity=top or None, while_y_full=blocked
+    )
+    parameters = {
+        name: [*map(float, own)] for name, own in (given | {"buffers": (room, top)}).items()
+    }
+    vars(line).update(_parameters=parameters, _offered=mean_rate(T, first))
+    return line
