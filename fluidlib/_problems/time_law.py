@@ -108,7 +108,8 @@ class TimeMeasure(Measure):
 
         aliasing, limit = _BELOW_TOL**2 * min(goal.tol, 1e-3), abs(total) * (kind == "cdf")
         times = np.maximum(times, self.shortest)
-        result = invert(transform, times, self.scale, allowed, aliasing, known, limit)
+        noise = 2 * _TRANSFORM_NOISE * abs(total) * (kind == "sf")  # a difference of two values
+        result = invert(transform, times, self.scale, allowed, aliasing, known, limit, noise)
         self._last = key, result
         return result
 

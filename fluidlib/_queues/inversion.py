@@ -31,12 +31,14 @@ def invert(
     tol: float,
     known: Array,
     limit: float = 0.0,
+    noise: float = 0.0,
 ) -> tuple[Array, Array]:
     """The function at positive times, and its errors. Each time takes as many terms as it needs.
 
     The `known` part of each value is added to it.
     `allowed(values)` is the error to aim at, and `tol` that of aliasing, relative to the later
     values. Those matter if the function increases to a `limit`: it then gets more damping.
+    `noise` is the rounding error of s times the transform, if that comes of a subtraction.
     """
     damping = min(_MOST_DAMPING, -math.log(tol) / 2)
     values, errors = np.zeros(times.size), np.full(times.size, np.inf)
@@ -45,6 +47,7 @@ def invert(
         rows, end, later = np.flatnonzero(windows == window), scale * WINDOW**window, limit
         for own in damping * _STRONGER:
             new, error = _in_window(transform, times[rows], known[rows], end, own, allowed, tol)
+            error = np.maximum(error, noise * np.exp(own * times[rows] / end))
             needed = np.maximum(allowed(new), error)
             if later == limit and (later * math.exp(-2 * own) > needed).any():
                 s = np.array([1 / (3 * end)])  # for Chernoff's bound on the value at 3 * end
