@@ -19,9 +19,10 @@ _NEGLIGIBLE = 1e-13  # a function this far below the usual size of r is zero
 
 
 def assemble(space: Space, regimes: Regimes, for_psi: bool = True) -> Pencil:
-    C, R, sign = rates_on(space, regimes)
-    if for_psi:  # refuse now, before the generator takes time and memory
-        require_room(solver_costs(sign, space.cell[0].size), space.size)
+    r, galerkin = _rates(space, regimes)
+    if for_psi:  # refuse now, before the matrices take time and memory
+        require_room(solver_costs(r, space.cell[0].size), space.size)
+    C, R, sign = core.rate_matrices(r, galerkin)
     return Pencil(generator(space), C, R, sign, space.weights)
 
 

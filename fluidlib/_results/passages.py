@@ -130,7 +130,9 @@ def first_exit(
     """
     goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
     state, buffer = _start(model, x, phase, y), buffer_name(buffer)
-    levels = initial_law(model, state["x"], phase).levels if buffer == "x" else [state["y"]]
+    levels = (
+        initial_law(model, state["x"], state["phase"]).levels if buffer == "x" else [state["y"]]
+    )
     low, high = checked_interval(model, buffer, low, high, levels)
     state |= {"buffer": buffer, "low": low, "high": high}
     return FirstExit(_refiner(goal, **state), state)

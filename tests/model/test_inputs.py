@@ -202,7 +202,7 @@ BAD = [
     (lambda: fl.solve(fl.Model(T, C, [lambda x: math.log(x - 1), 1, -4])), "failed at x"),
     (lambda: fl.solve(fl.Model(T, C, [lambda x: np.sqrt(1 - x), 1, -4])), "NaN or infinite"),
     (lambda: fl.solve(fl.Model(T, C, [lambda x: np.sin(1e12 * x), 1, -4])), "not piecewise smooth"),
-    (lambda: fl.first_return(fl.Model(T, C, [1, 1, -2]), 1, 0), "zero drift"),
+    (lambda: fl.first_return(fl.Model(T, C, [1, 1, -2]), 1, 0, mesh=MESH), "zero drift"),
     (lambda: fl.first_return(MODEL, -1, "a"), "outside the domain"),
     (lambda: fl.first_return(MODEL, 10, "a", mesh=MESH), "outside the mesh"),
     (lambda: fl.first_return(MODEL, 1, "a", y=-1), "zero or positive"),

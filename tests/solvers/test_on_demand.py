@@ -1,6 +1,7 @@
 """Each number is checked when it is asked for: it is right, or it comes with a warning."""
 
 import math
+import pickle
 import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -11,8 +12,8 @@ from pytest import approx
 from scipy import integrate, special
 
 import fluidlib as fl
+from fluidlib._problems import stationary
 from fluidlib._queues import layers
-from fluidlib._results import solution as solve_module
 from fluidlib._results.sketch import sketch
 from fluidlib._support import errors
 from tests.ordinary_models import ORDINARY, T2, P
@@ -209,7 +210,7 @@ def test_a_tol_below_rounding_stops_at_once():
 
 
 def test_meshes_that_fail_are_skipped_and_reported(monkeypatch):
-    right = solve_module.Stationary
+    right = stationary.Stationary
 
     def failing(fails):
         def approximate(problem, mesh, *rest):
@@ -217,7 +218,7 @@ def test_meshes_that_fail_are_skipped_and_reported(monkeypatch):
                 raise fl.ConvergenceError("No luck.")
             return right(problem, mesh, *rest)
 
-        monkeypatch.setattr(solve_module, "Stationary", approximate)
+        monkeypatch.setattr(stationary, "Stationary", approximate)
 
     failing(lambda mesh: mesh.degree == 7)
     assert fl.solve(ORDINARY["tandem"]).y.mean() == approx(1)
@@ -297,3 +298,11 @@ def test_a_negative_tail_beyond_an_atom_does_not_vouch_for_a_quantile():
         level = law.isf(1e-9)
     last = model.capacity - model.y_capacity * model.c[1] / model.r[1]
     assert last * (1 - 1e-9) <= level < 1.2 * last
+
+
+def test_the_default_budget_counts_work_and_max_unknowns_lifts_it(monkeypatch):
+    monkeypatch.setattr("fluidlib._laws.query._MOST_WORK", 1e7)
+    with pytest.warns(fl.AccuracyWarning, match="default budget. Pass more than max_unknowns"):
+        short = fl.solve(ORDINARY["readme"])
+    assert fl.solve(ORDINARY["readme"], max_unknowns=2001).error < 1e-6 < short.error
+    assert pickle.loads(pickle.dumps(short)).error == short.error
