@@ -20,7 +20,8 @@ def drops(model, inflow, seed, paths=300, events=2500):
         for _ in range(events):
             ahead = tables.advance(now, np.inf, rng)
             ahead.y = ahead.y.clip(0)
-            steps.append([ahead.t - now.t, now.y, tables.r[now.state], tables.phase[now.state]])
+            r = tables.r[now.state % tables._size]  # as it would be if no boundary held Y
+            steps.append([ahead.t - now.t, now.y, r, tables.phase[now.state]])
             now = ahead
         return np.transpose(steps, (1, 2, 0)), rng.random((paths, events))
 
