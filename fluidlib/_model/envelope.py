@@ -30,27 +30,26 @@ class Envelope:
                 held_r[node * parts] = partition.r_on_node(node) * (partition.direction[node] == 0)
 
         self._c, self._r, self._held_r = c, at_ends, held_r
-        self._lower = _Cheapest(self._x, c, at_ends.min(axis=0), held_r, floor=0.0)
-        self._upper = self._best(+1)
+        top, self._x_is_free = partition.model.y_capacity, x_is_free
+        # A path may have been cut off at the capacity anywhere, so it can start there too.
+        self._lower = _Cheapest(self._x, c, at_ends.min(axis=0), held_r, floor=0.0, most=top)
+        self._upper = self._best(+1, top)
         self._is_open = partition.real_nodes < partition.nodes.size
-        # A ceiling, or other rules on a boundary, open ways that these paths do not know.
-        model = partition.model
-        self._is_known = np.isinf(model.y_capacity) and x_is_free
-        self.highest = self.furthest(+1) if self._is_known else model.y_capacity
+        self.highest = self.furthest(+1) if np.isinf(top) and x_is_free else top
 
-    def _best(self, way: int) -> "_Cheapest":
-        """The greatest change of Y that way is minus the least total of -r, with no floor."""
+    def _best(self, way: int, most: float = np.inf) -> "_Cheapest":
+        """The greatest change of Y that way is minus the least total of -r."""
         cost, held_cost = -way * self._r, -way * self._held_r
-        return _Cheapest(self._x, self._c, cost.min(axis=0), held_cost, floor=-np.inf)
+        return _Cheapest(self._x, self._c, cost.min(axis=0), held_cost, floor=-most)
 
     def furthest(self, way: int) -> float:
         """A bound on how far Y can rise (+1) or fall (-1) while it meets no boundary."""
         if self._is_open and (way * self._r[:, -1] > 0).any():
             return np.inf
-        return float(-(self._upper if way > 0 else self._best(way)).on_nodes.min())
+        return float(-self._best(way).on_nodes.min())
 
     def excludes(self, x: Array, y: Array) -> Array:
-        if not self._is_known:
+        if not self._x_is_free:  # Other rules on a boundary open ways that these paths do not know.
             return y > self.highest
         levels, which = ranked(np.nan_to_num(x).clip(0, self._x[-1]))
         lowest, highest = self._lower(levels)[which], -self._upper(levels)[which]
@@ -58,10 +57,12 @@ class Envelope:
 
 
 class _Cheapest:
-    """The least total of r on the way to each level, held at `floor` from below."""
+    """The least total of r on the way to each level, held between `floor` and `most`."""
 
-    def __init__(self, x: Array, c: Array, r: Array, held_r: Array, floor: float) -> None:
-        self._x, self._floor = x, floor
+    def __init__(
+        self, x: Array, c: Array, r: Array, held_r: Array, floor: float, most: float = np.inf
+    ) -> None:
+        self._x, self._floor, self._most = x, floor, most
         with np.errstate(divide="ignore", invalid="ignore"):
             cost = r / np.abs(c) * np.diff(x)[:, None]
         self._up, self._down = (np.where(way, cost, np.inf).min(axis=1) for way in (c > 0, c < 0))
@@ -69,7 +70,7 @@ class _Cheapest:
         loops = self._up + self._down < -_MARGIN * np.minimum(abs(self._up), abs(self._down))
         self._free = loops | ((c == 0) & (r < 0)).any(axis=1)
         free = np.r_[self._free, False] | np.r_[False, self._free] | (held_r < 0).any(axis=1)
-        start = np.inf if floor == 0 and free.any() else 0.0
+        start = most if floor == 0 and free.any() else 0.0
         totals = np.where(free, floor, start).tolist()
         up, down = self._up.tolist(), self._down.tolist()
         for _ in range(2):  # a cheapest way turns round only where it has reached the floor
@@ -88,4 +89,4 @@ class _Cheapest:
             from_below = self.on_nodes[k] + share * self._up[k]
             from_above = self.on_nodes[k + 1] + (1 - share) * self._down[k]
         least = np.fmax(self._floor, np.fmin(from_below, from_above))
-        return np.where(self._free[k], self._floor, least)
+        return np.where(self._free[k], self._floor, np.minimum(least, self._most))

@@ -227,3 +227,12 @@ def test_the_warning_covers_an_atom_of_the_time_that_no_ray_finds():
         value = ret.time.cdf(3)
     truth = fl.simulate.first_return(model, 0, 0, 20_000, rng=1, y=2).time_law.cdf(3)
     assert value == approx(truth, abs=ret.error) and ret.error < 0.3
+
+
+def test_the_joint_density_is_zero_beyond_the_rays_of_a_finite_y():
+    sol = fl.solve(
+        fl.Model(T2, [1, -1], [1, P([1], [-1, -0.2])], capacity=3, y_capacity=4), tol=1e-3
+    )
+    assert sol.pdf([1, 0.1], [0.95, 3.15]).tolist() == [0, 0]
+    path = fl.simulate.path(sol.model, 2000, rng=1)
+    assert not sol._base.geometry.envelope.excludes(path.x, path.y + 1e-12 * (path.y < 1)).any()
