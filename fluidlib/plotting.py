@@ -1,20 +1,24 @@
 """Pictures of solutions. Each distribution also draws itself, with its `plot` method."""
 
+import math
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from ._laws.distribution import measure_of
 from ._laws.quantiles import bulk
-from ._results.sketch import Sketch, sketch
+from ._model.model import has_y
+from ._results.sketch import Line, Sketch, sketch
 from ._results.solution import Solution
 from ._simulation.samples import Averages
 from ._support.inputs import Array, PhaseChoice, phase_indices
-from ._views.style import COLORS, axes, new_figure, style
+from ._views.style import COLORS, OVERVIEW_SIZE, axes, new_figure, style
 
 __all__ = ["COLORS", "joint_density", "overview", "style"]
 
@@ -22,6 +26,10 @@ _WIDEST, _NARROWEST = 1e4, 30  # the ratios that the colours may span
 _PIXELS = 160
 _LEFT_OUT = 0.02  # of each buffer's mass above zero
 _SMALLEST_MASS = 5e-4  # that is drawn as a line
+_THINNEST = 5e-3  # of the densest part of a line: less than this is not drawn
+_TWO_PANELS = (0.08, 0.36), (0.6, 0.36)  # the left end and the width of each
+_THREE_PANELS = (0.075, 0.185), (0.385, 0.19), (0.695, 0.25)
+_LEGEND_ROWS = 3
 _BLURS = (1.5, 3, 6)  # pixels
 _ROUGH = 0.1  # a relative error above which a pixel is blurred
 
@@ -37,14 +45,14 @@ def joint_density(
     """Draw the law of (X, Y), and return the axes.
 
     The density is on a logarithmic colour scale, and white where (X, Y) cannot be. Mass that has
-    no density is drawn as lines, with its amounts in the legend: on Y's boundaries, on the atoms
-    of X, and on rays. `upto` gives the largest x and y; by default each leaves out 2% of its
-    buffer's mass above zero. `options` go to ``Axes.imshow``.
+    no density is drawn where it is, with its amounts in the legend: as dots, as lines that are
+    thicker where there is more, and as rays. `upto` gives the largest x and y; by default each
+    leaves out 2% of its buffer's mass above zero. `options` go to ``Axes.imshow``.
     """
     chosen = phase_indices(solution.model.phases, phase)
     width, height = upto or _extent(solution)
-    centres = (np.arange(_PIXELS) + 0.5) / _PIXELS
-    law = sketch(solution, width * centres, height * centres, chosen)
+    edges = np.linspace(0, 1, _PIXELS + 1)
+    law = sketch(solution, width * edges, height * edges, chosen)
     ax = axes(ax)
     if law.density.max() * width * height < 1e-6:
         ax.text(0.5, 0.5, "no joint density", ha="center", transform=ax.transAxes)
@@ -60,22 +68,25 @@ def overview(
 ) -> Figure:
     """Draw the laws of X and of Y and their joint law side by side, and return the figure.
 
-    `runs`, from ``simulate.stationary``, are laid over the first two.
+    `runs`, from ``simulate.stationary``, are laid over the first two. A model with one buffer
+    gets the density of X and its tail instead.
     """
-    figure = figure or new_figure((9.6, 3))
+    figure = figure or new_figure(OVERVIEW_SIZE)
     # Fixed margins save the layout pass, and do not jump about as a slider moves.
     figure.set_layout_engine("none")
-    margins = {"left": 0.07, "right": 0.945, "bottom": 0.16, "top": 0.96, "wspace": 0.33}
+    upto, is_pair = _extent(solution), has_y(solution.model)
+    panels = [("x", "pdf", upto[0]), ("y", "pdf", upto[1]) if is_pair else ("x", "sf", upto[0])]
     with style():
-        left, middle, right = figure.subplots(1, 3, gridspec_kw=margins)
-        upto = _extent(solution)
-        for name, ax, end in zip("xy", (left, middle), upto, strict=True):
-            getattr(solution, name).plot(ax, upto=end, label="solved", zorder=3)
+        places = _THREE_PANELS if is_pair else _TWO_PANELS
+        grid = [figure.add_axes((left, 0.14, width, 0.66)) for left, width in places]
+        for (name, kind, end), ax in zip(panels, grid, strict=False):
+            getattr(solution, name).plot(ax, kind=kind, upto=end, label="solved", zorder=3)
             if runs is not None:
-                getattr(runs, name).plot(ax, upto=end, label="simulated", linestyle="--")
+                getattr(runs, name).plot(ax, kind=kind, upto=end, label="simulated", linestyle="--")
         if runs is not None:
-            middle.legend(loc="upper center")
-        joint_density(solution, right, upto=upto)
+            grid[0].legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1.05))
+        if is_pair:
+            joint_density(solution, grid[2], upto=upto)
     return figure
 
 
@@ -119,19 +130,41 @@ def _without_ripples(law: Sketch) -> tuple[Array, Array]:
 
 
 def _draw_lines(ax: Axes, law: Sketch, width: float, height: float) -> None:
-    edge: dict[str, Any] = {"linewidth": 3, "solid_capstyle": "butt", "clip_on": False, "zorder": 3}
-    for level, mass in law.on_y.items():
-        if mass > _SMALLEST_MASS and level <= height:
-            label = f"Y = {level:g}: {mass:.3f}"
-            ax.plot([0, width], [level, level], color=COLORS["green"], label=label, **edge)
-    for level, mass in law.on_levels.items():
-        if mass > _SMALLEST_MASS and level <= width:
-            label = f"X = {level:g}, Y inside: {mass:.3f}"
-            ax.plot([level, level], [0, height], color=COLORS["purple"], label=label, **edge)
+    def is_shown(mass: float, x: float, y: float) -> bool:
+        return mass > _SMALLEST_MASS and x <= width and y <= height
+
+    dots = [(place, mass) for place, mass in law.points.items() if is_shown(mass, *place)]
+    for ((x, y), mass), marker in zip(dots, cycle("osD^v")):
+        looks: dict[str, Any] = {"markersize": 4 + 7 * mass**0.5, "clip_on": False, "zorder": 4}
+        label = f"at ({x:.4g}, {y:.4g}): {mass:.3f}"
+        ax.plot(x, y, marker, color="white", markeredgecolor="black", label=label, **looks)
+    colors = {"Y": cycle(["green", "sky"]), "X": cycle(["purple", "orange", "black"])}
+    for line in law.lines:
+        is_upright, color = line.buffer == "X", COLORS[next(colors[line.buffer])]
+        if is_shown(line.mass, line.level * is_upright, line.level * (not is_upright)):
+            _draw_line(ax, line, height if is_upright else width, color)
     rays = [ray for ray in law.rays if ray[2] > _SMALLEST_MASS]
-    for k, (x, y, _) in enumerate(rays):
+    for k, (xs, ys, _) in enumerate(rays):
         label = f"on rays: {sum(ray[2] for ray in law.rays):.3f}" if k == 0 else "_"
-        ax.plot(x, y, color=COLORS["red"], linewidth=2, label=label, gid="ray")
-    if ax.get_legend_handles_labels()[0]:
-        looks: dict[str, Any] = {"frameon": True, "framealpha": 0.85, "edgecolor": "none"}
-        ax.legend(loc="upper right", fontsize="x-small", handlelength=1.2, **looks)
+        ax.plot(xs, ys, color=COLORS["red"], linewidth=2, label=label, gid="ray")
+    if entries := len(ax.get_legend_handles_labels()[0]):
+        looks = {"fontsize": "x-small", "handlelength": 1.2, "columnspacing": 1}
+        columns = max(2, math.ceil(entries / _LEGEND_ROWS))
+        ax.legend(ncols=columns, loc="lower right", bbox_to_anchor=(1.05, 1.05), **looks)
+
+
+def _draw_line(ax: Axes, line: Line, length: float, color: str) -> None:
+    along = np.linspace(0, length, line.by_pixel.size + 1)
+    points = np.c_[along, np.full(along.size, line.level)][:, :: -1 if line.buffer == "X" else 1]
+    share = line.by_pixel / max(line.by_pixel.max(), _SMALLEST_MASS / _PIXELS)
+    shown = share > _THINNEST
+    pieces = list(np.stack([points[:-1], points[1:]], axis=1)[shown])
+    looks: dict[str, Any] = {
+        "color": color,
+        "clip_on": False,
+        "zorder": 3,
+        "capstyle": "projecting",
+    }
+    ax.add_collection(LineCollection(pieces, linewidths=6 * share[shown] ** 0.5, **looks), False)
+    label = f"along {line.buffer} = {line.level:.4g}: {line.mass:.3f}"
+    ax.plot([], [], color=color, linewidth=3, label=label)

@@ -11,13 +11,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from . import models, simulate
-from ._laws.problem import Problem
-from ._model.model import Model
-from ._results.solution import solve
+from ._laws.distribution import Distribution
+from ._laws.problem import Problem, drift
+from ._model.model import Model, has_y
+from ._results.solution import Solution, solve
 from ._simulation.horizons import for_stationary, time_scales
 from ._views.html import plain
+from ._views.meanings import MEANINGS
 from ._views.panel import Control, Facts, Panel, control_widget, defaults
-from ._views.summaries import error_bound
+from ._views.style import OVERVIEW_SIZE
+from ._views.summaries import error_bound, losses
 from .plotting import overview
 
 __all__ = ["Explorer", "Panel", "bandwidth_explorer"]
@@ -44,6 +47,8 @@ class Explorer(Panel):
         quarter to twice that, or from -1 to 1 for a zero. A list gets one for each entry.
     tol : float, optional
         Passed to `solve`.
+    meanings : dict, optional
+        As for `Panel`. The models of the gallery have their own.
 
     Attributes
     ----------
@@ -62,6 +67,8 @@ class Explorer(Panel):
         build: Callable[..., Model],
         controls: Mapping[str, Control] | None = None,
         tol: float = 1e-4,
+        *,
+        meanings: Mapping[str, str] | None = None,
     ) -> None:
         self._build, self._simulating = build, False
         self._horizon: float | None = None  # of the simulation that is shown
@@ -82,7 +89,8 @@ class Explorer(Panel):
         )
         self._button.on_click(lambda button: self.simulate())
         self._code = ipywidgets.HTML()
-        super().__init__(self._show, controls or _sliders(build), (9.6, 3))
+        meanings = meanings or MEANINGS.get(self._name_in_the_gallery, {})
+        super().__init__(self._show, controls or _sliders(build), OVERVIEW_SIZE, meanings=meanings)
         row = ipywidgets.Box(
             [*self.settings.values(), self._button], layout={"flex_flow": "row wrap"}
         )
@@ -103,10 +111,15 @@ class Explorer(Panel):
         return arguments
 
     @property
+    def _name_in_the_gallery(self) -> str:
+        name = getattr(self._build, "__name__", "")
+        return name if getattr(models, name, None) is self._build else ""
+
+    @property
     def code(self) -> str:
         """Code that gives the solution that is shown, and draws it."""
         name = getattr(self._build, "__name__", "")
-        if getattr(models, name, None) is self._build:
+        if self._name_in_the_gallery:
             name = f"fl.models.{name}"
         elif not name.isidentifier():
             name = "build"
@@ -141,22 +154,30 @@ class Explorer(Panel):
         model, runs = self._build(**self._arguments()), None
         tol, budget, horizon = (widget.value for widget in self.settings.values())
         sol = solve(model, tol=tol, max_unknowns=budget)
-        facts = {"P(Y = 0)": f"{sol.y.prob_zero:.4f}", "E[Y]": f"{sol.y.mean():#.4g}".rstrip(".")}
-        if math.isfinite(model.y_capacity):
-            facts["P(Y full)"] = f"{sol.y.prob_full:.3g}"
-        else:
-            facts[f"{_QUANTILE:.0%} quantile of Y"] = f"{sol.y.ppf(_QUANTILE):.3g}"
-        facts |= {"drift of Y": f"{sol.drift:+.4g}", "estimated error": error_bound(sol.error)}
+        name, law = ("Y", sol.y) if has_y(model) else ("X", sol.x)
+        facts = _facts(sol, name, law) | {"estimated error": error_bound(sol.error)}
         if self._simulating:
             default = for_stationary(time_scales(model, Problem(model)))
             self._horizon = float(f"{_HORIZONS[horizon] * default:.3g}")
             runs = simulate.stationary(model, _PATHS, self._horizon, rng=1)
-            facts |= {
-                "simulated P(Y = 0)": str(runs.prob_y_zero),
-                "simulated E[Y]": str(runs.mean_y),
-            }
+            for fact, own in ((f"P({name} = 0)", "prob_{}_zero"), (f"E[{name}]", "mean_{}")):
+                facts[f"simulated {fact}"] = str(getattr(runs, own.format(name.lower())))
         overview(sol, runs, figure)
         return facts
+
+
+def _facts(sol: Solution, name: str, law: Distribution) -> dict[str, str]:
+    """Of the last buffer. If it has a capacity, what it loses says more than its drift."""
+    facts = {
+        f"P({name} = 0)": f"{law.prob_zero:.4f}",
+        f"E[{name}]": f"{law.mean():#.4g}".rstrip("."),
+    }
+    if math.isfinite(sol.model.y_capacity if name == "Y" else sol.model.capacity):
+        facts[f"P({name} full)"] = f"{law.prob_full:.3g}"
+    else:
+        facts[f"{_QUANTILE:.0%} quantile of {name}"] = f"{law.ppf(_QUANTILE):.3g}"
+        facts[f"drift of {name}"] = f"{sol.drift if name == 'Y' else drift(sol.model).x:+.4g}"
+    return facts | losses(sol)
 
 
 def _as_code(value: Any) -> str:

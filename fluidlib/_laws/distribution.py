@@ -196,7 +196,7 @@ class Distribution(Shown):
         ax : matplotlib Axes, optional
             Pass the axes of an earlier plot to overlay it.
         kind : {"pdf", "cdf", "sf"}
-            With "pdf", an atom is a labelled stem, for which the axes run from 0 to 1.
+            With "pdf", an atom is a labelled stem, with a scale of its own on the right.
         phase : label, index or list, optional
         upto : float, optional
             The right end. The default shows all but 0.5% of the mass.

@@ -1,9 +1,11 @@
-"""The joint law as far as the eye can see it: a density, and the mass on lines."""
+"""The joint law as far as the eye can see it: a density, and the mass on lines and points."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from .._dg.level_law import level_law
 from .._problems.joint import joint
 from .._problems.stationary import Stationary
 from .._support.inputs import Array
@@ -11,6 +13,16 @@ from .._support.running import one_thread
 from .solution import Solution, source_of
 
 _CURVE_POINTS = 2000  # a ray may run far beyond the picture
+_JUST_BELOW = 1 - 1e-7
+
+
+class Line(NamedTuple):
+    """Mass with one buffer on an atom, and the other spread out."""
+
+    buffer: str  # the one on the atom
+    level: float
+    mass: float
+    by_pixel: Array
 
 
 class Sketch(NamedTuple):
@@ -18,22 +30,25 @@ class Sketch(NamedTuple):
     change: Array  # from the density on the mesh before
     possible: Array  # whether (X, Y) can be there at all
     rays: list[tuple[Array, Array, float]]  # x, y and the mass of each segment
-    on_y: dict[float, float]  # the mass on Y = 0, and on its capacity
-    on_levels: dict[float, float]  # the mass on each atom of X, with Y on no boundary
+    lines: list[Line]
+    points: dict[tuple[float, float], float]  # the mass with both buffers on an atom
 
 
 @one_thread
-def sketch(solution: Solution, x: Array, y: Array, chosen: list[int]) -> Sketch:
-    """On the grid of these levels."""
+def sketch(solution: Solution, x_edges: Array, y_edges: Array, chosen: list[int]) -> Sketch:
+    """On the pixels between these levels."""
     # Only rays leave ripples that show.
     law, before = source_of(solution).last_two(wants_finer=lambda law: bool(law.marginals.on_rays))
+    x, y = ((edges[:-1] + edges[1:]) / 2 for edges in (x_edges, y_edges))
     xs, ys = (part.ravel() for part in np.meshgrid(x, y))
     density = joint(law, xs, ys, chosen, density=True)
     change = 0 * density if before is law else density - joint(before, xs, ys, chosen, True)
     possible = ~law.geometry.envelope.excludes(xs, ys) if law.geometry else np.ones(xs.size, bool)
     density, change, possible = (own.reshape(y.size, x.size) for own in (density, change, possible))
-    on_y = {y: float(law.y.atom_at(y)[chosen].sum()) for y in (0, law.marginals.top)}
-    return Sketch(density, change, possible, _rays(law, chosen), on_y, _on_levels(law, chosen))
+    across, on_boundaries = _on_boundaries_of_y(law, x_edges, chosen)
+    upright, inside = _on_atoms_of_x(law, y_edges, chosen)
+    lines, points = across + upright, on_boundaries | inside
+    return Sketch(density, change, possible, _rays(law, chosen), lines, points)
 
 
 def _rays(law: Stationary, chosen: list[int]) -> list[tuple[Array, Array, float]]:
@@ -46,9 +61,38 @@ def _rays(law: Stationary, chosen: list[int]) -> list[tuple[Array, Array, float]
     return rays
 
 
-def _on_levels(law: Stationary, chosen: list[int]) -> dict[float, float]:
-    space = law.space
-    atoms = ~space.is_density & np.isin(space.phase, chosen)
-    above = law.marginals.between
-    levels = np.unique(space.level[atoms]).tolist()
-    return {level: float(above[atoms & (space.level == level)].sum()) for level in levels}
+def _on_boundaries_of_y(
+    law: Stationary, edges: Array, chosen: list[int]
+) -> tuple[list[Line], dict[tuple[float, float], float]]:
+    marginals, lines, points = law.marginals, [], {}
+    for y, masses in ((0.0, marginals.at_zero), (marginals.top, marginals.at_top)):
+        if math.isfinite(y):
+            of_x = level_law(law.space, masses)
+            by_pixel = -np.diff(of_x.tail(edges)[:, chosen].sum(axis=1))
+            lines.append(Line("Y", y, float(of_x.spread[chosen].sum()), by_pixel))
+            for x, atom in zip(of_x.atom_levels.tolist(), of_x.atom_masses, strict=True):
+                points[x, y] = float(atom[chosen].sum())
+    return lines, points
+
+
+def _on_atoms_of_x(
+    law: Stationary, edges: Array, chosen: list[int]
+) -> tuple[list[Line], dict[tuple[float, float], float]]:
+    """With Y on neither of its boundaries."""
+    space, points, lines = law.space, dict[tuple[float, float], float](), []
+    for segment, masses in law.marginals.on_rays:
+        if segment.low == segment.high:
+            place = segment.low, segment.y_ends[0]
+            points[place] = points.get(place, 0) + float(space.by_phase(masses)[chosen].sum())
+    atoms, y = ~space.is_density & np.isin(space.phase, chosen), edges * _JUST_BELOW
+    for level in np.unique(space.level[atoms]).tolist():
+        up_to, below = (
+            joint(law, np.full(y.size, x), y, chosen, False)
+            for x in (level, level * _JUST_BELOW or -1)
+        )
+        cdf, mass = up_to - below, law.marginals.between[atoms & (space.level == level)].sum()
+        for (x, height), own in points.items():
+            if x == level:
+                cdf, mass = cdf - own * (y >= height), mass - own
+        lines.append(Line("X", level, float(mass), np.diff(cdf)))
+    return lines, points

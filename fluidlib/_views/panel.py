@@ -39,12 +39,15 @@ def defaults(function: Callable[..., Any]) -> dict[str, Any]:
     return {p.name: p.default for p in parameters if p.default is not p.empty}
 
 
-def control_widget(name: str, control: Control, default: Any) -> ipywidgets.ValueWidget:
+def control_widget(
+    name: str, control: Control, default: Any, meaning: str = ""
+) -> ipywidgets.ValueWidget:
+    text = f"{meaning}, {name}" if meaning else name
     looks: dict[str, Any] = {
-        "description": name,
-        "tooltip": name,
-        "style": {"description_width": f"{max(7, 0.62 * len(name) + 1):.1f}em"},
-        "layout": {"width": "470px"},
+        "description": text,
+        "tooltip": text,
+        "style": {"description_width": f"{max(7 + 11 * bool(meaning), 0.5 * len(text) + 2):.1f}em"},
+        "layout": {"width": "470px", "max_width": "100%"},
     }
     if isinstance(control, tuple) and not all(isinstance(v, Real) for v in control):
         control = list(control)
@@ -98,6 +101,8 @@ class Panel(ipywidgets.VBox):
         integers give a slider of integers.
     size : (float, float), optional
         Of the figure, in inches.
+    meanings : dict, optional
+        For each control a few words that say what it is, to show before its name.
 
     Attributes
     ----------
@@ -112,10 +117,13 @@ class Panel(ipywidgets.VBox):
         draw: Callable[..., Facts],
         controls: Mapping[str, Control],
         size: tuple[float, float] = (8, 3),
+        *,
+        meanings: Mapping[str, str] | None = None,
     ) -> None:
         self._draw, self._size, first = draw, size, self._first_values(draw)
         self.controls = {
-            name: control_widget(name, c, first.get(name)) for name, c in controls.items()
+            name: control_widget(name, c, first.get(name), (meanings or {}).get(name, ""))
+            for name, c in controls.items()
         }
         self.facts: dict[str, str] = {}
         self._text = ipywidgets.HTML(layout={"min_height": "3.4em"})

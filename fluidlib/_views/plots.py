@@ -10,7 +10,7 @@ from .._simulation.samples import Path
 from .._support.errors import ModelError
 from .._support.inputs import Array, PhaseChoice, phase_indices, positive
 from .._support.showing import draw
-from .style import COLORS, as_text, axes, draw_law, fit_density, new_figure, style
+from .style import COLORS, as_text, axes, draw_atoms, draw_curve, fit_density, new_figure, style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,17 +41,23 @@ def _(
     # A distribution function must be drawn past an atom at the right end, to show its jump.
     v = _broken_grid(jumps, upto * (1 if kind == "pdf" else 1.02))
     masses = measure.atom_masses[:, chosen].sum(axis=1)
-    shown = (np.abs(masses) > _SMALLEST_ATOM) & (measure.atom_levels <= upto) & (kind == "pdf")
+    shown = (np.abs(masses) > _SMALLEST_ATOM) & (measure.atom_levels <= upto)
+    atoms = measure.atom_levels[shown], masses[shown]
     curve = v, curve_of(law, kind, v, chosen)
 
     ax = axes(ax)
-    draw_law(ax, curve, (measure.atom_levels[shown], masses[shown]), options)
+    line = draw_curve(ax, curve, options)
     if kind == "pdf":
+        draw_atoms(ax, atoms, line)
         fit_density(ax, *curve)
+    elif shown.any():
+        after = curve[1][[np.argmax(v > level) for level in atoms[0]]]
+        before = after - atoms[1] if kind == "cdf" else after + atoms[1]
+        ax.vlines(atoms[0], before, after, color=line.get_color(), linewidth=1, linestyle=":")
     letter = "t" if name in ("τ", "W") else name[0].lower()
     among = "" if phase is None else ", φ = " + " or ".join(str(measure.phases[i]) for i in chosen)
     labels = {
-        "pdf": f"density of {name}{among}" + " (dot: atom)" * bool(shown.any()),
+        "pdf": f"density of {name}{among}",
         "cdf": f"P({name} ≤ {letter}{among})",
         "sf": f"P({name} > {letter}{among})",
     }

@@ -10,8 +10,10 @@ from .._support.inputs import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 _SPIKE = 1.6  # times the bulk of a density: the most that its axis shows
+OVERVIEW_SIZE = (9.6, 3.5)  # inches
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = {
@@ -35,6 +37,7 @@ def style() -> AbstractContextManager[None]:
 
     settings: Any = {
         "axes.prop_cycle": cycler(color=list(COLORS.values())),
+        "axes.formatter.limits": (-3, 4),  # longer numbers on the ticks would collide
         "axes.spines.top": False,
         "axes.spines.right": False,
         "axes.titlesize": "medium",
@@ -69,23 +72,44 @@ def as_text(label: object) -> str:
     return f"\N{ZERO WIDTH SPACE}{text}" if text.startswith("_") else text
 
 
-def draw_law(
-    ax: "Axes", curve: tuple[Array, Array], atoms: tuple[Array, Array], options: dict[str, Any]
-) -> None:
-    """A curve, broken where it is NaN, and a stem for each atom, in the next free colour."""
+def draw_curve(ax: "Axes", curve: tuple[Array, Array], options: dict[str, Any]) -> "Line2D":
+    """In the next free colour, and broken where it is NaN."""
     if not {"color", "c"} & options.keys():
         drawn = sum(line.get_gid() == "law" for line in ax.lines)
         options["color"] = list(COLORS.values())[drawn % len(COLORS)]
-    (line,) = ax.plot(*curve, **{"gid": "law", **options})
-    if atoms[0].size:
-        # A probability and a density have no common scale, so for atoms the axes run from 0 to 1.
-        solid = line.get_linestyle() == "-"
-        looks: dict[str, Any] = {"color": line.get_color(), "transform": ax.get_xaxis_transform()}
-        ax.vlines(atoms[0], np.zeros(atoms[0].size), atoms[1], linewidth=1, **looks)
-        face = {"markersize": 6} if solid else {"markersize": 9, "markerfacecolor": "none"}
-        ax.plot(*atoms, "o", clip_on=False, **face, **looks)
-        if not any(text.get_gid() == "atom" for text in ax.texts):
-            _label_atoms(ax, atoms, np.nanmax(curve[0]), line.get_color())
+    return ax.plot(*curve, **{"gid": "law", **options})[0]
+
+
+def draw_atoms(ax: "Axes", atoms: tuple[Array, Array], line: "Line2D") -> None:
+    """A stem for each, to go with that curve of the density."""
+    if not atoms[0].size:
+        return
+    _add_scale_for_atoms(ax)
+    solid = line.get_linestyle() == "-"
+    looks: dict[str, Any] = {"color": line.get_color(), "transform": ax.get_xaxis_transform()}
+    ax.vlines(atoms[0], np.zeros(atoms[0].size), atoms[1], linewidth=1, **looks)
+    face = {"markersize": 6} if solid else {"markersize": 9, "markerfacecolor": "none"}
+    ax.plot(*atoms, "o", clip_on=False, **face, **looks)
+    if not any(text.get_gid() == "atom" for text in ax.texts):
+        _label_atoms(ax, atoms, np.nanmax(line.get_xdata()), line.get_color())
+
+
+def _add_scale_for_atoms(ax: "Axes") -> None:
+    """A probability and a density have no common scale, so atoms get one on the right."""
+    if any(child.get_gid() == "atoms" for child in ax.child_axes):
+        return
+    scale = ax.inset_axes(
+        (1, 0, 1e-4, 1),
+        gid="atoms",
+        ylim=(0, 1),
+    )
+    scale.set_yticks([0, 0.5, 1], ["0", "½", "1"])
+    scale.xaxis.set_visible(False)
+    scale.spines[:].set_visible(False)
+    scale.spines["right"].set_visible(True)
+    scale.yaxis.tick_right()
+    scale.yaxis.set_label_position("right")
+    scale.set_ylabel("● probability of an atom", fontsize="small", labelpad=1)
 
 
 def _label_atoms(ax: "Axes", atoms: tuple[Array, Array], right: float, color: Any) -> None:

@@ -29,6 +29,18 @@ def error_bound(error: float | None) -> str:
     return f"below {next(10.0**k for k in range(-11, 309) if error < 10.0**k):.0e}"
 
 
+def losses(sol: Solution) -> dict[str, str]:
+    """What the capacities cut off, or for a production line what they let through."""
+    if throughput := getattr(sol.model, "throughput", None):
+        return {"throughput": f"{throughput(sol):.4g}"}
+    capacities = {"x": sol.model.capacity, "y": sol.model.y_capacity}
+    return {
+        f"overflow rate of {name.upper()}": f"{getattr(sol.overflow, name):.3g}"
+        for name, capacity in capacities.items()
+        if math.isfinite(capacity)
+    }
+
+
 @singledispatch
 def _summary(thing: object) -> Summary:
     return type(thing).__name__, {}
@@ -58,18 +70,19 @@ def _(law: Distribution) -> Summary:
 
 @_summary.register
 def _(sol: Solution) -> Summary:
-    of_x = {"P(X = 0)": f"{sol.x.prob_zero:.5g}", "E[X]": f"{sol.x.mean():.5g}"}
-    if not has_y(sol.model):
-        is_bounded = math.isfinite(sol.model.capacity)
-        return "Stationary law", of_x | (
-            {"P(X full)": f"{sol.x.prob_full:.3g}"} if is_bounded else {}
-        )
+    model, facts = sol.model, {"P(X = 0)": f"{sol.x.prob_zero:.5g}", "E[X]": f"{sol.x.mean():.5g}"}
+    if not has_y(model):
+        if math.isfinite(model.capacity):
+            facts["P(X full)"] = f"{sol.x.prob_full:.3g}"
+        return "Stationary law", facts | losses(sol)
+    facts |= {"P(Y = 0)": f"{sol.y.prob_zero:.5g}", "E[Y]": f"{sol.y.mean():.5g}"}
+    if math.isfinite(model.y_capacity):
+        facts["P(Y full)"] = f"{sol.y.prob_full:.3g}"
+    else:
+        facts["drift of Y"] = f"{sol.drift:.5g}"
     return "Stationary law", {
-        **of_x,
-        "P(Y = 0)": f"{sol.y.prob_zero:.5g}",
-        "E[Y]": f"{sol.y.mean():.5g}",
-        **({"P(Y full)": f"{sol.y.prob_full:.3g}"} if math.isfinite(sol.model.y_capacity) else {}),
-        "drift of Y": f"{sol.drift:.5g}",
+        **facts,
+        **losses(sol),
         "error": error_bound(sol.error),
         "mesh": str(sol.mesh),
     }

@@ -67,6 +67,14 @@ def test_a_curve_is_the_law_that_it_names(kind):
     )
 
 
+@pytest.mark.parametrize("kind", ["cdf", "sf"])
+def test_the_jumps_of_a_distribution_function_are_drawn(kind):
+    law = fl.solve(MODEL).x
+    (jumps,) = law.plot(kind=kind, upto=2).collections
+    heights = [abs(top[1] - bottom[1]) for bottom, top in jumps.get_segments()]
+    assert heights == approx([law.prob_zero, law.prob_full])
+
+
 def test_a_path_is_drawn_as_it_was_simulated():
     path = fl.simulate.path(fl.models.tandem(), 10, rng=1)
     for ax, values in zip(path.plot().axes, (path.phase, path.x, path.y), strict=True):
@@ -78,13 +86,49 @@ def test_the_joint_picture_has_its_lines_and_no_holes_or_speckle(name):
     sol = fl.solve(ORDINARY[name], tol=1e-4)
     ax = fl.plotting.joint_density(sol)
     image, labels = ax.images[0], [text.get_text() for text in ax.get_legend().texts]
-    assert labels[0] == f"Y = 0: {sol.y.prob_zero:.3f}" and "on rays" in labels[-1]
+    on_floor = [float(own[-5:]) for own in labels if ", 0):" in own or "Y = 0:" in own]
+    in_view = sol.cdf(ax.get_xlim()[1], 0)
+    assert in_view - 2e-3 < sum(on_floor) < sol.y.prob_zero + 2e-3 and "on rays" in labels[-1]
     assert any(line.get_gid() == "ray" for line in ax.lines)
     colours = image.norm(image.get_array()).clip(0, 1)
     assert (
         np.abs(np.diff(np.ma.getmaskarray(colours) * 1, axis=0)).sum(axis=0).max() <= 2
     )  # one band a column
     assert np.mean(np.abs(np.diff(colours, 2, axis=1)) > 0.1) < 0.02
+
+
+def test_mass_in_a_corner_is_not_drawn_along_an_edge():
+    ax = fl.plotting.joint_density(fl.solve(ORDINARY["readme"], tol=1e-3))
+    labels = [text.get_text() for text in ax.get_legend().texts]
+    assert labels[0] == "at (0, 0): 0.235" and not any("Y = 0" in label for label in labels)
+    (along_x_zero,) = ax.collections
+    widths = along_x_zero.get_linewidths()
+    assert widths[-1] < widths[0] / 2
+
+
+@pytest.mark.parametrize("unit", [1, 1e6])
+def test_the_overview_has_room_for_its_legend_and_its_labels(unit):
+    speeds, buffers = [unit] * 3, [4 * unit] * 2
+    sol = fl.solve(fl.models.production_line(speeds=speeds, buffers=buffers), tol=1e-3)
+    figure = fl.plotting.overview(sol)
+    figure.draw_without_rendering()
+    joint, box = figure.axes[2], figure.get_tightbbox()
+    assert len({tuple(own.get_color()[0]) for own in joint.collections}) == 4
+    assert not joint.get_legend().get_window_extent().overlaps(joint.bbox)
+    assert min(box.min) >= 0 and (box.max <= figure.get_size_inches()).all()
+
+
+def test_one_buffer_is_drawn_alone():
+    def queue(capacity=2.0):
+        return fl.Model([[-2, 2], [1, -1]], [1, -1], capacity=capacity)
+
+    explorer = fl.widgets.Explorer(queue, meanings={"capacity": "size of the tank"})
+    explorer.simulate()
+    assert "Y" not in "".join(explorer.facts) and "overflow rate of X" in explorer.facts
+    assert "simulated E[X]" in explorer.facts
+    assert explorer.controls["capacity"].description == "size of the tank, capacity"
+    assert len(fl.plotting.overview(fl.solve(queue())).axes) == 2
+    assert len(fl.simulate.path(queue(), 5, rng=1).plot().axes) == 2
 
 
 def test_options_of_the_joint_picture_and_choices_as_a_tuple():
@@ -175,6 +219,8 @@ def test_an_atom_stays_visible_beside_a_tall_density():
     curve, dot = ax.lines
     height = (dot.get_transform() - ax.transAxes).transform(dot.get_xydata())[0, 1]
     assert height == approx(0.349, abs=1e-3) and ax.texts[0].get_text() == "0.349"
+    (scale,) = ax.child_axes
+    assert scale.get_ylim() == (0, 1) and "probability" in scale.get_ylabel()
     assert np.interp(1, *curve.get_data()) > 0.25 * ax.get_ylim()[1]  # and the rest is not flat
 
 
@@ -182,6 +228,8 @@ def test_an_atom_stays_visible_beside_a_tall_density():
 def test_explorer_on_the_gallery_and_its_code_draws_the_same(name):
     explorer = fl.widgets.Explorer(getattr(fl.models, name))
     assert explorer.facts and explorer.controls and not explorer._notes
+    assert all(widget.description != key for key, widget in explorer.controls.items())
+    assert ("throughput" in explorer.facts) == ("drift of Y" not in explorer.facts)
     namespace, picture = {}, io.BytesIO()
     exec(explorer.code, namespace)
     with fl.plotting.style():
