@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -60,6 +61,18 @@ def test_the_papers_chapters_have_folded_solutions(path):
     assert all(
         cell["outputs"] and cell["metadata"]["jupyter"]["source_hidden"] for cell in solutions
     )
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_a_chapter_has_one_title_and_a_caption_for_each_figure(path):
+    cells = json.loads(path.read_text("utf-8"))["cells"]
+    title = "".join(cells[0]["source"]).split("\n")[0].removeprefix("# ")
+    assert f"[{title}](notebooks/{path.name})" in PAGES[0].read_text("utf-8")
+    if path.stem != "00_start_here":
+        assert f"[{title}]({path.name})" in (path.parent / "00_start_here.ipynb").read_text("utf-8")
+    for cell, following in pairwise(cells):
+        has_figure = any("image/png" in own.get("data", {}) for own in cell.get("outputs", []))
+        assert has_figure == ("caption" in following["metadata"].get("tags", []))
 
 
 @pytest.mark.skipif(not shutil.which("make"), reason="there is no make on PATH")

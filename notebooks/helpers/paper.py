@@ -1,4 +1,4 @@
-"""The figures of notebooks 2 to 6, which follow the paper. Each fills an empty figure."""
+"""The figures of chapters 2 to 6, which follow the paper. Each fills an empty figure."""
 
 import numpy as np
 from numpy.polynomial import Legendre
@@ -56,7 +56,7 @@ def first_return(figure, ret, runs):
         runs.x_law.plot(ax, **shared, color=RED, linestyle="--", label=f"{runs.x.size:,} paths")
         atom = ret.x.cdf(0, phase)
         if atom > 1e-3:
-            ax.plot([0, 0], [0, atom], color=BLUE, marker="o", markevery=[1])
+            ax.plot(0, atom, "o", color=BLUE)
             ax.annotate(f"atom: {atom:.3f}", (0, atom / 2), (6, 0), textcoords="offset points")
         ax.set_ylim(0, None)
         ax.set(title=titles[phase], ylabel=rf"$P(X_\tau \leq x,\ \varphi_\tau = {phase})$")

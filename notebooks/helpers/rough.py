@@ -8,9 +8,8 @@ BLUE, RED, GREEN, *_ = fl.plotting.COLORS.values()
 def path_and_law(figure, path, sol):
     left, right = figure.subplots(1, 2, width_ratios=[1, 1.15])
     left.plot(path.x, path.y, linewidth=0.7)
-    left.set(xlabel="x", ylabel="y", xlim=(0, 3), ylim=(0, 5), title="one path")
+    left.set(xlabel="x", ylabel="y", xlim=(0, 3), ylim=(0, 5))
     fl.plotting.joint_density(sol, right, upto=(3, 5))
-    right.set(title="the stationary law")
 
 
 def ripples(figure, x, raw, off_the_ray):

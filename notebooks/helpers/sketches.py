@@ -84,3 +84,69 @@ def riccati_paths(figure):
         ax.set(title=title, xlim=(-1.2, 8.2), ylim=(0, 3.1), xticks=[], xlabel="distance travelled")
         ax.set_yticks([0, 1], ["0", r"$\delta$"])
     figure.axes[0].set(ylabel="Y")
+
+
+def upwind_flux(figure):
+    """Two cells whose polynomials disagree on the node between them."""
+    axes = figure.subplots(1, 2, sharey=True)
+    for ax, way in zip(axes, (1, -1), strict=True):
+        ax.plot([0, 1], [0.5, 1.3], [1, 2], [0.8, 0.4], color=BLUE)
+        ax.axvline(1, color="0.7", linewidth=0.7, zorder=0)
+        used, unused = (1.3, 0.8)[::way]
+        ax.plot(1, used, "o", color=RED)
+        ax.plot(1, unused, "o", color=BLUE, markerfacecolor="white")
+        ax.annotate("this value crosses", (1, used), (8, 2), textcoords="offset points", color=RED)
+        _arrow(ax, (1 - 0.35 * way, 0.17), (1 + 0.35 * way, 0.17))
+        ax.set_xticks([0, 1, 2], ["$x_{k-1}$", "$x_k$", "$x_{k+1}$"])
+        ax.set(title="$c > 0$" if way > 0 else "$c < 0$", ylim=(0, 1.55), yticks=[])
+    axes[0].set(ylabel="density f")
+
+
+def eigenvalues(figure, values, rising):
+    """Real eigenvalues in order. The first few are those of K, and the others those of -U."""
+    ax = figure.subplots()
+    ax.axhline(0, color="0.7", linewidth=0.8)
+    ax.axvline(0, color="0.7", linewidth=0.8)
+    ax.plot(values[:rising], 0 * values[:rising], "o", markersize=8, label="of K")
+    ax.plot(values[rising:], 0 * values[rising:], "s", markersize=8, label="of −U")
+    for k, value in enumerate(values):
+        text, offset = f"{round(value, 2) + 0:g}", (0, 10 if k % 2 else -18)
+        ax.annotate(text, (value, 0), offset, textcoords="offset points", ha="center")
+    ax.set(xlabel="eigenvalue of H", yticks=[], ylim=(-1, 1.4))
+    ax.spines["left"].set_visible(False)
+    ax.legend(ncols=2, loc="upper left")
+
+
+def two_layers(figure):
+    """The ways through two layers, and back out of them."""
+    ax = figure.subplots()
+    for bottom, color, name in ((0, "0.93", "lower layer"), (1, "0.86", "upper layer")):
+        ax.axhspan(bottom, bottom + 1, color=color)
+        ax.text(-1.5, bottom + 0.5, name, va="center")
+    ax.plot([0.5, 1.5, 2, 3, 4, 5, 5.5], [0, 1, 1.5, 0.5, 1.5, 0.5, 1], color="black")
+    for start, end in (((0.2, -0.3), (0.5, 0)), ((5.5, 1), (6.8, 2.3))):
+        _arrow(ax, start, end)
+    for x, way in ((1.5, 1), (3.5, 1), (2.5, -1), (4.5, -1)):
+        _arrow(ax, (x, 1), (x + 1.3, 1 + 1.3 * way), color="0.55")
+    _arrow(ax, (1.0, 0.5), (1.8, -0.3), color="0.55")
+    ax.plot([1.5, 3.5, 5.5], [1, 1, 1], "o", color=RED, zorder=4)
+    ax.set(xlim=(-1.6, 7.2), ylim=(-0.4, 2.4))
+    ax.axis("off")
+
+
+def one_drop(figure):
+    """Cumulative input and output, with the backlog and the wait of one drop between them."""
+    ax = figure.subplots()
+    arrived = [0, 1, 3, 4, 9], [0, 3, 3, 5.5, 5.5]
+    served = [0, 2, 4.5, 6, 7.4, 9], [0, 1.6, 1.6, 3.4, 5.5, 5.5]
+    ax.plot(*arrived, label="all that has arrived")
+    ax.plot(*served, "--", label="all that has been served")
+    t = 3.6
+    height, gone = np.interp(t, *arrived), np.interp(t, *served)
+    leaves = np.interp(height, served[1][2:5], served[0][2:5])
+    for end in ((t, gone), (leaves, height)):
+        ax.annotate("", end, (t, height), arrowprops={"arrowstyle": "<->"})
+    ax.text(t + 0.1, 2.6, "backlog $Y$")
+    ax.text((t + leaves) / 2, height + 0.12, "wait $W$", ha="center")
+    ax.set(xlabel="time", ylabel="fluid", xticks=[], yticks=[], xlim=(0, 9), ylim=(0, 6))
+    ax.legend(loc="lower right")

@@ -37,6 +37,16 @@ def mean_by_threshold(figure, study):
     ax.legend()
 
 
+def until_empty(figure, path):
+    path.plot(figure)
+    end = path.time[np.flatnonzero(path.y == 0)[0]]
+    figure.axes[1].axhline(0.6, color="grey", linestyle="--", linewidth=0.8)
+    figure.axes[2].plot(end, 0, "x", color="black", clip_on=False)
+    figure.axes[2].set(
+        xlim=(0, end), ylim=(0, 1.1 * path.y[path.time <= end].max()), xlabel="years"
+    )
+
+
 def time_to_empty(figure, returns, runs, years):
     ax = figure.subplots()
     for (name, ret), line in zip(returns.items(), LINES, strict=False):
