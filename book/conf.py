@@ -1,16 +1,21 @@
 """Sphinx settings for `make book`. The sources are the notebooks and the manual, as they are."""
 
 import inspect
+import sys
+from pathlib import Path
 
 import fluidlib
+
+sys.path.insert(0, str(Path(__file__).parent))
 
 project = "fluidlib"
 release = fluidlib.__version__
 author = "the fluidlib developers"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
+extensions += ["chapters"]
 
 root_doc = "book/index"
-include_patterns = ["book/*.md", "book/*.rst", "README.md", "docs/*.md", "notebooks/*.ipynb"]
+include_patterns = ["book/*.md", "book/**.rst", "README.md", "docs/*.md", "notebooks/*.ipynb"]
 default_role = "literal"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
@@ -21,17 +26,18 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # nbval checks that the stored outputs are current
 nb_render_markdown_format = "myst"
-nb_code_prompt_show, nb_code_prompt_hide = "Show the solution", "Hide the solution"
+nb_code_prompt_show, nb_code_prompt_hide = "Show the code", "Hide the code"
 
 html_theme = "sphinx_book_theme"
 html_title = "fluidlib: two fluid buffers"
+templates_path = ["templates"]
 html_extra_path = ["site"]
 html_static_path, html_css_files = ["static"], ["book.css"]
 html_theme_options = {"use_download_button": False, "use_fullscreen_button": False}
 html_show_copyright = False
 
 _RESULTS = {"Distribution", "Solution", "FirstReturn", "FirstExit", "Sweep"}
-_RESULTS |= {"Averages", "Path", "Returns"}
+_RESULTS |= {"Averages", "Path", "Returns", "Exits", "ProductionLine"}
 
 
 def _escape_mathematics(app, what, name, obj, options, lines):

@@ -1,0 +1,48 @@
+"""A Sphinx extension that fits each notebook to a page, on which nothing can be run."""
+
+import json
+import re
+
+_WIDGET = re.compile(r"<(?:Panel|Explorer)\. (.*)>", re.S)
+_TRY_IT = "**Try it** in the notebook, where the sliders move."
+
+
+def _plain(caption):
+    return re.sub(r"[*$`\\{}]", "", caption.split("**", 2)[-1]).strip()
+
+
+def _readouts(cell):
+    """The settings and the readouts of a widget, which its still picture does not show."""
+    for output in cell.get("outputs", []):
+        if found := _WIDGET.fullmatch("".join(output.get("data", {}).get("text/plain", ""))):
+            return found[1]
+    return None
+
+
+def _for_a_page(cells, name):
+    title, rest = "".join(cells[0]["source"]).split("\n", 1)
+    cells[0]["source"] = f"{title}\n\n{{download}}`Download this notebook <{name}>`\n{rest}"
+    for before, cell in zip([None, *cells], cells, strict=False):
+        tags, source = cell["metadata"].get("tags", []), "".join(cell["source"])
+        if "solution" in tags:
+            prompts = {f"code_prompt_{w}": f"{w.title()} the solution" for w in ("show", "hide")}
+            cell["metadata"]["mystnb"] = prompts
+        if "caption" in tags:
+            before["metadata"]["mystnb"] = {"image": {"alt": _plain(source)}}
+            if readouts := _readouts(before):
+                source += f" This is a still of a widget, at `{readouts}`."
+            cell["source"] = f"```{{container}} figure-caption\n{source}\n```"
+        elif cell["cell_type"] == "markdown":
+            cell["source"] = source.replace("**Try it.**", _TRY_IT)
+
+
+def _read(app, docname, source):
+    if docname.startswith("notebooks/"):
+        notebook = json.loads(source[0])
+        _for_a_page(notebook["cells"], docname.split("/")[-1] + ".ipynb")
+        source[0] = json.dumps(notebook)
+
+
+def setup(app):
+    app.connect("source-read", _read)
+    return {"parallel_read_safe": True}
