@@ -40,14 +40,17 @@ def refine(
     first: int,
     together: bool = False,
     most: float = math.inf,
+    budget: int | None = None,
 ) -> Answers:
     """The answers in these rows: none from a mesh before the `first`, or after one of size `most`.
 
     Each number stops as soon as it has settled, unless all must come from one mesh `together`.
+    A `budget` of unknowns takes the place of the goal's.
     """
     answers, history, goal = Answers.of_size(rows.size), History(rows.size), meshes.goal
     waiting, k = np.arange(rows.size), max(0, first - 2)
-    while waiting.size and (solution := meshes.solution(k)) is not None:
+    budget = budget or goal.max_unknowns
+    while waiting.size and (solution := meshes.solution(k, budget)) is not None:
         found, slopes = _evaluated(query, solution, rows[waiting])
         history.add(solution.space.size, np.c_[found.answers, found.parts], slopes)
         if k >= first:
@@ -56,7 +59,7 @@ def refine(
             errors = np.maximum(history.errors(together), np.maximum(noise, found.least))
             finite = found._replace(answers=np.nan_to_num(found.answers))
             allowed = np.maximum(query.tolerance(goal, finite), found.slack)
-            room = math.inf if meshes.is_cheap(solution) else meshes.room(solution)
+            room = math.inf if meshes.is_cheap(solution) else meshes.room(solution, budget)
             stops = history.stops(errors, allowed, noise, room)
             # All meshes put about half of a smeared atom on each side, so their changes hide it.
             errors = np.maximum(errors, history.steps * (stops != Stop.SETTLED))

@@ -50,6 +50,7 @@ class Domain:
     decay: float = 0.0
     lengths: float = 0.0
     copied: Sequence[Segment] = ()  # these have unknowns of their own, and nodes on their ends
+    has_corners: bool = True  # whether cells may narrow towards the fixed nodes
 
     def top(self, k: int) -> float:
         if not self.decay:
@@ -124,11 +125,11 @@ class MeshSequence(Generic[S]):
         goal = self.goal._replace(max_unknowns=self.goal.max_unknowns // tuning.COSTLY_BUDGET)
         return MeshSequence(self.solve_on, self._domain, goal, tuning.COSTLY_REPEATS)
 
-    def room(self, solution: S) -> float:
+    def room(self, solution: S, most_unknowns: int) -> float:
         """By what factor the unknowns may grow from that mesh. The work grows as their cube."""
         mesh, work = solution.space.mesh, self._repeats * solution.work
         by_work = (self.goal.most_work / work) ** (1 / 3) if work else math.inf
-        return min(by_work, self.goal.max_unknowns / self._unknowns(mesh.nodes, mesh.degree))
+        return min(by_work, most_unknowns / self._unknowns(mesh.nodes, mesh.degree))
 
     def is_cheap(self, solution: S) -> bool:
         work = self._repeats * solution.work
@@ -172,9 +173,10 @@ class MeshSequence(Generic[S]):
         if is_smooth and degree > mesh.degree:
             return Mesh(moved_nodes(mesh.nodes, fixed), degree)
         corners = fixed[:-1] if domain.decay else fixed
+        corners = corners if domain.has_corners else corners[:0]
         return Mesh(next_nodes(mesh.nodes, indicator, fixed, corners, self.goal.tol), degree)
 
-    def solution(self, k: int) -> S | None:
+    def solution(self, k: int, most_unknowns: int | None = None) -> S | None:
         """The k-th solution; None if it is beyond the budget, which never stops the first two."""
         while len(self.solved) <= k and self.failure is None:
             if self._next is None and self.solved:
@@ -184,7 +186,8 @@ class MeshSequence(Generic[S]):
             unknowns = self._unknowns(self._next.nodes, self._next.degree)
             if len(self.solved) >= 2:
                 last, mesh = self.solved[-1], self.solved[-1].space.mesh
-                if unknowns / self._unknowns(mesh.nodes, mesh.degree) > self.room(last):
+                room = self.room(last, most_unknowns or self.goal.max_unknowns)
+                if unknowns / self._unknowns(mesh.nodes, mesh.degree) > room:
                     break
             report(f"mesh {len(self.solved) + 1}, with about {unknowns:,} unknowns")
             self._solve(self._next)

@@ -46,8 +46,9 @@ class Refiner(Source[S]):
         self.joint = joint or near
         self._costly = (costly or near).for_costly_values()
         self.tol, self._lock = near.goal.tol, threading.RLock()
+        rows, budget = np.arange(len(summaries)), self.goal.unknowns_for_summaries
         with self._busy("Solving"):
-            answers = refine(near, _joined(summaries), np.arange(len(summaries)), 1, together=True)
+            answers = refine(near, _joined(summaries), rows, 1, together=True, budget=budget)
         self._first = int(answers.meshes[0])
         errors = answers.errors / answers.units
         super().__init__(near.solved[self._first], float(errors.max()))
@@ -164,7 +165,7 @@ class Refiner(Source[S]):
         _warn(aim, sizes, cause or self._cause(stop, is_costly))
 
     def _cause(self, stop: int, is_costly: bool = False) -> str:
-        budget, remedy = f"max_unknowns = {self.goal.max_unknowns}", "Raise that, or tol"
+        budget, remedy = f"max_unknowns = {self.goal.unknowns_for_summaries}", "Raise that, or tol"
         if self.goal.most_work < math.inf:
             budget, remedy = "the default budget", f"Pass more than {budget}, or raise tol"
         if stop == Stop.NOISE:

@@ -19,6 +19,7 @@ NOTICEABLE = 1e-7  # an error that shows in the digits that people print
 NUDGE = 0.01  # of the distance that a mesh resolves: how far a point is from its neighbour
 _DENSITY_CAUTION = 1 / 3  # near a jump, the error of a density is harder to estimate
 _BUDGET_PER_PHASE, _LEAST_BUDGET, _MOST_BUDGET = 500, 2000, 5000
+_SUMMARY_BUDGET = 4000  # unknowns; copies for rays and resting states take room but little work
 _MOST_WORK = 3.3e11  # multiply-adds on one mesh, by default: a finite Y on the least budget
 _FLOATS_PER_POINT = 45  # what is kept for each point while meshes are compared
 _SECONDS_PER_POINT = 3e-7  # for each unknown
@@ -31,6 +32,12 @@ class Goal(NamedTuple):
     max_unknowns: int
     progress: bool = True
     most_work: float = math.inf
+
+    @property
+    def unknowns_for_summaries(self) -> int:
+        """By default they get more than later queries, as far as the limit on the work allows."""
+        is_default = self.most_work < math.inf
+        return max(self.max_unknowns, _SUMMARY_BUDGET * is_default)
 
     def for_tails(self, values: Array) -> Array:
         return np.minimum(self.tol, max(TAIL_SHARE, self.tol) * np.abs(values))

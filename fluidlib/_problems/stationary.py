@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._laws.problem import Problem
 from .._model.envelope import Envelope
 from .._model.feedback import CEILING, FLOOR
 from .._model.rays import Rays
+from .._model.regimes import has_functions
 from .._model.segments import Segment
 from .._model.traps import Reach
 from .._queues.unbounded import work_of
@@ -40,7 +42,10 @@ class Geometry:
         rays = self.rays
         hits = [level for own in rays.segments for end, level, _ in own.arrivals() if own.hits[end]]
         marks = [*rays.atoms, *marks]
-        return domain(self._problem, smallest, marks, hits, bool(rays.segments), copied)
+        own = domain(self._problem, smallest, marks, hits, bool(rays.segments), copied)
+        # A narrow cell costs a finite Y more doublings, and repays them only beside a function.
+        model = self._problem.model
+        return replace(own, has_corners=math.isinf(model.y_capacity) or has_functions(model))
 
     def solved(self, tol: float, copied: list[Segment], mesh: Mesh) -> "Stationary":
         return Stationary(self._problem, mesh, tol * _BELOW_TOL, self, copied)
