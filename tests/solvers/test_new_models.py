@@ -255,7 +255,7 @@ def test_new_models_are_stored_whole_and_drawn():
         sol = fl.solve(model, tol=1e-3)
         assert pickle.loads(pickle.dumps(sol)).y.mean() == approx(sol.y.mean())
     legend = fl.plotting.joint_density(fl.solve(production_line())).get_legend()
-    assert "Y = 4: 0.167" in [text.get_text() for text in legend.texts]
+    assert {"at (4, 4): 0.070", "along Y = 4: 0.097"} <= {text.get_text() for text in legend.texts}
 
 
 def test_chains():

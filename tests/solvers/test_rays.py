@@ -149,7 +149,8 @@ def test_an_exit_along_a_shared_line_into_a_corner():
 def test_an_exit_in_a_corner_where_the_rules_change(c, r, jumps):
     model = fl.Model([[-0.5, 0.5], [0.5, -0.5]], c, r, capacity=2, **jumps)
     out = fl.first_exit(model, 1, 0, 1, buffer="y", high=2, tol=1e-3)
-    assert out.prob_high == simulated(round_numbers.exits(model, 1.0, 0, 1.0, 2.0, seed=1)[2])
+    truth, noise = fl.simulate.first_exit(model, 1, 0, 1, buffer="y", high=2, rng=1).prob_high
+    assert out.prob_high == approx(truth, abs=4.5 * noise + 1e-9)
 
 
 @pytest.mark.parametrize(
