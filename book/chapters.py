@@ -4,6 +4,7 @@ import json
 import re
 
 _WIDGET = re.compile(r"<(?:Panel|Explorer)\. (.*)>", re.S)
+_NEXT = re.compile(r"^Next: \[.*", re.M)  # every page has that link in its footer
 _TRY_IT = "**Try it** in the notebook, where the sliders move."
 
 
@@ -33,7 +34,7 @@ def _for_a_page(cells, name):
                 source += f" This is a still of a widget, at `{readouts}`."
             cell["source"] = f"```{{container}} figure-caption\n{source}\n```"
         elif cell["cell_type"] == "markdown":
-            cell["source"] = source.replace("**Try it.**", _TRY_IT)
+            cell["source"] = _NEXT.sub("", source).replace("**Try it.**", _TRY_IT)
 
 
 def _read(app, docname, source):

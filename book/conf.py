@@ -20,7 +20,7 @@ default_role = "literal"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_custom_sections = [("Attributes", "params_style")]  # which allows several on a line
-napoleon_use_rtype = False
+napoleon_use_rtype = napoleon_use_param = False  # parameters that share a line stay on it
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -47,6 +47,11 @@ def _escape_mathematics(app, what, name, obj, options, lines):
             lines[k] = line.replace("|", r"\|").replace("x*", r"x\*")
 
 
+def _is_bare_field(app, what, name, obj, skip, options):
+    """The signature of a named tuple lists its fields already."""
+    return skip or (obj.__doc__ or "").startswith("Alias for field")
+
+
 def _signature(app, what, name, obj, options, signature, returns):
     """Users never build a result, and ipywidgets hides the arguments of a widget."""
     if what != "class":
@@ -60,5 +65,6 @@ def _signature(app, what, name, obj, options, signature, returns):
 
 
 def setup(app):
+    app.connect("autodoc-skip-member", _is_bare_field)
     app.connect("autodoc-process-signature", _signature)
     app.connect("autodoc-process-docstring", _escape_mathematics, priority=400)
