@@ -326,8 +326,9 @@ def solve(
         variances. A tail is also right to 1% of itself, and a density to √tol.
     max_unknowns : int, optional
         The budget of the refinement. By default it is 500 for each phase, within 2000 to 5000,
-        and no mesh may take more than a set amount of work. A number that you give has no such
-        limit. Two meshes are solved whatever it is, since an estimate needs them.
+        or at least 4000 for P(Y = 0) and E[Y]; and no mesh may take more than a set amount of
+        work. A number that you give has no such limit. Two meshes are solved whatever it is,
+        since an estimate needs them.
     progress : bool, optional
         Whether a call that takes over two seconds says so, here and in later queries.
 
