@@ -1,13 +1,14 @@
 """A chain that is given as a table with a row of from, to and rate for each jump."""
 
 import math
+import unicodedata
 from collections.abc import Hashable
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from .._support.errors import ModelError
+from .._support.errors import ModelError, warn
 from .tables import Chain, as_number
 
 _COLUMNS = ("from", "to", "rate")
@@ -36,7 +37,17 @@ def from_jumps(table: Any) -> dict[Hashable, dict[Hashable, float]] | None:
             )
         rates[source][target] = float(rate)
         rates.setdefault(target, {})
+    _warn_of_lookalikes([state for state in rates if isinstance(state, str)])
     return rates
+
+
+def _warn_of_lookalikes(names: list[str]) -> None:
+    """Here a slip in one name would make a new state, and the chain would still be valid."""
+    seen: dict[str, str] = {}
+    for name in names:
+        first = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        if first != name:
+            warn(f"{first!a} and {name!a} are taken as two states. If it is one, use one name.")
 
 
 def _rows(table: Any) -> list[Any] | None:
@@ -53,7 +64,7 @@ def _rows(table: Any) -> list[Any] | None:
 
 def _rows_of_frame(table: Any) -> list[Any] | None:
     names = [str(name).strip().lower() for name in table.columns]
-    cells = table.to_numpy(dtype=object, na_value=math.nan)
+    cells = table.to_numpy(dtype=object, na_value=math.nan, copy=True)
     missing = [name for name in _COLUMNS if names.count(name) != 1]
     if not missing:
         return cells[:, [names.index(name) for name in _COLUMNS]].tolist()

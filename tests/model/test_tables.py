@@ -213,3 +213,15 @@ def test_rows_that_may_be_states_or_positions_are_refused():
         fl.Model(numbered, pd.DataFrame({"c": [-2, 1]}).c, [1, -1])
     with pytest.raises(fl.ModelError, match="unclear which row is which state"):
         fl.chains.generator(pd.DataFrame([[1, 2], [3, 4]], columns=[1, 0]))
+
+
+@pytest.mark.parametrize("slip", ["DOWN", "down.", "ｄｏｗｎ"])
+def test_a_slip_in_the_name_of_a_state_warns(slip):
+    with pytest.warns(fl.AccuracyWarning, match="taken as two states"):
+        fl.chains.generator([("up", "down", 0.1), (slip, "up", 2)])
+
+
+def test_jumps_that_were_read_with_the_wrong_separator():
+    table = pd.read_csv(io.StringIO("from;to;rate\nup;down;0,1\ndown;up;2"))
+    with pytest.raises(fl.ModelError, match="sep"):
+        fl.chains.generator(table)
