@@ -306,3 +306,11 @@ def test_the_default_budget_counts_work_and_max_unknowns_lifts_it(monkeypatch):
         short = fl.solve(ORDINARY["readme"])
     assert fl.solve(ORDINARY["readme"], max_unknowns=2001).error < 1e-6 < short.error
     assert pickle.loads(pickle.dumps(short)).error == short.error
+
+
+def test_the_summaries_get_more_unknowns_than_later_queries(monkeypatch):
+    monkeypatch.setattr("fluidlib._laws.query._MOST_BUDGET", 150)
+    sol = fl.solve(ORDINARY["readme"])
+    assert sol.error < 1e-6
+    with pytest.warns(fl.AccuracyWarning, match="default budget"):
+        sol.y.cdf(1)
