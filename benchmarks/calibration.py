@@ -21,7 +21,7 @@ from fluidlib._laws.quantiles import bulk
 from fluidlib._support.running import one_thread
 from tests.random_models import calibration_model
 
-FIRST_SEED = 6000  # lower seeds served to tune the estimate, and to find faults
+FIRST_SEED = 7000  # lower seeds served to tune the estimate, and to find faults
 TOLERANCES = (1e-3, 1e-4, 1e-6, 1e-6)
 BUDGET = 600  # for the queries, so that a reference can be twice as fine
 SOLVERS = ("solve", "first_return", "transient")
