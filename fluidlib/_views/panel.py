@@ -10,6 +10,7 @@ from numbers import Real
 from typing import Any, TypeAlias
 
 import ipywidgets
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from .._support.errors import ConvergenceError, ModelError, collect_warnings
@@ -166,7 +167,8 @@ class Panel(ipywidgets.VBox):
             try:
                 figure = Figure(self._size, _DPI)
                 self.facts = dict(self._draw(figure, **self._values()) or {})
-                figure.savefig(picture, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
+                # savefig would draw it twice.
+                FigureCanvasAgg(figure).print_png(picture, pil_kwargs={"compress_level": 3})
             except Exception as error:  # a traceback would go unseen, and leave a stale figure
                 ours = isinstance(error, ModelError | ConvergenceError)
                 self.facts, picture = {}, io.BytesIO()
