@@ -7,6 +7,8 @@ ENV := .venv
 endif
 READY := $(if $(ENV),$(ENV)/.ready)
 RUN := $(if $(ENV),PATH="$(abspath $(ENV))/bin:$$PATH" )python -m
+# The last release, which the benchmark compares with.
+RELEASE := 5694f48
 
 .PHONY: reproduce notebooks test test-code test-notebooks lint lab book bench calibrate
 
@@ -36,8 +38,8 @@ lab: $(READY)  # in a container, you may need LAB_FLAGS=--allow-root
 book: $(READY)  # the notebooks, the manual and the API as a static site: open build/book/index.html
 	$(RUN) sphinx --quiet --fail-on-warning --keep-going --fresh-env -c book -d build/doctrees . build/book
 
-bench: $(READY) .venv-bench/.ready .venv-bench/release
-	$(RUN) benchmarks.speed .venv-bench
+bench: $(READY) .venv-bench/.ready .venv-bench/$(RELEASE)
+	$(RUN) benchmarks.speed .venv-bench .venv-bench/$(RELEASE)
 
 calibrate: $(READY)
 	$(RUN) benchmarks.calibration
@@ -49,10 +51,9 @@ $(ENV)/.ready: pyproject.toml
 	$(ENV)/bin/python -m pip install --quiet --editable '.[lab,test,lint,book,dask]'
 	@touch $@
 
-# The first release, which the benchmark compares with.
-.venv-bench/release:
+.venv-bench/$(RELEASE):
 	mkdir -p $@
-	git archive be4366f fluidlib | tar -x -C $@
+	git archive $(RELEASE) fluidlib | tar -x -C $@
 
 # BuTools is a baseline only, so it stays out of the project's environment.
 .venv-bench/.ready: | $(READY)

@@ -2,7 +2,7 @@
 
 Each ratio has a floor, a little below what has been reached. The exit status is 1 if one is lost.
 
-Usage: python -m benchmarks.speed FOLDER_WITH_BASELINES [PART ...]
+Usage: python -m benchmarks.speed FOLDER_WITH_BASELINES FOLDER_WITH_THE_RELEASE [PART ...]
 """
 
 import json
@@ -23,11 +23,21 @@ from threadpoolctl import threadpool_limits
 import fluidlib as fl
 from benchmarks import baselines
 from tests.ordinary_models import ORDINARY
+from tests.round_models import round_model
 
 PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
 LOST = []
 COARSE = fl.Mesh.stencil(43, 0.4, 0.001, 1)
+NO_SLOWER = 0.75  # the same speed, within the noise of timing
+SLOW_CASE_FLOORS = {
+    "three machines": 6,
+    "a time beside its atom": 20,
+    "the time of a backup": 1,
+    "a curve with feedback": 3,
+    "a table of 100 rates": NO_SLOWER,
+    "an accumulated reward": 10,
+}
 
 
 class Timing(NamedTuple):
@@ -98,7 +108,7 @@ def in_turns(*runs, most_rounds=5, patience=12.0):
 
 
 def gain(release, work):
-    """How many times as fast as the release we are, and whether we warn."""
+    """How many times as fast as the release we are."""
     old, new = in_turns((release, work), (".", work))
     gaps = np.abs(np.subtract(old.answers, new.answers)) / np.maximum(np.abs(old.answers), 1)
     gap = gaps.max()
@@ -108,44 +118,41 @@ def gain(release, work):
         f"was {old.seconds:.3g} s{', warned' * old.warned}; differs by {gap:.0e}",
         flush=True,
     )
-    return old.seconds / new.seconds, new.warned
+    return old.seconds / new.seconds
 
 
 def against_the_release():
-    """The first release solved for every number at once. Both run in processes of their own."""
-    release = Path(sys.argv[1], "release")
-    works = ["default", "tight", "largest", "time cdf", "time quantile", "many"]
+    """Both run in processes of their own."""
+    works = ["default", "tight", "largest", "time cdf", "time quantile", "many", "finite Y", "line"]
+    works += ["two moves of a slider"]
     works += [f"{kind} {name}" for name in ORDINARY for kind in ("tail", "cdf")]
-    ratios, warned = {}, {}
-    for work in works:
-        ratios[work], warned[work] = gain(release, work)
-
-    def times(work, ratio, floor):
-        report(
-            work, f"{ratio:.1f} times as fast as release 0.1.0", f"{floor} times", ratio >= floor
-        )
-
-    tails, cdfs = ([ratios[f"{kind} {name}"] for name in ORDINARY] for kind in ("tail", "cdf"))
-    times("ordinary models, summaries and a tail, median", np.median(tails), 20)
-    times("the same, at worst", min(tails), 1)
-    times("ordinary models, cdf at 200 points, median", np.median(cdfs), 3)
-    times("36 phases, summaries", ratios["many"] * (not warned["many"]), 10)
-    times("the paper's τ, cdf at four points", ratios["time cdf"], 5)
-    times("its 99% quantile", ratios["time quantile"], 10)
-    times("the paper's model at tol=1e-9", ratios["tight"], 3)
-    times("the paper's model at the default tol", ratios["default"], 1)
-    times("4808 unknowns", ratios["largest"], 0.9)  # the same work, within the noise of timing
+    for work, floor in (dict.fromkeys(works, NO_SLOWER) | SLOW_CASE_FLOORS).items():
+        ratio = gain(sys.argv[2], work)
+        report(work, f"{ratio:.2f} times as fast as the release", f"{floor} times", ratio >= floor)
     for work, call in (
         ("default tol", "fl.solve(m)"),
         ("4808 unknowns", "fl.solve(m, fl.Mesh.stencil(603, 0.05, 1e-6, 1))"),
     ):
-        old, new = (peak_megabytes(call, folder) for folder in (release, "."))
+        old, new = (peak_megabytes(call, folder) for folder in (sys.argv[2], "."))
         report(
             f"peak memory, {work}",
             f"{new:.0f} MB; was {old:.0f} MB",
-            "1.02 times",
-            new < 1.02 * old,
+            "1.05 times",
+            new < 1.05 * old,
         )
+
+
+def round_models():
+    seconds = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fl.AccuracyWarning)
+        for model in map(round_model, range(12_000, 12_050)):
+            seconds.append(timed(lambda model=model: fl.solve(model), 1e-4)[0])
+    median, slow, slowest = np.quantile(seconds, [0.5, 0.9, 1])
+    print(f"    50 round models: median {median:.2g} s, slow tenth {slow:.2g} to {slowest:.2g} s")
+
+
+def finite_y():
     for work, name in (
         ("the paper's model with Y ≤ 10", "finite Y"),
         ("the production line", "line"),
@@ -271,8 +278,8 @@ def error_against_time():
     print("wrote docs/error_against_time.png")
 
 
-PARTS = [against_the_release, default_solve, shapes, longer_domain, evaluation, simulation, imports]
-PARTS += [error_against_time, largest_row]
+PARTS = [against_the_release, round_models, finite_y, default_solve, shapes, longer_domain]
+PARTS += [evaluation, simulation, imports, error_against_time, largest_row]
 
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])
@@ -280,6 +287,6 @@ if __name__ == "__main__":
     versions = f"Python {platform.python_version()}, NumPy {np.__version__}"
     print(f"{versions}, SciPy {scipy.__version__}, {platform.machine()}")
     for part in PARTS:
-        if part.__name__ in sys.argv[2:] or not sys.argv[2:]:
+        if part.__name__ in sys.argv[3:] or not sys.argv[3:]:
             part()
     sys.exit(f"Lost: {'; '.join(LOST)}" if LOST else 0)

@@ -10,7 +10,7 @@ import os
 import sys
 import time
 import warnings
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,7 @@ sys.path[:0] = [sys.argv[1], str(Path(__file__).parents[1])]
 os.environ["FLUIDLIB_PROGRESS"] = "0"
 
 import fluidlib as fl  # noqa: E402
+from benchmarks.slow_cases import SLOW_CASES  # noqa: E402
 from tests.ordinary_models import ORDINARY  # noqa: E402
 
 PAPER = fl.models.bandwidth_sharing()
@@ -55,6 +56,17 @@ def return_time():
     return fl.first_return(PAPER, 5, "01").time
 
 
+@cache
+def explorer():
+    return fl.widgets.bandwidth_explorer()
+
+
+def slider():
+    for x_star in (1.0, 2.0):
+        explorer().controls["x_star"].value = x_star
+    return float(explorer().facts["P(Y = 0)"])
+
+
 WORK = {
     "default": lambda: summaries(PAPER),
     "tight": lambda: summaries(PAPER, tol=1e-9),
@@ -66,8 +78,12 @@ WORK = {
     "many": lambda: summaries(ORDINARY["many"]),
     "finite Y": lambda: summaries(fl.models.bandwidth_sharing(y_capacity=10)),
     "line": lambda: summaries(fl.models.production_line()),
+    "two moves of a slider": slider,
+    **SLOW_CASES,
     **{f"tail {name}": partial(with_tail, model) for name, model in ORDINARY.items()},
     **{f"cdf {name}": partial(with_cdf, model) for name, model in ORDINARY.items()},
 }
 
+if WORK[sys.argv[2]] is slider:
+    explorer()  # loading Matplotlib is no part of a move
 print(json.dumps(measured(WORK[sys.argv[2]])))
