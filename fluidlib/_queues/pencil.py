@@ -91,11 +91,14 @@ class Pencil:
         sizes = row_norms(self.B)
         factors = Factors(plus_diagonal(self.B, -1e-11 * np.median(sizes[sizes > 0])))
         # Only closed classes get mass. One that leaks very slowly would stall the iteration.
-        masses, change = np.zeros(self.size), np.inf
-        masses[np.concatenate(self.graph.closed_classes())] = 1 / self.size
+        masses, change, classes = np.zeros(self.size), np.inf, self.graph.closed_classes()
+        masses[np.concatenate(classes)] = 1
+        shares = [own.size / masses.sum() for own in classes]
         for step in range(50):
             previous, masses = masses, factors.solve_rows(masses)
             masses /= masses.sum()
+            for own, share in zip(classes, shares, strict=True):  # rounding would shift them
+                masses[own] *= share / masses[own].sum()
             before, change = change, np.abs(masses - previous).sum()
             # On a stiff B, rounding stops the changes from falling; the callers measure its effect.
             if step > 1 and (change < 1e-13 or before / 2 < change < 1e-7):
