@@ -192,7 +192,9 @@ class YPlan(Plan):
             sides = {CEILING: side_of(space, problem.regimes, whole, CEILING)}
         if self._is_chosen:
             system = with_copies(space, whole, sides, self.rays, copied)
-            self._with_copies(arrivals, system, smooth)
+            # A start on the ceiling sets out by the rules that hold there.
+            rules = sides[CEILING].space if sides and y == top else space
+            self._with_copies(arrivals, system, smooth, rules)
         else:
             system = plain_system(whole, sides)
 
@@ -205,7 +207,7 @@ class YPlan(Plan):
         passage = Passage(whole, arrivals, start, y, self._is_critical)
         return PassageLaws(passage, self, work_of(system.pencil, math.isinf(top)))
 
-    def _with_copies(self, arrivals: Arrivals, system: System, smooth: Array) -> None:
+    def _with_copies(self, arrivals: Arrivals, system: System, smooth: Array, rules: Space) -> None:
         start = self._placed(system, smooth, None)
         for point, first, path in zip(
             self.initial.points, self.rays.firsts, self.paths, strict=True
@@ -213,7 +215,7 @@ class YPlan(Plan):
             if path and path.time == 0:
                 arrivals.add_at_once(point, path.end)
             else:
-                masses = point.chance * arrivals.space.point_mass(point.x, point.phase)
+                masses = point.chance * rules.point_mass(point.x, point.phase)
                 start = start + self._placed(system, masses, first)
         if start.any():
             arrivals.add_with_copies(self._route(system, start, system.able_to_hit()), system)
@@ -224,7 +226,8 @@ class YPlan(Plan):
         start = np.zeros(system.pencil.size + (ceiling.held.size if ceiling else 0))
         own = np.flatnonzero(masses)
         start[system.entries.get(first, system.entries[None])[own]] = masses[own]
-        if ceiling and self._y == self._top and first not in system.entries:
+        is_on_a_copy = first is not None and first in system.entries
+        if ceiling and self._y == self._top and not is_on_a_copy:
             is_held = system.pencil.sign >= 0
             free = start[: is_held.size]
             start = np.r_[free * ~is_held, (free * is_held) @ ceiling.arriving]

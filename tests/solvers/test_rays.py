@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import stats
 
 import fluidlib as fl
 from benchmarks import round_numbers
@@ -237,3 +238,29 @@ def test_the_joint_density_is_zero_beyond_the_rays_of_a_finite_y():
     assert sol.pdf([1, 0.1], [0.95, 3.15]).tolist() == [0, 0]
     path = fl.simulate.path(sol.model, 2000, rng=1)
     assert not sol._base.geometry.envelope.excludes(path.x, path.y + 1e-12 * (path.y < 1)).any()
+
+
+@pytest.mark.parametrize("phase", [0, 1])
+def test_a_start_on_a_full_y_goes_by_the_rules_that_hold_there(phase):
+    """X rests at 1 while Y is full, and then both fall to zero together, unless the phase jumps."""
+    T = [[-1, 0, 1], [0, -1, 1], [0.5, 0.5, -1]]
+    rules = {"capacity": 3, "y_capacity": 1, "while_y_full": {"c": [0, 0, -1]}}
+    model = fl.Model(T, [0.5, 1, -1], [0, 1, -1], **rules)
+    runs = fl.simulate.first_return(model, 1, phase, 100_000, y=1, rng=1)
+    law = fl.first_return(model, 1, phase, y=1, tol=1e-3).x
+    assert law.mean() == simulated(runs.x) and law.prob_zero == simulated(runs.x == 0)
+
+
+def test_a_start_with_a_density_on_a_full_y_does_too():
+    rules = {"capacity": 3, "y_capacity": 1, "while_y_full": {"c": [0, 0]}}
+    model = fl.Model([[-1, 1], [0, 0]], [1, -1], [0, -1], **rules)
+    start = stats.uniform(1.5, 1)  # X waits for the jump, and then falls by 1
+    assert fl.first_return(model, start, 0, y=1, tol=1e-4).x.mean() == approx(1, abs=1e-4)
+
+
+def test_a_ray_that_no_change_of_phase_leaves():
+    r = [P([1.5], [0.5, -0.5]), P([1.5], [-0.5, 0.5])]
+    model = fl.Model([[-0.5, 0.5], [2, -2]], [1, -1], r, capacity=2, on_full=[[0.5, 0.5]] * 2)
+    runs, law = fl.simulate.stationary(model, 300, 1500, rng=1), fl.solve(model).y
+    assert law.prob_zero == approx(runs.prob_y_zero.value, abs=4 * runs.prob_y_zero.stderr)
+    assert law.mean() == approx(runs.mean_y.value, abs=4 * runs.mean_y.stderr)
