@@ -5,12 +5,13 @@ DG smears Y, so on a mesh they would get out of any trap, and into any other.
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._support.inputs import Array
 from .feedback import CEILING, FLOOR
-from .model import between_boundaries, held_models
+from .model import held_models, without_y
 from .regimes import Regimes
 
 _TIE = 1e-9  # relative to the changes of Y over the stretches
@@ -51,6 +52,7 @@ class Moves:
             held_c = regimes.partition(marks, model).c * (free.signs()[0] != -side)
             self.rides[side] = {way: (way * held_c > 0).any(axis=1) for way in _WAYS}
         self.resting = [free.r_on_node(k) * (rest == 0) for k, rest in enumerate(free.direction)]
+        self.real_nodes = free.real_nodes
         if free.real_nodes < self.nodes.size:  # Beyond a cut, only a fall could change anything.
             self.resting[-1] = self.resting[-1].clip(max=0)
 
@@ -58,14 +60,17 @@ class Moves:
 class Reach:
     """Bounds on where the buffers can get from a node, at a height. They are never too narrow.
 
+    If zero `absorbs`, a path ends as soon as Y touches it.
+
     Attributes
     ----------
     heights : the least and the greatest Y at each node that is reached
     levels : some levels of X on each side of Y, and under 0 anywhere. It stays within their range
     """
 
-    def __init__(self, moves: Moves, node: int, y: float) -> None:
+    def __init__(self, moves: Moves, node: int, y: float, absorbs: bool = False) -> None:
         self._moves, self._waiting = moves, set[int]()
+        self._least_y = moves.margin if absorbs else -moves.margin
         self.heights: dict[int, tuple[float, float]] = {}
         self.levels: dict[int, set[float]] = {FLOOR: set(), CEILING: set(), 0: set()}
         self._arrive(node, y, y)
@@ -104,7 +109,7 @@ class Reach:
         high = math.inf if moves.rises[cell] else high
         if not math.isnan(moves.least[-way][cell]):
             self._arrive(node, low, high)
-        if high + most >= -moves.margin and low + least <= moves.top + moves.margin:
+        if high + most >= self._least_y and low + least <= moves.top + moves.margin:
             self._arrive(node + way, low + least, high + most)
         touched = self._sides(np.fmin(low, low + least), np.fmax(high, high + most))
         for side in (0, *touched):
@@ -115,15 +120,21 @@ class Reach:
                     self._arrive(cell + (onward > 0), moves.y_of[side], moves.y_of[side])
 
 
-def range_until_empty(regimes: Regimes, starts: list[float], y: float) -> tuple[list[bool], float]:
-    """For each start whether Y can get to zero, and the greatest Y that can come before that."""
-    moves = Moves(Regimes(between_boundaries(regimes.model), regimes.top), starts)
+class Range(NamedTuple):
+    returns: list[bool]  # for each start, whether Y can get to zero
+    highest: float  # the greatest Y that can come before that
+    is_cut: bool  # whether X can get to its cut, beyond which Y might go higher
+
+
+def range_until_empty(regimes: Regimes, starts: list[float], y: float) -> Range:
+    moves = Moves(Regimes(without_y(regimes.model), regimes.top), starts)
     nodes = np.flatnonzero(
         np.isclose(moves.nodes.clip(min(starts), max(starts)), moves.nodes, _TIE, 0)
     )
-    reaches = [Reach(moves, node, y) for node in nodes.tolist()]
+    reaches = [Reach(moves, node, y, absorbs=True) for node in nodes.tolist()]
     highest = max(high for reach in reaches for _, high in reach.heights.values())
-    return [bool(reach.levels[FLOOR]) for reach in reaches], highest
+    is_cut = any(max(reach.heights) >= moves.real_nodes for reach in reaches)
+    return Range([bool(reach.levels[FLOOR]) for reach in reaches], highest, is_cut)
 
 
 def futures(regimes: Regimes) -> Iterator[Reach]:

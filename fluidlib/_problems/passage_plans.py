@@ -107,6 +107,9 @@ class YPlan(Plan):
         if math.isinf(min(high, ceiling)) and problem.has_zero_drift:
             ceiling = self._at_zero_drift()
         self._top, self._reflects = min(high, ceiling), ceiling < high
+        self._stays_below = False
+        if is_chosen and initial.tail is None and (self._top < math.inf or problem.drift > 0):
+            self._drop_a_top_out_of_reach()
         starts = [Start(point.x, y, point.phase, point.chance) for point in initial.points]
         absorbing = (FLOOR,) if self._reflects else (FLOOR, CEILING)
         self.rays = rays = Rays(problem.regimes, self._top, starts, absorbing)
@@ -119,7 +122,7 @@ class YPlan(Plan):
 
     def _at_zero_drift(self) -> float:
         """Either Y wanders, or it is tied to X. Then this gives a ceiling that it never meets."""
-        returns, highest = range_until_empty(self.problem.regimes, self.initial.levels, self._y)
+        returns, highest, _ = range_until_empty(self.problem.regimes, self.initial.levels, self._y)
         if not self._is_chosen or len(set(returns)) > 1:
             raise ModelError(
                 "Y has zero drift, and whether it returns cannot be told on a given mesh, or from "
@@ -127,6 +130,16 @@ class YPlan(Plan):
             )
         self._is_critical, self._can_return = math.isinf(highest), returns[0]
         return _HEADROOM * highest or 1.0
+
+    def _drop_a_top_out_of_reach(self) -> None:
+        """Y may have to pass zero before it can go far up. What DG smears there counts as ended.
+
+        That mass is small, but it might stay so long that it spoils E[τ].
+        """
+        _, highest, is_cut = range_until_empty(self.problem.regimes, self.initial.levels, self._y)
+        if 0 < highest < self._top * _SLACK and not is_cut and math.inf in self._furthest:
+            self._stays_below, self._reflects = True, False
+            self._top = min(self._top, _HEADROOM * highest)
 
     def turn_over(self, model: Model) -> None:
         """Say that this Y is how far the Y of that model is below its upper end."""
@@ -158,6 +171,7 @@ class YPlan(Plan):
         """
         fall, rise = self._furthest
         fall = fall if self._can_return else -math.inf
+        rise = -math.inf if self._stays_below else rise
         return fall >= self._y, rise >= self._top - self._y, fall >= self._top
 
     def meshes(self, smallest: float, for_time: bool = False) -> MeshSequence[PassageLaws]:

@@ -82,7 +82,8 @@ class Crossing(Exit):
         links = linked(whole, {+1: ceiling})
         start = np.pad(start, (0, links.shape[0] - start.size))
         sign = np.r_[whole.sign, np.zeros(ceiling.held.size)]
-        leads_out = (sign < 0) & counts[0] | (sign > 0) & (counts[1] and not self._reflects)
+        ends = self._counts | is_driven
+        leads_out = (sign < 0) & ends[0] | (sign > 0) & (ends[1] and not self._reflects)
 
         among = np.r_[allowed, whole.size + np.arange(ceiling.held.size)]
         between, is_closed = Graph(block(links, among, among)).on_the_way(

@@ -34,3 +34,43 @@ def test_two_traps_that_chance_decides_between_are_refused():
     rules = {"while_y_empty": {"c": stopped}, "while_y_full": {"c": [1, 0]}}
     with pytest.raises(fl.ModelError, match="can trap the buffers in more than one"):
         fl.solve(fl.Model(T, c, r, capacity=4, y_capacity=2, **rules), tol=1e-3)
+
+
+def fenced(at_zero, **rules):
+    """From (2, 1), Y is empty before X can get to zero, and only there could Y climb."""
+    r = [P([0.5], [-1, -0.5], at_zero=at_zero), P([0.5], [0, 0.5], at_capacity=-0.5)]
+    return fl.Model([[-1, 1], [1, -1]], [-1, 1], r, capacity=3, **rules)
+
+
+@pytest.mark.parametrize(
+    "model", [fenced(1, y_capacity=3, while_y_full={"c": [-1, -0.5]}), fenced(9)]
+)
+def test_a_return_that_comes_before_any_escape_is_certain(model):
+    result = fl.first_return(model, 2, 0, y=1, tol=1e-3)
+    times = fl.simulate.first_return(model, 2, 0, 100_000, y=1, rng=1).time
+    assert result.probability == 1
+    assert result.time.mean() == approx(times.mean(), abs=4 * times.std() / times.size**0.5)
+
+
+def test_an_overflow_that_comes_before_y_can_fall_far():
+    r = [P([0.5, 1], [-2, 1, -0.5]), P([0.5, 1], [-2, 0, 1])]
+    start = fl.Model([[-0.5, 0.5], [2, -2]], [-1, 1], r), 1, 1, 2
+    interval = {"buffer": "y", "low": None, "high": 2.5}
+    times = fl.simulate.first_exit(*start, **interval, n=100_000, rng=1).time
+    assert fl.first_exit(*start, **interval, tol=1e-2).time.mean() == approx(times.mean(), rel=1e-2)
+
+
+def test_a_top_that_only_the_cut_in_x_hides_is_within_reach():
+    """Y climbs just as X does, so it gets to the top with X's own tiny chance."""
+    T, c = [[-2, 2], [1, -1]], [1, -1]
+    model = fl.Model(T, c, [1, P([], [-1], at_zero=-2)])
+    of_x, of_y = (fl.first_exit(model, 1, 0, y=1, buffer=own, high=80, tol=1e-2) for own in "xy")
+    assert of_y.prob_high == approx(of_x.prob_high, rel=1e-2, abs=0)
+
+
+def test_a_boundary_that_y_meets_inside_a_stretch_is_within_reach():
+    start = fl.Model([[-1, 1], [1, -1]], [1, -1], [2, -2], capacity=4), 1.5, 1, 0.5
+    alone = fl.Model([[-1, 1], [1, -1]], [2, -2]), 0.5, 1
+    of_y = fl.first_exit(*start, buffer="y", low=None, high=1, tol=1e-3)
+    of_x = fl.first_exit(*alone, buffer="x", low=None, high=1)
+    assert of_y.time.mean() == approx(of_x.time.mean(), rel=1e-3)
