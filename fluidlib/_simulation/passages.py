@@ -49,7 +49,8 @@ def passages(
     time = np.where(at_low | at_high, last.t + span, horizon)
     x = np.maximum(last.x + tables.c[last.state] * span, 0)
     # Where the end comes just as X gets to a node, X is on that node.
-    x = np.where(np.isclose(x, x_ahead, _ON_A_NODE, 1e-12 * x.max()), x_ahead, x)
+    rounding = 1e-12 * max(x.max(), last.x.max())
+    x = np.where(np.isclose(x, x_ahead, _ON_A_NODE, rounding), x_ahead, x)
     return time, x, tables.phase[last.state], at_low | at_high, at_high
 
 

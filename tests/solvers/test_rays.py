@@ -264,3 +264,8 @@ def test_a_ray_that_no_change_of_phase_leaves():
     runs, law = fl.simulate.stationary(model, 300, 1500, rng=1), fl.solve(model).y
     assert law.prob_zero == approx(runs.prob_y_zero.value, abs=4 * runs.prob_y_zero.stderr)
     assert law.mean() == approx(runs.mean_y.value, abs=4 * runs.mean_y.stderr)
+
+
+def test_simulated_buffers_that_always_empty_together_are_both_at_zero():
+    model = fl.Model([[-1, 1], [2, -2]], [1, -3], [0.7, -2.1])
+    assert not fl.simulate.first_return(model, 1, 0, 2000, y=0.7, rng=1).x.any()
