@@ -24,6 +24,8 @@ from tests.round_models import LEVELS, round_model
 FIRST_SEED = 13_000  # lower seeds served to find faults
 AIMS = {"tol": 1e-3, "max_unknowns": 600, "progress": False}
 PATHS, HORIZON = 40_000, 1000
+# A run from empty buffers is biased if Y mixes slowly. After a miss, the longer one decides.
+LONG_RUNS = 1500, 30_000
 SURE = 4.5  # standard errors
 ON_IT = 1 + 1e-9  # a simulated value this close to a point is on it
 PARTS = ("stationary", "first_return", "first_exit", "overflow", "delay", "transient")
@@ -67,13 +69,22 @@ class Trial:
 
     def stationary(self):
         """Returns whether `solve` warns at the defaults."""
+        default, stated = asked(lambda: fl.solve(self.model, progress=False))
+        points, earlier = self.rng.choice([0, *LEVELS], (2, 2)), len(self.rows)
+        for horizon in LONG_RUNS:
+            del self.rows[earlier:]
+            self.against_a_long_run(default, points, horizon)
+            if not any(row.is_a_miss for row in self.rows[earlier:]):
+                break
+        return stated is not None
+
+    def against_a_long_run(self, default, points, horizon):
         model = self.model
-        runs = fl.simulate.stationary(model, 300, 1500, self.seed, samples=400)
-        default, stated = asked(lambda: fl.solve(model, progress=False))
+        runs = fl.simulate.stationary(model, 300, horizon, self.seed, samples=400)
         self.check("solve", default, "P(Y = 0)", lambda: default.y.prob_zero, runs.prob_y_zero)
         self.check("solve", default, "E[Y]", default.y.mean, runs.mean_y, is_mean=True)
         sol = asked(lambda: fl.solve(model, **AIMS))[0]
-        for a, b in self.rng.choice([0, *LEVELS], (2, 2)):
+        for a, b in points:
             for query, call, x, y in (
                 (f"P(Y ≤ {b})", lambda b=b: sol.y.cdf(b), math.inf, b),
                 (f"P(X ≤ {a})", lambda a=a: sol.x.cdf(a), a, math.inf),
@@ -81,7 +92,6 @@ class Trial:
             ):
                 truth = runs.estimate(lambda u, v, i, x=x, y=y: (u <= x * ON_IT) & (v <= y * ON_IT))
                 self.check("solve", sol, query, call, truth)
-        return stated is not None
 
     def passage(self, solver, call, model, y):
         runs = fl.simulate.first_return(model, self.x, self.phase, PATHS, HORIZON, self.seed, y=y)
