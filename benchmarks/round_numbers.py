@@ -24,8 +24,7 @@ from tests.round_models import LEVELS, round_model
 FIRST_SEED = 13_000  # lower seeds served to find faults
 AIMS = {"tol": 1e-3, "max_unknowns": 600, "progress": False}
 PATHS, HORIZON = 40_000, 1000
-# A run from empty buffers is biased if Y mixes slowly. After a miss, the longer one decides.
-LONG_RUNS = 1500, 30_000
+LONGER = 20  # times
 SURE = 4.5  # standard errors
 ON_IT = 1 + 1e-9  # a simulated value this close to a point is on it
 PARTS = ("stationary", "first_return", "first_exit", "overflow", "delay", "transient")
@@ -70,17 +69,21 @@ class Trial:
     def stationary(self):
         """Returns whether `solve` warns at the defaults."""
         default, stated = asked(lambda: fl.solve(self.model, progress=False))
-        points, earlier = self.rng.choice([0, *LEVELS], (2, 2)), len(self.rows)
-        for horizon in LONG_RUNS:
-            del self.rows[earlier:]
-            self.against_a_long_run(default, points, horizon)
-            if not any(row.is_a_miss for row in self.rows[earlier:]):
-                break
+        points = self.rng.choice([0, *LEVELS], (2, 2))
+        self.in_the_long_run(partial(self.against_paths, default, points))
         return stated is not None
 
-    def against_a_long_run(self, default, points, horizon):
+    def in_the_long_run(self, judge):
+        """A run from empty buffers is biased if Y mixes slowly, so a longer one decides a miss."""
+        earlier = len(self.rows)
+        judge(1)
+        if any(row.is_a_miss for row in self.rows[earlier:]):
+            del self.rows[earlier:]
+            judge(LONGER)
+
+    def against_paths(self, default, points, length):
         model = self.model
-        runs = fl.simulate.stationary(model, 300, horizon, self.seed, samples=400)
+        runs = fl.simulate.stationary(model, 300, 1500 * length, self.seed, samples=400)
         self.check("solve", default, "P(Y = 0)", lambda: default.y.prob_zero, runs.prob_y_zero)
         self.check("solve", default, "E[Y]", default.y.mean, runs.mean_y, is_mean=True)
         sol = asked(lambda: fl.solve(model, **AIMS))[0]
@@ -133,10 +136,13 @@ class Trial:
             return
         rates = [(0, *own.pieces, own.at_zero or 0, own.at_capacity or 0) for own in model.r]
         inflow = np.max(rates, axis=1) + self.rng.choice([0, 0.5, 1], len(rates))
-        waits, volume = drops(model, inflow, self.seed)
         law = asked(lambda: fl.solve(model, **AIMS).delay(inflow))[0]
+        self.in_the_long_run(partial(self.against_drops, law, inflow, self.rng.choice(LEVELS)))
+
+    def against_drops(self, law, inflow, point, length):
+        waits, volume = drops(self.model, inflow, self.seed, events=2500 * length)
         self.check("delay", law, "E[W]", law.mean, mean_by_volume(waits, volume), is_mean=True)
-        for v in (0, self.rng.choice(LEVELS)):
+        for v in (0, point):
             truth = mean_by_volume(waits <= v * ON_IT, volume)
             self.check("delay", law, f"P(W ≤ {v})", lambda v=v: law.cdf(v), truth)
 
