@@ -9,6 +9,7 @@ READY := $(if $(ENV),$(ENV)/.ready)
 RUN := $(if $(ENV),PATH="$(abspath $(ENV))/bin:$$PATH" )python -m
 # The last release, which the benchmark compares with.
 RELEASE := 5694f48
+WORKERS := --numprocesses auto --maxprocesses 4
 
 .PHONY: reproduce notebooks test test-code test-notebooks lint lab book bench calibrate
 
@@ -18,14 +19,14 @@ reproduce: $(READY)  # run the notebooks, and write figures/
 notebooks: $(READY)  # the same, and store the new outputs for nbval to compare with
 	@$(RUN) notebooks.helpers.run --store
 
-test: $(READY)  # the two halves at once, a core for each
-	@$(MAKE) --no-print-directory --keep-going -j2 test-code test-notebooks
+test: $(READY)
+	@$(MAKE) --no-print-directory --keep-going test-code test-notebooks
 
 test-code: $(READY)
-	$(RUN) pytest
+	$(RUN) pytest $(WORKERS) --dist worksteal
 
-test-notebooks: $(READY)
-	$(RUN) pytest --nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg notebooks
+test-notebooks: $(READY)  # a notebook's cells must stay on one worker
+	$(RUN) pytest $(WORKERS) --dist loadscope --nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg notebooks
 
 lint: $(READY)
 	$(RUN) ruff check .
