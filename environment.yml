@@ -17,6 +17,7 @@ dependencies:
   - openpyxl>=3.1
   - pandas>=2.1
   - pytest>=8
+  - pytest-xdist>=3.2
   - ruff>=0.8
   - scipy>=1.12
   - sphinx-book-theme>=1.1
