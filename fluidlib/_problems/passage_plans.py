@@ -108,8 +108,9 @@ class YPlan(Plan):
             ceiling = self._at_zero_drift()
         self._top, self._reflects = min(high, ceiling), ceiling < high
         self._stays_below = False
-        # With no drift, smeared mass comes back soon, and dropping the top would only cost meshes.
-        may_linger = not problem.has_zero_drift and (self._top < math.inf or problem.drift > 0)
+        # With no drift and no feedback, smeared mass comes back soon, and the top does no harm.
+        comes_back = problem.has_zero_drift and problem.law_of_x is not None
+        may_linger = not comes_back and (self._top < math.inf or problem.drift > 0)
         if is_chosen and initial.tail is None and may_linger:
             self._drop_a_top_out_of_reach()
         starts = [Start(point.x, y, point.phase, point.chance) for point in initial.points]
