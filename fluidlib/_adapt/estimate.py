@@ -70,16 +70,29 @@ class History:
         memory = np.clip(2 * ratio, tuning.LEAST_MEMORY / trust, tuning.MOST_MEMORY)
         return np.maximum(remaining, before * memory)
 
+    def _best_order(self) -> Array:
+        """The highest order of convergence, in the number of unknowns, that may be hoped for."""
+        changes, sizes = np.abs(self._changes[-4:]), self.sizes
+        falls = _ratio(changes[1:], changes[:-1])
+        fall = falls[-2:].max(axis=0) ** 2  # over two steps, at the pace of the slower
+        hope = np.full(fall.size, tuning.HOPE)
+        if len(changes) == 4:  # one of the last three may have been small by luck
+            fall = np.minimum(fall, _ratio(changes[2:].max(axis=0), changes[:2].max(axis=0)))
+            hope[self._is_one_way(4)] = tuning.STEADY_HOPE
+        return hope - np.log(np.maximum(fall, 1e-9)) / np.log(sizes[-1] / sizes[-3])
+
+    def _foretells(self, room: float) -> Array:
+        """Four changes foretell the rest. Three that creep one way foretell the last mesh."""
+        before, last = np.abs(self._changes[-2:])
+        is_creeping = self._is_one_way(3) & (last > tuning.CREEPING * before)
+        return is_creeping & (room < tuning.LAST_ROOM) | (len(self._changes) > 3)
+
     def stops(self, errors: Array, allowed: Array, noise: Array, room: float) -> Array:
         """The stopping rule. The meshes may still grow by the factor `room`."""
-        changes, sizes = np.abs(self._changes), self.sizes
         stops = np.full(errors.size, Stop.BUDGET)
-        if len(changes) >= 4 and room < math.inf:
-            fall = np.maximum(_ratio(changes[-2:].max(axis=0), changes[-4:-2].max(axis=0)), 1e-9)
-            order = -np.log(fall) / np.log(sizes[-1] / sizes[-3])
-            hope = np.where(self._is_one_way(4), tuning.STEADY_HOPE, tuning.HOPE)
-            at_best = errors * max(room, 1) ** -(order + hope)
-            stops[~(at_best <= allowed)] = Stop.HOPELESS
+        if len(self._changes) >= 3 and room < math.inf:
+            at_best = errors * max(room, 1) ** -self._best_order()
+            stops[~(at_best <= allowed) & self._foretells(room)] = Stop.HOPELESS
         stops[(noise > allowed) & (errors <= tuning.NOISE_ONLY * noise)] = Stop.NOISE
         stops[errors <= allowed] = Stop.SETTLED
         return stops

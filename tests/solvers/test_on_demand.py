@@ -12,6 +12,7 @@ from pytest import approx
 from scipy import integrate, special
 
 import fluidlib as fl
+from fluidlib._adapt.estimate import History, Stop
 from fluidlib._problems import stationary
 from fluidlib._queues import layers
 from fluidlib._results.sketch import sketch
@@ -314,3 +315,20 @@ def test_the_summaries_get_more_unknowns_than_later_queries(monkeypatch):
     assert sol.error < 1e-6
     with pytest.warns(fl.AccuracyWarning, match="default budget"):
         sol.y.cdf(1)
+
+
+def stop_after(changes, error, room):
+    history = History(1)
+    for k, value in enumerate(np.cumsum([0, *changes])):
+        history.add(round(200 * 1.5**k), np.array([[value]]), np.zeros(1))
+    return history.stops(np.array([error]), np.array([1e-6]), np.zeros(1), room)[0]
+
+
+def test_three_creeping_changes_foretell_a_warning():
+    assert stop_after([1.2e-5, 8e-6, 5e-6], 1e-5, room=1.6) == Stop.HOPELESS
+    assert stop_after([1.2e-5, -8e-6, 5e-6], 1e-5, room=1.6) == Stop.BUDGET
+    assert stop_after([1.2e-3, 8e-4, 5e-4], 1e-3, room=5) == Stop.BUDGET
+
+
+def test_an_early_change_that_was_small_by_luck_does_not_end_the_meshes():
+    assert stop_after([2e-5, 1e-3, 2e-4, 4e-5], 6e-5, room=4) == Stop.BUDGET
