@@ -61,13 +61,14 @@ def _geometric_count(distance: Array) -> Array:
 
 
 def next_nodes(
-    nodes: Array, indicator: ErrorIndicator, fixed: Array, corners: Array, tol: float
+    nodes: Array, indicator: ErrorIndicator, fixed: Array, corners: Array, tol: float, cuts_all: bool
 ) -> Array:
     """More cells, which keep the `fixed` nodes and few others.
 
     Half of the new ones go where the solution is rough. A ray makes a jump at a different x for
     each y, which the marginals do not show, so the other half go to wide cells with much mass.
     The solution may be singular at the `corners`: a rough cell beside one gets a small part.
+    With `cuts_all`, each stretch between two fixed nodes gets at least one more cell.
     """
     widths = np.diff(nodes)
     usual_width = indicator.mass @ widths / (indicator.mass.sum() or 1) or widths.max()
@@ -75,7 +76,7 @@ def next_nodes(
     needs = indicator.roughness**tuning.FOCUS, unseen ** (1 / (tuning.JUMP_ORDER + 1))
     need = np.mean([own / (own.mean() or 1) for own in needs], axis=0)
     cells = tuning.LEAST_MORE + (tuning.MORE_CELLS - tuning.LEAST_MORE) * need
-    new = _spread(nodes, np.minimum(cells, tuning.MOST_PARTS), fixed)
+    new = _spread(nodes, np.minimum(cells, tuning.MOST_PARTS), fixed, int(cuts_all))
 
     stands_out = np.minimum(
         tuning.SINGULAR * indicator.mass, tuning.AMONG_WORST * indicator.roughness.max()
@@ -100,7 +101,7 @@ def moved_nodes(nodes: Array, fixed: Array) -> Array:
     return np.union1d(np.r_[nodes[:last_break], stretched[:-1]], fixed)
 
 
-def _spread(nodes: Array, cells: Array, fixed: Array) -> Array:
+def _spread(nodes: Array, cells: Array, fixed: Array, least_more: int) -> Array:
     """Nodes that put about so many cells where each old one was."""
     old_top, covered = nodes[-1], np.r_[0, cells.cumsum()]
     if fixed[-1] > old_top:
@@ -111,8 +112,7 @@ def _spread(nodes: Array, cells: Array, fixed: Array) -> Array:
         inside = nodes[(nodes > low) & (nodes < min(high, old_top))]
         levels = np.r_[low, inside, high]
         counts = np.asarray(np.interp(levels, nodes, covered))
-        # A stretch that stayed as it is would hide its error from the comparison of the meshes.
-        parts.append(_equal_steps(levels, counts, inside.size + 2))
+        parts.append(_equal_steps(levels, counts, inside.size + 1 + least_more))
     return np.concatenate(parts)
 
 

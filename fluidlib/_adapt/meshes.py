@@ -174,7 +174,12 @@ class MeshSequence(Generic[S]):
             return Mesh(moved_nodes(mesh.nodes, fixed), degree)
         corners = fixed[:-1] if domain.decay else fixed
         corners = corners if domain.has_corners else corners[:0]
-        return Mesh(next_nodes(mesh.nodes, indicator, fixed, corners, self.goal.tol), degree)
+        size = self._unknowns(mesh.nodes, mesh.degree)
+        # A stretch that stayed as it is would hide its error from the comparison of the meshes.
+        # On a large mesh with many stretches, a higher degree is change enough.
+        cuts_all = size <= tuning.CHEAP or degree <= mesh.degree
+        nodes = next_nodes(mesh.nodes, indicator, fixed, corners, self.goal.tol, cuts_all)
+        return Mesh(nodes, degree)
 
     def solution(self, k: int, most_unknowns: int | None = None) -> S | None:
         """The k-th solution; None if it is beyond the budget, which never stops the first two."""

@@ -332,3 +332,11 @@ def test_three_creeping_changes_foretell_a_warning():
 
 def test_an_early_change_that_was_small_by_luck_does_not_end_the_meshes():
     assert stop_after([2e-5, 1e-3, 2e-4, 4e-5], 6e-5, room=4) == Stop.BUDGET
+
+
+def test_many_narrow_stretches_get_a_higher_degree_and_not_twice_the_cells():
+    breaks = np.arange(1, 31) / 7.5
+    sol = fl.solve(fl.Model(T2, [1, -1], [1, P(breaks, -1 - np.r_[0, breaks] / 4)]))
+    assert sol.mesh.nodes.size < 60
+    halved = np.union1d(sol.mesh.nodes, (sol.mesh.nodes[1:] + sol.mesh.nodes[:-1]) / 2)
+    assert sol.y.mean() == approx(fl.solve(sol.model, fl.Mesh(halved, 6)).y.mean(), rel=1e-6)
