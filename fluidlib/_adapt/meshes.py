@@ -17,7 +17,7 @@ from .._support.errors import ConvergenceError, TooLargeError, collect_warnings
 from .._support.inputs import Array
 from .._support.running import report
 from . import tuning
-from .grading import first_nodes, moved_nodes, next_nodes
+from .grading import Focus, first_nodes, focused, moved_nodes, next_nodes, rough_foci
 
 
 class OnMesh(Protocol):
@@ -51,6 +51,7 @@ class Domain:
     lengths: float = 0.0
     copied: Sequence[Segment] = ()  # these have unknowns of their own, and nodes on their ends
     has_corners: bool = True  # whether cells may narrow towards the fixed nodes
+    foci: Sequence[Focus] = ()  # where a ray may need cells that narrow far, but gently
 
     def top(self, k: int) -> float:
         if not self.decay:
@@ -114,6 +115,8 @@ class MeshSequence(Generic[S]):
         self.solve_on, self._domain, self.goal, self._repeats = solve_on, domain, goal, repeats
         digits = round(-math.log10(goal.tol))
         self._degree = min(tuning.HIGHEST_DEGREE, max(tuning.LOWEST_DEGREE, 1 + digits))
+        self._highest_degree = max(tuning.HIGHEST_DEGREE, self._degree + 2)
+        self._foci: Sequence[Focus] = ()
         self.solved: list[S] = []
         self._roughest = tuning.RESOLVED / tuning.SMOOTH
         self._failed: list[Mesh] = []
@@ -166,19 +169,25 @@ class MeshSequence(Generic[S]):
     def _after(self, mesh: Mesh, indicator: ErrorIndicator) -> Mesh:
         domain, roughness = self._domain, indicator.roughness
         fixed = domain.fixed_nodes(len(self.solved) + len(self._failed))
-        degree = min(mesh.degree + 1, max(tuning.HIGHEST_DEGREE, self._degree + 2))
+        size = self._unknowns(mesh.nodes, mesh.degree)
+        has_room = tuning.ROOM_FOR_A_FOCUS * size <= self.goal.max_unknowns
+        if has_room and len(self.solved) <= 2 and not self._foci:
+            self._foci = rough_foci(mesh.nodes, roughness, domain.foci)
+        highest = tuning.DEGREE_AT_A_FOCUS if self._foci else self._highest_degree
+        degree = min(mesh.degree + 1, highest)
         # While the solution is smooth, a degree is the cheapest way to a digit.
         is_smooth = roughness.max() < tuning.SMOOTH * self._roughest and not domain.has_rays
         self._roughest = roughness.max() if is_smooth else 0.0
         if is_smooth and degree > mesh.degree:
             return Mesh(moved_nodes(mesh.nodes, fixed), degree)
         corners = fixed[:-1] if domain.decay else fixed
-        corners = corners if domain.has_corners else corners[:0]
-        size = self._unknowns(mesh.nodes, mesh.degree)
+        corners = corners if domain.has_corners and not self._foci else corners[:0]
         # A stretch that stayed as it is would hide its error from the comparison of the meshes.
         # On a large mesh with many stretches, a higher degree is change enough.
         cuts_all = size <= tuning.CHEAP or degree <= mesh.degree
         nodes = next_nodes(mesh.nodes, indicator, fixed, corners, self.goal.tol, cuts_all)
+        for focus in self._foci:
+            nodes = focused(nodes, mesh.nodes, fixed, focus)
         return Mesh(nodes, degree)
 
     def solution(self, k: int, most_unknowns: int | None = None) -> S | None:

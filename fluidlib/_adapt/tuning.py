@@ -34,6 +34,13 @@ MOST_CORNERS = 2  # new ones on each mesh, to keep the steps short
 NARROWEST = 1e-5  # of a stretch; narrower cells at a corner would cost digits to rounding
 MOST_FAILURES = 4  # meshes that fail their checks, before the sequence ends
 
+# A focus is where a ray sets out and a near miss matters. The error there goes by the first cell.
+ROUGH_FOCUS = 0.04  # of the largest roughness on the first two meshes; a smoother one is left
+ROOM_FOR_A_FOCUS = 4  # the factor of the budget that its cells need
+NARROWING = 6  # of that cell, from one mesh to the next
+GENTLE_GROWTH = 1.35  # from one cell to the next, so that the ray's ripples die out as it widens
+DEGREE_AT_A_FOCUS = 5  # the ripples of a higher degree outlive that growth
+
 # The estimate of the error. Its weights were tuned on other models than the calibration's.
 LEAST_ROUNDING = 1e-13  # no probability or mean is trusted further
 SLOWEST = 0.85  # the largest ratio of successive changes that is extrapolated

@@ -45,7 +45,8 @@ class Geometry:
         own = domain(self._problem, smallest, marks, hits, bool(rays.segments), copied)
         # A narrow cell costs a finite Y more doublings, and repays them only beside a function.
         model = self._problem.model
-        return replace(own, has_corners=math.isinf(model.y_capacity) or has_functions(model))
+        has_corners = math.isinf(model.y_capacity) or has_functions(model)
+        return replace(own, has_corners=has_corners, foci=rays.tight_corners())
 
     def solved(self, tol: float, copied: list[Segment], mesh: Mesh) -> "Stationary":
         return Stationary(self._problem, mesh, tol * _BELOW_TOL, self, copied)

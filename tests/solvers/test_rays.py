@@ -269,3 +269,14 @@ def test_a_ray_that_no_change_of_phase_leaves():
 def test_simulated_buffers_that_always_empty_together_are_both_at_zero():
     model = fl.Model([[-1, 1], [2, -2]], [1, -3], [0.7, -2.1])
     assert not fl.simulate.first_return(model, 1, 0, 2000, y=0.7, rng=1).x.any()
+
+
+def test_mass_that_a_ray_sheds_just_misses_zero_and_rests():
+    """Cells of one width converge at first order here, so three such meshes give the limit."""
+    r = [P([0.5, 1], [-1, 1, -1]), P([0.5, 1], [-1, -1, 0], at_zero=-0.5)]
+    model = fl.Model([[-1, 1], [1, -1]], [-1, 2], r, capacity=3)
+    found = fl.solve(model).y.prob_zero
+    meshes = (fl.Mesh(np.r_[np.linspace(0, 1.5, 3 * n + 1), 2, 3], 3) for n in (10, 20, 40))
+    a, b, c = (fl.solve(model, mesh).y.prob_zero for mesh in meshes)
+    limit = c - (c - b) ** 2 / (c - 2 * b + a)
+    assert abs(c - found) > 1e-5 and found == approx(limit, abs=1e-6)
