@@ -28,7 +28,8 @@ _LEFT_OUT = 0.02  # of each buffer's mass above zero
 _SMALLEST_MASS = 5e-4  # that is drawn as a line
 _THINNEST = 5e-3  # of the densest part of a line: less than this is not drawn
 _TWO_PANELS = (0.08, 0.36), (0.6, 0.36)  # the left end and the width of each
-_THREE_PANELS = (0.075, 0.185), (0.385, 0.19), (0.695, 0.25)
+_THREE_PANELS = (0.075, 0.185), (0.385, 0.19), (0.695, 0.24)
+_TICK_STEPS = 4  # at most, on a small panel; ticks are the slowest part of a drawing
 _LEGEND_ROWS = 3
 _BLURS = (1.5, 3, 6)  # pixels
 _ROUGH = 0.1  # a relative error above which a pixel is blurred
@@ -79,6 +80,9 @@ def overview(
     with style():
         places = _THREE_PANELS if is_pair else _TWO_PANELS
         grid = [figure.add_axes((left, 0.14, width, 0.66)) for left, width in places]
+        for ax in grid:
+            ax.locator_params(nbins=_TICK_STEPS)
+            ax.xaxis.set_label_coords(0.5, -0.11)
         for (name, kind, end), ax in zip(panels, grid, strict=False):
             getattr(solution, name).plot(ax, kind=kind, upto=end, label="solved", zorder=3)
             if runs is not None:
@@ -113,8 +117,9 @@ def _draw_density(
         "aspect": "auto",
     }
     image = ax.imshow(shown, **(looks | options))
-    bar = ax.figure.colorbar(image, ax=ax, label="density of (X, Y)", extend="min")
-    bar.ax.tick_params(which="minor", labelright=False)
+    # Minor ticks and typeset powers would take a quarter of a slider's redraw.
+    bar = ax.figure.colorbar(image, ax=ax, label="density of (X, Y)", extend="min", format="{x:g}")
+    bar.minorticks_off()
 
 
 def _without_ripples(law: Sketch) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 _SPIKE = 1.6  # times the bulk of a density: the most that its axis shows
+_TICK_LENGTH = 0.015  # of the width of the axes
 OVERVIEW_SIZE = (9.6, 3.5)  # inches
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -84,7 +85,6 @@ def draw_atoms(ax: "Axes", atoms: tuple[Array, Array], line: "Line2D") -> None:
     """A stem for each, to go with that curve of the density."""
     if not atoms[0].size:
         return
-    _add_scale_for_atoms(ax)
     solid = line.get_linestyle() == "-"
     looks: dict[str, Any] = {"color": line.get_color(), "transform": ax.get_xaxis_transform()}
     ax.vlines(atoms[0], np.zeros(atoms[0].size), atoms[1], linewidth=1, **looks)
@@ -92,24 +92,26 @@ def draw_atoms(ax: "Axes", atoms: tuple[Array, Array], line: "Line2D") -> None:
     ax.plot(*atoms, "o", clip_on=False, **face, **looks)
     if not any(text.get_gid() == "atom" for text in ax.texts):
         _label_atoms(ax, atoms, np.nanmax(line.get_xdata()), line.get_color())
+    _add_scale_for_atoms(ax)
 
 
 def _add_scale_for_atoms(ax: "Axes") -> None:
     """A probability and a density have no common scale, so atoms get one on the right."""
-    if any(child.get_gid() == "atoms" for child in ax.child_axes):
+    from matplotlib.patches import Polygon
+
+    if any(text.get_gid() == "scale" for text in ax.texts):
         return
-    scale = ax.inset_axes(
-        (1, 0, 1e-4, 1),
-        gid="atoms",
-        ylim=(0, 1),
-    )
-    scale.set_yticks([0, 0.5, 1], ["0", "½", "1"])
-    scale.xaxis.set_visible(False)
-    scale.spines[:].set_visible(False)
-    scale.spines["right"].set_visible(True)
-    scale.yaxis.tick_right()
-    scale.yaxis.set_label_position("right")
-    scale.set_ylabel("● probability of an atom", fontsize="small", labelpad=1)
+    # Lines and texts draw several times as fast as a second pair of axes.
+    spine, tick = ax.spines["left"], 1 + _TICK_LENGTH
+    outline = [(tick, 0), (1, 0), (1, 0.5), (tick, 0.5), (1, 0.5), (1, 1), (tick, 1)]
+    edge = Polygon(outline, closed=False, fill=False, clip_on=False, transform=ax.transAxes)
+    edge.set(edgecolor=spine.get_edgecolor(), linewidth=spine.get_linewidth(), gid="scale")
+    ax.add_artist(edge)
+    beside: dict[str, Any] = {"textcoords": "offset points", "va": "center", "gid": "scale"}
+    for height, label in ((0, "0"), (0.5, "½"), (1, "1")):
+        ax.annotate(label, (1, height), (7, 0), "axes fraction", **beside)
+    title = "● probability of an atom"
+    ax.annotate(title, (1, 0.5), (19, 0), "axes fraction", rotation=90, size="small", **beside)
 
 
 def _label_atoms(ax: "Axes", atoms: tuple[Array, Array], right: float, color: Any) -> None:

@@ -219,8 +219,9 @@ def test_an_atom_stays_visible_beside_a_tall_density():
     curve, dot = ax.lines
     height = (dot.get_transform() - ax.transAxes).transform(dot.get_xydata())[0, 1]
     assert height == approx(0.349, abs=1e-3) and ax.texts[0].get_text() == "0.349"
-    (scale,) = ax.child_axes
-    assert scale.get_ylim() == (0, 1) and "probability" in scale.get_ylabel()
+    *ticks, title = (text for text in ax.texts if text.get_gid() == "scale")
+    assert [(own.xy[1], own.get_text()) for own in ticks] == [(0, "0"), (0.5, "½"), (1, "1")]
+    assert "probability" in title.get_text()
     assert np.interp(1, *curve.get_data()) > 0.25 * ax.get_ylim()[1]  # and the rest is not flat
 
 
