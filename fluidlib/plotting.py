@@ -1,6 +1,7 @@
 """Pictures of solutions. Each distribution also draws itself, with its `plot` method."""
 
 import math
+from collections.abc import Sequence
 from itertools import cycle
 from typing import Any
 
@@ -70,7 +71,7 @@ def overview(
     """Draw the laws of X and of Y and their joint law side by side, and return the figure.
 
     `runs`, from ``simulate.stationary``, are laid over the first two. A model with one buffer
-    gets the density of X and its tail instead.
+    gets the density of X and its tail instead. An earlier overview in that figure is replaced.
     """
     figure = figure or new_figure(OVERVIEW_SIZE)
     # Fixed margins save the layout pass, and do not jump about as a slider moves.
@@ -78,11 +79,7 @@ def overview(
     upto, is_pair = _extent(solution), has_y(solution.model)
     panels = [("x", "pdf", upto[0]), ("y", "pdf", upto[1]) if is_pair else ("x", "sf", upto[0])]
     with style():
-        places = _THREE_PANELS if is_pair else _TWO_PANELS
-        grid = [figure.add_axes((left, 0.14, width, 0.66)) for left, width in places]
-        for ax in grid:
-            ax.locator_params(nbins=_TICK_STEPS)
-            ax.xaxis.set_label_coords(0.5, -0.11)
+        grid = _empty_panels(figure, _THREE_PANELS if is_pair else _TWO_PANELS)
         for (name, kind, end), ax in zip(panels, grid, strict=False):
             getattr(solution, name).plot(ax, kind=kind, upto=end, label="solved", zorder=3)
             if runs is not None:
@@ -92,6 +89,32 @@ def overview(
         if is_pair:
             joint_density(solution, grid[2], upto=upto)
     return figure
+
+
+def _empty_panels(figure: Figure, places: Sequence[tuple[float, float]]) -> list[Axes]:
+    """Those of an earlier overview are kept if they fit, as new axes are slow to make and draw."""
+    grid = [ax for ax in figure.axes if ax.get_gid() == "overview"]
+    for ax in grid:
+        _empty(ax)
+    if len(grid) != len(places):
+        for ax in grid:
+            ax.remove()
+        grid = [figure.add_axes((0, 0, 1, 1), gid="overview") for _ in places]
+    for ax, (left, width) in zip(grid, places, strict=True):
+        ax.set_position((left, 0.14, width, 0.66))
+        ax.locator_params(nbins=_TICK_STEPS)
+        ax.xaxis.set_label_coords(0.5, -0.11)
+    return grid
+
+
+def _empty(ax: Axes) -> None:
+    """Like `clear`, but it keeps the ticks."""
+    bars, legend = [image.colorbar for image in ax.images], ax.get_legend()
+    for part in (*bars, legend, *ax.lines, *ax.collections, *ax.patches, *ax.texts, *ax.images):
+        if part is not None:
+            part.remove()
+    ax.relim()
+    ax.set_autoscale_on(True)
 
 
 def _extent(solution: Solution) -> tuple[float, float]:

@@ -72,6 +72,7 @@ class Explorer(Panel):
     ) -> None:
         self._build, self._simulating = build, False
         self._horizon: float | None = None  # of the simulation that is shown
+        self._kept_figure: Figure | None = None
         choices: dict[str, list[Any]] = {
             "tol": sorted({*_TOLERANCES, tol}),
             "max_unknowns": _BUDGETS,
@@ -98,6 +99,11 @@ class Explorer(Panel):
 
     def _first_values(self, draw: Callable[..., Facts]) -> dict[str, Any]:
         return defaults(self._build) | _scalars(self._build)
+
+    def _figure(self) -> Figure:
+        """Always the same one, since an overview takes over the axes of the last."""
+        self._kept_figure = self._kept_figure or super()._figure()
+        return self._kept_figure
 
     def _arguments(self) -> dict[str, Any]:
         """The values of the controls, with those of a list's entries put back together."""

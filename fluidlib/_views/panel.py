@@ -142,6 +142,9 @@ class Panel(ipywidgets.VBox):
     def _first_values(self, draw: Callable[..., Facts]) -> dict[str, Any]:
         return defaults(draw)
 
+    def _figure(self) -> Figure:
+        return Figure(self._size, _DPI)
+
     def _values(self) -> dict[str, Any]:
         """The current values, without the noise that steps of 0.1 leave."""
         values = {name: widget.value for name, widget in self.controls.items()}
@@ -165,7 +168,7 @@ class Panel(ipywidgets.VBox):
         picture = io.BytesIO()
         with collect_warnings() as notes, style():
             try:
-                figure = Figure(self._size, _DPI)
+                figure = self._figure()
                 self.facts = dict(self._draw(figure, **self._values()) or {})
                 # savefig would draw it twice.
                 FigureCanvasAgg(figure).print_png(picture, pil_kwargs={"compress_level": 3})

@@ -8,6 +8,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from pytest import approx
 
@@ -286,3 +287,19 @@ def test_the_explorers_code_runs_for_infinity_and_numpy_numbers():
     explorer, namespace = fl.widgets.Explorer(fl.models.tandem, choices), {}
     exec(explorer.code, namespace)
     assert namespace["sol"].y.mean() == pytest.approx(1, rel=1e-3)
+
+
+def test_an_overview_leaves_no_trace_of_the_one_that_it_replaces():
+    def pixels(*cases):
+        figure = Figure((9.6, 3.5))
+        canvas = FigureCanvasAgg(figure)
+        for sol, runs in cases:
+            fl.plotting.overview(sol, runs, figure)
+            canvas.draw()
+        return np.asarray(canvas.buffer_rgba())
+
+    line, alone = fl.models.production_line(), fl.Model([[-2, 2], [1, -1]], [1e6, -1e6])
+    simulated = fl.solve(line, tol=1e-3), fl.simulate.stationary(line, 50, rng=1)
+    tandem, single = (fl.solve(fl.models.tandem(), tol=1e-3), None), (fl.solve(alone), None)
+    assert np.array_equal(pixels(simulated, tandem), pixels(tandem))
+    assert np.array_equal(pixels(tandem, single, simulated), pixels(simulated))
