@@ -26,6 +26,7 @@ __all__ = ["COLORS", "joint_density", "overview", "style"]
 _WIDEST, _NARROWEST = 1e4, 30  # the ratios that the colours may span
 _PIXELS = 160
 _LEFT_OUT = 0.02  # of each buffer's mass above zero
+_BISECTIONS = 4  # place the end of an axis within a pixel
 _SMALLEST_MASS = 5e-4  # that is drawn as a line
 _THINNEST = 5e-3  # of the densest part of a line: less than this is not drawn
 _TWO_PANELS = (0.08, 0.36), (0.6, 0.36)  # the left end and the width of each
@@ -118,7 +119,8 @@ def _empty(ax: Axes) -> None:
 
 
 def _extent(solution: Solution) -> tuple[float, float]:
-    return bulk(measure_of(solution.x), _LEFT_OUT), bulk(measure_of(solution.y), _LEFT_OUT)
+    x, y = (bulk(measure_of(law), _LEFT_OUT, _BISECTIONS) for law in (solution.x, solution.y))
+    return x, y
 
 
 def _draw_density(

@@ -49,14 +49,14 @@ def tails_of(measure: Measure, q: Array, from_above: bool) -> Array:
     return (mass - q) * (1 + _SHORT_OF_ATOM)
 
 
-def bulk(measure: Measure, share: float) -> float:
+def bulk(measure: Measure, share: float, bisections: int = _BISECTIONS) -> float:
     """Roughly, a value above all but this share of the mass that is not at zero."""
     tail = share * (measure.mass - measure.atom_at(0).sum())
-    value = first_below(measure, np.array([tail]))[0] if tail > 1e-12 else 0
+    value = first_below(measure, np.array([tail]), bisections)[0] if tail > 1e-12 else 0
     return float(value) or measure.scale
 
 
-def first_below(measure: Measure, tails: Array) -> Array:
+def first_below(measure: Measure, tails: Array, bisections: int = _BISECTIONS) -> Array:
     """For each of a flat array of masses, the least v with no more than that above it."""
     result = np.where(tails < 0, np.inf, np.where(tails == 0, measure.end, np.nan))
     if (wanted := tails > 0).any():
@@ -66,7 +66,7 @@ def first_below(measure: Measure, tails: Array) -> Array:
             bracket = _by_windows(measure, above, tails, guess)
         else:
             bracket = _on_a_grid(measure, tails)
-        result[wanted] = _bisect(above, tails, *bracket)
+        result[wanted] = _bisect(above, tails, *bracket, bisections)
     return result
 
 
@@ -106,8 +106,10 @@ def _on_a_grid(measure: Measure, tails: Array) -> tuple[Array, Array]:
     return grid[np.maximum(first - 1, 0)], grid[first]
 
 
-def _bisect(falling: Falling, goals: Array, low: Array, high: Array) -> Array:
-    for _ in range(_BISECTIONS):
+def _bisect(
+    falling: Falling, goals: Array, low: Array, high: Array, count: int = _BISECTIONS
+) -> Array:
+    for _ in range(count):
         middle = (low + high) / 2
         below = falling(middle) <= goals
         low, high = np.where(below, low, middle), np.where(below, middle, high)
