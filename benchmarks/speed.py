@@ -124,7 +124,7 @@ def gain(release, work):
 def against_the_release():
     """Both run in processes of their own."""
     works = ["default", "tight", "largest", "time cdf", "time quantile", "many", "finite Y", "line"]
-    works += ["two moves of a slider"]
+    works += ["finite Y, 1500 unknowns", "two moves of a slider"]
     works += [f"{kind} {name}" for name in ORDINARY for kind in ("tail", "cdf")]
     for work, floor in (dict.fromkeys(works, NO_SLOWER) | SLOW_CASE_FLOORS).items():
         ratio = gain(sys.argv[2], work)
@@ -211,6 +211,18 @@ def longer_domain():
         report(f"domain 60 to 600 at h = 0.1, {name}", measured, "about 10", long < 15 * short)
 
 
+def ten_times_the_input():
+    for work, few, many, most in (
+        ("breaks", "10 rates", "a table of 100 rates", 30),
+        ("query points", "2000 points", "20000 points", 10),
+    ):
+        short, long = (timing.seconds for timing in in_turns((".", few), (".", many)))
+        measured = f"{long / short:.1f} times the time ({short:.3g} to {long:.3g} s)"
+        report(f"ten times the {work}", measured, f"{most} at most", long <= most * short)
+    peak = peak_megabytes("from benchmarks.slow_cases import *; three_machines()")
+    report("peak memory, three machines", f"{peak:.0f} MB", "under 1000 MB", peak < 1000)
+
+
 def evaluation():
     y, x = np.linspace(0, 50, 1000), np.linspace(0, 15, 200)
     # On chosen meshes a query reads three of them, and has to solve the last.
@@ -279,7 +291,7 @@ def error_against_time():
 
 
 PARTS = [against_the_release, round_models, finite_y, default_solve, shapes, longer_domain]
-PARTS += [evaluation, simulation, imports, error_against_time, largest_row]
+PARTS += [ten_times_the_input, evaluation, simulation, imports, error_against_time, largest_row]
 
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])

@@ -19,11 +19,13 @@ sys.path[:0] = [sys.argv[1], str(Path(__file__).parents[1])]
 os.environ["FLUIDLIB_PROGRESS"] = "0"
 
 import fluidlib as fl  # noqa: E402
-from benchmarks.slow_cases import SLOW_CASES  # noqa: E402
+from benchmarks.slow_cases import SLOW_CASES, table_of_rates  # noqa: E402
 from tests.ordinary_models import ORDINARY  # noqa: E402
 
 PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
+README = ORDINARY["readme"]
+BOUNDED = fl.Model(README.T, README.c, README.r, capacity=4, y_capacity=3)
 
 
 def measured(call, budget=1.0):
@@ -52,6 +54,10 @@ def with_cdf(model):
     return law.cdf(np.linspace(0, round(8 * law.mean(), 1), 200))
 
 
+def curve(points):
+    return fl.solve(README, tol=1e-4).y.cdf(np.linspace(0, 10, points))[-1]
+
+
 def return_time():
     return fl.first_return(PAPER, 5, "01").time
 
@@ -77,6 +83,10 @@ WORK = {
     "time quantile": lambda: return_time().ppf(0.99),
     "many": lambda: summaries(ORDINARY["many"]),
     "finite Y": lambda: summaries(fl.models.bandwidth_sharing(y_capacity=10)),
+    "finite Y, 1500 unknowns": lambda: summaries(BOUNDED, mesh=fl.Mesh(np.linspace(0, 4, 125), 5)),
+    "10 rates": lambda: table_of_rates(10),
+    "2000 points": lambda: curve(2000),
+    "20000 points": lambda: curve(20_000),
     "line": lambda: summaries(fl.models.production_line()),
     "two moves of a slider": slider,
     **SLOW_CASES,
