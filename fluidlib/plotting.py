@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from scipy.ndimage import gaussian_filter
 
 from ._laws.distribution import measure_of
@@ -24,6 +25,7 @@ from ._views.style import COLORS, OVERVIEW_SIZE, axes, new_figure, style
 __all__ = ["COLORS", "joint_density", "overview", "style"]
 
 _WIDEST, _NARROWEST = 1e4, 30  # the ratios that the colours may span
+_FEW_DECADES = 1e3  # over less than this, powers of ten alone would be too few ticks
 _PIXELS = 160
 _LEFT_OUT = 0.02  # of each buffer's mass above zero
 _BISECTIONS = 4  # place the end of an axis within a pixel
@@ -144,6 +146,9 @@ def _draw_density(
     image = ax.imshow(shown, **(looks | options))
     # Minor ticks and typeset powers would take a quarter of a slider's redraw.
     bar = ax.figure.colorbar(image, ax=ax, label="density of (X, Y)", extend="min", format="{x:g}")
+    low, high = image.get_clim()
+    if isinstance(image.norm, LogNorm) and high < _FEW_DECADES * low:
+        bar.locator = LogLocator(subs=(1, 3))
     bar.minorticks_off()
 
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 _SPIKE = 1.6  # times the bulk of a density: the most that its axis shows
-_TICK_LENGTH = 0.015  # of the width of the axes
+_TICK_LENGTH = 0.05  # inches
 OVERVIEW_SIZE = (9.6, 3.5)  # inches
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -102,7 +102,7 @@ def _add_scale_for_atoms(ax: "Axes") -> None:
     if any(text.get_gid() == "scale" for text in ax.texts):
         return
     # Lines and texts draw several times as fast as a second pair of axes.
-    spine, tick = ax.spines["left"], 1 + _TICK_LENGTH
+    spine, tick = ax.spines["left"], 1 + _TICK_LENGTH * ax.figure.dpi / ax.bbox.width
     outline = [(tick, 0), (1, 0), (1, 0.5), (tick, 0.5), (1, 0.5), (1, 1), (tick, 1)]
     edge = Polygon(outline, closed=False, fill=False, clip_on=False, transform=ax.transAxes)
     edge.set(edgecolor=spine.get_edgecolor(), linewidth=spine.get_linewidth(), gid="scale")

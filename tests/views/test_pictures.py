@@ -303,3 +303,8 @@ def test_an_overview_leaves_no_trace_of_the_one_that_it_replaces():
     tandem, single = (fl.solve(fl.models.tandem(), tol=1e-3), None), (fl.solve(alone), None)
     assert np.array_equal(pixels(simulated, tandem), pixels(tandem))
     assert np.array_equal(pixels(tandem, single, simulated), pixels(simulated))
+
+
+def test_a_narrow_range_of_colours_still_has_a_scale():
+    ax = fl.plotting.joint_density(fl.solve(fl.models.tandem(), tol=1e-3), vmin=0.002, vmax=0.06)
+    assert [t for t in ax.images[0].colorbar.get_ticks() if 0.002 < t < 0.06] == [0.003, 0.01, 0.03]
