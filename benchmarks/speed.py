@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 import fluidlib as fl
 from benchmarks import baselines
 from tests.ordinary_models import ORDINARY
-from tests.round_models import round_model
+from tests.round_models import TIMED_SEEDS, round_model
 
 PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
@@ -107,17 +107,24 @@ def in_turns(*runs, most_rounds=5, patience=12.0):
     return [min(timings) for timings in zip(*rounds, strict=True)]
 
 
+def gap(old, new):
+    gaps = np.abs(np.subtract(old.answers, new.answers))
+    return np.max(gaps / np.maximum(np.abs(old.answers), 1))
+
+
+def show(work, old, new):
+    print(
+        f"    {work}: {new.seconds:.3g} s{', warns' * new.warned}; "
+        f"was {old.seconds:.3g} s{', warned' * old.warned}; differs by {gap(old, new):.0e}",
+        flush=True,
+    )
+
+
 def gain(release, work):
     """How many times as fast as the release we are."""
     old, new = in_turns((release, work), (".", work))
-    gaps = np.abs(np.subtract(old.answers, new.answers)) / np.maximum(np.abs(old.answers), 1)
-    gap = gaps.max()
-    assert gap < (1e-3 if old.warned or new.warned else 1e-5), f"{work} differs by {gap:.0e}"
-    print(
-        f"    {work}: {new.seconds:.3g} s{', warns' * new.warned}; "
-        f"was {old.seconds:.3g} s{', warned' * old.warned}; differs by {gap:.0e}",
-        flush=True,
-    )
+    show(work, old, new)
+    assert gap(old, new) < (1e-3 if old.warned or new.warned else 1e-5), f"{work} differs"
     return old.seconds / new.seconds
 
 
@@ -146,10 +153,24 @@ def round_models():
     seconds = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fl.AccuracyWarning)
-        for model in map(round_model, range(12_000, 12_050)):
+        for model in map(round_model, TIMED_SEEDS):
             seconds.append(timed(lambda model=model: fl.solve(model), 1e-4)[0])
     median, slow, slowest = np.quantile(seconds, [0.5, 0.9, 1])
     print(f"    50 round models: median {median:.2g} s, slow tenth {slow:.2g} to {slowest:.2g} s")
+
+
+def round_questions():
+    """The release can be wrong on round numbers, so a gap is shown, and fails nothing."""
+    seconds = []
+    for work in (f"round {seed}" for seed in TIMED_SEEDS):
+        old, new = in_turns((sys.argv[2], work), (".", work), most_rounds=1)
+        show(work, old, new)
+        seconds.append((old.seconds, new.seconds))
+    for work, (old, new), floor in (
+        ("in all", np.sum(seconds, axis=0), NO_SLOWER),
+        ("the slowest", np.max(seconds, axis=0), NO_SLOWER),
+    ):
+        faster(f"curves and times of 50 round models, {work}", new, old, "the release", floor)
 
 
 def finite_y():
@@ -292,6 +313,7 @@ def error_against_time():
 
 PARTS = [against_the_release, round_models, finite_y, default_solve, shapes, longer_domain]
 PARTS += [ten_times_the_input, evaluation, simulation, imports, error_against_time, largest_row]
+PARTS += [round_questions]
 
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])
