@@ -31,11 +31,14 @@ LOST = []
 COARSE = fl.Mesh.stencil(43, 0.4, 0.001, 1)
 NO_SLOWER = 0.75  # the same speed, within the noise of timing
 SLOW_CASE_FLOORS = {
-    "three machines": 6,
-    "a time beside its atom": 20,
-    "the time of a backup": 1,
-    "a curve with feedback": 3,
-    "a table of 100 rates": NO_SLOWER,
+    "two moves of a slider": 1.4,
+    "finite Y, 1500 unknowns": 1.1,
+    "cdf many": 10,
+    "three machines": 20,
+    "a time beside its atom": 100,
+    "the time of a backup": 1.5,
+    "a curve with feedback": 3.5,
+    "a table of 100 rates": 3.5,
     "an accumulated reward": 10,
 }
 
@@ -131,7 +134,6 @@ def gain(release, work):
 def against_the_release():
     """Both run in processes of their own."""
     works = ["default", "tight", "largest", "time cdf", "time quantile", "many", "finite Y", "line"]
-    works += ["finite Y, 1500 unknowns", "two moves of a slider"]
     works += [f"{kind} {name}" for name in ORDINARY for kind in ("tail", "cdf")]
     for work, floor in (dict.fromkeys(works, NO_SLOWER) | SLOW_CASE_FLOORS).items():
         ratio = gain(sys.argv[2], work)
@@ -207,8 +209,9 @@ def shapes():
     wide = fl.Model(PAPER.T, PAPER.c, [fills, -1, fills, falls])
     many = fl.models.bandwidth_sharing(sources1=5, sources2=5, lambda1=2.5, lambda2=3.25)
     stencil = fl.Mesh.stencil(153, 0.2, 0.001, 1)
+    # The smallest takes milliseconds, and BuTools' best time varies by a third between runs.
     for name, model, mesh, floor in [
-        ("square, on a graded mesh", square, fl.Mesh([0, 1.6, 4, 9, 18, 34, 60], 8), 0.85),
+        ("square, on a graded mesh", square, fl.Mesh([0, 1.6, 4, 9, 18, 34, 60], 8), 0.65),
         ("square", square, stencil, 1.5),
         ("wide", wide, stencil, 40),
         ("36 phases", many, fl.Mesh([0, 0.6, 1.6, 3, 6, 12, 24], 6), 3),
