@@ -39,8 +39,8 @@ lab: $(READY)  # in a container, you may need LAB_FLAGS=--allow-root
 book: $(READY)  # the notebooks, the manual and the API as a static site: open build/book/index.html
 	$(RUN) sphinx --quiet --fail-on-warning --keep-going --fresh-env -c book -d build/doctrees . build/book
 
-bench: $(READY) .venv-bench/.ready .venv-bench/$(RELEASE)
-	$(RUN) benchmarks.speed .venv-bench .venv-bench/$(RELEASE)
+bench: $(READY) .venv-bench/.ready .venv-bench/$(RELEASE)  # PARTS= names some of its parts
+	$(RUN) benchmarks.speed .venv-bench .venv-bench/$(RELEASE) $(PARTS)
 
 calibrate: $(READY)
 	$(RUN) benchmarks.calibration

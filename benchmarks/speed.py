@@ -316,14 +316,14 @@ def error_against_time():
 
 PARTS = [against_the_release, round_models, finite_y, default_solve, shapes, longer_domain]
 PARTS += [ten_times_the_input, evaluation, simulation, imports, error_against_time, largest_row]
-PARTS += [round_questions]
+ON_REQUEST = [round_questions]  # takes hours
 
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])
     os.environ["FLUIDLIB_PROGRESS"] = "0"
     versions = f"Python {platform.python_version()}, NumPy {np.__version__}"
     print(f"{versions}, SciPy {scipy.__version__}, {platform.machine()}")
-    for part in PARTS:
-        if part.__name__ in sys.argv[3:] or not sys.argv[3:]:
-            part()
+    by_name = {part.__name__: part for part in PARTS + ON_REQUEST}
+    for part in [by_name[name] for name in sys.argv[3:]] or PARTS:
+        part()
     sys.exit(f"Lost: {'; '.join(LOST)}" if LOST else 0)
