@@ -96,3 +96,13 @@ def test_search_finds_a_chapter(browser):
     page = browser.new_page()
     page.goto((BOOK / "search.html").as_uri() + "?q=Sylvester")
     page.locator("#search-results").get_by_text("Where is X when Y empties?").first.wait_for()
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if name.startswith("notebooks")])
+def test_no_table_is_cut_off_on_a_desktop(browser, name):
+    page = browser.new_page(viewport=DESKTOP)
+    page.goto((BOOK / name).as_uri())
+    column = page.locator("article h1").first.bounding_box()["width"]
+    widths = [table.bounding_box()["width"] for table in page.locator("table:visible").all()]
+    assert max(widths, default=0) <= column
+    page.close()
