@@ -78,9 +78,12 @@ def test_a_line_of_equal_machines():
     # half of its mass, and gives 0.1668506. With a larger Y all of it counts as X = 0, so the limit
     # of P(X = 0) from there is the truth; by symmetry it is P(Y full) too.
     extra, mesh = np.linspace(0.2, 1.2, 6), fl.Mesh(np.linspace(0, 4, 11), 6)
-    empty = [fl.solve(production_line(y_capacity=4 + more), mesh).x.prob_zero for more in extra]
-    limit = np.polynomial.Polynomial.fit(extra, empty, 5)(0)
+    larger = [fl.solve(production_line(y_capacity=4 + more), mesh) for more in extra]
+    limit = np.polynomial.Polynomial.fit(extra, [own.x.prob_zero for own in larger], 5)(0)
     assert [sol.y.prob_full, limit] == approx([0.1668528, 0.1668528], abs=3e-7)
+    # Nothing overflows from that corner. DG alone blocks half of the ray, and gives 0.0500139.
+    limit = np.polynomial.Polynomial.fit(extra, [own.overflow.y for own in larger], 5)(0)
+    assert [sol.overflow.y, limit] == approx([0.0500122, 0.0500122], abs=2e-7)
 
 
 def test_a_transient_whose_front_is_just_short_of_a_reflecting_boundary():
