@@ -9,6 +9,7 @@ If D is a true generator, only positive terms are ever added, and tiny fluxes ke
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -87,12 +88,16 @@ class Slab:
         crossing = entering @ middle
         return np.where(self._is_up, entering, crossing), np.where(self._is_up, crossing, entering)
 
-    def _series(self, entering: Array) -> Array:
-        """The Taylor coefficients of z across a thin layer, by power and row."""
-        terms = [np.hstack([entering[:, self._is_up], entering @ self._leaves_bottom])]
-        for k in range(1, TAYLOR_TERMS + 1):
-            terms.append(terms[-1] @ self._A / k)
-        return np.array(terms)
+    def _at_bottom(self, entering: Array) -> Array:
+        """z at the bottom of a thin layer."""
+        return np.hstack([entering[:, self._is_up], entering @ self._leaves_bottom])
+
+    def _series(self, rows: Callable[[int], Array]) -> Array:
+        """The sum of rows(k) A^k / k!, by Horner's rule."""
+        total = rows(TAYLOR_TERMS)
+        for k in range(TAYLOR_TERMS, 0, -1):
+            total = rows(k - 1) + total @ self._A / k
+        return total
 
     def fluxes(self, entering: Array, levels: Array, above: bool = False) -> Array:
         """z at each level; with `above`, its integral from there to the top."""
@@ -111,13 +116,13 @@ class Slab:
             from_bottom = np.where(is_upper, half - from_top, from_bottom)
             from_top = np.where(is_upper, from_top, half - from_bottom)
         powers = np.arange(TAYLOR_TERMS + 1)[:, None, None]
-        position = (from_bottom / self._thin)[:, None]
+        weights, own = (from_bottom / self._thin)[:, None] ** powers, self._at_bottom(own)
         if not above:
-            return (self._series(own) * position**powers).sum(axis=0)
+            return self._series(lambda k: weights[k] * own)
         # 1 - p^(k+1) is (1 - p)(1 + p + ... + p^k), which does not cancel near the top.
-        rest = (from_top / self._thin)[:, None] * (position**powers).cumsum(axis=0)
-        terms = self._series(own) * rest + self._series(higher)
-        return self._thin * (terms / (powers + 1)).sum(axis=0)
+        rest = (from_top / self._thin)[:, None] * weights.cumsum(axis=0)
+        higher = self._at_bottom(higher)
+        return self._thin * self._series(lambda k: (rest[k] * own + higher) / (k + 1))
 
     def moments(self, entering: Array, count: int, depth: int = 0, bottom: float = 0.0) -> Array:
         """Row k is ∫ y^k z(y) dy over a layer that is the slab halved `depth` times.
@@ -135,7 +140,8 @@ class Slab:
             sums = lower + (choose * half**gaps) @ upper
         powers = np.arange(TAYLOR_TERMS + 1)[:, None, None]
         weights = choose * self._thin ** (gaps + 1.0) / (powers + gaps + 1)
-        return (weights @ self._series(sums)).sum(axis=0)
+        sums = self._at_bottom(sums)
+        return self._series(lambda k: weights[k] @ sums)
 
     def against(self, entering: Array, U: Array) -> Array:
         """∫ exp(U y) 1 z(y) dy. As for the moments, the layers are first summed onto the lowest."""
@@ -146,7 +152,7 @@ class Slab:
         for k, middle in enumerate(self._middles, 1):
             lower, upper = self._halves(sums, middle)
             sums = lower + shifts.power(halvings + len(self._middles) - k) @ upper
-        total = term = np.hstack([sums[:, self._is_up], sums @ self._leaves_bottom])
+        total = term = self._at_bottom(sums)
         for k in range(2, TAYLOR_TERMS + 2):
             term = (step * U @ term + term @ A) / k
             total = total + term

@@ -161,7 +161,11 @@ class Layer(NamedTuple):
     @property
     def matrix(self) -> Array:
         """From [up at the bottom, down at the top] to [up at the top, down at the bottom]."""
-        return np.concatenate([np.concatenate(row, axis=1) for row in (self[:2], self[2:])])
+        rising, falling = self.up_back.shape
+        whole = np.empty((rising + falling, rising + falling), dtype=self.up_back.dtype)
+        np.concatenate(self[:2], axis=1, out=whole[:rising])
+        np.concatenate(self[2:], axis=1, out=whole[rising:])
+        return whole
 
     @property
     def upside_down(self) -> "Layer":
