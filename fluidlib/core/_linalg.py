@@ -15,6 +15,7 @@ Matrix: TypeAlias = Any  # a NumPy array or a SciPy sparse array
 
 TAYLOR_STEP = 0.25  # times 1 / |A|: the step over which exp(A t) is summed as a series
 TAYLOR_TERMS = 12  # enough for rounding at that step
+_SLOW_ROWS = 4  # times slower for each row: a product with one row is bound by memory
 _TINY = 1e-100  # products of smaller entries turn subnormal, which slows BLAS many times over
 
 
@@ -167,6 +168,10 @@ class Exponential:
             power = self.power(k)
             if not power[:1].any() and not power.any():  # the first row is a quick no
                 result[steps > 0] = 0
+                break
+            if _SLOW_ROWS * steps.sum() < len(power):  # cheaper than one more squaring
+                for taken in range(int(steps.max())):
+                    result[steps > taken] = result[steps > taken] @ power
                 break
             odd, steps = np.modf(steps / 2)
             chosen = odd.nonzero()[0]

@@ -248,8 +248,10 @@ def _limit(layer: Layer, squarings: int) -> Array:
 
 
 def _stays_bounded(power: Array, squarings: int) -> bool:
-    for _ in range(squarings):
+    for left in range(squarings, 0, -1):
         if not 1 <= norm(power) < _UNBOUNDED:
             break
-        power = flush_in_place(power @ power)
+        before, power = power, flush_in_place(power @ power)
+        if norm(power - before) * 2**left < 1:  # even doubling each time, the changes stay small
+            break
     return norm(power) < _UNBOUNDED

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import linalg
 
 import fluidlib as fl
 from fluidlib._queues import unbounded
 from fluidlib._queues.pencil import Pencil
 from fluidlib.core import _riccati
-from fluidlib.core._linalg import Factors
+from fluidlib.core._linalg import Exponential, Factors
 
 
 def on_off(alpha, copies=1):
@@ -76,3 +77,17 @@ def test_rounding_near_instability_is_reported():
 def test_a_singular_operator_is_reported():
     with pytest.raises(fl.ConvergenceError, match="singular"):
         Factors(np.zeros((2, 2)))
+
+
+@pytest.mark.parametrize("growth, is_bounded", [(0, True), (1e-9, False)])
+def test_slow_growth_is_told_from_a_power_that_has_settled(growth, is_bounded):
+    power = (1 + growth) * np.array([[0.3, 0.7], [0.6, 0.4]])
+    assert _riccati._stays_bounded(power, 36) == is_bounded
+
+
+@pytest.mark.parametrize("times", [[3.7], [0, 0.2, 3.7], np.linspace(0, 4, 50)])
+def test_few_rows_and_many_rows_of_an_exponential(times):
+    rng = np.random.default_rng(1)
+    A, start = fl.chains.generator(rng.random((80, 80)) ** 9).T, rng.random(80)
+    truth = np.array([start @ linalg.expm(A * t) for t in times])
+    assert Exponential(A).rows(start, np.array(times)) == approx(truth, rel=1e-12)
