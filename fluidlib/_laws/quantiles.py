@@ -13,6 +13,7 @@ from .measure import WHOLE, Measure
 _PER_OCTAVE = 32  # points of the grid on which a quantile is bracketed
 _OCTAVES_BELOW = 4  # of that grid, below the typical value
 _BISECTIONS = 50
+_MOST_AT_ONCE = 5  # bisections in one call, which takes 31 points
 _MOST_WINDOWS = 100  # of the inversion, in the search for a quantile of a time
 _EARLY = 0.1  # of the mass of a time: its lower tail
 _SHORT_OF_ATOM = 1e-13  # relative: keeps rounding from stepping over an atom
@@ -109,8 +110,12 @@ def _on_a_grid(measure: Measure, tails: Array) -> tuple[Array, Array]:
 def _bisect(
     falling: Falling, goals: Array, low: Array, high: Array, count: int = _BISECTIONS
 ) -> Array:
-    for _ in range(count):
-        middle = (low + high) / 2
-        below = falling(middle) <= goals
-        low, high = np.where(below, low, middle), np.where(below, middle, high)
+    """A call costs about the same for a few points as for one, so it may do several bisections."""
+    at_once, rows = max(1, _MOST_AT_ONCE - (goals.size - 1).bit_length()), np.arange(goals.size)
+    for _ in range(math.ceil(count / at_once)):
+        points = np.linspace(low, high, 2**at_once + 1, axis=1)
+        values = falling(points[:, 1:-1].ravel()).reshape(goals.size, -1)
+        is_below = np.c_[values <= goals[:, None], np.ones(goals.size, dtype=bool)]
+        first = is_below.argmax(axis=1)
+        low, high = points[rows, first], points[rows, first + 1]
     return high
