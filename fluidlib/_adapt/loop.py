@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._laws.query import NUDGE, Query, Values
+from .._laws.query import Query, Values
 from .._support.inputs import Array
 from . import tuning
 from .estimate import History, Stop
@@ -85,13 +85,13 @@ def _going_on(answers: Answers, waiting: Array, has_room: bool) -> Array:
 
 def _evaluated(query: Query, solution: OnMesh, rows: Array) -> tuple[Values, Array]:
     """The values with an entry for each row, and their changes over the resolution of a mesh."""
-    asked = np.concatenate([rows, rows + query.size]) if query.has_neighbours else rows
+    asked = np.concatenate([rows, rows + query.size]) if query.nudge else rows
     found = by_row(query.functional(solution, asked), asked.size)
     arrays: Iterable[Any] = found[:-1]
     beside = found.answers[-rows.size :]
     found = Values._make([*(array[: rows.size] for array in arrays), found.cause])
     with np.errstate(invalid="ignore"):
-        return found, np.nan_to_num(beside - found.answers) / NUDGE
+        return found, np.nan_to_num(beside - found.answers) / (query.nudge or 1)
 
 
 def by_row(found: Values, count: int) -> Values:

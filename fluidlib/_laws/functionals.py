@@ -19,14 +19,19 @@ from .query import (
     within_tol,
 )
 
+_TIME_NUDGE = 0.1  # with a nearer neighbour, the error of an inversion would swamp the slope
+
 Pick = Callable[[Any], Measure]  # takes the law from a solution
 
 
 def pointwise(pick: Pick, base: Measure, kind: str, points: Array, chosen: list[int]) -> Query:
     """The "cdf", "sf" or "pdf" at a flat array of points, summed over the chosen phases."""
-    steps = NUDGE * base.resolution(np.nan_to_num(points, posinf=0, neginf=0))
+    nudge = _TIME_NUDGE if base.is_time else NUDGE
+    steps = nudge * base.resolution(np.nan_to_num(points, posinf=0, neginf=0))
     # The neighbour is there to show a slope, so it must be on the same side of every atom.
     steps[(base.has_passed(points + steps) != base.has_passed(points)).any(axis=1)] *= -1
+    if kind != "pdf":  # A value that is known exactly has no ripple for a slope to show.
+        steps[points <= base.whole.soonest] = 0
     with_neighbours = np.concatenate([points, points + steps])
     # A small chance of an early passage is a tail too.
     is_density, is_tail = kind == "pdf", kind == "sf" or (kind == "cdf" and base.is_time)
@@ -49,7 +54,7 @@ def pointwise(pick: Pick, base: Measure, kind: str, points: Array, chosen: list[
         like_a_density(base.mass / base.scale) if is_density else for_probabilities,
         lambda row: _name(base, kind, points[row]),
         points.size,
-        has_neighbours=True,
+        nudge=nudge,
         tails=tails if kind == "sf" else None,
         is_costly=base.is_time,
         is_counted=not is_density,

@@ -36,6 +36,7 @@ class Measure(ABC):
     share : the chance of the condition, if it is a conditional law
     is_time : whether it is known only by inverting a transform, which is costly
     shortest : the least such time that is told from zero
+    soonest : up to this time, it has nothing but its atoms
     """
 
     capacity = math.inf
@@ -45,6 +46,7 @@ class Measure(ABC):
     share = 1.0
     is_time = False
     shortest = 0.0
+    soonest = -math.inf
 
     def __init__(
         self,

@@ -116,7 +116,7 @@ class Query(NamedTuple):
     functional : from a solution and the rows that are wanted, to their values
     tolerance : the errors that a goal allows in those values
     label : the name of the number in a row, for a message
-    has_neighbours : whether row k + size is the same number at a point beside that of row k
+    nudge : unless it is zero, row k + size is the same number at a point so far from that of row k
     tails : gives a rough tail probability for each row. A tiny one needs X cut further out
     is_costly : whether each value takes so many solves that it gets only a part of the budget
     is_joint : whether it is about the joint law, where every ray shows
@@ -129,7 +129,7 @@ class Query(NamedTuple):
     tolerance: Tolerance
     label: Callable[[int], str]
     size: int = 1
-    has_neighbours: bool = False
+    nudge: float = 0.0
     tails: Callable[[], Array] | None = None
     is_costly: bool = False
     is_joint: bool = False

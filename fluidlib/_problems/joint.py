@@ -35,7 +35,7 @@ def joint_query(base: Stationary, x: Array, y: Array, chosen: list[int], density
         like_a_density(usual_height) if density else within_tol,
         lambda row: name.format(x[row], y[row]),
         x.size,
-        has_neighbours=True,
+        nudge=NUDGE,
         is_joint=True,
         is_counted=not density,
         is_positive=True,

@@ -62,6 +62,7 @@ class TimeMeasure(Measure):
         name: str = "τ",
     ) -> None:
         self.passage, self._ends, self._goal, self._soonest = passage, ends, goal, soonest
+        self.soonest = soonest * (1 + _MARGIN)
         self._last: tuple[object, tuple[Array, Array]] | None = None
         phases, atoms = passage.space.model.phases, passage.atoms_of_time(ends)
         super().__init__(name, phases, self._by_phase(0), atoms, passage.time_scale, (0, latest))
@@ -117,7 +118,7 @@ class TimeMeasure(Measure):
     def _at(self, v: Array, kind: str, chosen: list[int]) -> tuple[Array, Array]:
         values, errors = np.zeros((2, v.size))
         spread, atoms = self.spread[chosen].sum(), self.atom_masses[:, chosen].sum(axis=1)
-        is_late = v > self._soonest * (1 + _MARGIN)
+        is_late = v > self.soonest
         is_over = v >= self.edges[-1] * (1 - TIE)
         inside = ~is_over & (v >= self._soonest if kind == "pdf" else is_late)
         if kind == "cdf":
