@@ -82,7 +82,8 @@ class TimeMeasure(Measure):
 
     def _spread_transform(self, s: Array, chosen: list[int]) -> Array:
         report(f"{s.size} values of Ψ(s), with {self.passage.space.size:,} unknowns")
-        values = [self._by_phase(v)[chosen].sum() for v in s.tolist()]
+        by_phase = one_thread.side_by_side(self._by_phase, s.tolist(), self.passage.space.size)
+        values = [own[chosen].sum() for own in by_phase]
         return np.array(values if s.dtype.kind == "c" else np.real(values), dtype=s.dtype)
 
     def without_atoms(

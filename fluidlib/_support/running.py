@@ -6,6 +6,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ContextDecorator, contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -16,6 +17,8 @@ from threadpoolctl import ThreadpoolController
 from .errors import TooLargeError, caller_level, is_collecting
 
 _WORTH_THREADS = 200  # the size from which a run of products gains from a second core
+_SIDE_BY_SIDE = range(60, 700)  # sizes: below, Python is the limit, and above, memory
+_MOST_CALLS = 4  # at a time; an inversion asks for its terms in fours
 DELAY = 2.0  # seconds
 _REFRESH, _LOG_INTERVAL = 0.5, 30.0
 _SLOW = 120.0  # seconds; a step that will take longer says so before it starts
@@ -132,6 +135,7 @@ def _blas() -> Any:
 class _Own(threading.local):
     depth = 0
     strict = 0
+    threads = 1  # that BLAS had before
     limit: Any = None
 
 
@@ -152,7 +156,9 @@ class _OneThread(ContextDecorator):
     def _hold(self) -> None:
         with self._lock:
             self._threads_inside += 1
-            if any((pool.get_num_threads() or 1) > 1 for pool in _blas().lib_controllers):
+            counts = [pool.get_num_threads() or 1 for pool in _blas().lib_controllers]
+            self._own.threads = max(counts, default=1)
+            if self._own.threads > 1:
                 self._own.limit = _blas().limit(limits=1).__enter__()
 
     def _release(self) -> None:
@@ -185,8 +191,7 @@ class _OneThread(ContextDecorator):
     @contextmanager
     def lifted(self, size: int) -> Iterator[None]:
         """Gives the threads back for large products, unless another thread or worker is busy."""
-        is_alone = self._own.depth and not self._own.strict and self._threads_inside == 1
-        lift = is_alone and size > _WORTH_THREADS
+        lift = self._is_alone() and size > _WORTH_THREADS
         if lift:
             self._release()
         try:
@@ -194,6 +199,23 @@ class _OneThread(ContextDecorator):
         finally:
             if lift:
                 self._hold()
+
+    def _is_alone(self) -> bool:
+        return bool(self._own.depth) and not self._own.strict and self._threads_inside == 1
+
+    def side_by_side(
+        self, function: Callable[[Any], Any], arguments: list[Any], size: int
+    ) -> list[Any]:
+        """The calls, on matrices of that size. They share the threads that BLAS has given up."""
+        if not self._is_alone() or self._own.threads == 1 or size not in _SIDE_BY_SIDE:
+            return [function(argument) for argument in arguments]
+
+        def call(argument: Any) -> Any:
+            with self.strictly():
+                return function(argument)
+
+        with ThreadPoolExecutor(min(self._own.threads, _MOST_CALLS)) as pool:
+            return list(pool.map(call, arguments))
 
 
 one_thread = _OneThread()

@@ -73,6 +73,21 @@ def test_only_large_products_outside_a_worker_get_the_threads_back():
         assert set(counts()) <= {1}
 
 
+def test_calls_share_the_cores_unless_they_are_small_or_in_a_worker():
+    def places(size):
+        return threads.one_thread.side_by_side(lambda k: (k, threading.get_ident()), [1, 2], size)
+
+    here = [(k, threading.get_ident()) for k in (1, 2)]
+    has_cores = any(pool["num_threads"] > 1 for pool in threadpool_info())
+    with threads.one_thread:
+        assert places(10) == here and [k for k, _ in places(100)] == [1, 2]
+        assert (places(100) != here) == has_cores
+        with pytest.raises(ZeroDivisionError):
+            threads.one_thread.side_by_side(lambda k: 1 / k, [1, 0], 100)
+    with threads.one_thread.strictly():
+        assert places(100) == here
+
+
 def test_another_thread_can_set_a_limit_after_a_solve():
     code = """
 import threading, fluidlib as fl, threadpoolctl as pools
