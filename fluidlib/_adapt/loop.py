@@ -48,7 +48,7 @@ def refine(
     A `budget` of unknowns takes the place of the goal's.
     """
     answers, history, goal = Answers.of_size(rows.size), History(rows.size), meshes.goal
-    waiting, k = np.arange(rows.size), max(0, first - 2)
+    waiting, k = np.arange(rows.size), max(0, first - tuning.EARLIER_MESHES)
     budget = budget or goal.max_unknowns
     while waiting.size and (solution := meshes.solution(k, budget)) is not None:
         found, slopes = _evaluated(query, solution, rows[waiting])

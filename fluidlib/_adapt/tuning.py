@@ -51,6 +51,7 @@ RIPPLE = 0.5  # the weight of a change in slope, which shows a ripple where it c
 STEEPER = 1.3  # a slope that grows by this factor on the next mesh may belong to a step
 
 # When to stop short.
+EARLIER_MESHES = 3  # that a query reads before the solution's own; their changes foretell the rest
 CHEAP = 350  # unknowns; a mesh this small is always worth a try
 CHEAP_WORK = 3e10  # multiply-adds; unless a query takes more than this on it
 HOPE = 1.0  # added to the order of convergence seen so far, before giving up
