@@ -159,7 +159,8 @@ class MeshSequence(Generic[S]):
         # If the budget is tight, boundary layers get wider cells before the degree is lowered.
         for coarseness in 2.0 ** np.arange(40):
             nodes = first_nodes(partition, tail, coarseness)
-            if tuning.ROOM * self._unknowns(nodes, degree) <= self.goal.max_unknowns:
+            has_room = tuning.ROOM * self._unknowns(nodes, degree) <= self.goal.max_unknowns
+            if has_room or np.array_equal(nodes, first_nodes(partition, tail, math.inf)):
                 break
         most = self.goal.max_unknowns / tuning.LEAST_ROOM
         while degree > tuning.LOWEST_DEGREE and self._unknowns(nodes, degree) > most:
