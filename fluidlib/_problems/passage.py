@@ -45,6 +45,7 @@ class Passage:
         self.probability = float(self.probabilities.sum())
         route, self.drift = arrivals.route, 0.0
         self.is_critical = is_critical
+        self.work = route.work if isinstance(route, Descent | Exit) else 0.0
         if isinstance(route, Descent) and not is_critical:
             closed, *others = whole.graph.closed_classes(np.flatnonzero(start))
             self.drift = 0.0 if others else whole.restricted(closed).drift

@@ -26,7 +26,6 @@ from .._model.traps import range_until_empty
 from .._queues.descent import Descent
 from .._queues.exits import Crossing
 from .._queues.pencil import only_class
-from .._queues.unbounded import work_of
 from .._support.errors import ModelError
 from .._support.inputs import Array
 from .arrivals import Arrivals, Route, path_of
@@ -42,8 +41,8 @@ _HEADROOM = 2  # times the greatest Y: far enough up that DG smears next to noth
 class PassageLaws:
     """A passage, with its laws at either end and at both."""
 
-    def __init__(self, passage: Passage, plan: "Plan", work: float = 0.0) -> None:
-        self.work = work
+    def __init__(self, passage: Passage, plan: "Plan") -> None:
+        self.work = passage.work
         self.passage, self.space, self.noise = passage, passage.space, passage.noise
         self.error_indicator = passage.error_indicator
         self.x = {name: plan.finished(passage.law_of_x(own)) for name, own in plan.ends.items()}
@@ -221,8 +220,7 @@ class YPlan(Plan):
             found = zip(initial.points, self.paths, strict=True)
             paths = [(point, path) for point, path in found if path and path.x <= space.nodes[-1]]
             arrivals.add_projected(start - at_once.sum(axis=0), paths, route)
-        passage = Passage(whole, arrivals, start, y, self._is_critical)
-        return PassageLaws(passage, self, work_of(system.pencil, math.isinf(top)))
+        return PassageLaws(Passage(whole, arrivals, start, y, self._is_critical), self)
 
     def _with_copies(self, arrivals: Arrivals, system: System, smooth: Array, rules: Space) -> None:
         start = self._placed(system, smooth, None)
