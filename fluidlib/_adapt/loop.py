@@ -61,6 +61,8 @@ def refine(
             allowed = np.maximum(query.tolerance(goal, finite), found.slack)
             room = math.inf if meshes.is_cheap(solution) else meshes.room(solution, budget)
             stops = history.stops(errors, allowed, noise, room)
+            if meshes.needs_the_reserve(solution):
+                stops[(stops == Stop.BUDGET) & (errors > tuning.NEARLY * allowed)] = Stop.HOPELESS
             # All meshes put about half of a smeared atom on each side, so their changes hide it.
             errors = np.maximum(errors, history.steps * (stops != Stop.SETTLED))
             cause = found.cause if rounding < goal.tol else ""

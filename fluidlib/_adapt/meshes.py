@@ -109,13 +109,18 @@ class MeshSequence(Generic[S]):
     """
 
     def __init__(
-        self, solve_on: Callable[[Mesh], S], domain: Domain, goal: Goal, repeats: int = 1
+        self, solve_on: Callable[[Mesh], S], domain: Domain, goal: Goal, is_costly: bool = False
     ) -> None:
-        """A query does the work of a solution so many times over."""
-        self.solve_on, self._domain, self.goal, self._repeats = solve_on, domain, goal, repeats
+        """If it `is_costly`, a query does the work of a solution many times over."""
+        self.solve_on, self._domain, self.goal = solve_on, domain, goal
+        self._is_costly, self._repeats = is_costly, tuning.COSTLY_REPEATS if is_costly else 1
         digits = round(-math.log10(goal.tol))
-        self._degree = min(tuning.HIGHEST_DEGREE, max(tuning.LOWEST_DEGREE, 1 + digits))
-        self._highest_degree = max(tuning.HIGHEST_DEGREE, self._degree + 2)
+        degree = min(tuning.HIGHEST_DEGREE, max(tuning.LOWEST_DEGREE, 1 + digits))
+        self._highest_degree = max(tuning.HIGHEST_DEGREE, degree + 2)
+        self._begin(degree)
+
+    def _begin(self, degree: int) -> None:
+        self._degree = degree
         self._foci: Sequence[Focus] = ()
         self.solved: list[S] = []
         self._roughest = tuning.RESOLVED / tuning.SMOOTH
@@ -126,13 +131,18 @@ class MeshSequence(Generic[S]):
     def for_costly_values(self) -> "MeshSequence[S]":
         """A new sequence for the same problem, for values that take dozens of solves each."""
         goal = self.goal._replace(max_unknowns=self.goal.max_unknowns // tuning.COSTLY_BUDGET)
-        return MeshSequence(self.solve_on, self._domain, goal, tuning.COSTLY_REPEATS)
+        goal = goal._replace(most_work=goal.most_work * tuning.RESERVE**3)
+        return MeshSequence(self.solve_on, self._domain, goal, is_costly=True)
 
-    def room(self, solution: S, most_unknowns: int) -> float:
+    def room(self, solution: S, most_unknowns: float) -> float:
         """By what factor the unknowns may grow from that mesh. The work grows as their cube."""
         mesh, work = solution.space.mesh, self._repeats * solution.work
         by_work = (self.goal.most_work / work) ** (1 / 3) if work else math.inf
         return min(by_work, most_unknowns / self._unknowns(mesh.nodes, mesh.degree))
+
+    def needs_the_reserve(self, solution: S) -> bool:
+        """Whether the next mesh would use work that is kept for values that have nearly settled."""
+        return self._is_costly and self.room(solution, math.inf) < tuning.RESERVE * tuning.STEP
 
     def is_cheap(self, solution: S) -> bool:
         work = self._repeats * solution.work
@@ -185,7 +195,8 @@ class MeshSequence(Generic[S]):
         corners = corners if domain.has_corners and not self._foci else corners[:0]
         # A stretch that stayed as it is would hide its error from the comparison of the meshes.
         # On a large mesh with many stretches, a higher degree is change enough.
-        cuts_all = size <= tuning.CHEAP or degree <= mesh.degree
+        is_small = size <= tuning.CHEAP and all(map(self.is_cheap, self.solved))
+        cuts_all = is_small or degree <= mesh.degree
         nodes = next_nodes(mesh.nodes, indicator, fixed, corners, self.goal.tol, cuts_all)
         for focus in self._foci:
             nodes = focused(nodes, mesh.nodes, fixed, focus)
@@ -193,7 +204,7 @@ class MeshSequence(Generic[S]):
 
     def solution(self, k: int, most_unknowns: int | None = None) -> S | None:
         """The k-th solution; None if it is beyond the budget, which never stops the first two."""
-        while len(self.solved) <= k and self.failure is None:
+        while len(self.solved) <= max(k, self._is_costly) and self.failure is None:
             if self._next is None and self.solved:
                 last = self.solved[-1]
                 self._next = self._after(last.space.mesh, last.error_indicator())
@@ -206,7 +217,17 @@ class MeshSequence(Generic[S]):
                     break
             report(f"mesh {len(self.solved) + 1}, with about {unknowns:,} unknowns")
             self._solve(self._next)
+            if self._is_costly and len(self.solved) == 2:
+                self._fit_to_the_budget()
         return self.solved[k] if k < len(self.solved) else None
+
+    def _fit_to_the_budget(self) -> None:
+        """Begin again at a lower degree, if a query on the second mesh would be too much work."""
+        first = self.solved[0].space.mesh
+        room = min(1, self.room(self.solved[1], math.inf) / tuning.RESERVE)
+        degree = max(1, int((first.degree + 1) * room) - 1)
+        if degree < first.degree:
+            self._begin(degree)
 
     def _solve(self, mesh: Mesh) -> None:
         try:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -20,7 +21,7 @@ from .._model.feedback import CEILING, FLOOR
 from .._model.model import Model, x_rates
 from .._model.rays import Rays, Start
 from .._model.reach import soonest, travel_times
-from .._model.regimes import Partition, Regimes, declared_breaks, frozen
+from .._model.regimes import Partition, Regimes, declared_breaks, frozen, has_functions
 from .._model.segments import Clock, Segment
 from .._model.traps import range_until_empty
 from .._queues.descent import Descent
@@ -182,6 +183,8 @@ class YPlan(Plan):
         hits = [level for own in copied for end, level, _ in own.arrivals() if own.hits[end]]
         marks = [*self.initial.levels, *rays.atoms, *hits]
         own = domain(self.problem, smallest, marks, (), any([*copied, *self.paths]), copied)
+        if for_time:  # Narrow cells would use up the little room that its meshes have.
+            own = replace(own, has_corners=has_functions(self.problem.model))
         return MeshSequence(partial(self.on, copied=copied), own, self.goal)
 
     @cached_property

@@ -38,7 +38,7 @@ def test_the_law_of_that_time(low):
 
 def test_a_y_without_drift_that_is_tied_to_x():
     ret = fl.first_return(
-        fl.Model(SLOW, [-4, 2], [P([], [4], at_zero=0), -2]), 0, 0, y=40, tol=1e-4
+        fl.Model(SLOW, [-4, 2], [P([], [4], at_zero=0), -2]), 0, 0, y=40, tol=1e-5
     )
     assert ret.probability == 1 and ret.time.cdf([100, 600]) == approx(BY_TIME[:2], abs=1e-5)
 
