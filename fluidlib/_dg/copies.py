@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .._model.rays import Rays
+from .._model.regimes import TIE
 from .._model.segments import Clock, Owner, Segment, clocks_of
 from .._queues.pencil import Boundary, Pencil, stored
 from ..core._dg import Entries, from_entries
@@ -19,7 +20,6 @@ from ..core._linalg import Array, Matrix, block, dense, sliceable
 from .assembly import Side, System, generator_parts, plain_system
 from .space import Space
 
-_TIE = 1e-9  # relative: a level this close to a node is on it
 PLAIN, WAITING, PASSING = range(3)  # a passing state takes no time: it is where a ray hits
 
 
@@ -36,7 +36,7 @@ def with_copies(
 
 def _starts_inside(space: Space, segment: Segment) -> bool:
     top = space.nodes[-1]
-    return segment.low < top * (1 - _TIE) or segment.low == segment.high <= top
+    return segment.low < top * (1 - TIE) or segment.low == segment.high <= top
 
 
 class _Builder:
@@ -82,7 +82,7 @@ class _Builder:
             sizes = abs(C) @ np.ones(space.size), np.sign(owner.rate) * C.diagonal()
             has_its_rate = np.isclose(sizes, abs(owner.rate), 1e-12, 0).all(axis=0)
             low, high = space.nodes[space.node], space.nodes[space.node + (space.slot > 0)]
-            is_beyond = (high <= owner.below * (1 + _TIE)) | (low >= owner.above * (1 - _TIE))
+            is_beyond = (high <= owner.below * (1 + TIE)) | (low >= owner.above * (1 - TIE))
             return has_its_rate | is_beyond
         (first, last), alike = self._nodes(owner), owner.phases[space.phase]
         if owner.low == owner.high:
@@ -147,7 +147,7 @@ class _Builder:
                 cell = self._nodes(owner)[end] - end
                 at_end = np.isin(members, space.cell[cell]) & np.isin(space.phase[members], phases)
                 goes_on &= ~at_end
-                is_cut = level > space.nodes[-1] * (1 + _TIE) or not self._is_real(level)
+                is_cut = level > space.nodes[-1] * (1 + TIE) or not self._is_real(level)
                 if owner.hits[end] or is_cut:
                     self._add_waiting(k, owner, end, phases, within)
                 else:
@@ -159,7 +159,7 @@ class _Builder:
         """Whether X can go on from that level, which it cannot at a cut."""
         partition = self._space.partition
         has_cut = partition.real_nodes < partition.nodes.size
-        return not has_cut or level < partition.nodes[-1] * (1 - _TIE)
+        return not has_cut or level < partition.nodes[-1] * (1 - TIE)
 
     def _add_waiting(
         self, k: int, segment: Segment, end: int, phases: Array, within: Array
@@ -184,7 +184,7 @@ class _Builder:
     def _add_hit(self, segment: Segment, end: int, phases: Array, side: int) -> None:
         """A passing state for each phase, which puts the mass on the end by the side's rules."""
         level, node = (segment.low, segment.high)[end], self._nodes(segment)[end]
-        if level > self._space.nodes[-1] * (1 + _TIE):
+        if level > self._space.nodes[-1] * (1 + TIE):
             return
         passing = self._new(np.full(phases.size, -1), side, kind=PASSING)
         self._hits[segment, side] = np.full(len(segment.T), -1)

@@ -5,7 +5,6 @@ import numpy as np
 from .._support.inputs import Array, ranked
 from .regimes import Partition
 
-_PARTS = 400  # of a stretch on which r is a function; each counts with its extreme r
 _MARGIN = 1e-9  # relative: keeps rounding from making the envelope too narrow
 
 
@@ -16,7 +15,7 @@ class Envelope:
     """
 
     def __init__(self, partition: Partition, x_is_free: bool = True) -> None:
-        parts = _PARTS if np.isnan(partition.r_on_cells()).any() else 1
+        parts = partition.parts_for_bounds()
         shares = np.linspace(0, 1, parts + 1)
         low, high = partition.nodes[:-1, None], partition.nodes[1:, None]
         self._x = np.r_[(low + (high - low) * shares[:-1]).ravel(), partition.nodes[-1]]

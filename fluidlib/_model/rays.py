@@ -21,11 +21,10 @@ from .._support.inputs import Array
 from .feedback import CEILING, FLOOR, lets_go
 from .model import held_models
 from .reach import travel_times
-from .regimes import Regimes
+from .regimes import TIE, Regimes
 from .scan import Integral
 from .segments import Clock, Segment
 
-_TIE = 1e-9  # relative: slopes, heights or times that differ by rounding alone
 _SAMPLES = np.linspace(0, 1, 9)[1:-1]  # where in a stretch its slopes are compared
 _NEGLIGIBLE = 1e-15  # a chance of getting to a segment that is below rounding
 _SEGMENTS_EACH, _MOST_SEGMENTS = 12, 200  # for each source, and in all: a ray can branch for ever
@@ -164,7 +163,7 @@ class Rays:
         if time is None or not self._has_clocks or not ends_there:
             return None
         time, nodes = time + (self._y_of[side] - y) / rate, self.partition.nodes
-        out_of_reach = nodes[self._travel >= time * (1 - _TIE)]
+        out_of_reach = nodes[self._travel >= time * (1 - TIE)]
         below = out_of_reach[out_of_reach < self.atoms[0]].max(initial=-math.inf)
         above = out_of_reach[out_of_reach > self.atoms[0]].min(initial=math.inf)
         return Clock(rate, side, time, float(below), float(above))
@@ -176,9 +175,9 @@ class Rays:
         rules = self._held[rides] if rides else self.partition
         c, r = rules.c[cell], self._r[cell] * (not rides)
         slope, step = r[phase] / c[phase], int(np.sign(c[phase]))
-        on_ray = (np.abs(r - c[:, None] * slope) <= _TIE * np.abs(r)).all(axis=1)
+        on_ray = (np.abs(r - c[:, None] * slope) <= TIE * np.abs(r)).all(axis=1)
         on_ray &= (self._signs[cell] != -rides) | (not rides)
-        phases = on_ray if time is None else on_ray & np.isclose(c, c[phase], _TIE, 0)
+        phases = on_ray if time is None else on_ray & np.isclose(c, c[phase], TIE, 0)
 
         low, high = rules.nodes[cell : cell + 2].tolist()
         curve, rise = None, float(slope[0] * (high - low))
@@ -187,7 +186,7 @@ class Rays:
             rise = float(np.diff(curve(np.array([low, high])))[0] / c[phase])
         last = y + step * rise
         for boundary in self._y_of.values():
-            last = boundary if abs(last - boundary) <= _TIE * max(y, abs(rise)) else last
+            last = boundary if abs(last - boundary) <= TIE * max(y, abs(rise)) else last
         y_ends = (y, last) if step > 0 else (last, y)
         segment = Segment(low, high, phases, c, rules.T[cell], y_ends, curve, rides=rides)
         across = np.sign(r - c[:, None] * slope) * ~on_ray[:, None]
@@ -223,7 +222,7 @@ class Rays:
         key = new.phases.tobytes(), new.rides, new.beside, new.times is None
         place = np.array([new.low, new.high, *new.y_ends, *(new.times or ())])
         for old in self._known.setdefault(key, []):
-            if np.allclose([old.low, old.high, *old.y_ends, *(old.times or ())], place, _TIE, 0):
+            if np.allclose([old.low, old.high, *old.y_ends, *(old.times or ())], place, TIE, 0):
                 old.chance = min(1.0, old.chance + chance)
                 return old
         new.chance = chance
@@ -255,7 +254,7 @@ class Rays:
 
     def _needs_atom(self, segment: Segment, level: float, phases: Array, side: int) -> bool:
         """Whether a ray that hits a boundary there stops X, or goes on along it as a point."""
-        if np.isclose(self.atoms, level, _TIE, 0).any():
+        if np.isclose(self.atoms, level, TIE, 0).any():
             return False
         cell = np.searchsorted(self.partition.nodes, (segment.low + segment.high) / 2) - 1
         if (node := self.partition.node_at(level)) is not None:

@@ -8,8 +8,6 @@ import numpy as np
 from .._support.inputs import Array
 from .regimes import Partition
 
-_PARTS = 400  # of a stretch on which r is a function; each counts with its best r
-
 
 def furthest(partition: Partition, x: float, t: float) -> float:
     """A level that X cannot pass by the time t, whatever the phases. There must be a node at x."""
@@ -38,7 +36,7 @@ def soonest(partition: Partition, travel: Array, change: float, way: int, room: 
     At each time Y is given the best rate at any level to which X can have travelled by then. It
     may first have to go the other way, where a boundary stops it after a distance of `room`.
     """
-    parts = _PARTS if np.isnan(partition.r_on_cells()).any() else 1
+    parts = partition.parts_for_bounds()
     shares = np.linspace(1e-9, 1 - 1e-9, parts + 1)
     at_points = (way * partition.r_samples(shares)).max(axis=1)
     rates = [*np.maximum(at_points[:, 1:], at_points[:, :-1]).ravel()]

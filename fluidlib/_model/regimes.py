@@ -17,6 +17,8 @@ from .piecewise import Piecewise, constants
 from .scan import DEGREE, Panels, scan
 
 SAME_LEVEL = 1e-10  # relative: breakpoints closer than this differ by rounding alone
+TIE = 1e-9  # relative: levels, slopes or times that differ by rounding alone
+_PARTS = 400  # of a stretch on which r is a function; in a bound, each counts with its extreme r
 _SPARE = 2  # times as far as is needed: how far a function is copied
 
 
@@ -176,6 +178,10 @@ class Partition:
         for i, rate in enumerate(rates):
             table[:, i] = constants(rate, levels)
         return table
+
+    def parts_for_bounds(self) -> int:
+        """Into how many parts each cell is cut, to bound how Y can change over it."""
+        return _PARTS if np.isnan(self.r_on_cells()).any() else 1
 
     def r_on_cells(self) -> Array:
         """r by cell and phase; NaN where it is a function."""

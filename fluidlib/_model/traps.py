@@ -12,10 +12,9 @@ import numpy as np
 from .._support.inputs import Array
 from .feedback import CEILING, FLOOR
 from .model import held_models, without_y
-from .regimes import Regimes
+from .regimes import TIE, Regimes
 
-_TIE = 1e-9  # relative to the changes of Y over the stretches
-_SAMPLES = np.linspace(_TIE, 1 - _TIE, 33)  # where in a stretch r is taken
+_SAMPLES = np.linspace(TIE, 1 - TIE, 33)  # where in a stretch r is taken
 _WAYS = (-1, +1)
 
 
@@ -40,7 +39,7 @@ class Moves:
             own = np.where(way * c > 0, durations, np.nan)
             self.least[way] = np.fmin.reduce(lowest * own, axis=1)
             self.most[way] = np.fmax.reduce(highest * own, axis=1)
-        self.margin = _TIE * np.nan_to_num(np.abs(r).max(axis=2) * durations).max()
+        self.margin = TIE * np.nan_to_num(np.abs(r).max(axis=2) * durations).max()
         self.falls = ((c == 0) & (lowest < 0)).any(axis=1)
         self.falls |= self.least[-1] + self.least[+1] < -self.margin
         self.rises = ((c == 0) & (highest > 0)).any(axis=1)
@@ -129,7 +128,7 @@ class Range(NamedTuple):
 def range_until_empty(regimes: Regimes, starts: list[float], y: float) -> Range:
     moves = Moves(Regimes(without_y(regimes.model), regimes.top), starts)
     nodes = np.flatnonzero(
-        np.isclose(moves.nodes.clip(min(starts), max(starts)), moves.nodes, _TIE, 0)
+        np.isclose(moves.nodes.clip(min(starts), max(starts)), moves.nodes, TIE, 0)
     )
     reaches = [Reach(moves, node, y, absorbs=True) for node in nodes.tolist()]
     highest = max(high for reach in reaches for _, high in reach.heights.values())
