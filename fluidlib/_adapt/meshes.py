@@ -130,8 +130,9 @@ class MeshSequence(Generic[S]):
 
     def for_costly_values(self) -> "MeshSequence[S]":
         """A new sequence for the same problem, for values that take dozens of solves each."""
-        goal = self.goal._replace(max_unknowns=self.goal.max_unknowns // tuning.COSTLY_BUDGET)
-        goal = goal._replace(most_work=goal.most_work * tuning.RESERVE**3)
+        goal = self.goal._replace(most_work=self.goal.most_work * tuning.RESERVE**3)
+        if math.isinf(goal.most_work):
+            goal = goal._replace(max_unknowns=goal.max_unknowns // tuning.COSTLY_BUDGET)
         return MeshSequence(self.solve_on, self._domain, goal, is_costly=True)
 
     def room(self, solution: S, most_unknowns: float) -> float:

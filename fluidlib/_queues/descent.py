@@ -9,8 +9,6 @@ from ..core._linalg import block
 from .pencil import Pencil
 from .unbounded import verified_psi, work_of
 
-_PRODUCTS = 20  # of square matrices, that the exponential of U usually takes
-
 
 class Descent:
     """From a start at the height y down to zero, through the unknowns `allowed` alone."""
@@ -24,8 +22,7 @@ class Descent:
         if self.pencil.conserves and live.size and len(self.pencil.graph.closed_classes()) > 1:
             self.pencil = self.pencil.leaky()  # it has no one drift, and no one null vector
         self._start, self._y = start[self.kept], y
-        for_exponential = _PRODUCTS * float(self.pencil.minus.size) ** 3 if y else 0.0
-        self.work = work_of(self.pencil, is_open=True) + for_exponential
+        self.work = work_of(self.pencil, is_open=True)
 
     def transform(self, s: complex) -> Array:
         """E[exp(-sτ); the state at τ], on all unknowns: α [Ψ(s); I] exp(U(s) y).

@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 import fluidlib as fl
+from fluidlib._adapt import tuning
 from tests.ordinary_models import ORDINARY, P
 from tests.round_models import round_model
 from tests.solvers.test_on_demand import meshes_solved, stated_error
@@ -18,16 +19,15 @@ def test_a_cdf_at_the_soonest_time_is_exact():
 
 
 def test_the_first_meshes_of_a_time_keep_to_the_budget(monkeypatch):
-    start = ORDINARY["readme"], 0.7, 0, 0.9
+    start, budget = (ORDINARY["readme"], 0.7, 0, 0.9), 4e9
     truth = fl.first_return(*start).time.cdf(11)
-    monkeypatch.setattr("fluidlib._laws.query._MOST_WORK", 1e9)
-    ret = fl.first_return(*start, tol=1e-3)
+    monkeypatch.setattr("fluidlib._laws.query._MOST_WORK", budget)
     with pytest.warns(fl.AccuracyWarning, match="default budget") as seen:
-        value = ret.time.cdf(11)
-    assert value == approx(truth, abs=stated_error(seen))
+        value = (ret := fl.first_return(*start)).time.cdf(11)
+    assert value == approx(truth, abs=stated_error([seen[-1]]))
     first, second, *_ = ret._source._costly.solved
     assert first.space.mesh.degree < ret._source.near.solved[0].space.mesh.degree
-    assert 400 * second.work < 2e9
+    assert tuning.COSTLY_REPEATS * second.work < 2 * budget
 
 
 def test_only_a_time_that_has_nearly_settled_gets_the_reserve(monkeypatch):
@@ -41,13 +41,9 @@ def test_only_a_time_that_has_nearly_settled_gets_the_reserve(monkeypatch):
         time_law().cdf(2)
 
 
-def test_the_work_of_a_passage_counts_both_layers_and_the_exponential():
-    def work(y, **interval):
-        out = fl.first_exit(ORDINARY["readme"], 0.7, 0, y, buffer="y", tol=0.1, **interval)
-        return out._source.near.solved[0].work
-
-    assert work(0.4, high=2) > 1.5 * work(1, high=2)
-    assert work(0.4) > 1.2 * work(0)
+def test_a_time_is_not_charged_for_copies_that_its_paths_never_reach():
+    law = fl.first_return(fl.models.production_line(), 0.7, 0, y=0.9, tol=3e-6).time
+    assert law.cdf(7.3) == approx(0.4071526, abs=1e-6)
 
 
 def test_the_meshes_of_solve_foretell_that_a_curve_will_warn():
