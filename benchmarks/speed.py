@@ -30,14 +30,16 @@ LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
 LOST = []
 COARSE = fl.Mesh.stencil(43, 0.4, 0.001, 1)
 NO_SLOWER = 0.75  # the same speed, within the noise of timing
+TOTAL_GAIN, SLOWEST_GAIN = 5, 10  # on the models with round numbers
+STARTING = 5  # seconds, at most, before a new process begins its work
 SLOW_CASE_FLOORS = {
     "two moves of a slider": 1.4,
     "finite Y, 1500 unknowns": 1.1,
     "cdf many": 10,
     "three machines": 20,
     "a time beside its atom": 100,
-    "the time of a backup": 1.5,
-    "a curve with feedback": 3.5,
+    "the time of a backup": 2.5,
+    "a curve with feedback": 7,
     "a table of 100 rates": 3.5,
     "an accumulated reward": 10,
 }
@@ -100,13 +102,16 @@ def faster(work, ours, theirs, baseline, target):
     report(work, measured, f"{target} times", theirs / ours >= target)
 
 
+def timed_apart(folder, work, timeout=None):
+    command = [sys.executable, Path(__file__).with_name("workloads.py"), folder, work]
+    return Timing(*json.loads(subprocess.check_output(command, timeout=timeout)))
+
+
 def in_turns(*runs, most_rounds=5, patience=12.0):
     """The best result of each (folder, work). They take turns, as a machine's speed drifts."""
-    script, end = Path(__file__).with_name("workloads.py"), time.perf_counter() + patience
-    rounds = []
+    rounds, end = [], time.perf_counter() + patience
     while len(rounds) < most_rounds and time.perf_counter() < end:
-        outputs = [subprocess.check_output([sys.executable, script, *run]) for run in runs]
-        rounds.append([Timing(*json.loads(output)) for output in outputs])
+        rounds.append([timed_apart(*run) for run in runs])
     return [min(timings) for timings in zip(*rounds, strict=True)]
 
 
@@ -162,17 +167,28 @@ def round_models():
 
 
 def round_questions():
-    """The release can be wrong on round numbers, so a gap is shown, and fails nothing."""
-    seconds = []
-    for work in (f"round {seed}" for seed in TIMED_SEEDS):
-        old, new = in_turns((sys.argv[2], work), (".", work), most_rounds=1)
-        show(work, old, new)
-        seconds.append((old.seconds, new.seconds))
-    for work, (old, new), floor in (
-        ("in all", np.sum(seconds, axis=0), NO_SLOWER),
-        ("the slowest", np.max(seconds, axis=0), NO_SLOWER),
-    ):
-        faster(f"curves and times of 50 round models, {work}", new, old, "the release", floor)
+    """The release would take hours, so it runs only until both ratios are certain.
+
+    It can be wrong on round numbers, so a gap is shown, and fails nothing.
+    """
+    works = [f"round {seed}" for seed in TIMED_SEEDS]
+    timings = [timed_apart(".", work) for work in works]
+    ours, theirs = [timing.seconds for timing in timings], []
+    warned = sum(timing.warned for timing in timings)
+    print(f"    {len(works)} round models: median {np.median(ours):.2g} s, {warned} warn")
+    enough = SLOWEST_GAIN * max(ours) + 1
+    for work, new in zip(works, timings, strict=True):
+        try:
+            old = timed_apart(sys.argv[2], work, timeout=enough + STARTING)
+            show(work, old, new)
+            theirs.append(old.seconds)
+        except subprocess.TimeoutExpired:
+            theirs.append(enough)
+        if sum(theirs) > TOTAL_GAIN * sum(ours) and max(theirs) >= enough:
+            break
+    baseline = f"the release, on the first {len(theirs)} alone, at least"
+    faster("curves and times of round models, in all", sum(ours), sum(theirs), baseline, TOTAL_GAIN)
+    faster("the slowest of them", max(ours), max(theirs), baseline, SLOWEST_GAIN)
 
 
 def finite_y():
@@ -316,7 +332,7 @@ def error_against_time():
 
 PARTS = [against_the_release, round_models, finite_y, default_solve, shapes, longer_domain]
 PARTS += [ten_times_the_input, evaluation, simulation, imports, error_against_time, largest_row]
-ON_REQUEST = [round_questions]  # takes hours
+ON_REQUEST = [round_questions]  # takes most of an hour
 
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])
