@@ -25,8 +25,10 @@ class History:
     steps : the size of a step that may be smeared there, if the last mesh made it much steeper
     """
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, coarse: int = 0) -> None:
+        """The slopes are for the resolution of the mesh that is added in the place `coarse`."""
         self.sizes: list[int] = []
+        self._coarse = coarse
         self._changes = np.zeros((0, count))
         self._values, self._slopes = np.zeros((count, 0)), np.zeros(count)
         self.steps = np.zeros(count)
@@ -38,8 +40,8 @@ class History:
             with np.errstate(invalid="ignore"):  # an infinite mean on both meshes has not changed
                 gaps = np.where(same, 0, values - self._values)
             gaps = np.nan_to_num(gaps, nan=_HUGE, posinf=_HUGE, neginf=_HUGE)
-            # The slopes are for the first mesh's resolution, and a finer one has shorter ripples.
-            ripples = tuning.RIPPLE * self.sizes[0] / size * (slopes - self._slopes)
+            shorter = [*self.sizes, size][self._coarse] / size  # a finer mesh has shorter ripples
+            ripples = tuning.RIPPLE * shorter * (slopes - self._slopes)
             change = np.hypot(np.abs(gaps).max(axis=1), ripples)
             self._changes = np.vstack([self._changes, np.copysign(change, gaps[:, 0])])
             is_steeper = np.abs(slopes) > tuning.STEEPER * np.abs(self._slopes)

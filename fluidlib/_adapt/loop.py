@@ -47,8 +47,9 @@ def refine(
     Each number stops as soon as it has settled, unless all must come from one mesh `together`.
     A `budget` of unknowns takes the place of the goal's.
     """
-    answers, history, goal = Answers.of_size(rows.size), History(rows.size), meshes.goal
-    waiting, k = np.arange(rows.size), max(0, first - tuning.EARLIER_MESHES)
+    answers, waiting, goal = Answers.of_size(rows.size), np.arange(rows.size), meshes.goal
+    k = max(0, first - tuning.EARLIER_MESHES)
+    history = History(rows.size, coarse=max(0, first - 2) - k)
     budget = budget or goal.max_unknowns
     while waiting.size and (solution := meshes.solution(k, budget)) is not None:
         found, slopes = _evaluated(query, solution, rows[waiting])

@@ -334,6 +334,11 @@ def test_an_early_change_that_was_small_by_luck_does_not_end_the_meshes():
     assert stop_after([2e-5, 1e-3, 2e-4, 4e-5], 6e-5, room=4) == Stop.BUDGET
 
 
+def test_a_ripple_in_a_density_shows_in_its_slope():
+    """Meshes of 362 and 502 unknowns both give 0.230 here. Those of 900 to 1600 give 0.2275."""
+    assert fl.solve(ORDINARY["signs"]).y.pdf(0.83) == approx(0.2275, abs=1e-3)
+
+
 def test_many_narrow_stretches_get_a_higher_degree_and_not_twice_the_cells():
     breaks = np.arange(1, 31) / 7.5
     sol = fl.solve(fl.Model(T2, [1, -1], [1, P(breaks, -1 - np.r_[0, breaks] / 4)]))
