@@ -11,7 +11,7 @@ RUN := $(if $(ENV),PATH="$(abspath $(ENV))/bin:$$PATH" )python -m
 RELEASE := 5694f48
 WORKERS := --numprocesses auto --maxprocesses 4
 
-.PHONY: reproduce notebooks test test-code test-notebooks lint lab book bench calibrate
+.PHONY: reproduce notebooks test test-code test-notebooks lint lab book bench corpus calibrate
 
 reproduce: $(READY)  # run the notebooks, and write figures/
 	@$(RUN) notebooks.helpers.run
@@ -41,6 +41,9 @@ book: $(READY)  # the notebooks, the manual and the API as a static site: open b
 
 bench: $(READY) .venv-bench/.ready .venv-bench/$(RELEASE)  # PARTS= names some of its parts
 	$(RUN) benchmarks.speed .venv-bench .venv-bench/$(RELEASE) $(PARTS)
+
+corpus: $(READY) .venv-bench/$(RELEASE)  # compares answers of every kind with the last release
+	$(RUN) benchmarks.corpus .venv-bench/$(RELEASE)
 
 calibrate: $(READY)
 	$(RUN) benchmarks.calibration
