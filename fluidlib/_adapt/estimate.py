@@ -31,7 +31,7 @@ class History:
         self._coarse = coarse
         self._changes = np.zeros((0, count))
         self._values, self._slopes = np.zeros((count, 0)), np.zeros(count)
-        self.steps = np.zeros(count)
+        self.steps, self._steepening, self._growth = np.zeros((3, count))
 
     def add(self, size: int, values: Array, slopes: Array) -> None:
         """`values` has a row for each number: its answer, and then its parts."""
@@ -46,12 +46,21 @@ class History:
             self._changes = np.vstack([self._changes, np.copysign(change, gaps[:, 0])])
             is_steeper = np.abs(slopes) > tuning.STEEPER * np.abs(self._slopes)
             self.steps = np.abs(slopes - self._slopes) * is_steeper
+            is_growing = np.abs(slopes) > tuning.GROWING * np.abs(self._slopes)
+            growth = (self._growth + np.abs(slopes - self._slopes)) * is_growing
+            self._steepening, self._growth = growth * (self._growth > 0), growth
         self.sizes.append(size)
         self._values, self._slopes = values, slopes
 
     def keep(self, rows: Array) -> None:
-        self._changes = self._changes[:, rows]
+        self._changes, self._growth = self._changes[:, rows], self._growth[rows]
         self._values, self._slopes = self._values[rows], self._slopes[rows]
+
+    def suspect_steps(self, stops: Array, allowed: Array) -> None:
+        """Where the slope has grown on mesh after mesh, it may all be that of a smeared atom."""
+        is_suspect = self._steepening > allowed
+        stops[is_suspect & (stops == Stop.SETTLED)] = Stop.BUDGET
+        self.steps = np.where(is_suspect & (self.steps == 0), np.abs(self._slopes), self.steps)
 
     def _is_one_way(self, count: int) -> Array:
         signs = np.sign(self._changes[-count:])

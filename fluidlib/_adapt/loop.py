@@ -62,10 +62,12 @@ def refine(
             allowed = np.maximum(query.tolerance(goal, finite), found.slack)
             room = math.inf if meshes.is_cheap(solution) else meshes.room(solution, budget)
             stops = history.stops(errors, allowed, noise, room)
-            if meshes.needs_the_reserve(solution):
-                stops[(stops == Stop.BUDGET) & (errors > tuning.NEARLY * allowed)] = Stop.HOPELESS
+            if query.is_costly and query.is_counted:
+                history.suspect_steps(stops, allowed)
             # All meshes put about half of a smeared atom on each side, so their changes hide it.
             errors = np.maximum(errors, history.steps * (stops != Stop.SETTLED))
+            if meshes.needs_the_reserve(solution):
+                stops[(stops == Stop.BUDGET) & (errors > tuning.NEARLY * allowed)] = Stop.HOPELESS
             cause = found.cause if rounding < goal.tol else ""
             answers.put(waiting, (found.answers, errors, allowed, found.unit, stops, k, cause))
             going = _going_on(answers, waiting, solution.space.size < most)

@@ -49,6 +49,7 @@ FIRST_CHANGE = 10  # times the change between the first two meshes, which shows 
 TOGETHER = 5  # times less caution for numbers that all agree at once
 RIPPLE = 0.5  # the weight of a change in slope, which shows a ripple where it crosses zero
 STEEPER = 1.3  # a slope that grows by this factor on the next mesh may belong to a step
+GROWING = 1.05  # and so may one that grows by this on mesh after mesh
 
 # When to stop short.
 EARLIER_MESHES = 3  # that a query reads before the solution's own; their changes foretell the rest

@@ -46,6 +46,15 @@ def test_a_time_is_not_charged_for_copies_that_its_paths_never_reach():
     assert law.cdf(7.3) == approx(0.4071526, abs=1e-6)
 
 
+def test_an_atom_of_a_time_that_sharpens_slowly_is_noticed():
+    """Beside the exact atom at one there is a smeared one. A million paths give 0.671."""
+    aims = {"tol": 1e-3, "max_unknowns": 600}
+    out = fl.first_exit(round_model(15254), 1.5, 1, 1, buffer="y", high=2, **aims)
+    with pytest.warns(fl.AccuracyWarning) as seen:
+        value = out.time.cdf(1)
+    assert value == approx(0.671, abs=stated_error(seen))
+
+
 def test_the_meshes_of_solve_foretell_that_a_curve_will_warn():
     r = [P([0.5], [1, 0.5], 0, -0.5), P([0.5], [-2, 1])]
     rules = {"capacity": 10, "y_capacity": 3, "while_y_full": {"c": [-1.5, 1.5]}}
