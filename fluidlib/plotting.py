@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import LogLocator, StrMethodFormatter
 from scipy.ndimage import gaussian_filter
 
 from ._laws.distribution import measure_of
@@ -97,25 +97,30 @@ def overview(
 def _empty_panels(figure: Figure, places: Sequence[tuple[float, float]]) -> list[Axes]:
     """Those of an earlier overview are kept if they fit, as new axes are slow to make and draw."""
     grid = [ax for ax in figure.axes if ax.get_gid() == "overview"]
-    for ax in grid:
-        _empty(ax)
-    if len(grid) != len(places):
+    if len(grid) == len(places):
         for ax in grid:
-            ax.remove()
-        grid = [figure.add_axes((0, 0, 1, 1), gid="overview") for _ in places]
-    for ax, (left, width) in zip(grid, places, strict=True):
-        ax.set_position((left, 0.14, width, 0.66))
+            _empty(ax)
+        return grid
+    for ax in grid:
+        for bar in filter(None, [image.colorbar for image in ax.images]):
+            bar.remove()
+        ax.remove()
+    grid = [figure.add_axes((left, 0.14, width, 0.66), gid="overview") for left, width in places]
+    for ax in grid:
         ax.locator_params(nbins=_TICK_STEPS)
         ax.xaxis.set_label_coords(0.5, -0.11)
     return grid
 
 
 def _empty(ax: Axes) -> None:
-    """Like `clear`, but it keeps the ticks."""
-    bars, legend = [image.colorbar for image in ax.images], ax.get_legend()
-    for part in (*bars, legend, *ax.lines, *ax.collections, *ax.patches, *ax.texts, *ax.images):
+    """Like `clear`, but it keeps the ticks, and only hides a density and its colour bar."""
+    for part in (ax.get_legend(), *ax.lines, *ax.collections, *ax.patches, *ax.texts):
         if part is not None:
             part.remove()
+    for image in ax.images:
+        image.set(visible=False, gid="spare")
+        if image.colorbar:
+            image.colorbar.ax.set_visible(False)
     ax.relim()
     ax.set_autoscale_on(True)
 
@@ -143,12 +148,18 @@ def _draw_density(
         "extent": extent,
         "aspect": "auto",
     }
-    image = ax.imshow(shown, **(looks | options))
+    image = next((image for image in ax.images if image.get_gid() == "spare"), None)
+    if image is not None and (bar := image.colorbar):
+        image.set(data=shown, extent=extent, norm=options["norm"], visible=True, gid=None)
+        bar.ax.set_visible(True)
+    else:
+        image = ax.imshow(shown, **(looks | options))
+        bar = ax.figure.colorbar(image, ax=ax, label="density of (X, Y)", extend="min")
+    if isinstance(image.norm, LogNorm):
+        low, high = image.get_clim()
+        bar.locator = LogLocator(subs=(1, 3) if high < _FEW_DECADES * low else (1,))
     # Minor ticks and typeset powers would take a quarter of a slider's redraw.
-    bar = ax.figure.colorbar(image, ax=ax, label="density of (X, Y)", extend="min", format="{x:g}")
-    low, high = image.get_clim()
-    if isinstance(image.norm, LogNorm) and high < _FEW_DECADES * low:
-        bar.locator = LogLocator(subs=(1, 3))
+    bar.formatter = StrMethodFormatter("{x:g}")
     bar.minorticks_off()
 
 

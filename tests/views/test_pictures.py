@@ -303,6 +303,9 @@ def test_an_overview_leaves_no_trace_of_the_one_that_it_replaces():
     tandem, single = (fl.solve(fl.models.tandem(), tol=1e-3), None), (fl.solve(alone), None)
     assert np.array_equal(pixels(simulated, tandem), pixels(tandem))
     assert np.array_equal(pixels(tandem, single, simulated), pixels(simulated))
+    on_a_line = fl.solve(fl.Model([[-2, 2], [1, -1]], [1, -1], [1, -1]), tol=1e-3), None
+    assert np.array_equal(pixels(tandem, on_a_line, simulated), pixels(simulated))
+    assert np.array_equal(pixels(tandem, on_a_line), pixels(simulated, on_a_line))
 
 
 def test_a_narrow_range_of_colours_still_has_a_scale():
