@@ -9,7 +9,7 @@ import fluidlib as fl
 RATES = [0, 0.5, 1, 1, 2]
 SPEEDS = [-2, -1, -1, -0.5, 0, 0.5, 1, 1, 2]
 LEVELS = [0.5, 1, 1.5, 2]
-TIMED_SEEDS = range(14_000, 14_050)  # for the benchmark; the solver was not tuned to these
+TIMED_SEEDS = range(17_000, 17_050)  # for the benchmark; the solver was not tuned to these
 
 
 def _generator(rng, n):
