@@ -33,8 +33,8 @@ NO_SLOWER = 0.75  # the same speed, within the noise of timing
 TOTAL_GAIN, SLOWEST_GAIN = 5, 10  # on the models with round numbers
 STARTING = 5  # seconds, at most, before a new process begins its work
 SLOW_CASE_FLOORS = {
-    "two moves of a slider": 1.4,
-    "finite Y, 1500 unknowns": 1.1,
+    "two moves of a slider": 1.5,
+    "finite Y, 1500 unknowns": 1.25,
     "cdf many": 10,
     "three machines": 20,
     "a time beside its atom": 100,
@@ -156,14 +156,18 @@ def against_the_release():
         )
 
 
+def spread(seconds):
+    median, slow, slowest = np.quantile(seconds, [0.5, 0.9, 1])
+    return f"median {median:.2g} s, slow tenth {slow:.2g} to {slowest:.2g} s"
+
+
 def round_models():
     seconds = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fl.AccuracyWarning)
         for model in map(round_model, TIMED_SEEDS):
             seconds.append(timed(lambda model=model: fl.solve(model), 1e-4)[0])
-    median, slow, slowest = np.quantile(seconds, [0.5, 0.9, 1])
-    print(f"    50 round models: median {median:.2g} s, slow tenth {slow:.2g} to {slowest:.2g} s")
+    print(f"    solve on {len(seconds)} round models: {spread(seconds)}")
 
 
 def round_questions():
@@ -175,7 +179,7 @@ def round_questions():
     timings = [timed_apart(".", work) for work in works]
     ours, theirs = [timing.seconds for timing in timings], []
     warned = sum(timing.warned for timing in timings)
-    print(f"    {len(works)} round models: median {np.median(ours):.2g} s, {warned} warn")
+    print(f"    {len(works)} round models: {spread(ours)}, {warned} warn", flush=True)
     enough = SLOWEST_GAIN * max(ours) + 1
     for work, new in zip(works, timings, strict=True):
         try:
@@ -183,7 +187,11 @@ def round_questions():
             show(work, old, new)
             theirs.append(old.seconds)
         except subprocess.TimeoutExpired:
+            print(f"    {work}: {new.seconds:.3g} s; was over {enough:.3g} s", flush=True)
             theirs.append(enough)
+        except subprocess.CalledProcessError:
+            print(f"    {work}: {new.seconds:.3g} s; the release fails, and counts as no time")
+            theirs.append(0.0)
         if sum(theirs) > TOTAL_GAIN * sum(ours) and max(theirs) >= enough:
             break
     baseline = f"the release, on the first {len(theirs)} alone, at least"
