@@ -181,7 +181,8 @@ def round_questions():
     warned = sum(timing.warned for timing in timings)
     print(f"    {len(works)} round models: {spread(ours)}, {warned} warn", flush=True)
     enough = SLOWEST_GAIN * max(ours) + 1
-    for work, new in zip(works, timings, strict=True):
+    # Our slowest models come first, as they are the likeliest to settle the second ratio.
+    for new, work in sorted(zip(timings, works, strict=True), reverse=True):
         try:
             old = timed_apart(sys.argv[2], work, timeout=enough + STARTING)
             show(work, old, new)
