@@ -14,6 +14,7 @@ from .._support.errors import ModelError, warn
 from .._support.inputs import Array
 from .._support.running import one_thread, report
 
+CLEAR_OF_ZERO = 3  # times its error: a chance of never above this is taken to be real
 _BELOW_TOL = 0.3  # the share of the allowed error that inversion may take
 _STEPS = np.arange(1, 6)  # along the imaginary axis, at which the transform gives the moments
 _REACH = 0.02  # the length of a step, times the time on which the tail decays
@@ -160,12 +161,16 @@ class TimeMeasure(Measure):
             return self.passage.mean_time
         return super().mean()
 
-    def has_no_moments(self) -> bool:
-        """So it is at zero drift, or if τ may never come. This measure's are given that it does."""
-        if not self.passage.exit and 0 < self.never <= min(self._goal.tol, _DOUBTFUL):
+    def has_no_moments(self, error: float) -> bool:
+        """So it is at zero drift, or if τ may never come. This measure's are given that it does.
+
+        The chance that it never comes may be off by this `error`.
+        """
+        rounding = 0 if self.passage.exit else min(self._goal.tol, _DOUBTFUL)
+        if 0 < self.never <= max(rounding, CLEAR_OF_ZERO * error):
             warn(
-                f"Y returns with probability 1 - {self.never:.0e}, which cannot be told from one. "
-                "The moments of τ are given on condition that it does; otherwise they are infinite."
+                f"τ is finite with probability 1 - {self.never:.0e}, which cannot be told from "
+                "one. Its moments are given on that condition; otherwise they are infinite."
             )
             return False
         return self.never > 0 or (self.passage.is_critical and bool(self.spread.any()))

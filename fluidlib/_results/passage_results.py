@@ -26,7 +26,8 @@ class TimeLaw(Distribution):
 
     def _or_infinite(self, moment: Callable[[], float]) -> float:
         with one_thread:
-            return math.inf if self._pick(self._source.base).has_no_moments() else moment()
+            is_infinite = self._pick(self._source.base).has_no_moments(self._source.shortfall)
+            return math.inf if is_infinite else moment()
 
     def mean(self) -> float:
         """E[τ]; infinite if it may never come. For the mean given that it does, use `given`."""

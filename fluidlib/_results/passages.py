@@ -29,8 +29,9 @@ from .._problems.arrivals import Path
 from .._problems.initial import frozen_start, initial_law
 from .._problems.passage_plans import PassageLaws, Plan, XPlan, YPlan
 from .._problems.size import require_room_for
+from .._problems.time_law import CLEAR_OF_ZERO
 from .._support.errors import warn
-from .._support.inputs import buffer_name
+from .._support.inputs import Array, buffer_name
 from .._support.running import one_thread, working
 from .._support.storage import builds
 from .passage_results import FirstExit, FirstReturn
@@ -228,9 +229,11 @@ def _summaries(plan: Plan) -> list[Query]:
         return total_of(laws.passage.probabilities[[k]], is_tail=True)
 
     def never(laws: PassageLaws) -> Values:
-        """E[τ] is infinite unless this is zero, so it must be known which it is."""
-        chance = laws.passage.never
-        return relative(chance, max(WHOLE, abs(chance) / 3) / plan.goal.tol)
+        return Values(laws.passage.never, abs(laws.passage.never))
+
+    def told_from_zero(goal: Goal, found: Values) -> Array:
+        """E[τ] is infinite unless the chance of never is zero, so it must be known which it is."""
+        return np.minimum(goal.tol, np.maximum(WHOLE, np.abs(found.answers) / CLEAR_OF_ZERO))
 
     def mean(laws: PassageLaws) -> Values:
         time = laws.passage.mean_time
@@ -239,7 +242,7 @@ def _summaries(plan: Plan) -> list[Query]:
     return [
         number("the probability", partial(at_end, 0), like_a_tail),
         number("that of the upper end", partial(at_end, 1), like_a_tail),
-        number("the chance of never", never),
+        number("the chance of never", never, told_from_zero),
         *[number("E[τ]", mean)] * plan.has_mean,
     ]
 

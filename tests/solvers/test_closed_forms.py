@@ -1,6 +1,7 @@
 """Models whose answers are known without DG."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -169,6 +170,22 @@ def test_return_that_is_all_but_certain():
     assert 1 - ret.probability == approx(0.75 * 0.5e-7, rel=1e-4)
     with pytest.warns(fl.AccuracyWarning, match="cannot be told from one"):
         assert ret.time.mean() < np.inf
+
+
+def test_chance_of_never_that_is_only_the_error_of_the_mesh():
+    """Y + X / 2 never rises, so X fills only as Y empties. A mesh lets a little into the trap."""
+    r = [fl.Piecewise([0.5, 1], [-2, -0.5, 0.5]), fl.Piecewise([], [-1], at_capacity=1)]
+    sizes = {"capacity": 2, "y_capacity": 1}
+    model = fl.Model([[-1, 1], [1, -1]], [-1, 2], r, **sizes, while_y_full={"c": [2, 2]})
+    with pytest.warns(fl.AccuracyWarning, match="in the chance of never") as seen:
+        ret = fl.first_return(model, 0, 1, y=1, tol=1e-4, max_unknowns=300)
+    stated = re.search(r"(\S+) in the chance of never", str(seen[0].message))[1]
+    assert 0 < 1 - ret.probability < 3 * float(stated)
+    with pytest.warns(fl.AccuracyWarning) as seen:
+        mean = ret.time.mean()
+    assert "cannot be told from one" in str(seen[0].message)
+    runs = fl.simulate.first_return(model, 0, 1, 100_000, rng=1, y=1)
+    assert mean == approx(runs.time.mean(), rel=0.01)
 
 
 def test_return_that_is_certain_although_y_is_transient():
