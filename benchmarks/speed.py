@@ -341,7 +341,7 @@ def error_against_time():
 
 PARTS = [against_the_release, round_models, finite_y, default_solve, shapes, longer_domain]
 PARTS += [ten_times_the_input, evaluation, simulation, imports, error_against_time, largest_row]
-ON_REQUEST = [round_questions]  # takes most of an hour
+ON_REQUEST = [round_questions]  # takes up to two hours
 
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])
