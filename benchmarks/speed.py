@@ -13,6 +13,7 @@ import subprocess
 import sys
 import time
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ LOST = []
 COARSE = fl.Mesh.stencil(43, 0.4, 0.001, 1)
 NO_SLOWER = 0.75  # the same speed, within the noise of timing
 TOTAL_GAIN, SLOWEST_GAIN = 5, 10  # on the models with round numbers
+FEWEST_TURNS, LONGEST_TURNS = 4, 15  # so many, unless they have taken so many seconds
 STARTING = 5  # seconds, at most, before a new process begins its work
 SLOW_CASE_FLOORS = {
     "two moves of a slider": 1.5,
@@ -102,16 +104,34 @@ def faster(work, ours, theirs, baseline, target):
     report(work, measured, f"{target} times", theirs / ours >= target)
 
 
-def timed_apart(folder, work, timeout=None):
-    command = [sys.executable, Path(__file__).with_name("workloads.py"), folder, work]
-    return Timing(*json.loads(subprocess.check_output(command, timeout=timeout)))
+def command(folder, work):
+    return [sys.executable, Path(__file__).with_name("workloads.py"), folder, work]
 
 
-def in_turns(*runs, most_rounds=5, patience=12.0):
+def timed_once(folder, work, timeout=None):
+    """On one core, so that another can run beside it."""
+    settings = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    output = subprocess.check_output(
+        command(folder, work), input="\n", text=True, timeout=timeout, env=settings
+    )
+    return Timing(*json.loads(output))
+
+
+def take_a_turn(process):
+    print(file=process.stdin, flush=True)
+    return Timing(*json.loads(process.stdout.readline()))
+
+
+def in_turns(*runs, patience=4.0):
     """The best result of each (folder, work). They take turns, as a machine's speed drifts."""
-    rounds, end = [], time.perf_counter() + patience
-    while len(rounds) < most_rounds and time.perf_counter() < end:
-        rounds.append([timed_apart(*run) for run in runs])
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with ExitStack() as stack:
+        processes = [stack.enter_context(subprocess.Popen(command(*run), **pipes)) for run in runs]
+        rounds, start = [], time.perf_counter()
+        while (spent := time.perf_counter() - start) < patience or (
+            len(rounds) < FEWEST_TURNS and spent < LONGEST_TURNS
+        ):
+            rounds.append([take_a_turn(process) for process in processes])
     return [min(timings) for timings in zip(*rounds, strict=True)]
 
 
@@ -176,7 +196,7 @@ def round_questions():
     It can be wrong on round numbers, so a gap is shown, and fails nothing.
     """
     works = [f"round {seed}" for seed in TIMED_SEEDS]
-    timings = [timed_apart(".", work) for work in works]
+    timings = [timed_once(".", work) for work in works]
     ours, theirs = [timing.seconds for timing in timings], []
     warned = sum(timing.warned for timing in timings)
     print(f"    {len(works)} round models: {spread(ours)}, {warned} warn", flush=True)
@@ -184,7 +204,7 @@ def round_questions():
     # Our slowest models come first, as they are the likeliest to settle the second ratio.
     for new, work in sorted(zip(timings, works, strict=True), reverse=True):
         try:
-            old = timed_apart(sys.argv[2], work, timeout=enough + STARTING)
+            old = timed_once(sys.argv[2], work, timeout=enough + STARTING)
             show(work, old, new)
             theirs.append(old.seconds)
         except subprocess.TimeoutExpired:

@@ -1,7 +1,7 @@
 """Times what users do, through the public interface alone, so that it runs on any release.
 
-Usage: python benchmarks/workloads.py FOLDER_WITH_FLUIDLIB WORK. It prints JSON: the best time in
-seconds, the answers, and whether there was a warning.
+Usage: python benchmarks/workloads.py FOLDER_WITH_FLUIDLIB WORK. For each line of input it takes one
+turn, and prints JSON: the best time in seconds, the answers, and whether there was a warning.
 """
 
 import json
@@ -27,10 +27,11 @@ PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
 README = ORDINARY["readme"]
 BOUNDED = fl.Model(README.T, README.c, README.r, capacity=4, y_capacity=3)
+TURN = 0.15  # seconds, at least: so short that both sides see the same state of the machine
 
 
-def measured(call, budget=1.0):
-    best, end = math.inf, time.perf_counter() + budget
+def measured(call):
+    best, end = math.inf, time.perf_counter() + TURN
     while time.perf_counter() < end:
         with warnings.catch_warnings(record=True) as seen:
             warnings.simplefilter("always")
@@ -105,4 +106,5 @@ WORK = {
 
 if WORK[sys.argv[2]] is slider:
     explorer()  # loading Matplotlib is no part of a move
-print(json.dumps(measured(WORK[sys.argv[2]])))
+for _ in sys.stdin:
+    print(json.dumps(measured(WORK[sys.argv[2]])), flush=True)
