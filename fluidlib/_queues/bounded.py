@@ -36,8 +36,7 @@ class Crossings:
     def stationary_law(self, floor: Boundary, ceiling: Boundary) -> tuple[Array, ...]:
         """The masses on the floor and on the ceiling, the flux off both, and three moments."""
         pencil, layer = self.pencil, self._slab.layer
-        hits_floor = np.r_[layer.up_back, layer.down_through]
-        hits_ceiling = np.r_[layer.up_through, layer.down_back]
+        hits_floor, hits_ceiling = layer.to_bottom, layer.to_top
         to_floor, to_ceiling = floor.arriving[pencil.minus], ceiling.arriving[pencil.plus]
         on_floor, on_ceiling = Factors(-floor.B), Factors(-ceiling.B)
         # The cycle leads from one departure from a boundary to the next.

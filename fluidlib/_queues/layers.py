@@ -53,13 +53,20 @@ def crossing(D: Array, rising: int, thickness: float, rates: Array) -> tuple[Lay
         integral = rates + A @ integral / k
     with one_thread.lifted(len(D) // 2):
         layer = thin_layer(A, rising)
-        totals = np.r_[layer.up_back, layer.down_through] @ integral[rising:] * thin
+        totals = layer.to_bottom @ integral[rising:] * thin
         totals[:rising] += integral[:rising] * thin
         for _ in range(doublings):
             middle = midway(layer)
-            totals = totals + middle.matrix @ totals
+            totals = totals + middle.to_top @ totals[:rising] + middle.to_bottom @ totals[rising:]
             layer = rescaled(doubled(layer, middle), totals[:, 0])
     return layer, totals
+
+
+def _halves(entering: Array, middle: Layer) -> tuple[Array, Array]:
+    """From rows of what enters a layer: what enters its lower half, and its upper half."""
+    lower = np.concatenate([entering[..., middle.up], entering @ middle.to_bottom], axis=-1)
+    upper = np.concatenate([entering @ middle.to_top, entering[..., middle.down]], axis=-1)
+    return lower, upper
 
 
 class Slab:
@@ -72,25 +79,19 @@ class Slab:
         doublings = _doublings(D, thickness)
         require_memory((doublings + 12) * D.size, f"A finite Y on {len(D):,} unknowns")
         self.thickness, self._thin = thickness, thickness / 2**doublings
-        self._is_up = np.arange(len(D)) < rising
-        self._A = D * np.where(self._is_up, self._thin, -self._thin)
-        self._middles: list[Array] = []
+        self._A = D * np.where(np.arange(len(D)) < rising, self._thin, -self._thin)
+        self._middles: list[Layer] = []
         with one_thread.lifted(len(D) // 2):
             self.layer = thin_layer(self._A, rising)
-            self._leaves_bottom = np.r_[self.layer.up_back, self.layer.down_through]
+            self._leaves_bottom = self.layer.to_bottom
             for _ in range(doublings):
                 middle = midway(self.layer)
                 self.layer = rescaled(doubled(self.layer, middle), 0.0 if conserves else None)
-                self._middles.insert(0, middle.matrix)
-
-    def _halves(self, entering: Array, middle: Array) -> tuple[Array, Array]:
-        """What enters the lower half of a layer, and the upper half."""
-        crossing = entering @ middle
-        return np.where(self._is_up, entering, crossing), np.where(self._is_up, crossing, entering)
+                self._middles.insert(0, middle)
 
     def _at_bottom(self, entering: Array) -> Array:
         """z at the bottom of a thin layer."""
-        return np.hstack([entering[:, self._is_up], entering @ self._leaves_bottom])
+        return np.hstack([entering[:, self.layer.up], entering @ self._leaves_bottom])
 
     def _series(self, rows: Callable[[int], Array]) -> Array:
         """The sum of rows(k) A^k / k!, by Horner's rule."""
@@ -109,10 +110,10 @@ class Slab:
         for middle in self._middles:
             half /= 2
             is_upper = from_top < from_bottom
-            lower, upper = self._halves(own, middle)
+            lower, upper = _halves(own, middle)
             own = np.where(is_upper[:, None], upper, lower)
             if above:
-                higher += higher @ middle + upper * ~is_upper[:, None]
+                higher = np.add(*_halves(higher, middle)) + upper * ~is_upper[:, None]
             from_bottom = np.where(is_upper, half - from_top, from_bottom)
             from_top = np.where(is_upper, from_top, half - from_bottom)
         powers = np.arange(TAYLOR_TERMS + 1)[:, None, None]
@@ -136,7 +137,7 @@ class Slab:
         sums, half = np.outer(bottom**orders, entering), self.thickness / 2**depth
         for middle in self._middles[depth:]:
             half /= 2
-            lower, upper = self._halves(sums, middle)
+            lower, upper = _halves(sums, middle)
             sums = lower + (choose * half**gaps) @ upper
         powers = np.arange(TAYLOR_TERMS + 1)[:, None, None]
         weights = choose * self._thin ** (gaps + 1.0) / (powers + gaps + 1)
@@ -150,7 +151,7 @@ class Slab:
         shifts, across = Exponential(U, step), Exponential(A, 1.0)
         sums = np.outer(np.ones(len(U)), entering)
         for k, middle in enumerate(self._middles, 1):
-            lower, upper = self._halves(sums, middle)
+            lower, upper = _halves(sums, middle)
             sums = lower + shifts.power(halvings + len(self._middles) - k) @ upper
         total = term = self._at_bottom(sums)
         for k in range(2, TAYLOR_TERMS + 2):
@@ -173,7 +174,7 @@ class Slab:
             half = self.thickness / 2 ** (depth + 1)
             is_at_end = not half < bottom < self.thickness - 3 * half
             if depth < len(self._middles) and (depth < _EVEN_HALVINGS or is_at_end):
-                lower, upper = self._halves(own, self._middles[depth])
+                lower, upper = _halves(own, self._middles[depth])
                 waiting += [(lower, depth + 1, bottom), (upper, depth + 1, bottom + half)]
             else:
                 levels.append(bottom + half * (1 + points))

@@ -151,35 +151,52 @@ def require_small(residual: float) -> None:
 
 
 class Layer(NamedTuple):
-    """Where mass that enters a layer leaves it. Rows are the ways in, and columns the ways out."""
+    """Where mass that enters a layer leaves it.
 
-    up_through: Array
-    up_back: Array
-    down_back: Array
-    down_through: Array
+    The rows are the ways in: `up` from the bottom, and `down` from the top. The columns are the
+    ways out. The four blocks are kept in two pairs, so that one product serves both of a pair.
+    """
+
+    to_top: Array
+    to_bottom: Array
+    up: slice
+    down: slice
+
+    @property
+    def up_through(self) -> Array:
+        return self.to_top[self.up]
+
+    @property
+    def up_back(self) -> Array:
+        return self.to_bottom[self.up]
+
+    @property
+    def down_back(self) -> Array:
+        return self.to_top[self.down]
+
+    @property
+    def down_through(self) -> Array:
+        return self.to_bottom[self.down]
 
     @property
     def matrix(self) -> Array:
         """From [up at the bottom, down at the top] to [up at the top, down at the bottom]."""
-        rising, falling = self.up_back.shape
-        whole = np.empty((rising + falling, rising + falling), dtype=self.up_back.dtype)
-        np.concatenate(self[:2], axis=1, out=whole[:rising])
-        np.concatenate(self[2:], axis=1, out=whole[rising:])
-        return whole
+        return np.hstack([self.to_top, self.to_bottom])
 
     @property
     def upside_down(self) -> "Layer":
-        return Layer(*self[::-1])
+        return Layer(self.to_bottom, self.to_top, self.down, self.up)
 
 
 def _cayley_layer(D: Array, n: int, gamma: float) -> Layer:
     """The blocks of (γI + D) (γI - D)⁻¹."""
     balance = 1 / (gamma + row_norms(D))  # so that stiff rows do not take over the pivoting
-    shifted = (gamma * np.eye(len(D)) - D) * balance[:, None]
+    shifted = D * -balance[:, None]
+    shifted[np.diag_indices_from(D)] += gamma * balance
     # NumPy's inverse, since SciPy's would wake a second pool of threads beside the products.
     cayley = flush_in_place(np.linalg.inv(shifted) * (2 * gamma * balance))
-    cayley[np.diag_indices_from(cayley)] -= 1
-    return Layer(cayley[:n, :n], cayley[:n, n:], cayley[n:, :n], cayley[n:, n:])
+    cayley[np.diag_indices_from(D)] -= 1
+    return Layer(cayley[:, :n], cayley[:, n:], slice(n), slice(n, None))
 
 
 def thin_layer(A: Array, rising: int) -> Layer:
@@ -187,9 +204,10 @@ def thin_layer(A: Array, rising: int) -> Layer:
     across = plus_diagonal(taylor_excess(A), 1.0)
     up, down = slice(rising), slice(rising, None)
     down_through = np.linalg.inv(across[down, down])
-    up_back = -across[up, down] @ down_through
-    up_through = across[up, up] + up_back @ across[down, up]
-    return Layer(up_through, up_back, down_through @ across[down, up], down_through)
+    to_bottom = np.vstack([-across[up, down] @ down_through, down_through])
+    to_top = to_bottom @ across[down, up]
+    to_top[up] += across[up, up]
+    return Layer(to_top, to_bottom, up, down)
 
 
 def midway(layer: Layer) -> Layer:
@@ -197,22 +215,24 @@ def midway(layer: Layer) -> Layer:
     rising, falling = layer.up_back.shape
     if rising < falling:  # so that the smaller matrix is inverted
         return midway(layer.upside_down).upside_down
-    round_trips = np.linalg.inv(np.eye(falling) - layer.down_back @ layer.up_back)
-    down_from_below = layer.up_through @ layer.up_back @ round_trips
-    down_from_above = layer.down_through @ round_trips
-    up_from_below = layer.up_through + down_from_below @ layer.down_back
-    up_from_above = down_from_above @ layer.down_back
-    return Layer(up_from_below, down_from_below, up_from_above, down_from_above)
+    # What leaves the lower layer at its top is sent back by the upper one. That is the first
+    # downward crossing for mass from below, and a round trip for mass from above.
+    first_down = layer.to_top @ layer.up_back
+    round_trips = np.linalg.inv(np.eye(falling) - first_down[layer.down])
+    first_down[layer.down] = layer.down_through
+    downwards = first_down @ round_trips
+    upwards = downwards @ layer.down_back
+    upwards[layer.up] += layer.up_through
+    return Layer(upwards, downwards, layer.up, layer.down)
 
 
 def doubled(layer: Layer, middle: Layer) -> Layer:
     """Those two layers as one. `middle` is from `midway`."""
-    return Layer(
-        middle.up_through @ layer.up_through,
-        layer.up_back + middle.up_back @ layer.down_through,
-        layer.down_back + middle.down_back @ layer.up_through,
-        middle.down_through @ layer.down_through,
-    )
+    to_top = middle.to_top @ layer.up_through
+    to_top[layer.down] += layer.down_back
+    to_bottom = middle.to_bottom @ layer.down_through
+    to_bottom[layer.up] += layer.up_back
+    return Layer(to_top, to_bottom, layer.up, layer.down)
 
 
 def rescaled(layer: Layer, lost: Array | float | None) -> Layer:
@@ -220,14 +240,14 @@ def rescaled(layer: Layer, lost: Array | float | None) -> Layer:
 
     What rounding adds or loses would otherwise double with the thickness. It works in place.
     """
+    to_top, to_bottom, up, down = layer
     if lost is not None:
-        rising = len(layer.up_through)
-        totals = np.concatenate([row[0].sum(1) + row[1].sum(1) for row in (layer[:2], layer[2:])])
-        scales = 1 / (totals + lost)[:, None]
-        up, down = scales[:rising], scales[rising:]
-        for part, scale in zip(layer, (up, up, down, down), strict=True):
-            part *= scale
-    return Layer(*(flush_in_place(part, relative=True) for part in layer))
+        scales = 1 / (to_top.sum(axis=1) + to_bottom.sum(axis=1) + lost)[:, None]
+        to_top *= scales
+        to_bottom *= scales
+    for part in (to_top[up], to_top[down], to_bottom[up], to_bottom[down]):
+        flush_in_place(part, relative=True)
+    return layer
 
 
 def _limit(layer: Layer, squarings: int) -> Array:
@@ -243,7 +263,9 @@ def _limit(layer: Layer, squarings: int) -> Array:
             if not all(_stays_bounded(power, squarings - doublings) for power in powers):
                 raise ConvergenceError("K or U has an eigenvalue in the right half-plane")
             return layer.up_back + middle.up_back @ layer.down_through
-        layer = Layer(*map(flush_in_place, doubled(layer, middle)))
+        layer = doubled(layer, middle)
+        flush_in_place(layer.to_top)
+        flush_in_place(layer.to_bottom)
     raise ConvergenceError("the doubling iteration did not converge")
 
 
