@@ -1,6 +1,7 @@
 """Linear algebra for the core: dense and sparse matrices alike, and the matrix exponential."""
 
 import math
+import sys
 import threading
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -58,8 +59,12 @@ def norm(matrix: Matrix) -> float:
 
 def flush_in_place(matrix: Array, relative: bool = False) -> Array:
     """Zero the entries that are tiny, or tiny beside the largest, and return the matrix itself."""
-    sizes = np.abs(matrix)
-    matrix *= sizes >= _TINY * (sizes.max(initial=0) if relative else 1)
+    numbers = matrix.view(float)  # the real and imaginary parts alike
+    unit = max(numbers.max(initial=0), -numbers.min(initial=0)) if relative else 1
+    # Adding this rounds the tiny entries away, several times as fast as finding them.
+    offset = unit * _TINY / sys.float_info.epsilon
+    numbers += offset
+    numbers -= offset
     return matrix
 
 
