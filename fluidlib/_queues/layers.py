@@ -13,29 +13,40 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import sparse
 from scipy.special import comb
 
 from .._support.errors import require_memory
 from .._support.running import one_thread
-from ..core._linalg import TAYLOR_TERMS, Array, Exponential, norm
+from ..core._linalg import TAYLOR_TERMS, Array, Exponential, Matrix, dense
 from ..core._riccati import Layer, doubled, midway, rescaled, thin_layer
 
 _THIN = 0.5  # over the fastest rate: the thickness at which the series is exact to 2e-14
 _LEAST_SHARE = 0.1  # of the norm: with a thicker layer, the first terms would cost digits
+_SPARSE = 0.015  # of the entries: with fewer, the series is quicker in a sparse format
 _EVEN_HALVINGS = 4  # of the pieces of a quadrature, in the middle
 
 
-def _doublings(D: Array, thickness: float) -> int:
+def _doublings(D: Matrix, thickness: float) -> int:
     """So many that a thin layer's series needs no more terms.
 
     Its remainder goes by a high power of D, which for DG is far below that power of D's norm.
     """
-    sizes, scale = np.abs(D), norm(D) or 1.0
-    power = np.ones(len(D))
+    sizes, power = abs(D), np.ones(D.shape[0])
+    scale = (sizes @ power).max(initial=0) or 1.0
     for _ in range(TAYLOR_TERMS):
         power = sizes @ power / scale
     fastest = scale * max(power.max(initial=0) ** (1 / TAYLOR_TERMS), _LEAST_SHARE)
     return max(0, math.ceil(math.log2(thickness * fastest / _THIN or 1)))
+
+
+def _thin_slice(D: Array, rising: int, thickness: float) -> tuple[Matrix, int]:
+    """The A with which z(top) = z(bottom) exp(A) in a thin layer, and how often to double that."""
+    A = D * np.where(np.arange(len(D)) < rising, thickness, -thickness)
+    if np.count_nonzero(A) < _SPARSE * A.size:
+        A = sparse.csr_array(A)
+    doublings = _doublings(A, 1.0)
+    return A / 2.0**doublings, doublings
 
 
 def crossing(D: Array, rising: int, thickness: float, rates: Array) -> tuple[Layer, Array]:
@@ -45,10 +56,8 @@ def crossing(D: Array, rising: int, thickness: float, rates: Array) -> tuple[Lay
     that it keeps its digits when it is far below the rounding of D's diagonal.
     """
     require_memory(12 * D.size, f"A finite Y on {len(D):,} unknowns")
-    doublings = _doublings(D, thickness)
-    thin = thickness / 2**doublings
-    A = D * np.where(np.arange(len(D)) < rising, thin, -thin)
-    integral = rates
+    A, doublings = _thin_slice(D, rising, thickness)
+    thin, integral = thickness / 2**doublings, rates
     for k in range(TAYLOR_TERMS + 1, 1, -1):
         integral = rates + A @ integral / k
     with one_thread.lifted(len(D) // 2):
@@ -76,10 +85,9 @@ class Slab:
     """
 
     def __init__(self, D: Array, rising: int, thickness: float, conserves: bool = True) -> None:
-        doublings = _doublings(D, thickness)
+        self._A, doublings = _thin_slice(D, rising, thickness)
         require_memory((doublings + 12) * D.size, f"A finite Y on {len(D):,} unknowns")
         self.thickness, self._thin = thickness, thickness / 2**doublings
-        self._A = D * np.where(np.arange(len(D)) < rising, self._thin, -self._thin)
         self._middles: list[Layer] = []
         with one_thread.lifted(len(D) // 2):
             self.layer = thin_layer(self._A, rising)
@@ -147,7 +155,7 @@ class Slab:
     def against(self, entering: Array, U: Array) -> Array:
         """∫ exp(U y) 1 z(y) dy. As for the moments, the layers are first summed onto the lowest."""
         halvings = _doublings(U, 2 * self._thin)  # of a thin layer, to be thin for U too
-        step, A = self._thin / 2**halvings, self._A / 2**halvings
+        step, A = self._thin / 2**halvings, dense(self._A) / 2**halvings
         shifts, across = Exponential(U, step), Exponential(A, 1.0)
         sums = np.outer(np.ones(len(U)), entering)
         for k, middle in enumerate(self._middles, 1):

@@ -103,8 +103,14 @@ class Factors:
         return self.solve(rows.T, transposed=True).T
 
 
-def taylor_excess(A: Array) -> Array:
-    """exp(A) - I, by Horner's rule in A⁴."""
+def taylor_excess(A: Matrix) -> Array:
+    """exp(A) - I. A dense A takes the fewest products, by Horner's rule in A⁴."""
+    if sparse.issparse(A):
+        total = term = A
+        for k in range(2, TAYLOR_TERMS + 1):
+            term = term @ (A / k)
+            total = total + term
+        return total.toarray()
     powers = np.empty((4, *A.shape), dtype=A.dtype)
     powers[0] = A
     for k in range(1, 4):

@@ -199,7 +199,7 @@ def _cayley_layer(D: Array, n: int, gamma: float) -> Layer:
     return Layer(cayley[:, :n], cayley[:, n:], slice(n), slice(n, None))
 
 
-def thin_layer(A: Array, rising: int) -> Layer:
+def thin_layer(A: Matrix, rising: int) -> Layer:
     """The layer whose fluxes z = [up, down] obey z(top) = z(bottom) exp(A), for a small A."""
     across = plus_diagonal(taylor_excess(A), 1.0)
     up, down = slice(rising), slice(rising, None)
