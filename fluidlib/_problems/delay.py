@@ -138,7 +138,7 @@ class Wait:
         """E[exp(-sW); φ on arrival] without the atoms, in one row."""
         if s not in self._transforms:
             service = self._service.discounted(s)
-            U, ones = service.D, np.ones(service.minus.size)
+            U, ones = service.D(), np.ones(service.minus.size)
             served = service.first_motion(self._profile.against(U))
             by_unknown = (served * self._between.T).sum(axis=1)
             if self._on_atoms:

@@ -16,7 +16,7 @@ class Crossings:
 
     def __init__(self, pencil: Pencil, capacity: float) -> None:
         self.pencil, self.ways_in = pencil, pencil.moving
-        self._slab = Slab(pencil.D, pencil.plus.size, capacity, pencil.conserves)
+        self._slab = Slab(pencil.D(), pencil.plus.size, capacity, pencil.conserves)
 
     def moments(self, outflow: Array, count: int) -> Array:
         """Row k is ∫ y^k π(y) dy."""

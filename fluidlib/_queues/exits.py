@@ -120,7 +120,8 @@ class Crossing(Exit):
         per_time = np.c_[self._leaks + s, np.ones(pencil.size)]  # the rates of loss, and of time
         resting = pencil.while_resting(per_time)
         per_height = (pencil.R @ (per_time + pencil.B @ resting))[pencil.moving]
-        layers = {own: crossing(pencil.D, rising, own, per_height) for own in set(self._heights)}
+        D = pencil.D()
+        layers = {own: crossing(D, rising, own, per_height) for own in set(self._heights)}
         (lower, in_lower), (upper, in_upper) = (layers[own] for own in self._heights)
 
         states = moving + pencil.minus.size * self._reflects

@@ -133,9 +133,8 @@ class Pencil:
         totals[self.zero] = self._resting.solve(rates[self.zero])
         return totals
 
-    @cached_property
     def D(self) -> Array:
-        """The paper's D on (plus, minus): the generator with |dY| as its clock. Dense."""
+        """The paper's D on (plus, minus), with |dY| as its clock. It is dense, so none is kept."""
         require_memory(3 * self.moving.size * self.size, f"D on {self.size:,} unknowns")
         return core.fluid_generator(self.B, self.R, self.sign)
 

@@ -30,7 +30,7 @@ class Cost(NamedTuple):
 
 def solve_dense(pencil: Pencil) -> Array:
     flux = (pencil.stationary @ pencil.C)[pencil.moving] if pencil.conserves else None
-    D = pencil.D
+    D = pencil.D()
     with one_thread.lifted(max(pencil.plus.size, pencil.minus.size)):
         return core.solve_riccati(D, pencil.plus.size, flux)
 

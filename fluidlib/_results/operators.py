@@ -126,7 +126,7 @@ class Operators(Shown):
     def D(self, s: complex = 0) -> tuple[Array, Array, Array, Array]:
         """The dense blocks D⁺⁺, D⁺⁻, D⁻⁺ and D⁻⁻ of R (B - sI + B (sI - B⁰⁰)⁻¹ B)."""
         pencil = self._pencil.discounted(laplace_points(s).item())
-        D, n = pencil.D.copy(), pencil.plus.size
+        D, n = pencil.D(), pencil.plus.size
         return D[:n, :n], D[:n, n:], D[n:, :n], D[n:, n:]
 
     @one_thread
