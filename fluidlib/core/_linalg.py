@@ -106,11 +106,11 @@ class Factors:
 def taylor_excess(A: Matrix) -> Array:
     """exp(A) - I. A dense A takes the fewest products, by Horner's rule in A⁴."""
     if sparse.issparse(A):
-        total = term = A
-        for k in range(2, TAYLOR_TERMS + 1):
-            term = term @ (A / k)
-            total = total + term
-        return total.toarray()
+        result = np.eye(A.shape[0], dtype=A.dtype)
+        for k in range(TAYLOR_TERMS, 1, -1):
+            result = A / k @ result
+            result[np.diag_indices_from(result)] += 1
+        return A @ result
     powers = np.empty((4, *A.shape), dtype=A.dtype)
     powers[0] = A
     for k in range(1, 4):
