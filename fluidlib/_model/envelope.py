@@ -1,5 +1,7 @@
 """The least and the greatest Y that can go with each level of X in the long run."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .._support.inputs import Array, ranked
@@ -29,12 +31,19 @@ class Envelope:
                 held_r[node * parts] = partition.r_on_node(node) * (partition.direction[node] == 0)
 
         self._c, self._r, self._held_r = c, at_ends, held_r
-        top, self._x_is_free = partition.model.y_capacity, x_is_free
-        # A path may have been cut off at the capacity anywhere, so it can start there too.
-        self._lower = _Cheapest(self._x, c, at_ends.min(axis=0), held_r, floor=0.0, most=top)
-        self._upper = self._best(+1, top)
+        self._top, self._x_is_free = partition.model.y_capacity, x_is_free
         self._is_open = partition.real_nodes < partition.nodes.size
-        self.highest = self.furthest(+1) if np.isinf(top) and x_is_free else top
+        self.highest = self.furthest(+1) if np.isinf(self._top) and x_is_free else self._top
+
+    @cached_property
+    def _lower(self) -> "_Cheapest":
+        """A path may have been cut off at the capacity anywhere, so it can start there too."""
+        least_r = self._r.min(axis=0)
+        return _Cheapest(self._x, self._c, least_r, self._held_r, floor=0.0, most=self._top)
+
+    @cached_property
+    def _upper(self) -> "_Cheapest":
+        return self._best(+1, self._top)
 
     def _best(self, way: int, most: float = np.inf) -> "_Cheapest":
         """The greatest change of Y that way is minus the least total of -r."""
