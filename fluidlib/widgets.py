@@ -101,7 +101,7 @@ class Explorer(Panel):
         return defaults(self._build) | _scalars(self._build)
 
     def _figure(self) -> Figure:
-        """Always the same one, since an overview takes over the axes of the last."""
+        """Always the same one: an overview takes over its axes, and its canvas knows the texts."""
         self._kept_figure = self._kept_figure or super()._figure()
         return self._kept_figure
 

@@ -7,7 +7,7 @@ from base64 import b64encode
 from collections.abc import Callable, Iterator, Mapping
 from html import escape
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import ipywidgets
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -143,7 +143,7 @@ class Panel(ipywidgets.VBox):
         return defaults(draw)
 
     def _figure(self) -> Figure:
-        return Figure(self._size, _DPI)
+        return FigureCanvasAgg(Figure(self._size, _DPI)).figure
 
     def _values(self) -> dict[str, Any]:
         """The current values, without the noise that steps of 0.1 leave."""
@@ -171,7 +171,8 @@ class Panel(ipywidgets.VBox):
                 figure = self._figure()
                 self.facts = dict(self._draw(figure, **self._values()) or {})
                 # savefig would draw it twice.
-                FigureCanvasAgg(figure).print_png(picture, pil_kwargs={"compress_level": 3})
+                canvas = cast(FigureCanvasAgg, figure.canvas)
+                canvas.print_png(picture, pil_kwargs={"compress_level": 1})
             except Exception as error:  # a traceback would go unseen, and leave a stale figure
                 ours = isinstance(error, ModelError | ConvergenceError)
                 self.facts, picture = {}, io.BytesIO()
