@@ -18,26 +18,25 @@ from scipy.special import comb
 
 from .._support.errors import require_memory
 from .._support.running import one_thread
-from ..core._linalg import TAYLOR_TERMS, Array, Exponential, Matrix, dense
-from ..core._riccati import Layer, doubled, midway, rescaled, thin_layer
+from ..core._linalg import TAYLOR_STEP, TAYLOR_TERMS, Array, Exponential, Matrix, dense
+from ..core._riccati import LAYER_TERMS, THIN, Layer, doubled, midway, rescaled, thin_layer
 
-_THIN = 0.5  # over the fastest rate: the thickness at which the series is exact to 2e-14
-_LEAST_SHARE = 0.1  # of the norm: with a thicker layer, the first terms would cost digits
+_LEAST_SHARE = 0.2  # of the norm: with a thicker layer, the first terms would cost digits
 _SPARSE = 0.015  # of the entries: with fewer, the series is quicker in a sparse format
 _EVEN_HALVINGS = 4  # of the pieces of a quadrature, in the middle
 
 
-def _doublings(D: Matrix, thickness: float) -> int:
-    """So many that a thin layer's series needs no more terms.
+def _halvings(A: Matrix, most: float) -> int:
+    """So many that A is no larger than `most`, for the purpose of its series.
 
-    Its remainder goes by a high power of D, which for DG is far below that power of D's norm.
+    The remainder goes by a high power of A, which for DG is far below that power of A's norm.
     """
-    sizes, power = abs(D), np.ones(D.shape[0])
-    scale = (sizes @ power).max(initial=0) or 1.0
+    sizes, power = abs(A), np.ones(A.shape[0])
+    scale = (sizes @ power).max(initial=0) or most
     for _ in range(TAYLOR_TERMS):
         power = sizes @ power / scale
-    fastest = scale * max(power.max(initial=0) ** (1 / TAYLOR_TERMS), _LEAST_SHARE)
-    return max(0, math.ceil(math.log2(thickness * fastest / _THIN or 1)))
+    size = scale * max(power.max(initial=0) ** (1 / TAYLOR_TERMS), _LEAST_SHARE)
+    return max(0, math.ceil(math.log2(size / most)))
 
 
 def _thin_slice(D: Array, rising: int, thickness: float) -> tuple[Matrix, int]:
@@ -45,7 +44,7 @@ def _thin_slice(D: Array, rising: int, thickness: float) -> tuple[Matrix, int]:
     A = D * np.where(np.arange(len(D)) < rising, thickness, -thickness)
     if np.count_nonzero(A) < _SPARSE * A.size:
         A = sparse.csr_array(A)
-    doublings = _doublings(A, 1.0)
+    doublings = _halvings(A, THIN)
     return A / 2.0**doublings, doublings
 
 
@@ -58,7 +57,7 @@ def crossing(D: Array, rising: int, thickness: float, rates: Array) -> tuple[Lay
     require_memory(12 * D.size, f"A finite Y on {len(D):,} unknowns")
     A, doublings = _thin_slice(D, rising, thickness)
     thin, integral = thickness / 2**doublings, rates
-    for k in range(TAYLOR_TERMS + 1, 1, -1):
+    for k in range(LAYER_TERMS + 1, 1, -1):
         integral = rates + A @ integral / k
     with one_thread.lifted(len(D) // 2):
         layer = thin_layer(A, rising)
@@ -103,8 +102,8 @@ class Slab:
 
     def _series(self, rows: Callable[[int], Array]) -> Array:
         """The sum of rows(k) A^k / k!, by Horner's rule."""
-        total = rows(TAYLOR_TERMS)
-        for k in range(TAYLOR_TERMS, 0, -1):
+        total = rows(LAYER_TERMS)
+        for k in range(LAYER_TERMS, 0, -1):
             total = rows(k - 1) + total @ self._A / k
         return total
 
@@ -124,7 +123,7 @@ class Slab:
                 higher = np.add(*_halves(higher, middle)) + upper * ~is_upper[:, None]
             from_bottom = np.where(is_upper, half - from_top, from_bottom)
             from_top = np.where(is_upper, from_top, half - from_bottom)
-        powers = np.arange(TAYLOR_TERMS + 1)[:, None, None]
+        powers = np.arange(LAYER_TERMS + 1)[:, None, None]
         weights, own = (from_bottom / self._thin)[:, None] ** powers, self._at_bottom(own)
         if not above:
             return self._series(lambda k: weights[k] * own)
@@ -147,14 +146,15 @@ class Slab:
             half /= 2
             lower, upper = _halves(sums, middle)
             sums = lower + (choose * half**gaps) @ upper
-        powers = np.arange(TAYLOR_TERMS + 1)[:, None, None]
+        powers = np.arange(LAYER_TERMS + 1)[:, None, None]
         weights = choose * self._thin ** (gaps + 1.0) / (powers + gaps + 1)
         sums = self._at_bottom(sums)
         return self._series(lambda k: weights[k] @ sums)
 
     def against(self, entering: Array, U: Array) -> Array:
         """∫ exp(U y) 1 z(y) dy. As for the moments, the layers are first summed onto the lowest."""
-        halvings = _doublings(U, 2 * self._thin)  # of a thin layer, to be thin for U too
+        # A thin layer is cut further, into steps of an exponential of U and of A.
+        halvings = max(_halvings(own, TAYLOR_STEP) for own in (U * self._thin, self._A))
         step, A = self._thin / 2**halvings, dense(self._A) / 2**halvings
         shifts, across = Exponential(U, step), Exponential(A, 1.0)
         sums = np.outer(np.ones(len(U)), entering)

@@ -103,11 +103,11 @@ class Factors:
         return self.solve(rows.T, transposed=True).T
 
 
-def taylor_excess(A: Matrix) -> Array:
-    """exp(A) - I. A dense A takes the fewest products, by Horner's rule in A⁴."""
+def taylor_excess(A: Matrix, terms: int = TAYLOR_TERMS) -> Array:
+    """exp(A) - I, by Horner's rule. For a dense A that is in A⁴, so `terms` come in fours."""
     if sparse.issparse(A):
         result = np.eye(A.shape[0], dtype=A.dtype)
-        for k in range(TAYLOR_TERMS, 1, -1):
+        for k in range(terms, 1, -1):
             result = A / k @ result
             result[np.diag_indices_from(result)] += 1
         return A @ result
@@ -115,7 +115,7 @@ def taylor_excess(A: Matrix) -> Array:
     powers[0] = A
     for k in range(1, 4):
         np.matmul(powers[k - 1], A, out=powers[k])
-    weights = 1 / np.cumprod(np.arange(1.0, TAYLOR_TERMS + 1)).reshape(-1, 4)
+    weights = 1 / np.cumprod(np.arange(1.0, terms + 1)).reshape(-1, 4)
     flat = powers.reshape(4, -1)
     result = (weights[-1] @ flat).reshape(A.shape)
     for group in weights[-2::-1]:
