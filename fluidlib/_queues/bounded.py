@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._support.running import one_thread
 from ..core._linalg import Array, Factors, block, dense
 from ..core._stationary import fixed_row
 from .exponential import Profile
@@ -42,7 +43,9 @@ class Crossings:
         # The cycle leads from one departure from a boundary to the next.
         up_again = to_floor @ on_floor.solve(dense(floor.leaving[:, pencil.plus]))
         down_again = to_ceiling @ on_ceiling.solve(dense(ceiling.leaving[:, pencil.minus]))
-        cycle = np.hstack([hits_floor @ up_again, hits_ceiling @ down_again])
+        with one_thread.lifted(pencil.moving.size // 2):
+            cycle = np.hstack([hits_floor @ up_again, hits_ceiling @ down_again])
+        del up_again, down_again  # The memory is at its peak here.
         outflow = _polished(fixed_row(cycle), cycle, pencil.plus.size)
 
         p = on_floor.solve_rows(outflow @ hits_floor @ to_floor)

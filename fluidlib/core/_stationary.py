@@ -121,7 +121,9 @@ def stationary_law(
 def fixed_row(transitions: Array) -> Array:
     """The row that sums to one and that the matrix leaves as it is."""
     size = len(transitions)
-    return Factors(np.eye(size) - transitions + 1 / size).solve_rows(np.full(size, 1 / size))
+    system = 1 / size - transitions
+    system[np.diag_indices(size)] += 1
+    return Factors(system.T).solve(np.full(size, 1 / size))
 
 
 def density(outflow: Array, K: Array, A: Array, y: ArrayLike) -> Array:
