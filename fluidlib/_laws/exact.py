@@ -13,8 +13,8 @@ from .._support.errors import ConvergenceError, ModelError, UnstableError, requi
 from .._support.inputs import Array
 from .._support.running import announce_if_slow
 from .._support.storage import builds
-from ..core._linalg import Exponential, Factors, norm
-from ..core._riccati import THIN, doubled, midway, rescaled, thin_layer
+from ..core._linalg import TAYLOR_STEP, Exponential, Factors, norm
+from ..core._riccati import doubled, midway, rescaled, thin_layer
 from .distribution import Distribution
 from .measure import Measure
 from .query import Source
@@ -99,7 +99,7 @@ class _Stretch:
     def _psi(self) -> Array:
         """What a thick layer sends back. From a thin one, only positive terms are ever added."""
         signs = np.where(np.arange(len(self.D)) < self.up.size, 1, -1)
-        layer = thin_layer(self.D * signs * (THIN / (norm(self.D) or 1)), self.up.size)
+        layer = thin_layer(self.D * signs * (TAYLOR_STEP / (norm(self.D) or 1)), self.up.size)
         for _ in range(_MOST_DOUBLINGS // 2):
             if np.abs(layer.up_through).max(initial=0) < _OPAQUE:
                 break

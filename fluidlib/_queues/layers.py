@@ -19,24 +19,24 @@ from scipy.special import comb
 from .._support.errors import require_memory
 from .._support.running import one_thread
 from ..core._linalg import TAYLOR_STEP, TAYLOR_TERMS, Array, Exponential, Matrix, dense
-from ..core._riccati import LAYER_TERMS, THIN, Layer, doubled, midway, rescaled, thin_layer
+from ..core._riccati import Layer, doubled, midway, rescaled, thin_layer
 
 _LEAST_SHARE = 0.2  # of the norm: with a thicker layer, the first terms would cost digits
 _SPARSE = 0.015  # of the entries: with fewer, the series is quicker in a sparse format
 _EVEN_HALVINGS = 4  # of the pieces of a quadrature, in the middle
 
 
-def _halvings(A: Matrix, most: float) -> int:
-    """So many that A is no larger than `most`, for the purpose of its series.
+def _halvings(A: Matrix) -> int:
+    """So many that the series of exp(A) needs no more terms.
 
     The remainder goes by a high power of A, which for DG is far below that power of A's norm.
     """
     sizes, power = abs(A), np.ones(A.shape[0])
-    scale = (sizes @ power).max(initial=0) or most
+    scale = (sizes @ power).max(initial=0) or 1.0
     for _ in range(TAYLOR_TERMS):
         power = sizes @ power / scale
     size = scale * max(power.max(initial=0) ** (1 / TAYLOR_TERMS), _LEAST_SHARE)
-    return max(0, math.ceil(math.log2(size / most)))
+    return max(0, math.ceil(math.log2(size / TAYLOR_STEP)))
 
 
 def _thin_slice(D: Array, rising: int, thickness: float) -> tuple[Matrix, int]:
@@ -44,7 +44,7 @@ def _thin_slice(D: Array, rising: int, thickness: float) -> tuple[Matrix, int]:
     A = D * np.where(np.arange(len(D)) < rising, thickness, -thickness)
     if np.count_nonzero(A) < _SPARSE * A.size:
         A = sparse.csr_array(A)
-    doublings = _halvings(A, THIN)
+    doublings = _halvings(A)
     return A / 2.0**doublings, doublings
 
 
@@ -57,7 +57,7 @@ def crossing(D: Array, rising: int, thickness: float, rates: Array) -> tuple[Lay
     require_memory(12 * D.size, f"A finite Y on {len(D):,} unknowns")
     A, doublings = _thin_slice(D, rising, thickness)
     thin, integral = thickness / 2**doublings, rates
-    for k in range(LAYER_TERMS + 1, 1, -1):
+    for k in range(TAYLOR_TERMS + 1, 1, -1):
         integral = rates + A @ integral / k
     with one_thread.lifted(len(D) // 2):
         layer = thin_layer(A, rising)
@@ -102,8 +102,8 @@ class Slab:
 
     def _series(self, rows: Callable[[int], Array]) -> Array:
         """The sum of rows(k) A^k / k!, by Horner's rule."""
-        total = rows(LAYER_TERMS)
-        for k in range(LAYER_TERMS, 0, -1):
+        total = rows(TAYLOR_TERMS)
+        for k in range(TAYLOR_TERMS, 0, -1):
             total = rows(k - 1) + total @ self._A / k
         return total
 
@@ -123,7 +123,7 @@ class Slab:
                 higher = np.add(*_halves(higher, middle)) + upper * ~is_upper[:, None]
             from_bottom = np.where(is_upper, half - from_top, from_bottom)
             from_top = np.where(is_upper, from_top, half - from_bottom)
-        powers = np.arange(LAYER_TERMS + 1)[:, None, None]
+        powers = np.arange(TAYLOR_TERMS + 1)[:, None, None]
         weights, own = (from_bottom / self._thin)[:, None] ** powers, self._at_bottom(own)
         if not above:
             return self._series(lambda k: weights[k] * own)
@@ -146,15 +146,15 @@ class Slab:
             half /= 2
             lower, upper = _halves(sums, middle)
             sums = lower + (choose * half**gaps) @ upper
-        powers = np.arange(LAYER_TERMS + 1)[:, None, None]
+        powers = np.arange(TAYLOR_TERMS + 1)[:, None, None]
         weights = choose * self._thin ** (gaps + 1.0) / (powers + gaps + 1)
         sums = self._at_bottom(sums)
         return self._series(lambda k: weights[k] @ sums)
 
     def against(self, entering: Array, U: Array) -> Array:
         """∫ exp(U y) 1 z(y) dy. As for the moments, the layers are first summed onto the lowest."""
-        # A thin layer is cut further, into steps of an exponential of U and of A.
-        halvings = max(_halvings(own, TAYLOR_STEP) for own in (U * self._thin, self._A))
+        # A thin layer is cut further, until the series in U and A together is exact.
+        halvings = max(_halvings(2 * own) for own in (U * self._thin, self._A))
         step, A = self._thin / 2**halvings, dense(self._A) / 2**halvings
         shifts, across = Exponential(U, step), Exponential(A, 1.0)
         sums = np.outer(np.ones(len(U)), entering)

@@ -14,8 +14,8 @@ from scipy.sparse.linalg import splu
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a NumPy array or a SciPy sparse array
 
-TAYLOR_STEP = 0.25  # times 1 / |A|: the step over which exp(A t) is summed as a series
-TAYLOR_TERMS = 12  # enough for rounding at that step
+TAYLOR_STEP = 1.6  # times 1 / |A|: the step over which exp(A t) is summed as a series
+TAYLOR_TERMS = 20  # enough for rounding at that step; they come in fours
 _SLOW_ROWS = 4  # times slower for each row: a product with one row is bound by memory
 _TINY = 1e-100  # products of smaller entries turn subnormal, which slows BLAS many times over
 
@@ -103,11 +103,11 @@ class Factors:
         return self.solve(rows.T, transposed=True).T
 
 
-def taylor_excess(A: Matrix, terms: int = TAYLOR_TERMS) -> Array:
-    """exp(A) - I, by Horner's rule. For a dense A that is in A⁴, so `terms` come in fours."""
+def taylor_excess(A: Matrix) -> Array:
+    """exp(A) - I, by Horner's rule. For a dense A the rule is in A⁴, which saves products."""
     if sparse.issparse(A):
         result = np.eye(A.shape[0], dtype=A.dtype)
-        for k in range(terms, 1, -1):
+        for k in range(TAYLOR_TERMS, 1, -1):
             result = A / k @ result
             result[np.diag_indices_from(result)] += 1
         return A @ result
@@ -115,7 +115,7 @@ def taylor_excess(A: Matrix, terms: int = TAYLOR_TERMS) -> Array:
     powers[0] = A
     for k in range(1, 4):
         np.matmul(powers[k - 1], A, out=powers[k])
-    weights = 1 / np.cumprod(np.arange(1.0, terms + 1)).reshape(-1, 4)
+    weights = 1 / np.cumprod(np.arange(1.0, TAYLOR_TERMS + 1)).reshape(-1, 4)
     flat = powers.reshape(4, -1)
     result = (weights[-1] @ flat).reshape(A.shape)
     for group in weights[-2::-1]:

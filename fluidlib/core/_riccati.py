@@ -28,7 +28,6 @@ from ._linalg import (
 )
 
 RESIDUAL = 1e-10  # the largest relative residual that any Ψ may have
-THIN, LAYER_TERMS = 2.0, 20  # so many terms of exp(A) are exact to 4e-14 for an A of that size
 _POLISHED = 1e-12  # a relative residual that Newton's method would not improve
 _MOST_DOUBLINGS, _MOST_NEWTON_STEPS = 64, 3
 # Rates far above the Cayley parameter cost iterations, and rates far below it cost digits. So it
@@ -201,8 +200,8 @@ def _cayley_layer(D: Array, n: int, gamma: float) -> Layer:
 
 
 def thin_layer(A: Matrix, rising: int) -> Layer:
-    """The layer whose fluxes z = [up, down] obey z(top) = z(bottom) exp(A), for |A| ≤ THIN."""
-    across = plus_diagonal(taylor_excess(A, LAYER_TERMS), 1.0)
+    """The layer whose fluxes z = [up, down] obey z(top) = z(bottom) exp(A), for a small A."""
+    across = plus_diagonal(taylor_excess(A), 1.0)
     up, down = slice(rising), slice(rising, None)
     down_through = np.linalg.inv(across[down, down])
     to_bottom = np.vstack([-across[up, down] @ down_through, down_through])
