@@ -10,7 +10,16 @@ from .. import core
 from .._support.chains import Graph
 from .._support.errors import ConvergenceError, ModelError, require_memory
 from .._support.inputs import Array
-from ..core._linalg import Factors, Matrix, block, dense, plus_diagonal, row_norms, sliceable
+from ..core._linalg import (
+    Factors,
+    Matrix,
+    block,
+    dense,
+    nonzero,
+    plus_diagonal,
+    row_norms,
+    sliceable,
+)
 from ..core._stationary import densities
 
 SMALL = 300  # below this size, sparse formats cost more than they save
@@ -140,8 +149,8 @@ class Pencil:
 
     @cached_property
     def bandwidth(self) -> int:
-        rows, columns = self.B.nonzero()
-        rate_rows, rate_columns = self.C.nonzero()
+        rows, columns = nonzero(self.B)
+        rate_rows, rate_columns = nonzero(self.C)
         return int(np.abs(np.r_[rows - columns, rate_rows - rate_columns]).max(initial=0))
 
 

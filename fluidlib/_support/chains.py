@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ..core._linalg import Array, Factors, Matrix, sliceable
+from ..core._linalg import Array, Factors, Matrix, nonzero, sliceable
 
 LOST, TIME = -2, -1  # the last two columns of the exits of an absorbing chain
 _FEW = 16  # states: up to this, powers tell irreducibility sooner than a Graph is built
@@ -20,7 +20,7 @@ class Graph:
 
     def __init__(self, matrix: Matrix) -> None:
         # Built by hand in the form that csgraph uses: its conversions cost more than its search.
-        rows, columns = sliceable(matrix).nonzero()
+        rows, columns = nonzero(sliceable(matrix))
         firsts = np.searchsorted(rows, np.arange(matrix.shape[0] + 1)).astype(np.int32)
         entries = np.ones(rows.size), columns.astype(np.int32), firsts
         self._links = sparse.csr_array(entries, shape=matrix.shape)

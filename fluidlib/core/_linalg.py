@@ -39,12 +39,18 @@ def block(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
     return matrix[rows][:, columns]
 
 
-def plus_diagonal(matrix: Matrix, values: Any) -> Matrix:
-    diagonal = np.broadcast_to(values, matrix.shape[:1])
+def nonzero(matrix: Matrix) -> tuple[Array, Array]:
+    """The rows and columns of the entries. NumPy finds them thrice as fast in a flat mask."""
     if sparse.issparse(matrix):
-        return sparse.csr_array(matrix + sparse.diags(1.0 * diagonal))
-    result = matrix.astype(np.result_type(matrix, diagonal))
-    result.flat[:: len(result) + 1] += diagonal
+        return matrix.nonzero()
+    return np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])
+
+
+def plus_diagonal(matrix: Matrix, values: Any) -> Matrix:
+    if sparse.issparse(matrix):
+        return sparse.csr_array(matrix + sparse.diags(values * np.ones(matrix.shape[0])))
+    result = matrix.astype(np.result_type(matrix, values), order="C")
+    result.ravel()[:: len(result) + 1] += values
     return result
 
 
@@ -150,7 +156,7 @@ class Exponential:
                 excess = taylor_excess(self.A * self._step)
             elif self._excess is not None and norm(self._powers[-1]) > 0.5:
                 # Squaring I + F as it stands would round the slow rates in F away.
-                excess = flush_in_place(2 * self._excess + self._excess @ self._excess)
+                excess = flush_in_place(self._excess @ plus_diagonal(self._excess, 2.0))
             else:
                 excess = None
             if excess is None:
