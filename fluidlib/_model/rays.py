@@ -82,7 +82,7 @@ class Rays:
         reflecting = [side for side in self._y_of if side not in self._absorbing]
         self._leaves = {side: lets_go(self._held[side], free, side) for side in reflecting}
         self._r, self._signs = free.r_samples(_SAMPLES), free.signs()[0]
-        self._travel = np.zeros(free.nodes.size)
+        self._next_signs, self._travel = free.next_signs(), np.zeros(free.nodes.size)
         if starts and not held_models(model):
             self._travel = travel_times(free, [start.x for start in starts])
         self._known: dict[tuple[object, ...], list[Segment]] = {}
@@ -131,7 +131,7 @@ class Rays:
 
     def is_over(self, node: int, y: float, phase: int) -> bool:
         """Whether Y is at an end of the passage, and does not move away from it at once."""
-        return self.absorbs(y) and self.partition.next_signs()[node, phase] != -self._side_at(y)
+        return self.absorbs(y) and self._next_signs[node, phase] != -self._side_at(y)
 
     def _side_at(self, y: float) -> int:
         return FLOOR if y == 0 else CEILING if y == self._top else 0
@@ -331,9 +331,10 @@ class Rays:
 
     def is_close_call(self, segment: Segment, side: int) -> bool:
         """Whether it hits that side at a node, beyond which Y would not have gone on that way."""
-        signs = self.partition.next_signs
         return any(
-            own == side and node is not None and bool((signs()[node, phases] != side).any())
+            own == side
+            and node is not None
+            and bool((self._next_signs[node, phases] != side).any())
             for own, node, phases in self._hits(segment)
         )
 
@@ -351,7 +352,7 @@ class Rays:
             cell = node - (step < 0)
             comes_back = (free.c[cell] * step < 0) & (self._signs[cell] == side)
             goes_on_in = self.after_jumps(level)[comes_back].any(axis=0)
-            rests = (free.next_signs()[node, goes_on_in] == 0).any()
+            rests = (self._next_signs[node, goes_on_in] == 0).any()
             if rests or (self._held[side].c[cell, comes_back] * step >= 0).any():
                 corners.add((level, step))
         return sorted(corners)
