@@ -54,7 +54,8 @@ class Envelope:
         """A bound on how far Y can rise (+1) or fall (-1) while it meets no boundary."""
         if self._is_open and (way * self._r[:, -1] > 0).any():
             return np.inf
-        return float(-self._best(way).on_nodes.min())
+        best = self._best(way)
+        return np.inf if best.is_free.any() else float(-best.on_nodes.min())
 
     def excludes(self, x: Array, y: Array) -> Array:
         if not self._x_is_free:  # Other rules on a boundary open ways that these paths do not know.
@@ -65,7 +66,12 @@ class Envelope:
 
 
 class _Cheapest:
-    """The least total of r on the way to each level, held between `floor` and `most`."""
+    """The least total of r on the way to each level, held between `floor` and `most`.
+
+    Attributes
+    ----------
+    is_free : by node, whether the total can fall without end there
+    """
 
     def __init__(
         self, x: Array, c: Array, r: Array, held_r: Array, floor: float, most: float = np.inf
@@ -77,9 +83,14 @@ class _Cheapest:
         # Where going to and fro, or resting, has a negative cost, any total can be reached.
         loops = self._up + self._down < -_MARGIN * np.minimum(abs(self._up), abs(self._down))
         self._free = loops | ((c == 0) & (r < 0)).any(axis=1)
-        free = np.r_[self._free, False] | np.r_[False, self._free] | (held_r < 0).any(axis=1)
-        start = most if floor == 0 and free.any() else 0.0
-        totals = np.where(free, floor, start).tolist()
+        beside_free = np.r_[self._free, False] | np.r_[False, self._free]
+        self.is_free = beside_free | (held_r < 0).any(axis=1)
+
+    @cached_property
+    def on_nodes(self) -> Array:
+        floor = self._floor
+        start = self._most if floor == 0 and self.is_free.any() else 0.0
+        totals = np.where(self.is_free, floor, start).tolist()
         up, down = self._up.tolist(), self._down.tolist()
         for _ in range(2):  # a cheapest way turns round only where it has reached the floor
             for k, step in enumerate(up):
@@ -88,7 +99,7 @@ class _Cheapest:
             for k in reversed(range(len(down))):
                 if down[k] < np.inf:
                     totals[k] = min(totals[k], max(floor, totals[k + 1] + down[k]))
-        self.on_nodes = np.array(totals)
+        return np.array(totals)
 
     def __call__(self, x: Array) -> Array:
         k = (np.searchsorted(self._x, x, side="right") - 1).clip(0, self._up.size - 1)
