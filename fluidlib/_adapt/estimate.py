@@ -18,22 +18,16 @@ class Stop(IntEnum):
 
 
 class History:
-    """How some numbers have changed from mesh to mesh.
-
-    Attributes
-    ----------
-    steps : the size of a step that may be smeared there, if the last mesh made it much steeper
-    """
+    """How some numbers have changed from mesh to mesh."""
 
     def __init__(self, count: int, coarse: int = 0) -> None:
         """The slopes are for the resolution of the mesh that is added in the place `coarse`."""
         self.sizes: list[int] = []
         self._coarse = coarse
-        self._changes = np.zeros((0, count))
-        self._values, self._slopes = np.zeros((count, 0)), np.zeros(count)
-        self.steps, self._steepening, self._growth = np.zeros((3, count))
+        self._changes, self._slopes = np.zeros((2, 0, count))
+        self._values, self._noise = np.zeros((count, 0)), np.zeros(count)
 
-    def add(self, size: int, values: Array, slopes: Array) -> None:
+    def add(self, size: int, values: Array, slopes: Array, noise: Array) -> None:
         """`values` has a row for each number: its answer, and then its parts."""
         if self.sizes:
             same = (values == self._values) | (np.isnan(values) & np.isnan(self._values))
@@ -41,26 +35,31 @@ class History:
                 gaps = np.where(same, 0, values - self._values)
             gaps = np.nan_to_num(gaps, nan=_HUGE, posinf=_HUGE, neginf=_HUGE)
             shorter = [*self.sizes, size][self._coarse] / size  # a finer mesh has shorter ripples
-            ripples = tuning.RIPPLE * shorter * (slopes - self._slopes)
+            ripples = tuning.RIPPLE * shorter * (slopes - self._slopes[-1])
             change = np.hypot(np.abs(gaps).max(axis=1), ripples)
             self._changes = np.vstack([self._changes, np.copysign(change, gaps[:, 0])])
-            is_steeper = np.abs(slopes) > tuning.STEEPER * np.abs(self._slopes)
-            self.steps = np.abs(slopes - self._slopes) * is_steeper
-            is_growing = np.abs(slopes) > tuning.GROWING * np.abs(self._slopes)
-            growth = (self._growth + np.abs(slopes - self._slopes)) * is_growing
-            self._steepening, self._growth = growth * (self._growth > 0), growth
         self.sizes.append(size)
-        self._values, self._slopes = values, slopes
+        self._values, self._slopes = values, np.vstack([self._slopes, slopes])
+        self._noise = noise
 
     def keep(self, rows: Array) -> None:
-        self._changes, self._growth = self._changes[:, rows], self._growth[rows]
-        self._values, self._slopes = self._values[rows], self._slopes[rows]
+        self._changes, self._slopes = self._changes[:, rows], self._slopes[:, rows]
+        self._values, self._noise = self._values[rows], self._noise[rows]
 
-    def suspect_steps(self, stops: Array, allowed: Array) -> None:
-        """Where the slope has grown on mesh after mesh, it may all be that of a smeared atom."""
-        is_suspect = self._steepening > allowed
-        stops[is_suspect & (stops == Stop.SETTLED)] = Stop.BUDGET
-        self.steps = np.where(is_suspect & (self.steps == 0), np.abs(self._slopes), self.steps)
+    def smeared_atoms(self, allowed: Array, is_time: bool) -> tuple[Array, Array]:
+        """The size of an atom that may be smeared at each point, and where one is likely.
+
+        Every mesh puts about half of it on each side, so it shows only as a slope that steepens.
+        For a time, whose meshes are coarse, one is likely if the slope grows on mesh after mesh.
+        """
+        signed = self._slopes if is_time else self._slopes[-2:]
+        slopes, changes = np.abs(signed), np.abs(np.diff(signed, axis=0))
+        is_growing = slopes[1:] > tuning.GROWING * slopes[:-1]
+        in_last_run = is_growing[::-1].cumprod(axis=0)[::-1]
+        growth = (changes * in_last_run).sum(axis=0)
+        is_likely = (in_last_run.sum(axis=0) > 1) & (growth > allowed)
+        is_steeper = slopes[-1] > tuning.STEEPER * slopes[-2]
+        return np.where(is_steeper, changes[-1], slopes[-1] * is_likely), is_likely
 
     def _is_one_way(self, count: int) -> Array:
         signs = np.sign(self._changes[-count:])
@@ -98,13 +97,14 @@ class History:
         is_creeping = self._is_one_way(3) & (last > tuning.CREEPING * before)
         return is_creeping & (room < tuning.LAST_ROOM) | (len(self._changes) > 3)
 
-    def stops(self, errors: Array, allowed: Array, noise: Array, room: float) -> Array:
+    def stops(self, errors: Array, allowed: Array, room: float) -> Array:
         """The stopping rule. The meshes may still grow by the factor `room`."""
         stops = np.full(errors.size, Stop.BUDGET)
         if len(self._changes) >= 3 and room < math.inf:
             at_best = errors * max(room, 1) ** -self._best_order()
             stops[~(at_best <= allowed) & self._foretells(room)] = Stop.HOPELESS
-        stops[(noise > allowed) & (errors <= tuning.NOISE_ONLY * noise)] = Stop.NOISE
+        is_noise = (self._noise > allowed) & (errors <= tuning.NOISE_ONLY * self._noise)
+        stops[is_noise] = Stop.NOISE
         stops[errors <= allowed] = Stop.SETTLED
         return stops
 

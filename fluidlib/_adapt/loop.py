@@ -53,19 +53,18 @@ def refine(
     budget = budget or goal.max_unknowns
     while waiting.size and (solution := meshes.solution(k, budget)) is not None:
         found, slopes = _evaluated(query, solution, rows[waiting])
-        history.add(solution.space.size, np.c_[found.answers, found.parts], slopes)
+        rounding = max(solution.noise, tuning.LEAST_ROUNDING)
+        noise = np.nan_to_num(found.noise + rounding * found.size)
+        history.add(solution.space.size, np.c_[found.answers, found.parts], slopes, noise)
         if k >= first:
-            rounding = max(solution.noise, tuning.LEAST_ROUNDING)
-            noise = np.nan_to_num(found.noise + rounding * found.size)
             errors = np.maximum(history.errors(together), np.maximum(noise, found.least))
             finite = found._replace(answers=np.nan_to_num(found.answers))
             allowed = np.maximum(query.tolerance(goal, finite), found.slack)
             room = math.inf if meshes.is_cheap(solution) else meshes.room(solution, budget)
-            stops = history.stops(errors, allowed, noise, room)
-            if query.is_costly and query.is_counted:
-                history.suspect_steps(stops, allowed)
-            # All meshes put about half of a smeared atom on each side, so their changes hide it.
-            errors = np.maximum(errors, history.steps * (stops != Stop.SETTLED))
+            stops = history.stops(errors, allowed, room)
+            atoms, is_likely = history.smeared_atoms(allowed, query.is_costly and query.is_counted)
+            stops[is_likely & (stops == Stop.SETTLED)] = Stop.BUDGET
+            errors = np.maximum(errors, atoms * (stops != Stop.SETTLED))
             if meshes.needs_the_reserve(solution):
                 stops[(stops == Stop.BUDGET) & (errors > tuning.NEARLY * allowed)] = Stop.HOPELESS
             cause = found.cause if rounding < goal.tol else ""

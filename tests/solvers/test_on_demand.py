@@ -320,8 +320,8 @@ def test_the_summaries_get_more_unknowns_than_later_queries(monkeypatch):
 def stop_after(changes, error, room):
     history = History(1)
     for k, value in enumerate(np.cumsum([0, *changes])):
-        history.add(round(200 * 1.5**k), np.array([[value]]), np.zeros(1))
-    return history.stops(np.array([error]), np.array([1e-6]), np.zeros(1), room)[0]
+        history.add(round(200 * 1.5**k), np.array([[value]]), np.zeros(1), np.zeros(1))
+    return history.stops(np.array([error]), np.array([1e-6]), room)[0]
 
 
 def test_three_creeping_changes_foretell_a_warning():
