@@ -24,8 +24,8 @@ class History:
         """The slopes are for the resolution of the mesh that is added in the place `coarse`."""
         self.sizes: list[int] = []
         self._coarse = coarse
-        self._changes, self._slopes = np.zeros((2, 0, count))
-        self._values, self._noise = np.zeros((count, 0)), np.zeros(count)
+        self._changes, self._slopes, self._noise = np.zeros((3, 0, count))
+        self._values = np.zeros((count, 0))
 
     def add(self, size: int, values: Array, slopes: Array, noise: Array) -> None:
         """`values` has a row for each number: its answer, and then its parts."""
@@ -40,11 +40,11 @@ class History:
             self._changes = np.vstack([self._changes, np.copysign(change, gaps[:, 0])])
         self.sizes.append(size)
         self._values, self._slopes = values, np.vstack([self._slopes, slopes])
-        self._noise = noise
+        self._noise = np.vstack([self._noise[-1:], noise])
 
     def keep(self, rows: Array) -> None:
         self._changes, self._slopes = self._changes[:, rows], self._slopes[:, rows]
-        self._values, self._noise = self._values[rows], self._noise[rows]
+        self._values, self._noise = self._values[rows], self._noise[:, rows]
 
     def smeared_atoms(self, allowed: Array, is_time: bool) -> tuple[Array, Array]:
         """The size of an atom that may be smeared at each point, and where one is likely.
@@ -103,7 +103,9 @@ class History:
         if len(self._changes) >= 3 and room < math.inf:
             at_best = errors * max(room, 1) ** -self._best_order()
             stops[~(at_best <= allowed) & self._foretells(room)] = Stop.HOPELESS
-        is_noise = (self._noise > allowed) & (errors <= tuning.NOISE_ONLY * self._noise)
+        # The ripples of one mesh can look like a kink, so while meshes are cheap two must agree.
+        noise = self._noise[-1] if room < math.inf else self._noise.min(axis=0)
+        is_noise = (noise > allowed) & (errors <= tuning.NOISE_ONLY * self._noise[-1])
         stops[is_noise] = Stop.NOISE
         stops[errors <= allowed] = Stop.SETTLED
         return stops

@@ -55,6 +55,12 @@ def test_an_atom_of_a_time_that_sharpens_slowly_is_noticed():
     assert value == approx(0.671, abs=stated_error(seen))
 
 
+def test_a_ripple_of_one_coarse_mesh_is_not_taken_for_a_kink():
+    """The fourth mesh is off by 4e-5 here, and its inversion stalls. The next ones are smooth."""
+    law = fl.first_return(round_model(17002), 0, 0, y=1).time
+    assert law.cdf(4) == approx(0.1850584, abs=1e-6)
+
+
 def test_the_meshes_of_solve_foretell_that_a_curve_will_warn():
     r = [P([0.5], [1, 0.5], 0, -0.5), P([0.5], [-2, 1])]
     rules = {"capacity": 10, "y_capacity": 3, "while_y_full": {"c": [-1.5, 1.5]}}
