@@ -54,7 +54,7 @@ class Refiner(Source[S]):
         super().__init__(near.solved[self._first], float(errors.max()))
         self._unknowns = self.base.space.size
         if short := np.flatnonzero(answers.stops != Stop.SETTLED).tolist():
-            self.shortfall = float(errors[short].max())
+            self.shortfalls = {summaries[k]: float(errors[k]) for k in short}
             sizes = ", ".join(f"{errors[k]:.0e} in {summaries[k].label(0)}" for k in short)
             _warn(f"tol = {self.tol:g}", f"errors are {sizes}", self._cause(answers.stops.max()))
 

@@ -183,13 +183,14 @@ class Source(Generic[S]):
     base : the solution
     error : the largest estimated error of what has been given out, if there is an estimate
     tol : the error below which nothing need be said
-    shortfall : the largest estimated error of a summary that did not settle. It never changes
+    shortfalls : the estimated error of each summary that did not settle. They never change
     """
 
-    tol, shortfall, _unknowns = NOTICEABLE, 0.0, 0
+    tol, _unknowns = NOTICEABLE, 0
 
     def __init__(self, base: S, error: float | None = None) -> None:
         self.base, self.error = base, error
+        self.shortfalls: dict[Query, float] = {}
 
     def evaluate(self, query: Query) -> Array:
         found = query.functional(self.base, np.arange(query.size))

@@ -9,14 +9,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._laws.distribution import Distribution, Settled, measure_of
-from .._laws.measure import as_probability
-from .._laws.query import Query, Source, Values, within_tol
+from .._laws.measure import WHOLE, as_probability
+from .._laws.query import Goal, Query, Source, Values, number, within_tol
 from .._problems.passage_plans import PassageLaws
-from .._problems.time_law import TimeMeasure
+from .._problems.time_law import CLEAR_OF_ZERO, TimeMeasure
 from .._support.inputs import Array, PhaseChoice, laplace_points, phase_indices
 from .._support.running import one_thread
 from .._support.showing import Shown
 from .._support.storage import Record, part_record, reduced
+
+
+def _never(laws: PassageLaws) -> Values:
+    return Values(laws.passage.never, abs(laws.passage.never))
+
+
+def _told_from_zero(goal: Goal, found: Values) -> Array:
+    """E[τ] is infinite unless the chance of never is zero, so it must be known which it is."""
+    return np.minimum(goal.tol, np.maximum(WHOLE, np.abs(found.answers) / CLEAR_OF_ZERO))
+
+
+CHANCE_OF_NEVER = number("the chance of never", _never, _told_from_zero)
 
 
 class TimeLaw(Distribution):
@@ -25,8 +37,9 @@ class TimeLaw(Distribution):
     _pick: Callable[[Any], TimeMeasure]
 
     def _or_infinite(self, moment: Callable[[], float]) -> float:
+        error = self._source.shortfalls.get(CHANCE_OF_NEVER, 0.0)
         with one_thread:
-            is_infinite = self._pick(self._source.base).has_no_moments(self._source.shortfall)
+            is_infinite = self._pick(self._source.base).has_no_moments(error)
             return math.inf if is_infinite else moment()
 
     def mean(self) -> float:

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._adapt.refiner import Refiner
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
-from .._laws.measure import WHOLE
 from .._laws.problem import Problem
 from .._laws.query import (
     SMALLEST_TAIL,
@@ -29,12 +28,11 @@ from .._problems.arrivals import Path
 from .._problems.initial import frozen_start, initial_law
 from .._problems.passage_plans import PassageLaws, Plan, XPlan, YPlan
 from .._problems.size import require_room_for
-from .._problems.time_law import CLEAR_OF_ZERO
 from .._support.errors import warn
-from .._support.inputs import Array, buffer_name
+from .._support.inputs import buffer_name
 from .._support.running import one_thread, working
 from .._support.storage import builds
-from .passage_results import FirstExit, FirstReturn
+from .passage_results import CHANCE_OF_NEVER, FirstExit, FirstReturn
 
 _RARE = 1e-3  # a passage less likely than this needs the cut in X further out
 _RAREST = 1e-150
@@ -228,13 +226,6 @@ def _summaries(plan: Plan) -> list[Query]:
     def at_end(k: int, laws: PassageLaws) -> Values:
         return total_of(laws.passage.probabilities[[k]], is_tail=True)
 
-    def never(laws: PassageLaws) -> Values:
-        return Values(laws.passage.never, abs(laws.passage.never))
-
-    def told_from_zero(goal: Goal, found: Values) -> Array:
-        """E[τ] is infinite unless the chance of never is zero, so it must be known which it is."""
-        return np.minimum(goal.tol, np.maximum(WHOLE, np.abs(found.answers) / CLEAR_OF_ZERO))
-
     def mean(laws: PassageLaws) -> Values:
         time = laws.passage.mean_time
         return relative(math.inf, 1) if time is None else relative(time, time)
@@ -242,7 +233,7 @@ def _summaries(plan: Plan) -> list[Query]:
     return [
         number("the probability", partial(at_end, 0), like_a_tail),
         number("that of the upper end", partial(at_end, 1), like_a_tail),
-        number("the chance of never", never, told_from_zero),
+        CHANCE_OF_NEVER,
         *[number("E[τ]", mean)] * plan.has_mean,
     ]
 

@@ -1,7 +1,6 @@
 """Models whose answers are known without DG."""
 
 import math
-import re
 
 import numpy as np
 import pytest
@@ -9,6 +8,7 @@ from pytest import approx
 from scipy import integrate, linalg, special
 
 import fluidlib as fl
+from tests.solvers.test_on_demand import stated_error
 
 ON_OFF = [[-2, 2], [1, -1]]
 THREE = [[-3, 2, 1], [1, -2, 1], [0.5, 0.5, -1]]
@@ -179,13 +179,21 @@ def test_chance_of_never_that_is_only_the_error_of_the_mesh():
     model = fl.Model([[-1, 1], [1, -1]], [-1, 2], r, **sizes, while_y_full={"c": [2, 2]})
     with pytest.warns(fl.AccuracyWarning, match="in the chance of never") as seen:
         ret = fl.first_return(model, 0, 1, y=1, tol=1e-4, max_unknowns=300)
-    stated = re.search(r"(\S+) in the chance of never", str(seen[0].message))[1]
-    assert 0 < 1 - ret.probability < 3 * float(stated)
+    assert 0 < 1 - ret.probability < 3 * stated_error(seen, "the chance of never")
     with pytest.warns(fl.AccuracyWarning) as seen:
         mean = ret.time.mean()
     assert "cannot be told from one" in str(seen[0].message)
     runs = fl.simulate.first_return(model, 0, 1, 100_000, rng=1, y=1)
     assert mean == approx(runs.time.mean(), rel=0.01)
+
+
+def test_a_small_real_chance_of_never_is_judged_by_its_own_error():
+    """The third phase holds Y for good. Only the chances of the two ends are in doubt."""
+    T, r = [[-2, 2, 0], [1, -1, 0], [0, 0, 0]], [fl.Piecewise([1], [-1, 1])] * 2 + [0]
+    start = fl.Model(T, [1, -1, -1], r), 0.7, {0: 1 - 1e-5, 2: 1e-5}, 0.9
+    with pytest.warns(fl.AccuracyWarning, match="in the probability"):
+        out = fl.first_exit(*start, buffer="y", high=1.9, max_unknowns=300)
+    assert out.error > 1e-5 and out.time.mean() == np.inf
 
 
 def test_return_that_is_certain_although_y_is_transient():

@@ -24,8 +24,8 @@ COPY = fl.Model(T2, [1, -1], [1, -1])  # Y = X
 ESCAPING = fl.Model([[-1, 1], [2, -2]], [-1, 0.8], [1, -1])
 
 
-def stated_error(seen):
-    return float(re.search(r"(\de-\d+) in ", str(seen[0].message))[1])
+def stated_error(seen, of=""):
+    return float(re.search(rf"(\de-\d+) in {of}", str(seen[0].message))[1])
 
 
 def meshes_solved(result):
