@@ -74,7 +74,7 @@ def refine(
             waiting = waiting[going]
             history.keep(going)
         k += 1
-    return answers
+    return answers._replace(values=answers.values.clip(0)) if query.is_positive else answers
 
 
 def _going_on(answers: Answers, waiting: Array, has_room: bool) -> Array:

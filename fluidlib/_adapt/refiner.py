@@ -86,7 +86,7 @@ class Refiner(Source[S]):
             if query.is_counted:
                 self.note((answers.errors / answers.units).max(initial=0))
         self._warn_if_short(answers, query.label, query.is_costly)
-        return answers.values.clip(0) if query.is_positive else answers.values
+        return answers.values
 
     def search(self, search: Search) -> Array:
         """Each point is found again on the mesh where the number at it has settled."""
@@ -114,7 +114,7 @@ class Refiner(Source[S]):
         meshes, first, rows = self._sequences(query.size, query.is_costly, None)[0]
         query = query._replace(tolerance=tolerance)
         with self._busy("Drawing"):
-            return refine(meshes, query, rows, first, True, tuning.FOR_A_PICTURE).values.clip(0)
+            return refine(meshes, query, rows, first, True, tuning.FOR_A_PICTURE).values
 
     def last_two(self, wants_finer: Callable[[S], bool]) -> tuple[S, S]:
         k = self._first if self.joint is self.near else 1

@@ -69,3 +69,9 @@ def test_the_meshes_of_solve_foretell_that_a_curve_will_warn():
     with pytest.warns(fl.AccuracyWarning, match="too slowly") as seen:
         sol.y.cdf(np.linspace(0, 3, 100))
     assert meshes_solved(sol) == before + 1 and stated_error(seen) < 1e-3
+
+
+def test_a_warning_quotes_the_value_that_is_returned():
+    law = fl.first_return(round_model(17002), 0, 0, y=1, tol=1e-3, max_unknowns=150).time
+    with pytest.warns(fl.AccuracyWarning, match=r"P\(τ ≤ 1.5\) = 0,"):
+        assert law.cdf(1.5) == 0  # The mesh gives -0.008.
