@@ -63,14 +63,14 @@ class Reach:
 
     Attributes
     ----------
-    heights : the least and the greatest Y at each node that is reached
+    y_ranges : the least and the greatest Y at each node that is reached
     levels : some levels of X on each side of Y, and under 0 anywhere. It stays within their range
     """
 
     def __init__(self, moves: Moves, node: int, y: float, absorbs: bool = False) -> None:
         self._moves, self._waiting = moves, set[int]()
         self._least_y = moves.margin if absorbs else -moves.margin
-        self.heights: dict[int, tuple[float, float]] = {}
+        self.y_ranges: dict[int, tuple[float, float]] = {}
         self.levels: dict[int, set[float]] = {FLOOR: set(), CEILING: set(), 0: set()}
         self._arrive(node, y, y)
         while self._waiting:
@@ -91,15 +91,15 @@ class Reach:
         moves = self._moves
         low = 0.0 if (moves.resting[node] < 0).any() else min(max(low, 0.0), moves.top)
         high = moves.top if (moves.resting[node] > 0).any() else min(max(high, 0.0), moves.top)
-        old_low, old_high = self.heights.get(node, (math.inf, -math.inf))
+        old_low, old_high = self.y_ranges.get(node, (math.inf, -math.inf))
         if low < old_low - moves.margin or high > old_high + moves.margin:
-            self.heights[node] = min(low, old_low), max(high, old_high)
+            self.y_ranges[node] = min(low, old_low), max(high, old_high)
             self._waiting.add(node)
             for side in (0, *self._sides(low, high)):
                 self.levels[side].add(moves.nodes[node])
 
     def _leave(self, node: int, way: int) -> None:
-        moves, cell, (low, high) = self._moves, node - (way < 0), self.heights[node]
+        moves, cell, (low, high) = self._moves, node - (way < 0), self.y_ranges[node]
         least, most = moves.least[way][cell], moves.most[way][cell]
         can_ride = any(moves.rides[side][way][cell] for side in self._sides(low, high))
         if math.isnan(least) and not can_ride:
@@ -131,8 +131,8 @@ def range_until_empty(regimes: Regimes, starts: list[float], y: float) -> Range:
         np.isclose(moves.nodes.clip(min(starts), max(starts)), moves.nodes, TIE, 0)
     )
     reaches = [Reach(moves, node, y, absorbs=True) for node in nodes.tolist()]
-    highest = max(high for reach in reaches for _, high in reach.heights.values())
-    is_cut = any(max(reach.heights) >= moves.real_nodes for reach in reaches)
+    highest = max(high for reach in reaches for _, high in reach.y_ranges.values())
+    is_cut = any(max(reach.y_ranges) >= moves.real_nodes for reach in reaches)
     return Range([bool(reach.levels[FLOOR]) for reach in reaches], highest, is_cut)
 
 
@@ -140,5 +140,5 @@ def futures(regimes: Regimes) -> Iterator[Reach]:
     """The reach of empty buffers, and then that of the furthest points that they can get to."""
     moves = Moves(regimes)
     yield (first := Reach(moves, 0, 0.0))
-    for node, heights in first.heights.items():
-        yield from (Reach(moves, node, y) for y in set(heights) if math.isfinite(y))
+    for node, y_range in first.y_ranges.items():
+        yield from (Reach(moves, node, y) for y in set(y_range) if math.isfinite(y))
