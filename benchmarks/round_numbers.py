@@ -21,7 +21,7 @@ from fluidlib._support.running import one_thread
 from tests.drops import drops, mean_by_volume
 from tests.round_models import LEVELS, round_model
 
-FIRST_SEED = 16_000  # lower seeds served to find faults
+FIRST_SEED = 18_000  # lower seeds served to find faults
 AIMS = {"tol": 1e-3, "max_unknowns": 600, "progress": False}
 PATHS, HORIZON = 40_000, 1000
 LONGER = 20  # times
