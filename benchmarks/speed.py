@@ -13,7 +13,9 @@ import subprocess
 import sys
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,8 +37,8 @@ TOTAL_GAIN, SLOWEST_GAIN = 5, 10  # on the models with round numbers
 FEWEST_TURNS, LONGEST_TURNS = 4, 15  # so many, unless they have taken so many seconds
 STARTING = 5  # seconds, at most, before a new process begins its work
 SLOW_CASE_FLOORS = {
-    "two moves of a slider": 1.5,
-    "finite Y, 1500 unknowns": 1.25,
+    "two moves of a slider": 1.6,
+    "finite Y, 1500 unknowns": 1.7,
     "cdf many": 10,
     "three machines": 20,
     "a time beside its atom": 100,
@@ -46,11 +48,14 @@ SLOW_CASE_FLOORS = {
     "an accumulated reward": 10,
 }
 
+MOST_MEMORY = {"default": 1.05, "largest": 1.05, "finite Y, 1500 unknowns": 0.85}  # times
+
 
 class Timing(NamedTuple):
     seconds: float
     answers: list[float]
     warned: bool
+    megabytes: float
 
 
 def timed(call, budget=2.0):
@@ -86,11 +91,11 @@ def best_butools(blocks, psi):
     return min(right)
 
 
-def peak_megabytes(code, folder="."):
+def peak_megabytes(code):
     """The peak resident memory of a new Python process that runs the code. Linux only."""
     script = f"import fluidlib as fl; m = fl.models.bandwidth_sharing(); {code}\n"
     script += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    return int(subprocess.check_output([sys.executable, "-c", script], cwd=folder)) * 1024 / 1e6
+    return int(subprocess.check_output([sys.executable, "-c", script])) * 1024 / 1e6
 
 
 def report(work, measured, target, met):
@@ -132,7 +137,8 @@ def in_turns(*runs, patience=4.0):
             len(rounds) < FEWEST_TURNS and spent < LONGEST_TURNS
         ):
             rounds.append([take_a_turn(process) for process in processes])
-    return [min(timings) for timings in zip(*rounds, strict=True)]
+    # Later turns may find the garbage of earlier ones, so the memory is that of the first.
+    return [min(own)._replace(megabytes=own[0].megabytes) for own in zip(*rounds, strict=True)]
 
 
 def gap(old, new):
@@ -142,38 +148,33 @@ def gap(old, new):
 
 def show(work, old, new):
     print(
-        f"    {work}: {new.seconds:.3g} s{', warns' * new.warned}; "
-        f"was {old.seconds:.3g} s{', warned' * old.warned}; differs by {gap(old, new):.0e}",
+        f"    {work}: {new.seconds:.3g} s, {new.megabytes:.0f} MB{', warns' * new.warned}; "
+        f"was {old.seconds:.3g} s, {old.megabytes:.0f} MB{', warned' * old.warned}; "
+        f"differs by {gap(old, new):.0e}",
         flush=True,
     )
 
 
-def gain(release, work):
-    """How many times as fast as the release we are."""
-    old, new = in_turns((release, work), (".", work))
-    show(work, old, new)
-    assert gap(old, new) < (1e-3 if old.warned or new.warned else 1e-5), f"{work} differs"
-    return old.seconds / new.seconds
+def within_memory(work, megabytes):
+    report(f"peak memory, {work}", f"{megabytes:.0f} MB", "under 1000 MB", megabytes < 1000)
 
 
 def against_the_release():
     """Both run in processes of their own."""
     works = ["default", "tight", "largest", "time cdf", "time quantile", "many", "finite Y", "line"]
     works += [f"{kind} {name}" for name in ORDINARY for kind in ("tail", "cdf")]
+    peaks = []
     for work, floor in (dict.fromkeys(works, NO_SLOWER) | SLOW_CASE_FLOORS).items():
-        ratio = gain(sys.argv[2], work)
+        old, new = in_turns((sys.argv[2], work), (".", work))
+        show(work, old, new)
+        assert gap(old, new) < (1e-3 if old.warned or new.warned else 1e-5), f"{work} differs"
+        ratio = old.seconds / new.seconds
         report(work, f"{ratio:.2f} times as fast as the release", f"{floor} times", ratio >= floor)
-    for work, call in (
-        ("default tol", "fl.solve(m)"),
-        ("4808 unknowns", "fl.solve(m, fl.Mesh.stencil(603, 0.05, 1e-6, 1))"),
-    ):
-        old, new = (peak_megabytes(call, folder) for folder in (sys.argv[2], "."))
-        report(
-            f"peak memory, {work}",
-            f"{new:.0f} MB; was {old:.0f} MB",
-            "1.05 times",
-            new < 1.05 * old,
-        )
+        if most := MOST_MEMORY.get(work):
+            share = new.megabytes / old.megabytes
+            report(f"its memory, {work}", f"{share:.2f} times", f"{most} at most", share <= most)
+        peaks.append(new.megabytes)
+    within_memory("the largest of these", max(peaks))
 
 
 def spread(seconds):
@@ -196,13 +197,18 @@ def round_questions():
     It can be wrong on round numbers, so a gap is shown, and fails nothing.
     """
     works = [f"round {seed}" for seed in TIMED_SEEDS]
-    timings = [timed_once(".", work) for work in works]
-    ours, theirs = [timing.seconds for timing in timings], []
-    warned = sum(timing.warned for timing in timings)
+    with ThreadPoolExecutor(2) as pool:
+        timings = dict(zip(works, pool.map(partial(timed_once, "."), works), strict=True))
+    ours, theirs = [timing.seconds for timing in timings.values()], []
+    warned = sum(timing.warned for timing in timings.values())
     print(f"    {len(works)} round models: {spread(ours)}, {warned} warn", flush=True)
+    within_memory("the largest of these", max(timing.megabytes for timing in timings.values()))
     enough = SLOWEST_GAIN * max(ours) + 1
-    # Our slowest models come first, as they are the likeliest to settle the second ratio.
-    for new, work in sorted(zip(timings, works, strict=True), reverse=True):
+
+    def by_the_release(work):
+        new = timings[work]
+        if sum(theirs) > TOTAL_GAIN * sum(ours) and max(theirs) >= enough:
+            return
         try:
             old = timed_once(sys.argv[2], work, timeout=enough + STARTING)
             show(work, old, new)
@@ -213,9 +219,11 @@ def round_questions():
         except subprocess.CalledProcessError:
             print(f"    {work}: {new.seconds:.3g} s; the release fails, and counts as no time")
             theirs.append(0.0)
-        if sum(theirs) > TOTAL_GAIN * sum(ours) and max(theirs) >= enough:
-            break
-    baseline = f"the release, on the first {len(theirs)} alone, at least"
+
+    # The release's slowest model is among our quickest, so those come first.
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(by_the_release, sorted(works, key=timings.get)))
+    baseline = f"the release, on {len(theirs)} of them alone, at least"
     faster("curves and times of round models, in all", sum(ours), sum(theirs), baseline, TOTAL_GAIN)
     faster("the slowest of them", max(ours), max(theirs), baseline, SLOWEST_GAIN)
 
@@ -288,8 +296,6 @@ def ten_times_the_input():
         short, long = (timing.seconds for timing in in_turns((".", few), (".", many)))
         measured = f"{long / short:.1f} times the time ({short:.3g} to {long:.3g} s)"
         report(f"ten times the {work}", measured, f"{most} at most", long <= most * short)
-    peak = peak_megabytes("from benchmarks.slow_cases import *; three_machines()")
-    report("peak memory, three machines", f"{peak:.0f} MB", "under 1000 MB", peak < 1000)
 
 
 def evaluation():
@@ -361,7 +367,7 @@ def error_against_time():
 
 PARTS = [against_the_release, round_models, finite_y, default_solve, shapes, longer_domain]
 PARTS += [ten_times_the_input, evaluation, simulation, imports, error_against_time, largest_row]
-ON_REQUEST = [round_questions]  # takes up to two hours
+ON_REQUEST = [round_questions]  # takes over half an hour
 
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])

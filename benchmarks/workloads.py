@@ -1,7 +1,8 @@
 """Times what users do, through the public interface alone, so that it runs on any release.
 
 Usage: python benchmarks/workloads.py FOLDER_WITH_FLUIDLIB WORK. For each line of input it takes one
-turn, and prints JSON: the best time in seconds, the answers, and whether there was a warning.
+turn, and prints JSON: the best time in seconds, the answers, whether there was a warning, and the
+peak memory so far in MB.
 """
 
 import json
@@ -38,7 +39,8 @@ def measured(call):
             start = time.perf_counter()
             answers = call()
             best = min(best, time.perf_counter() - start)
-    return best, np.ravel(answers).tolist(), bool(seen)
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return best, np.ravel(answers).tolist(), bool(seen), peak
 
 
 def summaries(model, **aims):
