@@ -1,6 +1,5 @@
 """The error of each number, from its changes between meshes; and the rule for stopping."""
 
-import math
 from enum import IntEnum
 
 import numpy as np
@@ -97,14 +96,15 @@ class History:
         is_creeping = self._is_one_way(3) & (last > tuning.CREEPING * before)
         return is_creeping & (room < tuning.LAST_ROOM) | (len(self._changes) > 3)
 
-    def stops(self, errors: Array, allowed: Array, room: float) -> Array:
+    def stops(self, errors: Array, allowed: Array, room: float, is_cheap: bool) -> Array:
         """The stopping rule. The meshes may still grow by the factor `room`."""
         stops = np.full(errors.size, Stop.BUDGET)
-        if len(self._changes) >= 3 and room < math.inf:
+        if len(self._changes) >= 3 and not is_cheap:
             at_best = errors * max(room, 1) ** -self._best_order()
             stops[~(at_best <= allowed) & self._foretells(room)] = Stop.HOPELESS
         # The ripples of one mesh can look like a kink, so while meshes are cheap two must agree.
-        noise = self._noise[-1] if room < math.inf else self._noise.min(axis=0)
+        can_wait = is_cheap and room > tuning.LAST_ROOM
+        noise = self._noise.min(axis=0) if can_wait else self._noise[-1]
         is_noise = (noise > allowed) & (errors <= tuning.NOISE_ONLY * self._noise[-1])
         stops[is_noise] = Stop.NOISE
         stops[errors <= allowed] = Stop.SETTLED

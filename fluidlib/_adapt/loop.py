@@ -60,8 +60,8 @@ def refine(
             errors = np.maximum(history.errors(together), np.maximum(noise, found.least))
             finite = found._replace(answers=np.nan_to_num(found.answers))
             allowed = np.maximum(query.tolerance(goal, finite), found.slack)
-            room = math.inf if meshes.is_cheap(solution) else meshes.room(solution, budget)
-            stops = history.stops(errors, allowed, room)
+            room, is_cheap = meshes.room(solution, budget), meshes.is_cheap(solution)
+            stops = history.stops(errors, allowed, room, is_cheap)
             atoms, is_likely = history.smeared_atoms(allowed, query.is_costly and query.is_counted)
             stops[is_likely & (stops == Stop.SETTLED)] = Stop.BUDGET
             errors = np.maximum(errors, atoms * (stops != Stop.SETTLED))

@@ -321,7 +321,7 @@ def stop_after(changes, error, room):
     history = History(1)
     for k, value in enumerate(np.cumsum([0, *changes])):
         history.add(round(200 * 1.5**k), np.array([[value]]), np.zeros(1), np.zeros(1))
-    return history.stops(np.array([error]), np.array([1e-6]), room)[0]
+    return history.stops(np.array([error]), np.array([1e-6]), room, is_cheap=False)[0]
 
 
 def test_three_creeping_changes_foretell_a_warning():
