@@ -1,0 +1,49 @@
+"""Layers between two levels, in both formats, against the closed form of an on-off queue."""
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import integrate, sparse
+
+from fluidlib._queues.layers import Slab, crossing
+from fluidlib.core._linalg import flush_in_place
+
+ON_OFF = np.array([[-2.0, 2.0], [1.0, -1.0]])
+
+
+def upward_flux(y, top):
+    """Of a unit flux from the bottom. The downward one is less by what gets through."""
+    return (2 * np.exp(top - y) - 1) / (2 * np.exp(top) - 1)
+
+
+@pytest.mark.parametrize("copies", [1, 100])  # Many queues side by side have a sparse D.
+@pytest.mark.parametrize("top", [0.3, 7, 200])
+def test_a_slab_of_on_off_queues(copies, top):
+    slab = Slab(np.kron(ON_OFF, np.eye(copies)), copies, top)
+    assert sparse.issparse(slab._A) == (copies > 1)
+    assert slab.layer.up_through[0, 0] == approx(upward_flux(top, top), rel=1e-12, abs=0)
+
+    entering, levels = np.eye(2 * copies)[0], top * np.array([0, 0.01, 0.37, 1])
+    assert slab.fluxes(entering, levels)[:, 0] == approx(upward_flux(levels, top), rel=1e-12, abs=0)
+    for found, weight in (
+        (slab.moments(entering, 2)[1, 0], lambda y: y),
+        (slab.against(entering, np.array([[-3.0]]))[0, 0], lambda y: np.exp(-3 * y)),
+    ):
+        truth = integrate.quad(lambda y, w=weight: w(y) * upward_flux(y, top), 0, top)[0]
+        assert found == approx(truth, rel=1e-9)
+
+
+def test_a_sparse_crossing_at_a_complex_rate_of_loss():
+    def crossed(copies, s=0.4 + 2j):
+        D = np.kron(ON_OFF - s * np.eye(2), np.eye(copies))
+        layer, totals = crossing(D, copies, 5.0, np.tile([s, 1], (2 * copies, 1)))
+        return [layer.up_through[0, 0], layer.up_back[0, 0], *totals[0]]
+
+    assert crossed(100) == approx(crossed(1), rel=1e-12)
+
+
+def test_only_tiny_entries_are_flushed():
+    row = [1 / 3, -1e-60j, 1e-120 + 1e-130j, 0]
+    assert flush_in_place(np.array([row])).tolist() == [[1 / 3, -1e-60j, 0, 0]]
+    small = 2.0**-500 * np.array([row])
+    assert (2.0**500 * flush_in_place(small, relative=True)).tolist() == [[1 / 3, -1e-60j, 0, 0]]
