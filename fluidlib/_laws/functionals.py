@@ -31,7 +31,7 @@ def pointwise(pick: Pick, base: Measure, kind: str, points: Array, chosen: list[
     # The neighbour is there to show a slope, so it must be on the same side of every atom.
     steps[(base.has_passed(points + steps) != base.has_passed(points)).any(axis=1)] *= -1
     if kind != "pdf":  # A value that is known exactly has no ripple for a slope to show.
-        steps[points <= base.whole.soonest] = 0
+        steps[points <= base.whole.soonest()] = 0
     with_neighbours = np.concatenate([points, points + steps])
     # A small chance of an early passage is a tail too.
     is_density, is_tail = kind == "pdf", kind == "sf" or (kind == "cdf" and base.is_time)

@@ -36,7 +36,6 @@ class Measure(ABC):
     share : the chance of the condition, if it is a conditional law
     is_time : whether it is known only by inverting a transform, which is costly
     shortest : the least such time that is told from zero
-    soonest : up to this time, it has nothing but its atoms
     """
 
     capacity = math.inf
@@ -46,7 +45,6 @@ class Measure(ABC):
     share = 1.0
     is_time = False
     shortest = 0.0
-    soonest = -math.inf
 
     def __init__(
         self,
@@ -136,6 +134,10 @@ class Measure(ABC):
     def moment_error(self, order: int) -> float:
         """Likewise the relative error of a moment."""
         return 0.0
+
+    def soonest(self) -> float:
+        """Up to this time, it has nothing but its atoms."""
+        return -math.inf
 
     def resolution(self, v: Array) -> Array:
         """Roughly, the shortest distance near v over which it can follow a change."""

@@ -8,6 +8,11 @@ import numpy as np
 from .._support.inputs import Array
 from .regimes import Partition
 
+_MOST_CHOICES = 32  # of prices, and of the stretches in which a path begins or ends
+_MOST_PARTS = 100  # of a cell on which r is a function; the work grows as their square
+_LEAST_PRICE = 1e-6  # of the best gain: a lower one would magnify rounding
+_SHORT = 1 - 1e-12  # so that rounding does not put the time too late
+
 
 def furthest(partition: Partition, x: float, t: float) -> float:
     """A level that X cannot pass by the time t, whatever the phases. There must be a node at x."""
@@ -27,34 +32,73 @@ def travel_times(partition: Partition, starts: Sequence[float]) -> Array:
             for c in (partition.c, -partition.c)
         )
     first, last = (partition.node_at(x) or 0 for x in (min(starts), max(starts)))
-    return np.r_[down[:first][::-1].cumsum()[::-1], np.zeros(last - first + 1), up[last:].cumsum()]
+    return _outwards(down[:first], up[last:], last - first + 1)
 
 
-def soonest(partition: Partition, travel: Array, change: float, way: int, room: float) -> float:
+def _outwards(below: Array, above: Array, between: int = 1) -> Array:
+    """For each node, the sum over the cells that part it from the nodes `between`."""
+    nothing = np.zeros((between, *above.shape[1:]))
+    return np.r_[below[::-1].cumsum(axis=0)[::-1], nothing, above.cumsum(axis=0)]
+
+
+def soonest(
+    partition: Partition, travel: Array, change: float, way: int, room: float = math.inf
+) -> float:
     """A time before which Y cannot have risen (+1) or fallen (-1) by so much.
 
-    At each time Y is given the best rate at any level to which X can have travelled by then. It
-    may first have to go the other way, where a boundary stops it after a distance of `room`.
-    """
-    parts = partition.parts_for_bounds()
-    shares = np.linspace(1e-9, 1 - 1e-9, parts + 1)
-    at_points = (way * partition.r_samples(shares)).max(axis=1)
-    rates = [*np.maximum(at_points[:, 1:], at_points[:, :-1]).ravel()]
-    # A cell that X cannot cross is still entered, for all that this bound knows.
-    first, last = np.minimum(travel[:-1], travel[1:]), np.maximum(travel[:-1], travel[1:])
-    ends = np.where(np.isinf(last), first, [travel[:-1], travel[1:]]).clip(max=1e300)
-    at_edges = np.linspace(ends[0], ends[1], parts + 1, axis=1)
-    times = [*np.minimum(at_edges[:, 1:], at_edges[:, :-1]).ravel()]
-    for node, steps in enumerate(partition.direction):
-        if (steps == 0).any():
-            rates.append((way * partition.r_on_node(node))[steps == 0].max())
-            times.append(travel[node])
+    X starts where `travel` is zero. If Y goes the other way, a boundary stops it after `room`.
 
-    now, best, left = 0.0, -math.inf, change
-    for time, rate in sorted(zip(times, rates, strict=True)):
-        if best > 0 and left <= best * (time - now) or time >= 1e300:
+    From the start, or from where Y last leaves that boundary, a quickest path takes X straight to
+    a node, stays there, and goes straight on. Put a price on time that is above what the stay
+    gains. No such path then has a larger profit than the best phases have on its straight parts.
+    So each price gives a bound on the time, and the best price gives the time itself.
+    """
+    parts, nodes = min(partition.parts_for_bounds(), _MOST_PARTS), partition.nodes
+    r = way * partition.r_samples(np.linspace(1e-9, 1 - 1e-9, parts + 1))
+    gains = np.concatenate(np.maximum(r[..., 1:], r[..., :-1]).transpose(0, 2, 1))
+    c, widths = partition.c.repeat(parts, axis=0), np.diff(nodes).repeat(parts) / parts
+    travel = np.interp(np.arange(len(c) + 1) / parts, np.arange(nodes.size), travel.clip(max=1e100))
+
+    ties, stays = _ties(c, gains)
+    for node in partition.holding_nodes():
+        held = way * partition.r_on_node(node)[partition.direction[node] == 0]
+        stays[node * parts] = max(stays[node * parts], held.max())
+    if partition.real_nodes < nodes.size:  # Beyond a cut, X can go on in any phase.
+        stays[-1] = max(stays[-1], gains[-1].max())
+    if (best := max(stays.max(), gains.max())) <= 0:
+        return 0.0
+    on_boundary, _ = _ties(c, gains.clip(0))  # where Y cannot go the other way
+    prices = np.r_[0, stays, ties.ravel(), on_boundary.ravel()]
+    prices = np.unique(prices.clip(_LEAST_PRICE * best, best))
+    prices = prices[_spaced(prices.size)]
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        profits = (gains[..., None] - prices) * (widths[:, None] / np.abs(c))[..., None]
+    up, down = (np.where(own[..., None], profits, -np.inf).max(axis=1) for own in (c > 0, c < 0))
+    so_far = np.where(travel[:, None] > 0, -room - np.outer(travel, prices), 0)
+    stretches, time = _spaced(len(c)), math.inf
+    for node in np.argsort(travel).tolist():
+        if travel[node] >= time:
             break
-        if time > now and best > -math.inf:
-            left = min(left - best * (time - now), change + room)
-        now, best = time, max(best, rate)
-    return float(now + left / best) if best > 0 else 0.0
+        legs = so_far + _outwards(up[:node], down[node:]), _outwards(down[:node], up[node:])
+        to_it, onwards = (np.maximum.reduceat(np.maximum(v[:-1], v[1:]), stretches) for v in legs)
+        bounds = (change * _SHORT - to_it[:, None] - onwards) / prices
+        time = min(time, bounds[..., prices >= stays[node]].max(axis=-1).min())
+    return max(0.0, float(time))
+
+
+def _ties(c: Array, gains: Array) -> tuple[Array, Array]:
+    """The prices at which two phases do equally well; and by node, the best gain of a stay.
+
+    If the two go opposite ways, that price is what they gain by taking X to and fro.
+    """
+    first, second = c[:, :, None], c[:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = np.where(first == second, 0, first / (first - second))
+    ties = gains[:, :, None] + share * (gains[:, None] - gains[:, :, None])
+    in_cells = np.where((first >= 0) & (second <= 0), ties, -np.inf).max(axis=(1, 2))
+    return ties, np.maximum(np.r_[in_cells, -np.inf], np.r_[-np.inf, in_cells])
+
+
+def _spaced(count: int) -> Array:
+    return np.linspace(0, count - 1, min(count, _MOST_CHOICES)).round().astype(int)

@@ -113,7 +113,9 @@ class Wait:
         self.short_time = 1 / jumps
         latest = law.y.end / flows.slowest if flows.slowest else math.inf
         is_steady = rates[0] > 0 and np.allclose(rates, rates[0], TIE, 0)
-        self.time = (_SteadyWait if is_steady else TimeMeasure)(self, [0], goal, 0.0, latest, "W")
+        self.time = (_SteadyWait if is_steady else TimeMeasure)(
+            self, [0], goal, lambda: [0.0], latest, "W"
+        )
 
     def _at_one_rate(self, y: float, arriving: Array) -> list[tuple[float, Array]]:
         """The atoms of W from the height y: each is of the drops that one rate serves."""

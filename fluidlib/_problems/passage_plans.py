@@ -53,7 +53,7 @@ class PassageLaws:
     def time(self) -> dict[str, TimeMeasure]:
         plan = self.plan
         return {
-            name: TimeMeasure(self.passage, ends, plan.goal, min(plan.soonest[k] for k in ends))
+            name: TimeMeasure(self.passage, ends, plan.goal, lambda: plan.soonest)
             for name, ends in plan.ends.items()
         }
 
@@ -66,18 +66,22 @@ class Plan(ABC):
     model : the one that was asked about, with its functions as they were
     ends : by name, the ends of the passage as it is solved
     decay : the rate at which the part of X beyond a cut stops mattering; 0 if there is no cut
-    soonest : for each end, a time before which it cannot be reached
     rays : those that the start leads to
     has_mean : whether each mesh gives E[τ] at no further cost
     """
 
-    decay, soonest, has_mean = 0.0, [0.0, 0.0], False
+    decay, has_mean = 0.0, False
     ends = {"both": [0, 1], "low": [0], "high": [1]}
     model: Model
     rays: Rays
 
     def __init__(self, initial: InitialLaw, goal: Goal) -> None:
         self.initial, self.goal = initial, goal
+
+    @cached_property
+    @abstractmethod
+    def soonest(self) -> list[float]:
+        """For each end, a time before which it cannot be reached."""
 
     @abstractmethod
     def meshes(self, smallest: float, for_time: bool = False) -> MeshSequence[PassageLaws]:
@@ -120,8 +124,6 @@ class YPlan(Plan):
         self.paths = [path_of(rays, first, point, y) for first, point in firsts]
         self.decay, is_open = problem.decay, math.isinf(self._top)
         self.has_mean = is_open and problem.drift < 0 and problem.exact.is_unique
-        if is_chosen:
-            self.soonest = self._soonest()
 
     def _at_zero_drift(self) -> float:
         """Either Y wanders, or it is tied to X. Then this gives a ceiling that it never meets."""
@@ -149,16 +151,19 @@ class YPlan(Plan):
         self.model = frozen(model, self.problem.regimes.top)
         self.ends = {"both": [0, 1], "low": [1], "high": [0]}
 
-    def _soonest(self) -> list[float]:
-        problem, y, top = self.problem, self._y, self._top
-        travel = np.zeros(problem.partition.nodes.size)
-        if self.initial.tail is None and problem.law_of_x:
-            travel = travel_times(problem.partition, self.initial.levels)
-        has_top = math.isfinite(top) and not self._reflects
-        return [
-            soonest(problem.partition, travel, y, -1, top - y),
-            soonest(problem.partition, travel, top - y, +1, y) if has_top else math.inf,
-        ]
+    @cached_property
+    def soonest(self) -> list[float]:
+        if not self._is_chosen:
+            return [0.0, 0.0]
+        partition, y, top = self.problem.partition, self._y, self._top
+        travel = np.zeros(partition.nodes.size)
+        # Under the rules of a ceiling, X may have gone anywhere.
+        if self.initial.tail is None and not (self._reflects and partition.model.while_y_full):
+            travel = travel_times(partition, self.initial.levels)
+        if self._reflects:
+            return [soonest(partition, travel, y, -1, top - y), math.inf]
+        to_top = soonest(partition, travel, top - y, +1) if math.isfinite(top) else math.inf
+        return [soonest(partition, travel, y, -1), to_top]
 
     @cached_property
     def _furthest(self) -> list[float]:
@@ -293,8 +298,11 @@ class XPlan(Plan):
         starts = [Start(point.x, 1.0, point.phase, point.chance) for point in initial.points]
         stops = [end for end in (low, min(high, top * 2)) if end >= 0]
         self.rays = Rays(self._regimes, math.inf, starts, (FLOOR,), stops)
-        travel = travel_times(partition, initial.levels)
-        self.soonest = [travel[k] if k is not None else math.inf for k in self._ends(partition)]
+
+    @cached_property
+    def soonest(self) -> list[float]:
+        travel = travel_times(self._partition, self.initial.levels)
+        return [travel[k] if k is not None else math.inf for k in self._ends(self._partition)]
 
     def _ends(self, partition: Partition) -> list[int | None]:
         has_high = self._high <= self._regimes.top

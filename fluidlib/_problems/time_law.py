@@ -1,6 +1,7 @@
 """The law of the time of a passage on one mesh, by inverting its transform."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -49,7 +50,7 @@ class Timed(Protocol):
 
 
 class TimeMeasure(Measure):
-    """The law of (τ, φ at τ). It is known that τ is between `soonest` and `latest`."""
+    """The law of (τ, φ at τ). τ is at most `latest`, and `soonest` gives its least by end."""
 
     is_time = True
 
@@ -58,12 +59,11 @@ class TimeMeasure(Measure):
         passage: Timed,
         ends: list[int],
         goal: Goal,
-        soonest: float,
+        soonest: Callable[[], list[float]],
         latest: float = math.inf,
         name: str = "τ",
     ) -> None:
-        self.passage, self._ends, self._goal, self._soonest = passage, ends, goal, soonest
-        self.soonest = soonest * (1 + _MARGIN)
+        self.passage, self._ends, self._goal, self._by_end = passage, ends, goal, soonest
         self._last: tuple[object, tuple[Array, Array]] | None = None
         phases, atoms = passage.space.model.phases, passage.atoms_of_time(ends)
         super().__init__(name, phases, self._by_phase(0), atoms, passage.time_scale, (0, latest))
@@ -72,6 +72,9 @@ class TimeMeasure(Measure):
         if self._is_whole and (passage.exit or passage.never > _CERTAIN):
             self.never = passage.never
         self.shortest = SOONEST * min(self.scale, passage.short_time)
+
+    def soonest(self) -> float:
+        return min(self._by_end()[end] for end in self._ends) * (1 + _MARGIN)
 
     def _by_phase(self, s: complex) -> Array:
         return self.passage.spread_transform(s)[self._ends].sum(axis=0)
@@ -120,9 +123,9 @@ class TimeMeasure(Measure):
     def _at(self, v: Array, kind: str, chosen: list[int]) -> tuple[Array, Array]:
         values, errors = np.zeros((2, v.size))
         spread, atoms = self.spread[chosen].sum(), self.atom_masses[:, chosen].sum(axis=1)
-        is_late = v > self.soonest
+        is_late = v > self.soonest()
         is_over = v >= self.edges[-1] * (1 - TIE)
-        inside = ~is_over & (v >= self._soonest if kind == "pdf" else is_late)
+        inside = ~is_over & (v >= self.soonest() * (1 - 2 * _MARGIN) if kind == "pdf" else is_late)
         if kind == "cdf":
             values += self.has_passed(v) @ atoms + spread * is_over
         elif kind == "sf":

@@ -72,6 +72,8 @@ def test_the_meshes_of_solve_foretell_that_a_curve_will_warn():
 
 
 def test_a_warning_quotes_the_value_that_is_returned():
-    law = fl.first_return(round_model(17002), 0, 0, y=1, tol=1e-3, max_unknowns=150).time
+    plain, rules = round_model(17002), {"y_capacity": 8, "while_y_full": {"c": [-1, 3]}}
+    model = fl.Model(plain.T, plain.c, plain.r, capacity=4, **rules)
+    law = fl.first_return(model, 0, 0, y=1, tol=1e-3, max_unknowns=150).time
     with pytest.warns(fl.AccuracyWarning, match=r"P\(τ ≤ 1.5\) = 0,"):
         assert law.cdf(1.5) == 0  # The mesh gives -0.008.
