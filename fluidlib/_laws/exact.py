@@ -7,6 +7,7 @@ import numpy as np
 
 from .._model.model import Model, every_generator, x_alone, x_rates
 from .._model.regimes import Partition, declared_breaks, gauss_rule, merged
+from .._queues.fluxes import Fluxes
 from .._queues.layers import Slab
 from .._support.chains import closed_classes, stationary_vector
 from .._support.errors import ConvergenceError, ModelError, UnstableError, require_memory
@@ -124,7 +125,7 @@ class _Stretch:
         """By phase, the density at levels of the stretch, or its mass above any levels."""
         distance = np.maximum(x - self.low, 0)
         if math.isfinite(self.high):
-            return self._slab.fluxes(self.entering, distance, above) @ self._to_density
+            return Fluxes(self._slab, self.entering).at(distance, above) @ self._to_density
         start = self.entering[: self.up.size]
         up = self._upcrossings.rows(self._upcrossings.integral(start) if above else start, distance)
         return np.hstack([up, up @ self._psi]) @ self._to_density

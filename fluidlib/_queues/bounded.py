@@ -6,6 +6,7 @@ from .._support.running import one_thread
 from ..core._linalg import Array, Factors, block, dense
 from ..core._stationary import fixed_row
 from .exponential import Profile
+from .fluxes import Fluxes
 from .layers import Slab
 from .pencil import Boundary, Pencil
 
@@ -13,31 +14,36 @@ _SELDOM = 1e-4  # of all the departures
 
 
 class Crossings:
-    """What the fluxes [up from Y = 0, down from the capacity] leave between the two."""
+    """What the fluxes [up from Y = 0, down from the capacity] leave between the two.
+
+    An `outflow` must be a multiple of the one that `stationary_law` has found.
+    """
+
+    _fluxes: Fluxes  # for an outflow that sums to one
 
     def __init__(self, pencil: Pencil, capacity: float) -> None:
-        self.pencil, self.ways_in = pencil, pencil.moving
-        self._slab = Slab(pencil.D(), pencil.plus.size, capacity, pencil.conserves)
+        self.pencil, self.ways_in, self._capacity = pencil, pencil.moving, capacity
 
     def moments(self, outflow: Array, count: int) -> Array:
         """Row k is ∫ y^k π(y) dy."""
-        return self.pencil.densities(self._slab.moments(outflow, count))
+        return self.pencil.densities(self._fluxes.moments(count) * outflow.sum())
 
     def profile(self, outflow: Array, *accuracy: object) -> Profile:
         """The masses by height. They are exact, whatever accuracy is asked for."""
-        slab = self._slab
+        fluxes = self._fluxes
         return Profile(
-            lambda y: slab.fluxes(outflow, y, above=True),
-            lambda y: slab.fluxes(outflow, y) * (y <= slab.thickness)[:, None],
-            lambda order: slab.quadrature(outflow, order),
-            lambda U: slab.against(outflow, U),
-            self.pencil.densities(np.eye(outflow.size)),
+            lambda y: fluxes.at(y, above=True),
+            lambda y: fluxes.at(y) * (y <= fluxes.thickness)[:, None],
+            fluxes.quadrature,
+            fluxes.against,
+            self.pencil.densities(np.diag(np.full(outflow.size, outflow.sum()))),
         )
 
     def stationary_law(self, floor: Boundary, ceiling: Boundary) -> tuple[Array, ...]:
         """The masses on the floor and on the ceiling, the flux off both, and three moments."""
-        pencil, layer = self.pencil, self._slab.layer
-        hits_floor, hits_ceiling = layer.to_bottom, layer.to_top
+        pencil = self.pencil
+        slab = Slab(pencil.D(), pencil.plus.size, self._capacity, pencil.conserves)
+        hits_floor, hits_ceiling = slab.layer.to_bottom, slab.layer.to_top
         to_floor, to_ceiling = floor.arriving[pencil.minus], ceiling.arriving[pencil.plus]
         on_floor, on_ceiling = Factors(-floor.B), Factors(-ceiling.B)
         # The cycle leads from one departure from a boundary to the next.
@@ -50,6 +56,7 @@ class Crossings:
 
         p = on_floor.solve_rows(outflow @ hits_floor @ to_floor)
         q = on_ceiling.solve_rows(outflow @ hits_ceiling @ to_ceiling)
+        self._fluxes = Fluxes(slab, outflow / outflow.sum())
         moments = self.moments(outflow, 3)
         total = p.sum() + q.sum() + moments[0].sum()
         return p / total, q / total, outflow / total, moments / total

@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 from scipy import integrate, sparse
 
+from fluidlib._queues.fluxes import Fluxes
 from fluidlib._queues.layers import Slab, crossing
 from fluidlib.core._linalg import flush_in_place
 
@@ -20,17 +21,21 @@ def upward_flux(y, top):
 @pytest.mark.parametrize("top", [0.3, 7, 200])
 def test_a_slab_of_on_off_queues(copies, top):
     slab = Slab(np.kron(ON_OFF, np.eye(copies)), copies, top)
-    assert sparse.issparse(slab._A) == (copies > 1)
+    assert sparse.issparse(slab.A) == (copies > 1)
     assert slab.layer.up_through[0, 0] == approx(upward_flux(top, top), rel=1e-12, abs=0)
 
-    entering, levels = np.eye(2 * copies)[0], top * np.array([0, 0.01, 0.37, 1])
-    assert slab.fluxes(entering, levels)[:, 0] == approx(upward_flux(levels, top), rel=1e-12, abs=0)
+    fluxes, levels = Fluxes(slab, np.eye(2 * copies)[0]), top * np.array([0, 0.01, 0.37, 1])
+    assert fluxes.at(levels)[:, 0] == approx(upward_flux(levels, top), rel=1e-12, abs=0)
+    heights, weights = fluxes.quadrature(12)
     for found, weight in (
-        (slab.moments(entering, 2)[1, 0], lambda y: y),
-        (slab.against(entering, np.array([[-3.0]]))[0, 0], lambda y: np.exp(-3 * y)),
+        (fluxes.moments(2)[1, 0], lambda y: y),
+        (fluxes.against(np.array([[-3.0]]))[0, 0], lambda y: np.exp(-3 * y)),
+        (heights**2 @ weights[:, 0], lambda y: y**2),
     ):
         truth = integrate.quad(lambda y, w=weight: w(y) * upward_flux(y, top), 0, top)[0]
         assert found == approx(truth, rel=1e-9)
+    above = [integrate.quad(upward_flux, y, top, args=top, epsabs=0)[0] for y in levels]
+    assert fluxes.at(levels, above=True)[:, 0] == approx(above, rel=1e-9, abs=0)
 
 
 def test_a_sparse_crossing_at_a_complex_rate_of_loss():
