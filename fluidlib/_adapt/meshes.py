@@ -139,7 +139,11 @@ class MeshSequence(Generic[S]):
         """By what factor the unknowns may grow from that mesh. The work grows as their cube."""
         mesh, work = solution.space.mesh, self._repeats * solution.work
         by_work = (self.goal.most_work / work) ** (1 / 3) if work else math.inf
-        return min(by_work, most_unknowns / self._unknowns(mesh.nodes, mesh.degree))
+        by_unknowns = most_unknowns / self._unknowns(mesh.nodes, mesh.degree)
+        if by_work < math.inf:  # The default budget allows more of those that take little work.
+            while_light = (tuning.CHEAP_WORK / work) ** (1 / 3)
+            by_unknowns = max(by_unknowns, min(while_light, tuning.LIGHT * by_unknowns))
+        return min(by_work, by_unknowns)
 
     def needs_the_reserve(self, solution: S) -> bool:
         """Whether the next mesh would use work that is kept for values that have nearly settled."""

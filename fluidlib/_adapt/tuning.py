@@ -55,6 +55,7 @@ GROWING = 1.05  # and so may one that grows by this on mesh after mesh
 EARLIER_MESHES = 3  # that a query reads before the solution's own; their changes foretell the rest
 CHEAP = 350  # unknowns; a mesh this small is always worth a try
 CHEAP_WORK = 3e10  # multiply-adds; unless a query takes more than this on it
+LIGHT = 2  # times the default unknowns, for a mesh that takes less work than that
 HOPE = 1.0  # added to the order of convergence seen so far, before giving up
 STEADY_HOPE = 0.25  # the same, if the changes have kept one sign: then the order will not improve
 CREEPING = 0.5  # a ratio of successive changes that first order would give, or worse

@@ -46,6 +46,12 @@ def test_a_time_is_not_charged_for_copies_that_its_paths_never_reach():
     assert law.cdf(7.3) == approx(0.4071526, abs=1e-6)
 
 
+def test_nor_is_the_level_at_a_return():
+    """The last mesh has 4900 unknowns, of which the passage moves on 760."""
+    ret = fl.first_return(fl.models.production_line(), 0.7, 0, y=0.9)
+    assert ret.x.mean() == approx(1.3261591, rel=1e-6)
+
+
 def test_an_atom_of_a_time_that_sharpens_slowly_is_noticed():
     """Beside the exact atom at one there is a smeared one. A million paths give 0.671."""
     aims = {"tol": 1e-3, "max_unknowns": 600}
