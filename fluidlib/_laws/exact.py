@@ -90,7 +90,7 @@ class _Stretch:
         self.D = self._to_density @ T[:, moving]
         self.entering = np.zeros(moving.size)
         if math.isfinite(high):
-            self._slab = Slab(self.D, rising, high - low)
+            self._slab = Slab(self.D, rising, high - low, is_exact=True)
             self.leaving = self._slab.layer.matrix
         else:
             self.leaving = np.zeros_like(self.D)

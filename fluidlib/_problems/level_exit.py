@@ -119,7 +119,8 @@ class LevelExit(Exit):
             width = min(width, _SHORT / (norm(D[:, :LOST]) or 1 / width))
         deficit = np.r_[-whole[:terms, :LOST].sum(axis=1), D[:, LOST]]
         rising = terms + np.count_nonzero(c > 0)
-        layer, sums = crossing(whole[:, :LOST], rising, width, np.c_[deficit, whole[:, LOST:]])
+        rates = np.c_[deficit, whole[:, LOST:]]
+        layer, sums = crossing(whole[:, :LOST], rising, width, rates, is_exact=True)
         rows = np.hstack([layer.matrix[:, terms:], sums[:, 1:]])
         return np.vstack([rows[terms:], np.eye(1, terms) @ rows[:terms]])
 

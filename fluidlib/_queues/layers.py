@@ -20,6 +20,7 @@ from ..core._riccati import Layer, doubled, midway, rescaled, thin_layer
 
 _LEAST_SHARE = 0.2  # of the norm: with a thicker layer, the first terms would cost digits
 _SPARSE = 0.015  # of the entries: with fewer, the series is quicker in a sparse format
+_FEW_JUMPS = 3  # in a thin layer, on average: its series then has the terms for all of them
 
 
 def halvings_for(A: Matrix) -> int:
@@ -35,23 +36,28 @@ def halvings_for(A: Matrix) -> int:
     return max(0, math.ceil(math.log2(size / TAYLOR_STEP)))
 
 
-def _thin_slice(D: Array, rising: int, thickness: float) -> tuple[Matrix, int]:
-    """The A with which z(top) = z(bottom) exp(A) in a thin layer, and how often to double that."""
+def _thin_slice(D: Array, rising: int, thickness: float, is_exact: bool) -> tuple[Matrix, int]:
+    """The A with which z(top) = z(bottom) exp(A) in a thin layer, and how often to double that.
+
+    If D `is_exact`, the tiny chance of passing through all its phases keeps its digits.
+    """
     A = D * np.where(np.arange(len(D)) < rising, thickness, -thickness)
     if np.count_nonzero(A) < _SPARSE * A.size:
         A = sparse.csr_array(A)
-    doublings = halvings_for(A)
+    doublings = max(halvings_for(A), (len(D) // _FEW_JUMPS).bit_length() * is_exact)
     return A / 2.0**doublings, doublings
 
 
-def crossing(D: Array, rising: int, thickness: float, rates: Array) -> tuple[Layer, Array]:
+def crossing(
+    D: Array, rising: int, thickness: float, rates: Array, is_exact: bool = False
+) -> tuple[Layer, Array]:
     """A layer, and for each way into it the totals of some rates per distance until it is left.
 
     The first column of the rates is the loss of mass, -D 1. It is given, and not taken from D, so
     that it keeps its digits when it is far below the rounding of D's diagonal.
     """
     require_memory(12 * D.size, f"A finite Y on {len(D):,} unknowns")
-    A, doublings = _thin_slice(D, rising, thickness)
+    A, doublings = _thin_slice(D, rising, thickness, is_exact)
     thin, integral = thickness / 2**doublings, rates
     for k in range(TAYLOR_TERMS + 1, 1, -1):
         integral = rates + A @ integral / k
@@ -76,8 +82,15 @@ class Slab:
     A, leaves_bottom : of the thinnest layer
     """
 
-    def __init__(self, D: Array, rising: int, thickness: float, conserves: bool = True) -> None:
-        self.A, doublings = _thin_slice(D, rising, thickness)
+    def __init__(
+        self,
+        D: Array,
+        rising: int,
+        thickness: float,
+        conserves: bool = True,
+        is_exact: bool = False,
+    ) -> None:
+        self.A, doublings = _thin_slice(D, rising, thickness, is_exact)
         require_memory((doublings + 12) * D.size, f"A finite Y on {len(D):,} unknowns")
         self.thickness = thickness
         self.middles: list[Layer] = []

@@ -169,3 +169,11 @@ def test_an_exit_is_certain_although_one_end_is_out_of_reach():
     back = fl.first_return(model, 0.2, 0, 0.3, tol=1e-3)
     assert (out.prob_low, out.prob_high) == (approx(1), 0)
     assert out.time.mean() == approx(back.time.mean(), rel=2e-3)
+
+
+@pytest.mark.parametrize(("jumps", "high"), [(8, 0.2), (14, 0.75), (24, 0.75), (47, 0.5)])
+def test_many_jumps_in_a_short_stretch(jumps, high):
+    """X is a clock, and the phase counts the events of a Poisson process."""
+    counter = fl.Model(np.eye(jumps + 1, k=1) - np.diag([1] * jumps + [0]), [1] * (jumps + 1))
+    chance = fl.first_exit(counter, 0, 0, buffer="x", high=high).x.cdf(high, phase=jumps)
+    assert chance == approx(stats.gamma.cdf(high, jumps), rel=1e-11, abs=0)
