@@ -20,6 +20,9 @@ from ..core._riccati import Layer, doubled, midway, rescaled, thin_layer
 
 _LEAST_SHARE = 0.2  # of the norm: with a thicker layer, the first terms would cost digits
 _SPARSE = 0.015  # of the entries: with fewer, the series is quicker in a sparse format
+_LARGE = 500  # unknowns: with fewer, a band saves too little
+_ROWS = 32  # of a block of a band: enough for BLAS to be quick
+_NEGLIGIBLE = 1e-18  # of the largest entry of a row: a hundredth of its rounding error
 _FEW_JUMPS = 3  # in a thin layer, on average: its series then has the terms for all of them
 
 
@@ -72,6 +75,30 @@ def crossing(
     return layer, totals
 
 
+class _Band:
+    """A matrix that multiplies rows, without the negligible entries on either side of a band.
+
+    X does not get far while Y crosses a thin layer, so on a fine mesh the band is narrow.
+    """
+
+    __array_ufunc__ = None  # so that NumPy leaves the product to this class
+
+    def __init__(self, matrix: Array) -> None:
+        self._width, self._blocks = matrix.shape[1], []
+        for first in range(0, len(matrix), _ROWS):
+            sizes = np.abs(matrix[rows := slice(first, first + _ROWS)])
+            matters = sizes > _NEGLIGIBLE * sizes.max(axis=1, keepdims=True, initial=0)
+            if (kept := np.flatnonzero(matters.any(axis=0))).size:
+                columns = slice(kept[0], kept[-1] + 1)
+                self._blocks.append((rows, columns, matrix[rows, columns].copy()))
+
+    def __rmatmul__(self, left: Array) -> Array:
+        product = np.zeros((len(left), self._width), dtype=left.dtype)
+        for rows, columns, block in self._blocks:
+            product[:, columns] += left[:, rows] @ block
+        return product
+
+
 class Slab:
     """The levels from 0 to `thickness`, for a D whose first `rising` phases go up.
 
@@ -100,4 +127,7 @@ class Slab:
             for _ in range(doublings):
                 middle = midway(self.layer)
                 self.layer = rescaled(doubled(self.layer, middle), 0.0 if conserves else None)
+                if len(D) > _LARGE and not is_exact:
+                    bands: list[Matrix] = [_Band(middle.to_top), _Band(middle.to_bottom)]
+                    middle = middle._replace(to_top=bands[0], to_bottom=bands[1])
                 self.middles.insert(0, middle)

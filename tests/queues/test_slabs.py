@@ -47,6 +47,19 @@ def test_a_sparse_crossing_at_a_complex_rate_of_loss():
     assert crossed(100) == approx(crossed(1), rel=1e-12)
 
 
+def test_a_large_slab_is_the_same_with_its_bands_as_without():
+    """Its phases also wander along a line, so that a thin layer links only near ones."""
+    count = 260
+    wandering = np.eye(count, k=1) + 0.5 * np.eye(count, k=-1)
+    wandering -= np.diag(wandering.sum(axis=1))
+    D = np.kron(ON_OFF, np.eye(count)) + np.kron(np.eye(2), 30 * wandering)
+    entering, levels = np.eye(2 * count)[100], np.array([0.003, 1.7, 9.1, 20])
+    banded, whole = (Slab(D, count, 20.0, is_exact=is_exact) for is_exact in (False, True))
+    assert not isinstance(banded.middles[-1].to_top, np.ndarray)
+    found, truth = (Fluxes(slab, entering).at(levels) for slab in (banded, whole))
+    assert (np.abs(found - truth).sum(axis=1) < 1e-14 * truth.sum(axis=1)).all()
+
+
 def test_only_tiny_entries_are_flushed():
     row = [1 / 3, -1e-60j, 1e-120 + 1e-130j, 0]
     assert flush_in_place(np.array([row])).tolist() == [[1 / 3, -1e-60j, 0, 0]]
