@@ -49,10 +49,12 @@ class Crossings:
         # The cycle leads from one departure from a boundary to the next.
         up_again = to_floor @ on_floor.solve(dense(floor.leaving[:, pencil.plus]))
         down_again = to_ceiling @ on_ceiling.solve(dense(ceiling.leaving[:, pencil.minus]))
-        with one_thread.lifted(pencil.moving.size // 2):
-            cycle = np.hstack([hits_floor @ up_again, hits_ceiling @ down_again])
+        cycle, rising = np.empty((pencil.moving.size,) * 2), pencil.plus.size
+        with one_thread.lifted(len(cycle) // 2):
+            np.matmul(hits_floor, up_again, out=cycle[:, :rising])
+            np.matmul(hits_ceiling, down_again, out=cycle[:, rising:])
         del up_again, down_again  # The memory is at its peak here.
-        outflow = _polished(fixed_row(cycle), cycle, pencil.plus.size)
+        outflow = _polished(fixed_row(cycle), cycle, rising)
 
         p = on_floor.solve_rows(outflow @ hits_floor @ to_floor)
         q = on_ceiling.solve_rows(outflow @ hits_ceiling @ to_ceiling)

@@ -75,9 +75,9 @@ def flush_in_place(matrix: Array, relative: bool = False) -> Array:
 
 
 class Factors:
-    """The LU factors of a square matrix."""
+    """The LU factors of a square matrix. To save memory, they may `overwrite` it."""
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Matrix, overwrite: bool = False) -> None:
         # SciPy's getrs shifts the pivots in place, so two threads must not solve at once.
         self._lock = threading.Lock()
         self._sparse = sparse.issparse(matrix)
@@ -90,7 +90,7 @@ class Factors:
             except RuntimeError:
                 singular = True
         else:
-            *self._lu, singular = linalg.get_lapack_funcs("getrf", [matrix])(matrix)
+            *self._lu, singular = linalg.get_lapack_funcs("getrf", [matrix])(matrix, overwrite)
         if singular:
             raise ConvergenceError("A DG operator is singular on this mesh. Try another mesh.")
 

@@ -123,7 +123,7 @@ def fixed_row(transitions: Array) -> Array:
     size = len(transitions)
     system = 1 / size - transitions
     system[np.diag_indices(size)] += 1
-    return Factors(system.T).solve(np.full(size, 1 / size))
+    return Factors(system.T, overwrite=True).solve(np.full(size, 1 / size))
 
 
 def density(outflow: Array, K: Array, A: Array, y: ArrayLike) -> Array:
