@@ -209,30 +209,31 @@ class MeshSequence(Generic[S]):
 
     def solution(self, k: int, most_unknowns: int | None = None) -> S | None:
         """The k-th solution; None if it is beyond the budget, which never stops the first two."""
-        while len(self.solved) <= max(k, self._is_costly) and self.failure is None:
+        while len(self.solved) <= max(k, 1) and self.failure is None:
             if self._next is None and self.solved:
                 last = self.solved[-1]
                 self._next = self._after(last.space.mesh, last.error_indicator())
             self._next = self._next or self._first_mesh()
             unknowns = self._unknowns(self._next.nodes, self._next.degree)
-            if len(self.solved) >= 2:
+            if self.solved:
                 last, mesh = self.solved[-1], self.solved[-1].space.mesh
-                room = self.room(last, most_unknowns or self.goal.max_unknowns)
-                if unknowns / self._unknowns(mesh.nodes, mesh.degree) > room:
-                    break
+                growth = unknowns / self._unknowns(mesh.nodes, mesh.degree)
+                if len(self.solved) > 1:
+                    if growth > self.room(last, most_unknowns or self.goal.max_unknowns):
+                        break
+                elif (degree := self._degree_that_fits(last, growth)) < mesh.degree:
+                    self._begin(degree)
+                    continue
             report(f"mesh {len(self.solved) + 1}, with about {unknowns:,} unknowns")
             self._solve(self._next)
-            if self._is_costly and len(self.solved) == 2:
-                self._fit_to_the_budget()
         return self.solved[k] if k < len(self.solved) else None
 
-    def _fit_to_the_budget(self) -> None:
-        """Begin again at a lower degree, if a query on the second mesh would be too much work."""
-        first = self.solved[0].space.mesh
-        room = min(1, self.room(self.solved[1], math.inf) / tuning.RESERVE)
-        degree = max(1, int((first.degree + 1) * room) - 1)
-        if degree < first.degree:
-            self._begin(degree)
+    def _degree_that_fits(self, first: S, growth: float) -> int:
+        """A lower one to begin again with, if the second mesh would be too much work."""
+        room = self.room(first, math.inf) / growth
+        room *= 1 / tuning.RESERVE if self._is_costly else tuning.OVERRUN
+        lowest = 1 if self._is_costly else tuning.LOWEST_DEGREE
+        return max(lowest, int((first.space.mesh.degree + 1) * min(1, room)) - 1)
 
     def _solve(self, mesh: Mesh) -> None:
         try:

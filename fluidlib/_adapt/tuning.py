@@ -4,6 +4,7 @@
 LOWEST_DEGREE, HIGHEST_DEGREE = 3, 9  # on a smooth model each degree gains about a digit
 ROOM = 2.8  # it leaves this factor of the budget for refining
 LEAST_ROOM = 1.8  # with less room than this, its degree is lowered too
+OVERRUN = 1.2  # of the unknowns that the work allows: a second mesh this large needs nearly 1 GB
 FIRST_CELL = 32.0  # widths of the thinnest boundary layer, which a high degree can span
 GROWTH = 2.5  # from one cell to the next, away from a break
 BULK_CELLS = 0.1  # on a stretch with no boundary layer; it is rounded up to one

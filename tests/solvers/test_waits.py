@@ -30,6 +30,17 @@ def test_the_first_meshes_of_a_time_keep_to_the_budget(monkeypatch):
     assert tuning.COSTLY_REPEATS * second.work < 2 * budget
 
 
+def test_a_second_mesh_far_beyond_the_budget_lowers_the_degree(monkeypatch):
+    model = round_model(17003)
+    usual = fl.solve(model)
+    monkeypatch.setattr("fluidlib._laws.query._MOST_WORK", usual._source.near.solved[0].work)
+    with pytest.warns(fl.AccuracyWarning, match="default budget"):
+        sol = fl.solve(model)
+    assert sol.y.prob_zero == approx(usual.y.prob_zero, abs=sol.error)
+    first, second = sol._source.near.solved
+    assert second.work < 3 * usual._source.near.solved[0].work
+
+
 def test_only_a_time_that_has_nearly_settled_gets_the_reserve(monkeypatch):
     def time_law():
         return fl.first_return(round_model(14004), 0, 0, y=1, tol=1e-5).time
