@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 import fluidlib as fl
 from benchmarks import baselines
 from tests.ordinary_models import ORDINARY
-from tests.round_models import TIMED_SEEDS, round_model
+from tests.round_models import LARGE_SEEDS, TIMED_SEEDS, round_model
 
 PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
@@ -38,7 +38,7 @@ FEWEST_TURNS, LONGEST_TURNS = 4, 15  # so many, unless they have taken so many s
 STARTING = 5  # seconds, at most, before a new process begins its work
 SLOW_CASE_FLOORS = {
     "two moves of a slider": 1.6,
-    "finite Y, 1500 unknowns": 1.7,
+    "finite Y, 1500 unknowns": 2,
     "cdf many": 10,
     "three machines": 20,
     "a time beside its atom": 100,
@@ -48,7 +48,7 @@ SLOW_CASE_FLOORS = {
     "an accumulated reward": 10,
 }
 
-MOST_MEMORY = {"default": 1.05, "largest": 1.05, "finite Y, 1500 unknowns": 0.85}  # times
+MOST_MEMORY = {"default": 1.05, "largest": 1.05, "finite Y, 1500 unknowns": 0.5}  # times
 
 
 class Timing(NamedTuple):
@@ -191,18 +191,29 @@ def round_models():
     print(f"    solve on {len(seconds)} round models: {spread(seconds)}")
 
 
+def questions_of(seeds):
+    """Our timings of the curves and times of these round models, with a report."""
+    works = [f"round {seed}" for seed in seeds]
+    with ThreadPoolExecutor(2) as pool:
+        timings = dict(zip(works, pool.map(partial(timed_once, "."), works), strict=True))
+    seconds, _, warned, megabytes = zip(*timings.values(), strict=True)
+    totals = f"{sum(seconds):.0f} s in all, {sum(warned)} warn"
+    print(f"    {len(works)} round models: {spread(seconds)}, {totals}", flush=True)
+    within_memory(works[np.argmax(megabytes)], max(megabytes))
+    return timings
+
+
+def more_phases():
+    questions_of(LARGE_SEEDS)
+
+
 def round_questions():
     """The release would take hours, so it runs only until both ratios are certain.
 
     It can be wrong on round numbers, so a gap is shown, and fails nothing.
     """
-    works = [f"round {seed}" for seed in TIMED_SEEDS]
-    with ThreadPoolExecutor(2) as pool:
-        timings = dict(zip(works, pool.map(partial(timed_once, "."), works), strict=True))
+    timings = questions_of(TIMED_SEEDS)
     ours, theirs = [timing.seconds for timing in timings.values()], []
-    warned = sum(timing.warned for timing in timings.values())
-    print(f"    {len(works)} round models: {spread(ours)}, {warned} warn", flush=True)
-    within_memory("the largest of these", max(timing.megabytes for timing in timings.values()))
     enough = SLOWEST_GAIN * max(ours) + 1
 
     def by_the_release(work):
@@ -222,7 +233,7 @@ def round_questions():
 
     # The release's slowest model is among our quickest, so those come first.
     with ThreadPoolExecutor(2) as pool:
-        list(pool.map(by_the_release, sorted(works, key=timings.get)))
+        list(pool.map(by_the_release, sorted(timings, key=timings.get)))
     baseline = f"the release, on {len(theirs)} of them alone, at least"
     faster("curves and times of round models, in all", sum(ours), sum(theirs), baseline, TOTAL_GAIN)
     faster("the slowest of them", max(ours), max(theirs), baseline, SLOWEST_GAIN)
@@ -367,7 +378,7 @@ def error_against_time():
 
 PARTS = [against_the_release, round_models, finite_y, default_solve, shapes, longer_domain]
 PARTS += [ten_times_the_input, evaluation, simulation, imports, error_against_time, largest_row]
-ON_REQUEST = [round_questions]  # takes over half an hour
+ON_REQUEST = [more_phases, round_questions]  # which take over half an hour together
 
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])

@@ -10,6 +10,7 @@ RATES = [0, 0.5, 1, 1, 2]
 SPEEDS = [-2, -1, -1, -0.5, 0, 0.5, 1, 1, 2]
 LEVELS = [0.5, 1, 1.5, 2]
 TIMED_SEEDS = range(17_000, 17_050)  # for the benchmark; the solver was not tuned to these
+LARGE_SEEDS, MORE_PHASES = range(19_000, 19_014), (6, 8, 8)  # for its peak memory
 
 
 def _generator(rng, n):
@@ -19,8 +20,8 @@ def _generator(rng, n):
     return fl.chains.generator(rates).T
 
 
-def _candidate(rng):
-    n, breaks = rng.integers(2, 5), sorted(rng.choice(LEVELS[:3], rng.integers(0, 3), False))
+def _candidate(rng, phases):
+    n, breaks = rng.choice(phases), sorted(rng.choice(LEVELS[:3], rng.integers(0, 3), False))
 
     def sometimes(value, chance):
         return value if rng.random() < chance else None
@@ -58,12 +59,12 @@ def _candidate(rng):
     )
 
 
-def round_model(seed):
-    """2 to 4 phases. Both buffers move both ways, and are clearly stable or have a capacity."""
+def round_model(seed, phases=(2, 3, 4)):
+    """Both buffers move both ways, and are clearly stable or have a capacity."""
     rng = np.random.default_rng(seed)
     while True:
         try:
-            model = _candidate(rng)
+            model = _candidate(rng, phases)
             fl.simulate.path(model, 1, rng=0)  # refuses rules that chatter
         except fl.ModelError:
             continue
