@@ -8,8 +8,7 @@ import numpy as np
 from .._support.inputs import Array
 from .regimes import Partition
 
-_MOST_CHOICES = 32  # of prices, and of the stretches in which a path begins or ends
-_MOST_PARTS = 100  # of a cell on which r is a function; the work grows as their square
+_MOST_PRICES = 32  # that are tried; a function would offer thousands
 _LEAST_PRICE = 1e-6  # of the best gain: a lower one would magnify rounding
 _SHORT = 1 - 1e-12  # so that rounding does not put the time too late
 
@@ -53,42 +52,50 @@ def soonest(
     gains. No such path then has a larger profit than the best phases have on its straight parts.
     So each price gives a bound on the time, and the best price gives the time itself.
     """
-    parts, nodes = min(partition.parts_for_bounds(), _MOST_PARTS), partition.nodes
+    parts, nodes = partition.parts_for_bounds(), partition.nodes
     r = way * partition.r_samples(np.linspace(1e-9, 1 - 1e-9, parts + 1))
     gains = np.concatenate(np.maximum(r[..., 1:], r[..., :-1]).transpose(0, 2, 1))
     c, widths = partition.c.repeat(parts, axis=0), np.diff(nodes).repeat(parts) / parts
     travel = np.interp(np.arange(len(c) + 1) / parts, np.arange(nodes.size), travel.clip(max=1e100))
 
-    ties, stays = _ties(c, gains)
+    ties, in_cells = _ties(c, gains)
+    stays = _by_node(in_cells)
     for node in partition.holding_nodes():
         held = way * partition.r_on_node(node)[partition.direction[node] == 0]
         stays[node * parts] = max(stays[node * parts], held.max())
     if partition.real_nodes < nodes.size:  # Beyond a cut, X can go on in any phase.
         stays[-1] = max(stays[-1], gains[-1].max())
-    if (best := max(stays.max(), gains.max())) <= 0:
+    beside = np.maximum(stays, _by_node(gains.max(axis=1)))
+    if (best := beside.max()) <= 0:
         return 0.0
     on_boundary, _ = _ties(c, gains.clip(0))  # where Y cannot go the other way
     prices = np.r_[0, stays, ties.ravel(), on_boundary.ravel()]
     prices = np.unique(prices.clip(_LEAST_PRICE * best, best))
-    prices = prices[_spaced(prices.size)]
+    if prices.size > _MOST_PRICES:  # The high ones are for levels that are mostly out of reach.
+        prices = np.quantile(prices, np.linspace(0, 1, _MOST_PRICES) ** 2)
 
     with np.errstate(divide="ignore", invalid="ignore"):
         profits = (gains[..., None] - prices) * (widths[:, None] / np.abs(c))[..., None]
     up, down = (np.where(own[..., None], profits, -np.inf).max(axis=1) for own in (c > 0, c < 0))
+    for profit in (up, down):  # A path stays in the best place that it comes to.
+        profit[in_cells[:, None] > prices] = -np.inf
     so_far = np.where(travel[:, None] > 0, -room - np.outer(travel, prices), 0)
-    stretches, time = _spaced(len(c)), math.inf
+    at_the_end = np.where(beside > 0, 0, -np.inf)[:, None]  # Y is going the right way then
+    time = math.inf
     for node in np.argsort(travel).tolist():
         if travel[node] >= time:
             break
-        legs = so_far + _outwards(up[:node], down[node:]), _outwards(down[:node], up[node:])
-        to_it, onwards = (np.maximum.reduceat(np.maximum(v[:-1], v[1:]), stretches) for v in legs)
-        bounds = (change * _SHORT - to_it[:, None] - onwards) / prices
-        time = min(time, bounds[..., prices >= stays[node]].max(axis=-1).min())
+        own = prices >= stays[node]
+        to_it = (so_far + _outwards(up[:node], down[node:]))[:, own]
+        onwards = (at_the_end + _outwards(down[:node], up[node:]))[:, own]
+        # Trying all pairs of a beginning and an end would be slow, so one is taken at its best.
+        either = to_it + onwards.max(axis=0), onwards + to_it.max(axis=0)
+        time = min(time, max(_least_time(change, profit, prices[own]) for profit in either))
     return max(0.0, float(time))
 
 
 def _ties(c: Array, gains: Array) -> tuple[Array, Array]:
-    """The prices at which two phases do equally well; and by node, the best gain of a stay.
+    """The prices at which two phases do equally well; and by cell, the best gain of a stay.
 
     If the two go opposite ways, that price is what they gain by taking X to and fro.
     """
@@ -97,8 +104,14 @@ def _ties(c: Array, gains: Array) -> tuple[Array, Array]:
         share = np.where(first == second, 0, first / (first - second))
     ties = gains[:, :, None] + share * (gains[:, None] - gains[:, :, None])
     in_cells = np.where((first >= 0) & (second <= 0), ties, -np.inf).max(axis=(1, 2))
-    return ties, np.maximum(np.r_[in_cells, -np.inf], np.r_[-np.inf, in_cells])
+    return ties, in_cells
 
 
-def _spaced(count: int) -> Array:
-    return np.linspace(0, count - 1, min(count, _MOST_CHOICES)).round().astype(int)
+def _by_node(by_cell: Array) -> Array:
+    return np.maximum(np.r_[by_cell, -np.inf], np.r_[-np.inf, by_cell])
+
+
+def _least_time(change: float, profits: Array, prices: Array) -> float:
+    """For a path that begins or ends in any cell. Between two nodes, its profit is linear."""
+    in_cells = np.maximum(profits[:-1], profits[1:])
+    return ((change * _SHORT - in_cells) / prices).max(axis=1).min()

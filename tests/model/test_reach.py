@@ -43,6 +43,18 @@ def test_the_soonest_return_is_that_of_the_quickest_path(c, r, rules, time):
     assert time * (1 - 1e-9) < soonest_return(fl.Model(T, c, r, **rules), 0, 1) <= time
 
 
+def test_from_zero_y_must_first_get_to_where_it_can_fall():
+    """Y may wait at any small height, but falls only while X is at zero."""
+    model = fl.Model(T, [1, -2], [1, P([], [0], at_zero=-3)])
+    assert soonest_return(model, 5, 0) == approx(2.5)
+
+
+def test_a_function_gives_a_time_a_little_too_soon():
+    """Y falls at the rate x², and X rises at the rate one. Its cut is far away."""
+    model = fl.Model(T, [1, -2], [lambda x: -(x**2), 1])
+    assert 0.95 < soonest_return(model, 0, 9) / 3 < 1
+
+
 @pytest.mark.filterwarnings("ignore::fluidlib.AccuracyWarning")
 @pytest.mark.parametrize("seed", range(17_000, 17_030))
 def test_no_path_returns_before_the_soonest_time(seed):
