@@ -221,7 +221,7 @@ class MeshSequence(Generic[S]):
                 if len(self.solved) > 1:
                     if growth > self.room(last, most_unknowns or self.goal.max_unknowns):
                         break
-                elif (degree := self._degree_that_fits(last, growth)) < mesh.degree:
+                elif (degree := self._degree_that_fits(last, growth)) < self._degree:
                     self._begin(degree)
                     continue
             report(f"mesh {len(self.solved) + 1}, with about {unknowns:,} unknowns")
@@ -233,7 +233,8 @@ class MeshSequence(Generic[S]):
         room = self.room(first, math.inf) / growth
         room *= 1 / tuning.RESERVE if self._is_costly else tuning.OVERRUN
         lowest = 1 if self._is_costly else tuning.LOWEST_DEGREE
-        return max(lowest, int((first.space.mesh.degree + 1) * min(1, room)) - 1)
+        degree = max(lowest, int((first.space.mesh.degree + 1) * min(1, room)) - 1)
+        return degree if degree < first.space.mesh.degree else self._degree
 
     def _solve(self, mesh: Mesh) -> None:
         try:

@@ -6,6 +6,7 @@ from pytest import approx
 
 import fluidlib as fl
 from fluidlib._adapt import tuning
+from fluidlib._problems.stationary import Geometry
 from tests.ordinary_models import ORDINARY, P
 from tests.round_models import round_model
 from tests.solvers.test_on_demand import meshes_solved, stated_error
@@ -39,6 +40,23 @@ def test_a_second_mesh_far_beyond_the_budget_lowers_the_degree(monkeypatch):
     assert sol.y.prob_zero == approx(usual.y.prob_zero, abs=sol.error)
     first, second = sol._source.near.solved
     assert second.work < 3 * usual._source.near.solved[0].work
+
+
+def test_a_lower_degree_that_fails_is_tried_only_once(monkeypatch):
+    solved, degrees = Geometry.solved, []
+
+    def from_degree_four(self, tol, copied, mesh):
+        degrees.append(mesh.degree)
+        assert degrees.count(3) < 2
+        if mesh.degree < 4:
+            raise fl.ConvergenceError("too coarse")
+        return solved(self, tol, copied, mesh)
+
+    monkeypatch.setattr(Geometry, "solved", from_degree_four)
+    monkeypatch.setattr("fluidlib._laws.query._MOST_WORK", 1e3)
+    with pytest.warns(fl.AccuracyWarning, match="default budget"):
+        fl.solve(round_model(17003))
+    assert degrees[1:] == [3, 4, 5]
 
 
 def test_only_a_time_that_has_nearly_settled_gets_the_reserve(monkeypatch):
