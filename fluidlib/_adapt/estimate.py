@@ -79,6 +79,15 @@ class History:
         memory = np.clip(2 * ratio, tuning.LEAST_MEMORY / trust, tuning.MOST_MEMORY)
         return np.maximum(remaining, before * memory)
 
+    def still_to_creep(self) -> Array:
+        """How far a number that has only moved one way may still go, at the slowest ratio.
+
+        The first changes can fall quickly, and hide a part of the error that hardly falls.
+        """
+        count = len(self._changes)
+        is_creeping = self._is_one_way(count) & (count > 1)
+        return np.abs(self._changes[-1]) * is_creeping * tuning.SLOWEST / (1 - tuning.SLOWEST)
+
     def _best_order(self) -> Array:
         """The highest order of convergence, in the number of unknowns, that may be hoped for."""
         changes, sizes = np.abs(self._changes[-4:]), self.sizes

@@ -50,7 +50,7 @@ def refine(
     answers, waiting, goal = Answers.of_size(rows.size), np.arange(rows.size), meshes.goal
     k = max(0, first - tuning.EARLIER_MESHES)
     history = History(rows.size, coarse=max(0, first - 2) - k)
-    budget = budget or goal.max_unknowns
+    budget, creep = budget or goal.max_unknowns, np.zeros(rows.size)
     while waiting.size and (solution := meshes.solution(k, budget)) is not None:
         found, slopes = _evaluated(query, solution, rows[waiting])
         rounding = max(solution.noise, tuning.LEAST_ROUNDING)
@@ -69,11 +69,14 @@ def refine(
                 stops[(stops == Stop.BUDGET) & (errors > tuning.NEARLY * allowed)] = Stop.HOPELESS
             cause = found.cause if rounding < goal.tol else ""
             answers.put(waiting, (found.answers, errors, allowed, found.unit, stops, k, cause))
+            creep[waiting] = history.still_to_creep() * (stops != Stop.SETTLED)
             going = _going_on(answers, waiting, solution.space.size < most)
             going |= together and going.any()
             waiting = waiting[going]
             history.keep(going)
         k += 1
+    # A number that has not settled has shown no rate that can be trusted.
+    answers = answers._replace(errors=np.maximum(answers.errors, creep))
     return answers._replace(values=answers.values.clip(0)) if query.is_positive else answers
 
 

@@ -112,3 +112,13 @@ def test_a_warning_quotes_the_value_that_is_returned():
     law = fl.first_return(model, 0, 0, y=1, tol=1e-3, max_unknowns=150).time
     with pytest.warns(fl.AccuracyWarning, match=r"P\(τ ≤ 1.5\) = 0,"):
         assert law.cdf(1.5) == 0  # The mesh gives -0.008.
+
+
+@pytest.mark.parametrize("time", [1, 4])
+def test_a_warning_allows_for_changes_that_stall(time):
+    """Y only just returns as X gets to its break. The first changes fall fast, and then stall."""
+    start = round_model(17014), 0, 0
+    truth = np.mean(fl.simulate.first_return(*start, horizon=5, rng=1, y=1).time <= time + 1e-9)
+    with pytest.warns(fl.AccuracyWarning) as seen:
+        value = fl.first_return(*start, y=1).time.cdf(time)
+    assert value == approx(truth, abs=stated_error([seen[-1]]))
