@@ -65,7 +65,7 @@ class History:
         return (signs == signs[-1]).all(axis=0)
 
     def errors(self, together: bool) -> Array:
-        """If changes of one sign fall by a ratio q, the rest add up to q / (1 - q) times the last.
+        """The changes that are still to come, if they go on falling as they have.
 
         Two meshes can agree by chance, so a share of the change before the last counts too.
         """
@@ -75,7 +75,7 @@ class History:
             return last * tuning.FIRST_CHANGE / trust
         before = np.abs(changes[-2])
         ratio = _ratio(last, before)
-        remaining = last * np.where(self._is_one_way(3), np.maximum(1, ratio / (1 - ratio)), 1)
+        remaining = last * np.where(self._is_one_way(3), np.maximum(1, _rest(ratio)), 1)
         memory = np.clip(2 * ratio, tuning.LEAST_MEMORY / trust, tuning.MOST_MEMORY)
         return np.maximum(remaining, before * memory)
 
@@ -86,7 +86,7 @@ class History:
         """
         count = len(self._changes)
         is_creeping = self._is_one_way(count) & (count > 1)
-        return np.abs(self._changes[-1]) * is_creeping * tuning.SLOWEST / (1 - tuning.SLOWEST)
+        return np.abs(self._changes[-1]) * is_creeping * _rest(tuning.SLOWEST)
 
     def _best_order(self) -> Array:
         """The highest order of convergence, in the number of unknowns, that may be hoped for."""
@@ -123,3 +123,8 @@ class History:
 def _ratio(later: Array, earlier: Array) -> Array:
     with np.errstate(all="ignore"):
         return np.where(later < tuning.SLOWEST * earlier, later / earlier, tuning.SLOWEST)
+
+
+def _rest(ratio: Array | float) -> Array | float:
+    """If changes of one sign fall by this ratio, the rest add up to so many times the last."""
+    return ratio / (1 - ratio)

@@ -50,7 +50,8 @@ def refine(
     answers, waiting, goal = Answers.of_size(rows.size), np.arange(rows.size), meshes.goal
     k = max(0, first - tuning.EARLIER_MESHES)
     history = History(rows.size, coarse=max(0, first - 2) - k)
-    budget, creep = budget or goal.max_unknowns, np.zeros(rows.size)
+    budget = budget or goal.max_unknowns
+    creep = np.zeros(rows.size)
     while waiting.size and (solution := meshes.solution(k, budget)) is not None:
         found, slopes = _evaluated(query, solution, rows[waiting])
         rounding = max(solution.noise, tuning.LEAST_ROUNDING)
