@@ -157,15 +157,15 @@ class Refiner(Source[S]):
         if not short.size:
             return
         row = int(short[np.argmax(answers.errors[short])])
-        value, error, allowed, unit, stop, _, cause = (array[row] for array in answers)
+        value, error, allowed, unit, stop, mesh, cause = (array[row] for array in answers)
         is_tol = np.isclose(allowed / unit, self.tol, atol=0)
         aim = f"tol = {self.tol:g}" if is_tol else "The accuracy aimed at"
         sizes = f"error is {error / unit:.0e} in {label(row)} = {value:.3g}"
         if (count := answers.values.size) > 1:
             sizes += f" ({short.size} of {count} values fall short; this is the worst)"
-        _warn(aim, sizes, cause or self._cause(stop, is_costly))
+        _warn(aim, sizes, cause or self._cause(stop, is_costly, mesh_count=mesh + 1))
 
-    def _cause(self, stop: int, is_costly: bool = False) -> str:
+    def _cause(self, stop: int, is_costly: bool = False, mesh_count: int = 0) -> str:
         budget, remedy = f"max_unknowns = {self.goal.unknowns_for_summaries}", "Raise that, or tol"
         if self.goal.most_work < math.inf:
             budget, remedy = "the default budget", f"Pass more than {budget}, or raise tol"
@@ -174,6 +174,11 @@ class Refiner(Source[S]):
                 "a kink of the law, or rounding, allows" if is_costly else "rounding errors allow"
             )
             return f"{limit} no more. Trust only the digits above that error"
+        if is_costly and mesh_count == 2:  # They show no rate, and can agree by chance.
+            return (
+                f"it rests on only two meshes within {budget}, so the true error can be a few "
+                "times larger. Compare with fl.simulate, or pass a larger max_unknowns"
+            )
         if stop == Stop.HOPELESS:
             return f"the meshes converge too slowly for {budget}. Accept that error, or raise tol"
         if failure := self.near.failure or self.far.failure:

@@ -122,3 +122,13 @@ def test_a_warning_allows_for_changes_that_stall(time):
     with pytest.warns(fl.AccuracyWarning) as seen:
         value = fl.first_return(*start, y=1).time.cdf(time)
     assert value == approx(truth, abs=stated_error([seen[-1]]))
+
+
+def test_a_warning_says_when_it_rests_on_two_meshes():
+    """The law has a kink at 2, where the two meshes happen to agree."""
+    start = round_model(21029), 0, 0
+    truth = np.mean(fl.simulate.first_return(*start, horizon=5, rng=1, y=1).time <= 2 + 1e-9)
+    law = fl.first_return(*start, y=1).time
+    with pytest.warns(fl.AccuracyWarning, match="only two meshes.*a few times") as seen:
+        value = law.cdf(2)
+    assert value == approx(truth, abs=5 * stated_error(seen))
