@@ -77,10 +77,12 @@ def timed_baseline(solver, blocks, budget=1.0):
     return min(runs, key=lambda run: run[0])
 
 
-def best_butools(blocks, psi):
-    """The time and the name of BuTools' fastest method that agrees with our Ψ."""
-    right = []
+def against_butools(work, our_psi, blocks, floor):
+    """Against its fastest method that agrees with us. We take a turn before each method."""
+    ours, right = [], []
     for method in ("SDA", "ADDA", "CR"):
+        seconds, psi = timed(our_psi)
+        ours.append(seconds)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             seconds, theirs = timed_baseline(baselines.butools(method), blocks)
@@ -88,7 +90,9 @@ def best_butools(blocks, psi):
         print(f"    BuTools {method}: {seconds:.3g} s, Ψ differs by {gap:.0e}", flush=True)
         if gap < 1e-6:
             right.append((seconds, method))
-    return min(right)
+    seconds, method = min(right)
+    work = f"{work}, Ψ of {psi.shape[0]} × {psi.shape[1]}"
+    faster(work, min(ours), seconds, f"BuTools {method}", floor)
 
 
 def peak_megabytes(code):
@@ -250,9 +254,10 @@ def finite_y():
 
 
 def largest_row():
-    ours, sol = timed(lambda: fl.solve(fl.models.bandwidth_sharing(), LARGEST), 4)
-    theirs, method = best_butools(fl.Operators(PAPER, LARGEST).D(), sol.psi)
-    faster("4808 unknowns, model to E[Y]", ours, theirs, f"Ψ by BuTools {method}", 30)
+    def our_psi():
+        return fl.solve(fl.models.bandwidth_sharing(), LARGEST).psi
+
+    against_butools("4808 unknowns, model to E[Y]", our_psi, fl.Operators(PAPER, LARGEST).D(), 30)
     peak = peak_megabytes("fl.solve(m, fl.Mesh.stencil(603, 0.05, 1e-6, 1)).y.mean()")
     report("its peak memory", f"{peak:.0f} MB", "under 400 MB", peak < 400)
 
@@ -264,6 +269,10 @@ def default_solve():
     assert np.abs(psi - ops.psi()).max() < 1e-9
     assert abs(baselines.mean_y(ops, psi) / sol.y.mean() - 1) < 0.03
     faster("solve at the default tol", ours, theirs, "Ψ by dense Newton at h = 0.4", 2.7)
+
+
+def psi_of(model, mesh):
+    return fl.Operators(model, mesh).psi()
 
 
 def shapes():
@@ -280,10 +289,7 @@ def shapes():
         ("wide", wide, stencil, 40),
         ("36 phases", many, fl.Mesh([0, 0.6, 1.6, 3, 6, 12, 24], 6), 2.5),
     ]:
-        ours, psi = timed(lambda model=model, mesh=mesh: fl.Operators(model, mesh).psi())
-        theirs, method = best_butools(fl.Operators(model, mesh).D(), psi)
-        work = f"{name}, model to Ψ of {psi.shape[0]} × {psi.shape[1]}"
-        faster(work, ours, theirs, f"BuTools {method}", floor)
+        against_butools(name, partial(psi_of, model, mesh), fl.Operators(model, mesh).D(), floor)
 
 
 def longer_domain():
