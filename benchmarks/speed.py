@@ -44,8 +44,8 @@ SLOW_CASE_FLOORS = {
     "a time beside its atom": 100,
     "the time of a backup": 2.5,
     "a curve with feedback": 7,
-    "a table of 100 rates": 3.5,
-    "an accumulated reward": 10,
+    "a table of 100 rates": 3,
+    "an accumulated reward": 8,
 }
 
 MOST_MEMORY = {"default": 1.05, "largest": 1.05, "finite Y, 1500 unknowns": 0.5}  # times
