@@ -34,7 +34,9 @@ LOST = []
 COARSE = fl.Mesh.stencil(43, 0.4, 0.001, 1)
 NO_SLOWER = 0.75  # the same speed, within the noise of timing
 TOTAL_GAIN, SLOWEST_GAIN = 5, 10  # on the models with round numbers
-FEWEST_TURNS, LONGEST_TURNS = 4, 15  # so many, unless they have taken so many seconds
+# So many turns, unless they have taken so many seconds. A slow spell of a shared machine can last
+# half a minute, and costs more to the side that uses both cores.
+FEWEST_TURNS, LONGEST_TURNS = 6, 40
 STARTING = 5  # seconds, at most, before a new process begins its work
 SLOW_CASE_FLOORS = {
     "two moves of a slider": 1.6,
