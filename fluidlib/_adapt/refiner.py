@@ -176,8 +176,8 @@ class Refiner(Source[S]):
             return f"{limit} no more. Trust only the digits above that error"
         if is_costly and mesh_count == 2:  # They show no rate, and can agree by chance.
             return (
-                f"it rests on only two meshes within {budget}, so the true error can be a few "
-                "times larger. Compare with fl.simulate, or pass a larger max_unknowns"
+                f"it rests on only two meshes within {budget}, so the true error can be ten "
+                "times larger, or more. Compare with fl.simulate, or pass a larger max_unknowns"
             )
         if stop == Stop.HOPELESS:
             return f"the meshes converge too slowly for {budget}. Accept that error, or raise tol"

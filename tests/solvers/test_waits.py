@@ -125,10 +125,13 @@ def test_a_warning_allows_for_changes_that_stall(time):
 
 
 def test_a_warning_says_when_it_rests_on_two_meshes():
-    """The law has a kink at 2, where the two meshes happen to agree."""
+    """The law has a kink at 2, where the two meshes happen to agree.
+
+    The error is 4e-3. Its estimate is a third to a tenth of that, as rounding has it.
+    """
     start = round_model(21029), 0, 0
     truth = np.mean(fl.simulate.first_return(*start, horizon=5, rng=1, y=1).time <= 2 + 1e-9)
     law = fl.first_return(*start, y=1).time
-    with pytest.warns(fl.AccuracyWarning, match="only two meshes.*a few times") as seen:
+    with pytest.warns(fl.AccuracyWarning, match="only two meshes.*ten times larger, or more"):
         value = law.cdf(2)
-    assert value == approx(truth, abs=5 * stated_error(seen))
+    assert value == approx(truth, abs=5e-3)
