@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 from .errors import ModelError, collect_warnings
+from .running import one_thread
 
 FORMAT = 1
 
@@ -43,7 +44,7 @@ def restore(version: int, kind: str, state: dict[str, Any]) -> Any:
             f"This {kind} has the parts {sorted(unknown)}, so it was stored by a later fluidlib. "
             "Upgrade to open it."
         )
-    with collect_warnings():  # they were given when the result was first made
+    with one_thread, collect_warnings():  # the warnings were given when it was first made
         return _builders[kind](**state)
 
 

@@ -1,14 +1,16 @@
+import pickle
 import subprocess
 import sys
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import pytest
-from threadpoolctl import ThreadpoolController, threadpool_info
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 import fluidlib as fl
 from fluidlib._support import running as threads
 from fluidlib._support.parallel import finished
+from fluidlib.core._linalg import Factors
 
 
 class Slow:
@@ -52,6 +54,29 @@ def test_the_limit_on_blas_is_lifted_whichever_thread_leaves_first():
         for future in [pool.submit(first), pool.submit(second)]:
             future.result()
     assert threadpool_info() == before
+
+
+SOLVED = {
+    "solution": lambda model: fl.solve(model, fl.Mesh([0, 1, 4, 12], 4)),
+    "law of X": fl.classical.stationary,
+    "return": lambda model: fl.first_return(model, 1, 0, tol=1e-3),
+    "part of a result": lambda model: fl.first_return(model, 1, 0, tol=1e-3).time,
+}
+
+
+@pytest.mark.parametrize("kind", SOLVED)
+def test_a_stored_result_is_solved_again_on_one_blas_thread(kind, monkeypatch):
+    stored = pickle.dumps(SOLVED[kind](fl.Model([[-2, 2], [1, -1]], [1, -1], [1, -1])))
+    blas, factor, counts = ThreadpoolController().select(user_api="blas"), Factors.__init__, []
+
+    def counted(*arguments, **options):
+        counts.append(max((pool["num_threads"] for pool in blas.info()), default=1))
+        factor(*arguments, **options)
+
+    monkeypatch.setattr(Factors, "__init__", counted)
+    with threadpool_limits(2):
+        pickle.loads(stored)
+    assert set(counts) == {1}
 
 
 def test_no_blas_is_harmless(monkeypatch):
