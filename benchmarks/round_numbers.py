@@ -17,13 +17,13 @@ import numpy as np
 import fluidlib as fl
 from benchmarks.calibration import asked
 from fluidlib._model.model import has_feedback, without_y
+from fluidlib._support.errors import collect_warnings
 from fluidlib._support.running import one_thread
 from tests.drops import drops, mean_by_volume
 from tests.round_models import LEVELS, round_model
 
 FIRST_SEED = 18_000  # lower seeds served to find faults
 AIMS = {"tol": 1e-3, "max_unknowns": 600, "progress": False}
-PATHS, HORIZON = 40_000, 1000
 LONGER = 20  # times
 SURE = 4.5  # standard errors
 ON_IT = 1 + 1e-9  # a simulated value this close to a point is on it
@@ -40,21 +40,30 @@ class Row(NamedTuple):
 
     @property
     def is_a_miss(self):
-        return self.error > 3 * self.claimed
+        return not self.error <= 3 * self.claimed
 
 
 class Trial:
+    draw, paths, horizon = staticmethod(round_model), 40_000, 1000
+    long_paths, long_horizon, for_solve = 300, 1500, {"progress": False}
+
     def __init__(self, seed):
-        self.seed, self.model, self.rows = seed, round_model(seed), []
+        self.seed, self.model, self.rows = seed, self.draw(seed), []
         self.rng = rng = np.random.default_rng([seed, 1])
         self.x, self.phase = rng.choice([0, *LEVELS]), int(rng.integers(len(self.model.phases)))
         self.y = min(rng.choice(LEVELS), self.model.y_capacity)
+
+    def is_true(self, refusal, part):
+        """These models are ordinary, so only the question can be at fault."""
+        return isinstance(refusal, fl.ModelError)
 
     def check(self, solver, result, query, call, truth, is_mean=False):
         """`truth` is a simulated value and its standard error."""
         value, stated = asked(call)
         unit = abs(truth[0]) or 1 if is_mean else 1
-        error = max(0, abs(value - truth[0]) - SURE * truth[1] - 10 / PATHS * unit) / unit
+        error = (
+            np.maximum(abs(value - truth[0]) - SURE * truth[1] - 10 / self.paths * unit, 0) / unit
+        )
         claimed = max(AIMS["tol"], result.error, stated or 0)
         self.rows.append(Row(solver, query, error, claimed, stated is not None))
 
@@ -68,7 +77,7 @@ class Trial:
 
     def stationary(self):
         """Returns whether `solve` warns at the defaults."""
-        default, stated = asked(lambda: fl.solve(self.model, progress=False))
+        default, stated = asked(lambda: fl.solve(self.model, **self.for_solve))
         points = self.rng.choice([0, *LEVELS], (2, 2))
         self.in_the_long_run(partial(self.against_paths, default, points))
         return stated is not None
@@ -80,10 +89,20 @@ class Trial:
         if any(row.is_a_miss for row in self.rows[earlier:]):
             del self.rows[earlier:]
             judge(LONGER)
+        if any(row.is_a_miss for row in self.rows[earlier:]) and self.is_still_filling():
+            del self.rows[earlier:]
+            print(f"model {self.seed}: Y mixes too slowly for the simulator to judge", flush=True)
+
+    def is_still_filling(self):
+        with collect_warnings() as messages:
+            fl.simulate.stationary(self.model, 1000, self.long_horizon * LONGER, self.seed)
+        return any("Y is still growing" in message for message in messages)
 
     def against_paths(self, default, points, length):
         model = self.model
-        runs = fl.simulate.stationary(model, 300, 1500 * length, self.seed, samples=400)
+        runs = fl.simulate.stationary(
+            model, self.long_paths, self.long_horizon * length, self.seed, samples=400
+        )
         self.check("solve", default, "P(Y = 0)", lambda: default.y.prob_zero, runs.prob_y_zero)
         self.check("solve", default, "E[Y]", default.y.mean, runs.mean_y, is_mean=True)
         sol = asked(lambda: fl.solve(model, **AIMS))[0]
@@ -96,28 +115,34 @@ class Trial:
                 truth = runs.estimate(lambda u, v, i, x=x, y=y: (u <= x * ON_IT) & (v <= y * ON_IT))
                 self.check("solve", sol, query, call, truth)
 
-    def passage(self, solver, call, model, y):
-        runs = fl.simulate.first_return(model, self.x, self.phase, PATHS, HORIZON, self.seed, y=y)
-        result = asked(call)[0]
-        if not runs.pending:
-            back, law = runs.returned, result.x
+    def passage(self, solver, result, runs):
+        if self.has_ended(result, runs):
+            back = runs.returned
             self.check(solver, result, "P(τ < ∞)", lambda: result.probability, mean_of(back))
-            self.against(solver, result, "X", law, runs.x, back, [0, *LEVELS])
-        points = [*LEVELS, 3, 4]
-        self.against(solver, result, "τ", result.time, runs.time, runs.returned, points)
+            if hasattr(runs, "at_high"):
+                self.check(solver, result, "P(high)", lambda: result.prob_high, runs.prob_high)
+            self.against(solver, result, "X", result.x, runs.x, back, [0, *LEVELS])
+        self.against(solver, result, "τ", result.time, runs.time, runs.returned, [*LEVELS, 3, 4])
+
+    def has_ended(self, result, runs):
+        """Whether the paths that were cut would never have arrived."""
+        return not runs.pending
 
     def first_return(self):
-        start = self.model, self.x, self.phase, self.y
-        self.passage("first_return", lambda: fl.first_return(*start, **AIMS), self.model, self.y)
+        start, sizes = (self.model, self.x, self.phase), (self.paths, self.horizon)
+        result = asked(lambda: fl.first_return(*start, self.y, **AIMS))[0]
+        runs = fl.simulate.first_return(*start, *sizes, self.seed, y=self.y)
+        self.passage("first_return", result, runs)
 
     def exit(self, solver, **interval):
-        start = self.model, self.x, self.phase, self.y
+        start, sizes = (
+            (self.model, self.x, self.phase, self.y),
+            {"n": self.paths, "horizon": self.horizon},
+        )
         out = asked(lambda: fl.first_exit(*start, **interval, **AIMS))[0]
-        runs = fl.simulate.first_exit(*start, **interval, n=PATHS, horizon=HORIZON, rng=self.seed)
-        if not runs.pending:
-            self.check(solver, out, "P(high first)", lambda: out.prob_high, runs.prob_high)
-            self.against(solver, out, "X", out.x, runs.x, runs.returned, [0, *LEVELS])
-        self.against(solver, out, "τ", out.time, runs.time, runs.returned, [*LEVELS, 3, 4])
+        self.passage(
+            solver, out, fl.simulate.first_exit(*start, **interval, **sizes, rng=self.seed)
+        )
 
     def first_exit(self):
         self.exit("first_exit", buffer="y", high=self.y + self.rng.choice(LEVELS[:2]))
@@ -140,7 +165,9 @@ class Trial:
         self.in_the_long_run(partial(self.against_drops, law, inflow, self.rng.choice(LEVELS)))
 
     def against_drops(self, law, inflow, point, length):
-        waits, volume = drops(self.model, inflow, self.seed, events=2500 * length)
+        waits, volume = drops(
+            self.model, inflow, self.seed, events=5 * self.long_horizon // 3 * length
+        )
         self.check("delay", law, "E[W]", law.mean, mean_by_volume(waits, volume), is_mean=True)
         for v in (0, point):
             truth = mean_by_volume(waits <= v * ON_IT, volume)
@@ -151,7 +178,9 @@ class Trial:
             return
         t = self.rng.choice([*LEVELS, 3, 4])
         countdown = without_y(self.model, r=-np.ones(len(self.model.phases)))
-        runs = fl.simulate.first_return(countdown, self.x, self.phase, PATHS, rng=self.seed, y=t)
+        runs = fl.simulate.first_return(
+            countdown, self.x, self.phase, self.paths, rng=self.seed, y=t
+        )
         law = asked(lambda: fl.transient(self.model, t, self.x, self.phase, **AIMS))[0]
         self.against("transient", law, "X", law, runs.x, runs.returned, [0, *LEVELS])
 
@@ -160,19 +189,28 @@ def mean_of(sample):
     return sample.mean(), sample.std() / math.sqrt(sample.size)
 
 
-def measure(seed, parts=PARTS):
+def measure(seed, parts=PARTS, kind=Trial):
     """Whether `solve` warned, the rows, and what was refused."""
-    trial, outcomes, refused = Trial(seed), {}, []
+    trial, outcomes, refused = kind(seed), {}, []
     with one_thread.strictly(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for part in (getattr(trial, name) for name in parts):
+        for name in parts:
+            trial.rng = np.random.default_rng([seed, 2, *name.encode()])  # as if it ran alone
             try:
-                outcomes[part.__name__] = part()
-            except fl.ModelError as error:
-                refused.append(f"{part.__name__} refused: {error}")
+                outcomes[name] = getattr(trial, name)()
             except Exception as error:
-                trial.rows.append(Row(part.__name__, f"raised {error!r}", math.inf, 0, False))
+                refused.append(f"{name} refused: {error}")
+                if not trial.is_true(error, name):
+                    trial.rows.append(Row(name, f"raised {error!r}", math.inf, 0, False))
     return outcomes.get("stationary", "stationary" in parts), trial.rows, refused
+
+
+def tabulate(table):
+    print(f"{'':16}checks  warned  misses")
+    for solver in dict.fromkeys(row.solver for row in table):
+        rows = [row for row in table if row.solver == solver]
+        share, misses = np.mean([row.warned for row in rows]), sum(row.is_a_miss for row in rows)
+        print(f"{solver:16}{len(rows):<8}{share:<8.1%}{misses}")
 
 
 def main(models=300, first_seed=FIRST_SEED, parts=PARTS):
@@ -187,11 +225,8 @@ def main(models=300, first_seed=FIRST_SEED, parts=PARTS):
             notes = [str(row) for row in rows if row.is_a_miss or row.error > FAR_OFF]
             for note in [*notes, *refused, *["solve warns"] * did_warn]:
                 print(f"model {seed}: {note}", flush=True)
-    print(f"{models} models\n{'':16}checks  warned  misses")
-    for solver in dict.fromkeys(row.solver for row in table):
-        rows = [row for row in table if row.solver == solver]
-        share, misses = np.mean([row.warned for row in rows]), sum(row.is_a_miss for row in rows)
-        print(f"{solver:16}{len(rows):<8}{share:<8.1%}{misses}")
+    print(f"{models} models")
+    tabulate(table)
     print(f"solve warns or refuses at the defaults: {np.mean(warned):.1%} of the models")
     print(f"a passage is off by over {FAR_OFF}: {np.mean(far_off):.1%} of the models")
     is_honest = not any(row.is_a_miss for row in table)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ._dg.mesh import Mesh
 from ._laws.distribution import Distribution, measure_of
-from ._laws.exact import exact_distribution
+from ._laws.long_run import exact_distribution
 from ._laws.measure import TIE
 from ._model.model import Model, checked_model
 from ._support.errors import ModelError

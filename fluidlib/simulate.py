@@ -15,6 +15,7 @@ import numpy as np
 
 from ._laws.empirical import cut_paths
 from ._laws.exact import phase_shares
+from ._laws.long_run import probes
 from ._laws.problem import Problem, can_be_posed
 from ._model.derived import x_as_y, y_between
 from ._model.model import (
@@ -26,9 +27,10 @@ from ._model.model import (
     every_generator,
     has_y,
 )
+from ._model.rules import first_phases
 from ._simulation import horizons
 from ._simulation.events import Dynamics, Paths, with_dynamics
-from ._simulation.passages import Question, passages
+from ._simulation.passages import Question, passages, readings
 from ._simulation.samples import Averages, Estimate, Exits, Path, Returns
 from ._support.errors import ModelError, require_memory, warn
 from ._support.inputs import Array, buffer_name, count, phase_index, positive
@@ -66,7 +68,7 @@ def _run_batch(
 ) -> tuple[Array, ...]:
     size, seed = task
     return with_dynamics(
-        model, marks, lambda tables: batch(tables, size, np.random.default_rng(seed))
+        model, marks, lambda tables: batch(tables, size, np.random.default_rng(seed)), probes(model)
     )
 
 
@@ -127,7 +129,8 @@ def first_return(
     """
     start, n = _checked_start(model, x, y, phase), count(n, "n", 1)
     checked_interval(model, "y", 0, math.inf, [])
-    asked, times = Question(*start, "y", 0.0, math.inf), horizons.ReturnTimes(model, *start[:2])
+    model = y_between(model, 0, math.inf)
+    asked, times = Question(*start, "y", 0.0, math.inf), horizons.ReturnTimes(model, *start)
     fields, _ = _passages(model, asked, times, n, horizon, rng, executor)
     return Returns(*fields)
 
@@ -162,9 +165,9 @@ def first_exit(
     buffer = buffer_name(buffer)
     low, high = checked_interval(model, buffer, low, high, [x if buffer == "x" else y])
     if buffer == "x":
-        times = horizons.for_exit(x_as_y(model), x, x, low, high)
+        times = horizons.for_exit(x_as_y(model), x, x, index, low, high)
     else:
-        times = horizons.for_exit(model, x, y, low, high)
+        times = horizons.for_exit(model, x, y, index, low, high)
         # The ends become the boundaries of Y, so that a touch of one is a hit.
         model, bottom = y_between(model, low, high), max(low, 0)
         y, low, high = y - bottom, low - bottom, high - bottom
@@ -256,34 +259,23 @@ def stationary(
         raise ModelError(f"burn_in is a share of the horizon, so keep it below 1; got {burn_in:g}.")
     times = positive(horizon, "horizon") * np.linspace(burn_in, 1, samples + 1)[1:]
     horizons.require_time(model, n, _AVERAGES_BATCH, times[-1])
-    run = partial(
-        _run_batch,
-        model,
-        [0.0],
-        partial(_readings, times, phase_shares(every_generator(model).mean(axis=0)).mean(axis=0)),
-    )
+    run = partial(_run_batch, model, [0.0], partial(_from_empty, times, _first_shares(model)))
     x, y, phase = _in_batches(run, n, _AVERAGES_BATCH, rng, executor)
     horizons.warn_of_bias(x, y, problem.law_of_x if problem else None, scales, horizon)
     return Averages(x, y, phase, model.phases, (model.capacity, model.y_capacity), has_y(model))
 
 
-def _readings(
+def _first_shares(model: Model) -> Array:
+    """The stationary law of the phase, among those in which empty buffers may start."""
+    counts = first_phases(model)
+    shares = phase_shares(every_generator(model).mean(axis=0)).mean(axis=0) * counts
+    return shares / shares.sum() if shares.any() else counts / counts.sum()
+
+
+def _from_empty(
     times: Array, shares: Array, tables: Dynamics, n: int, rng: np.random.Generator
 ) -> tuple[Array, ...]:
-    paths, number = tables.start(0, 0, rng.choice(shares.size, n, p=shares)), np.arange(n)
-    x, y = np.empty((2, n, times.size))
-    phase, taken = np.empty((n, times.size), dtype=np.int32), np.zeros(n, dtype=int)
-    while number.size:
-        due = times.take(taken)
-        paths = tables.advance(paths, due, rng)
-        np.maximum(paths.y, 0, out=paths.y)  # exact, since Y is monotone between events
-        k = (paths.t >= due).nonzero()[0]
-        where = number[k], taken[k]
-        x[where], y[where], phase[where] = paths.x[k], paths.y[k], tables.phase[paths.state[k]]
-        taken[k] += 1
-        if not (going := taken < times.size).all():
-            paths, number, taken = paths[going], number[going], taken[going]
-    return x, y, phase
+    return readings(times, tables, tables.start(0, 0, rng.choice(shares.size, n, p=shares)), rng)
 
 
 def path(

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy import linalg
 
 from .._dg.space import ErrorIndicator
-from .._model.regimes import Partition
+from .._model.partition import Partition
 from .._support.inputs import Array
 from . import tuning
 
@@ -20,10 +19,11 @@ _SHARES = np.r_[0, _HALF, 1 - _HALF[-2::-1], 1]  # of a stretch, dense towards b
 
 def _layer_rates(T: Array, c: Array) -> tuple[float, float]:
     """The fastest rates at which a density can fall away from a lower end and an upper end."""
-    with np.errstate(all="ignore"):
-        rates = linalg.eigvals(T, np.diag(c), check_finite=False)
-    limit = 2 * np.abs(np.diag(T)[c != 0] / c[c != 0]).max(initial=0)  # Gershgorin's
-    rates = rates[np.abs(rates) <= 1.01 * limit]  # phases with c = 0 give infinite ones
+    moves, rests = c != 0, c == 0
+    # Phases that rest for good make this singular, and have no layer.
+    waking = np.linalg.lstsq(-T[np.ix_(rests, rests)], T[np.ix_(rests, moves)], rcond=None)[0]
+    censored = T[np.ix_(moves, moves)] + T[np.ix_(moves, rests)] @ waking
+    rates = np.linalg.eigvals(censored / c[moves])
     lower, upper = (np.abs(rates[own]).max(initial=0) for own in (rates.real < 0, rates.real > 0))
     return lower, upper
 

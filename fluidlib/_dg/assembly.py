@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import core
-from .._model.feedback import CEILING, lets_go
 from .._model.model import held_models, r_rates
 from .._model.regimes import Regimes
+from .._model.rules import CEILING, lets_go
 from .._model.segments import Owner, Segment
 from .._queues.pencil import Boundary, Pencil, boundary, stored
 from .._queues.unbounded import require_room, solver_costs
@@ -71,7 +71,7 @@ def side_of(space: Space, regimes: Regimes, whole: Pencil, side: int) -> Side:
         return Side(space, whole, boundary(whole, side))
     model = held_models(space.model)[side == CEILING]
     held = space if model is space.model else space.under(model)
-    leaves = lets_go(held.partition, space.partition, side)
+    leaves = lets_go(held.partition, space.partition, side)[::2]
     held.partition.direction[leaves] = space.partition.direction[leaves]
     pencil = whole if held is space else assemble(held, regimes, for_psi=False)
     node, phase = np.nonzero(space.atom >= 0)

@@ -11,8 +11,8 @@ matrix, which is then split into the pencil and its boundaries.
 import numpy as np
 from scipy import sparse
 
+from .._model.partition import TIE
 from .._model.rays import Rays
-from .._model.regimes import TIE
 from .._model.segments import Clock, Owner, Segment, clocks_of
 from .._queues.pencil import Boundary, Pencil, stored
 from ..core._dg import Entries, from_entries
@@ -27,6 +27,7 @@ def with_copies(
     space: Space, whole: Pencil, sides: dict[int, Side], rays: Rays, segments: list[Segment]
 ) -> System:
     """`sides` has the boundaries that reflect. The mesh must have a node on each end."""
+    segments = [own for own in segments if own.rides in (0, *sides)]
     owners: list[Owner] = [own for own in segments if _starts_inside(space, own)]
     owners += clocks_of(segments, rays.firsts)
     if not owners:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.model import Model, every_generator, held_models
-from .._model.regimes import Partition, gauss_rule
+from .._model.partition import Partition
+from .._model.regimes import gauss_rule
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array
 from ..core._dg import basis
@@ -111,6 +112,11 @@ class Space:
         self.level = self.nodes[self.node] + np.where(self.is_density, inside, 0)
         if mesh.end_cells:
             self.level[-phases:] = self.nodes[-1]
+
+    @property
+    def middles(self) -> Array:
+        """For each unknown, the middle of its cell, or the level of its atom."""
+        return (self.nodes[self.node] + self.nodes[self.node + (self.slot > 0)]) / 2
 
     def _nodes_at(self, levels: Sequence[float]) -> list[int]:
         return [k for k in map(self.partition.node_at, levels) if k is not None]

@@ -4,21 +4,20 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from .._model.model import Model, every_generator, x_alone, x_rates
-from .._model.regimes import Partition, declared_breaks, gauss_rule, merged
+from .._model.model import Model
+from .._model.partition import Partition
+from .._model.regimes import gauss_rule
 from .._queues.fluxes import Fluxes
 from .._queues.layers import Slab
 from .._support.chains import closed_classes, stationary_vector
-from .._support.errors import ConvergenceError, ModelError, UnstableError, require_memory
+from .._support.errors import ConvergenceError, require_memory
 from .._support.inputs import Array
 from .._support.running import announce_if_slow
-from .._support.storage import builds
 from ..core._linalg import TAYLOR_STEP, Exponential, Factors, norm
 from ..core._riccati import doubled, midway, rescaled, thin_layer
-from .distribution import Distribution
 from .measure import Measure
-from .query import Source
 
 ZERO_DRIFT = 1e-12  # of the mean speed
 NEVER = 70  # decay lengths beyond the last break: X gets there with probability e^-70
@@ -58,7 +57,11 @@ def mean_rate(T: Array, rates: Array) -> float:
 
 
 def tail_decay(T: Array, c: Array) -> float:
-    """The rate at which the density of a queue with these rates falls; 0 if it does not."""
+    """The rate at which the chance of rising far falls with the distance; 0 if it does not."""
+    c = c.copy()
+    for own in closed_classes(T):
+        if not c[own].any():  # An X that stops for good rises no more than one that only falls.
+            c[own] = -np.abs(c).max() or -1
     return _Stretch(T, c, 0, math.inf).decay if mean_rate(T, c) < 0 else 0.0
 
 
@@ -80,11 +83,6 @@ class _Stretch:
         self.up, self.down, resting = (np.flatnonzero(np.sign(c) == s) for s in (1, -1, 0))
         moving, rising = np.r_[self.up, self.down], self.up.size
         self._to_density = np.eye(c.size)[moving] / np.abs(c[moving, None])
-        if any(not c[own].any() for own in closed_classes(T)):
-            raise ModelError(
-                f"X can stop for good anywhere between {low:g} and {high:g}, in phases with c = 0 "
-                "that are never left. Add a rate out of them, or use fl.transient."
-            )
         stays = Factors(-T[np.ix_(resting, resting)].T)
         self._to_density[:, resting] = stays.solve((self._to_density @ T[:, resting]).T).T
         self.D = self._to_density @ T[:, moving]
@@ -132,25 +130,21 @@ class _Stretch:
 
 
 class ExactLaw(Measure):
-    """A stretch between each two breaks of c, joined by the chain of X's visits to the breaks.
+    """A stretch between each two nodes, joined by the chain of X's visits to the nodes.
 
-    If X could be trapped in several ranges, it is the one that it reaches from `start`. If T has
-    several closed classes there is no one law: it is then a mixture, and not `is_unique`.
+    It is the law on one closed class of `states`, a mask of the partition's regions and phases.
     """
 
-    def __init__(self, model: Model, start: float = 0.0) -> None:
-        breaks = merged([*declared_breaks(x_rates(model), model.capacity), start], model.capacity)
-        require_room_for_layers(model, breaks.size + 2)
-        self._partition = partition = Partition(model, np.r_[0, breaks, model.capacity])
-        nodes, (floor, ceiling) = partition.nodes, partition.span(start)
+    def __init__(self, partition: Partition, states: Array) -> None:
+        self._partition, self._states = partition, states
+        model, nodes, regions = partition.model, partition.nodes, np.flatnonzero(states.any(axis=1))
+        floor, ceiling = regions[0] // 2, (regions[-1] + 1) // 2
         self.ceiling, self.phases = float(nodes[ceiling]), model.phases
-        if math.isinf(self.ceiling) and (drift := mean_rate(partition.T[-1], partition.c[-1])) >= 0:
-            raise UnstableError("X", drift)
-        self._stretches = {
-            k: _Stretch(partition.T[k], partition.c[k], nodes[k], nodes[k + 1])
-            for k in range(floor, ceiling)
-            if partition.c[k].any()
-        }
+        self._stretches = {}
+        for k in range(floor, ceiling):
+            own = states[2 * k + 1]
+            T, c = partition.T[k][np.ix_(own, own)], partition.c[k, own]
+            self._stretches[k] = _Stretch(T, c, nodes[k], nodes[k + 1])
         finite = np.arange(floor, ceiling + math.isfinite(self.ceiling))
         atoms = self._balance(finite)
         spread = self.tail(np.zeros(1))[0]
@@ -177,55 +171,44 @@ class ExactLaw(Measure):
         partition = self._partition
         held = partition.direction[finite] == 0
         state = np.arange(held.size).reshape(held.shape)
-        rates = np.zeros((held.size, held.size))
-        for node, row, own in zip(finite, state, held, strict=True):
-            rates[np.ix_(row[own], row)] = partition.T_on_node(node)[own]
-        arriving = np.eye(held.size)  # from the state on arrival to that after any jump
-        for node, row in zip(finite, state, strict=True):
-            if (jumps := partition.jumps_on_arrival(node)) is not None:
-                arriving[np.ix_(row, row)] = jumps
+        rates = block_diag(*(partition.changes(2 * node) for node in finite))
+        arriving = block_diag(*(partition.after_arrival(2 * node) for node in finite))
         ways_in = {}
         for k, stretch in self._stretches.items():
+            phases = np.flatnonzero(self._states[2 * k + 1])
+            up, down = phases[stretch.up], phases[stretch.down]
             low, high = k - finite[0], min(k + 1 - finite[0], finite.size - 1)
-            ways_in[k] = np.r_[state[low, stretch.up], state[high, stretch.down]]
-            ways_out = np.r_[state[high, stretch.up], state[low, stretch.down]]
-            has_top = math.isfinite(stretch.high)
-            from_above = (partition.direction[k + 1, stretch.down] < 0) & has_top
-            used = np.r_[partition.direction[k, stretch.up] > 0, from_above]
+            ways_in[k] = np.r_[state[low, up], state[high, down]]
+            ways_out = np.r_[state[high, up], state[low, down]]
+            from_above = (partition.direction[k + 1, down] < 0) & math.isfinite(stretch.high)
+            used = np.r_[partition.direction[k, up] > 0, from_above]
             ways_in[k][~used] = -1
             rates[ways_in[k][used]] += stretch.leaving[used] @ arriving[ways_out]
-        classes = closed_classes(rates)
-        self.is_unique = len(classes) == 1
-        all_jumps = every_generator(partition.model).sum(axis=0)
-        if not self.is_unique and len(closed_classes(all_jumps)) == 1:
+        visited = state[self._states[2 * finite]]
+        own, *others = (visited[part] for part in closed_classes(rates[np.ix_(visited, visited)]))
+        if others:
             raise ConvergenceError(
                 "The law of X is not determined in double precision: it moves between two ranges "
-                "of levels too rarely, or never. Solve each range as a model of its own."
+                "of levels too rarely. Solve each range as a model of its own."
             )
         weights = np.zeros(held.size + 1)  # the last is for the ways in that are not used
-        for own in classes:
-            weights[own] = stationary_vector(rates[np.ix_(own, own)])
+        weights[own] = stationary_vector(rates[np.ix_(own, own)])
         for k, stretch in self._stretches.items():
             stretch.entering = weights[ways_in[k]]
         return weights[state] * held
 
-    def require_unique(self) -> None:
-        if not self.is_unique:
-            raise ModelError(
-                "T is reducible, with several closed classes of phases, so the long run depends on "
-                "the start. Add the missing rates, model one class at a time, or use fl.transient."
-            )
-
     def tail(self, v: Array) -> Array:
-        nothing = np.zeros((v.size, len(self.phases)))
-        return sum((stretch.masses(v, above=True) for stretch in self._stretches.values()), nothing)
+        values = np.zeros((v.size, len(self.phases)))
+        for k, stretch in self._stretches.items():
+            values[:, self._states[2 * k + 1]] += stretch.masses(v, above=True)
+        return values
 
     def density(self, v: Array) -> Array:
         values = np.zeros((v.size, len(self.phases)))
-        for stretch in self._stretches.values():
+        for k, stretch in self._stretches.items():
             is_at_top = (v == stretch.high) & (v == self.ceiling)
             inside = (v >= stretch.low) & (v < stretch.high) | is_at_top
-            values[inside] = stretch.masses(v[inside], above=False)
+            values[np.ix_(inside, self._states[2 * k + 1])] = stretch.masses(v[inside], above=False)
         return values
 
     def graded_nodes(self, top: float) -> Array:
@@ -238,17 +221,19 @@ class ExactLaw(Measure):
                 parts += [stretch.low + distances, stretch.high - distances]
         return np.unique(np.minimum(np.concatenate(parts), top))
 
+    def _top(self, order: int = 0) -> float:
+        """A level beyond which nothing adds to a moment of that order."""
+        if math.isfinite(self.ceiling):
+            return self.ceiling
+        return self.edges[-2] + ((NEVER + 3 * order) / self.decay if self.decay else 0)
+
     def spread_moment(self, order: int, about: float) -> Array:
-        top = self.ceiling
-        if math.isinf(top):
-            top = self.edges[-2] + ((NEVER + 3 * order) / self.decay if self.decay else 0)
-        x, weights = (part.ravel() for part in gauss_rule(self.graded_nodes(top), 12 + order // 2))
+        nodes = self.graded_nodes(self._top(order))
+        x, weights = (part.ravel() for part in gauss_rule(nodes, 12 + order // 2))
         return (weights * (x - about) ** order) @ self.density(x)
 
-
-@builds("exact law")
-def exact_distribution(model: Model) -> Distribution:
-    model = x_alone(model, "classical.stationary")
-    law = ExactLaw(model)
-    law.require_unique()
-    return Distribution(Source(law), lambda: ("exact law", {"model": model}))
+    def even_levels(self, count: int) -> Array:
+        """Levels that part the density into about so many equal masses."""
+        nodes = self.graded_nodes(self._top())
+        above = self.tail(nodes).sum(axis=1)
+        return np.interp(np.linspace(0, above[0], count), above[::-1], nodes[::-1])

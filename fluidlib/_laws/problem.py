@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +13,20 @@ from .._model.model import (
     between_boundaries,
     checked_model,
     has_feedback,
+    has_y,
     r_rates,
     x_rates,
 )
-from .._model.regimes import Partition, Regimes, declared_breaks
+from .._model.partition import Partition, declared_breaks
+from .._model.reach import Moves, Reach
+from .._model.regimes import Regimes
+from .._model.rules import FLOOR, Rules, first_phases
 from .._support.errors import ModelError, UnstableError
 from .._support.inputs import Array
 from .._support.running import one_thread
 from .._support.storage import builds, reduced
-from .exact import NEVER, ZERO_DRIFT, ExactLaw, mean_rate
+from .exact import NEVER, ZERO_DRIFT, ExactLaw, mean_rate, require_room_for_layers
+from .long_run import LongRun, long_run, probes
 
 
 def can_be_posed(model: Model) -> bool:
@@ -29,78 +35,140 @@ def can_be_posed(model: Model) -> bool:
 
 
 class Problem:
-    """A model with the levels from which X starts. Raises if X is unstable.
+    """A model with its start: between some levels of X, in a mask of phases, at the height y.
 
-    The regimes reach at least to `least_top`, which is for the end of a given mesh.
+    The default is empty buffers. It raises if X is unstable. The regimes reach at least to
+    `least_top`, which is for the end of a given mesh.
 
     Attributes
     ----------
     model : the model, with its functions as they were when this was made
-    exact : the stationary law of (X, φ); with feedback, as if Y never met a boundary
+    long_run : where (X, φ) can end up; with feedback, if Y meets no boundary from some time on
+    exact : the stationary law on that class of the long run which gives Y the greatest drift
     law_of_x : the same, or None if feedback makes X depend on Y
+    ceiling : a level that X cannot pass
     regimes : those of every level that matters; they end at `regimes.top`
-    reach : where they would end without `least_top`
+    usual_top : where they would end without `least_top`
     decay : the rate at which X's tail falls, or 0 if there is no tail to cut off
-    drift, speed : the long-run means of r and of |r|
+    drift, speed : the means of r and of |r| under the exact law
     """
 
     def __init__(
-        self, model: Model, starts: Sequence[float] = (0.0,), least_top: float = 0.0
+        self,
+        model: Model,
+        starts: Sequence[float] = (0.0,),
+        phases: Array | None = None,
+        y: float = 0.0,
+        least_top: float = 0.0,
     ) -> None:
-        self.starts, start = starts, max(starts)
         if not can_be_posed(checked_model(model)):
             raise ModelError(
                 "With while_y_empty or while_y_full, X depends on Y, and whether it is stable "
                 "cannot be settled beforehand. Give X a capacity, as large as you like, or "
                 "simulate."
             )
-        self.exact = exact = ExactLaw(model, start)
-        self.law_of_x = None if has_feedback(model) else exact
-        self.last_break = float(max([start, *declared_breaks(all_rates(model), exact.ceiling)]))
-        self.decay = exact.decay
+        self.starts, self._y = starts, y
+        self.phases = first_phases(model) if phases is None else phases
+        self.ceiling, self.decay = model.capacity, 0.0
+        if not has_feedback(model):
+            self.long_run = long_run(model, starts, self.phases)
+            self.ceiling = self.long_run.partition.wall_above(max(starts))
+            self.decay = self.long_run.decay
+        self._lay_out(model, least_top)
+        if has_feedback(model):
+            require_room_for_layers(model, self.partition.nodes.size)
+            is_free = self.reach.states(0)
+            first = is_free if is_free.any() else self.partition.states_at(starts, self.phases)
+            self.long_run = LongRun(self.partition, first)
+        self._means = [self._drift_and_speed(law) for law in self.long_run.laws]
+        (self.drift, self.speed), self.exact = max(
+            zip(self._means, self.long_run.laws, strict=True), key=lambda own: own[0]
+        )
+        self.law_of_x = None if has_feedback(model) else self.exact
+
+    def _lay_out(self, model: Model, least_top: float) -> None:
+        start = max(self.starts)
+        self.last_break = float(max([start, *declared_breaks(all_rates(model), self.ceiling)]))
         top = self.last_break + (NEVER / self.decay if self.decay else math.inf)
-        if self.law_of_x is None:
-            top, self.decay = model.capacity, 0.0
-        elif top >= exact.ceiling:
-            top, self.decay = exact.ceiling, 0.0
+        if top >= self.ceiling:
+            top, self.decay = self.ceiling, 0.0
         if not start < top < math.inf:  # X never gets above `start`, but a mesh needs some room
             top = min(model.capacity, 2 * self.last_break or 1.0)
-        self.reach = top
-        top = min(max(top, least_top), model.capacity)
-        self.regimes = Regimes(model, top)
+        self.usual_top = top
+        self.regimes = Regimes(model, min(max(top, least_top), model.capacity), probes(model))
         self.model = self.regimes.model
-        self.partition = self.regimes.partition(starts)
-        rates = self._weighted_rates()
-        self.speed = float(np.abs(rates).sum())
-        self.drift = float(rates.sum()) if abs(rates.sum()) > ZERO_DRIFT * self.speed else 0.0
+        self.partition = self.regimes.partition(self.starts)
 
-    def _weighted_rates(self) -> Array:
-        """Terms of one sign each that add up to the mean of r."""
-        exact, partition = self.exact, self.partition
+    def _drift_and_speed(self, law: ExactLaw) -> tuple[float, float]:
+        partition = self.partition
         r = partition.r_on_cells()
-        masses = -np.diff(exact.tail(partition.nodes), axis=0)
-        terms = [np.nan_to_num(r * masses).ravel()]
-        for level, atom in zip(exact.atom_levels, exact.atom_masses, strict=True):
+        masses = -np.diff(law.tail(partition.nodes), axis=0)
+        terms = [np.nan_to_num(r * masses).ravel()]  # each of one sign
+        for level, atom in zip(law.atom_levels, law.atom_masses, strict=True):
             if (k := partition.node_at(level)) is not None:
                 terms.append(atom * partition.r_on_node(k))
+            elif level < self.regimes.top:
+                terms.append(atom * [rate(level) for rate in r_rates(self.model)])
         for phase in np.flatnonzero(np.isnan(r).any(axis=0)).tolist():
-            nodes = np.union1d(partition.nodes, exact.graded_nodes(self.regimes.top))
+            nodes = np.union1d(partition.nodes, law.graded_nodes(self.regimes.top))
             x, weights = self.regimes.quadrature(phase, nodes, 24)
             cells = np.searchsorted(partition.nodes, x[:, 0], "right").clip(1, len(r)) - 1
             varies = np.isnan(r[cells, phase])
             x, weights = x[varies].ravel(), weights[varies].ravel()
-            terms.append(weights * r_rates(self.model)[phase](x) * exact.density(x)[:, phase])
-        return np.concatenate(terms)
+            terms.append(weights * r_rates(self.model)[phase](x) * law.density(x)[:, phase])
+        drift, speed = (float(np.concatenate(own).sum()) for own in (terms, [*map(abs, terms)]))
+        return drift if abs(drift) > ZERO_DRIFT * speed else 0.0, speed
 
-    def require_stable(self) -> None:
-        if self.law_of_x or math.isinf(self.model.y_capacity):
-            self.exact.require_unique()
-        if self.drift >= 0 and self.speed > 0 and math.isinf(self.model.y_capacity):
-            raise UnstableError("Y", self.drift)
+    @cached_property
+    def reach(self) -> Reach:
+        """Where the buffers can ever get to."""
+        moves = Moves(Rules(self.regimes, self.starts, self.model.y_capacity))
+        return moves.reach(self.partition.states_at(self.starts, self.phases), self._y)
+
+    def _states(self, k: int) -> Array:
+        """A class of the long run, as a mask of the regions of `partition`."""
+        regions = map(self.long_run.partition.region_at, self.partition.middles())
+        return self.long_run.classes[k][list(regions)]
 
     @property
     def has_zero_drift(self) -> bool:
-        return self.drift == 0 and self.speed > 0 and self.exact.is_unique
+        """Whether on some class of the long run Y moves, but has no drift."""
+        return any(speed and not drift for drift, speed in self._means)
+
+    @cached_property
+    def tied(self) -> list[bool]:
+        """For each class, whether Y moves only as X and the phase do, and so does not wander."""
+        if not self.has_zero_drift:
+            return [False] * len(self._means)
+        moves = Moves(Rules(self.regimes, self.starts, math.inf, absorbing=[FLOOR]))
+        return [
+            speed > 0 == drift and moves.reach(self._states(k), moves.far).heights()[1] < math.inf
+            for k, (drift, speed) in enumerate(self._means)
+        ]
+
+    def require_stable(self) -> None:
+        if self.law_of_x:
+            self.long_run.require_unique()
+        for k, (drift, speed) in enumerate(self._means):
+            grows = math.isinf(self.model.y_capacity) and drift >= 0 < speed and not self.tied[k]
+            # Feedback may always catch Y before it has risen far.
+            if grows and (self.law_of_x or self.reach.heights(self._states(k))[1] == math.inf):
+                raise UnstableError("Y", drift)
+
+    @cached_property
+    def final_y(self) -> float | None:
+        """The height at which Y stops for good, if X goes its own way and r ends up as zero."""
+        if self.speed or self.law_of_x is None:
+            return None
+        if not has_y(self.model):
+            return 0.0
+        low, high = self.reach.heights(self._states(0))
+        if high - low > self.reach.moves.margin:
+            raise ModelError(
+                f"Y stops for good somewhere between {low:g} and {high:g}, so its long-run law "
+                "depends on chance events early on. Let some phase drain Y, or use fl.simulate."
+            )
+        return float(high)
 
 
 @builds("Drift")
@@ -124,7 +192,8 @@ def drift(model: Model) -> Drift:
         The mean of c over the stationary phase, above the last break of c.
     y : float
         The mean of r over the stationary (X, φ); NaN if X is unstable. Both are for
-        the rules that hold while Y is on neither boundary.
+        the rules that hold while Y is on neither boundary. If feedback can lead to several sets
+        of states that those rules never leave, it is the greatest of their drifts.
 
     Examples
     --------
@@ -135,8 +204,9 @@ def drift(model: Model) -> Drift:
     partition = Partition(model, np.r_[0, declared_breaks(x_rates(model), top), top])
     x = mean_rate(partition.T[-1], partition.c[-1])
     try:
-        problem = Problem(between_boundaries(model))
-        problem.exact.require_unique()
+        problem = Problem(model if can_be_posed(model) else between_boundaries(model))
+        if not has_feedback(model):
+            problem.long_run.require_unique()
         return Drift(x, problem.drift)
     except UnstableError:
         return Drift(x, math.nan)

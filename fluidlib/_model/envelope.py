@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .._support.inputs import Array, ranked
-from .regimes import Partition
+from .partition import Partition
 
 _MARGIN = 1e-9  # relative: keeps rounding from making the envelope too narrow
 
@@ -33,7 +33,7 @@ class Envelope:
         self._c, self._r, self._held_r = c, at_ends, held_r
         self._top, self._x_is_free = partition.model.y_capacity, x_is_free
         self._is_open = partition.real_nodes < partition.nodes.size
-        self.highest = self.furthest(+1) if np.isinf(self._top) and x_is_free else self._top
+        self.highest = self._greatest_rise() if np.isinf(self._top) and x_is_free else self._top
 
     @cached_property
     def _lower(self) -> "_Cheapest":
@@ -43,19 +43,13 @@ class Envelope:
 
     @cached_property
     def _upper(self) -> "_Cheapest":
-        return self._best(+1, self._top)
+        """The greatest Y is minus the least total of -r."""
+        return _Cheapest(self._x, self._c, -self._r.max(axis=0), -self._held_r, floor=-self._top)
 
-    def _best(self, way: int, most: float = np.inf) -> "_Cheapest":
-        """The greatest change of Y that way is minus the least total of -r."""
-        cost, held_cost = -way * self._r, -way * self._held_r
-        return _Cheapest(self._x, self._c, cost.min(axis=0), held_cost, floor=-most)
-
-    def furthest(self, way: int) -> float:
-        """A bound on how far Y can rise (+1) or fall (-1) while it meets no boundary."""
-        if self._is_open and (way * self._r[:, -1] > 0).any():
+    def _greatest_rise(self) -> float:
+        if (self._is_open and (self._r[:, -1] > 0).any()) or self._upper.is_free.any():
             return np.inf
-        best = self._best(way)
-        return np.inf if best.is_free.any() else float(-best.on_nodes.min())
+        return float(-self._upper.on_nodes.min())
 
     def excludes(self, x: Array, y: Array) -> Array:
         if not self._x_is_free:  # Other rules on a boundary open ways that these paths do not know.

@@ -276,6 +276,8 @@ def checked_interval(
             )
     elif (low := positive(low, "low", or_zero=True)) >= high:
         raise ModelError(f"low = {low:g} must be below high = {high:g}.")
+    if buffer == "y" and low == model.y_capacity:
+        raise ModelError(f"low = {low:g} leaves Y no room. Keep it below y_capacity.")
     for level in starts:
         if not low <= level <= high:
             raise ModelError(

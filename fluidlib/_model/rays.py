@@ -18,12 +18,13 @@ import numpy as np
 from scipy.linalg import expm
 
 from .._support.inputs import Array
-from .feedback import CEILING, FLOOR, lets_go
 from .model import held_models
-from .reach import travel_times
-from .regimes import TIE, Regimes
+from .partition import TIE
+from .regimes import Regimes
+from .rules import CEILING, FLOOR, Rules
 from .scan import Integral
 from .segments import Clock, Segment
+from .soonest import travel_times
 
 _SAMPLES = np.linspace(0, 1, 9)[1:-1]  # where in a stretch its slopes are compared
 _NEGLIGIBLE = 1e-15  # a chance of getting to a segment that is below rounding
@@ -63,7 +64,6 @@ class Rays:
     ) -> None:
         self._regimes, self._top, self._absorbing, self._stops = regimes, top, absorbing, stops
         self._has_clocks = clocks
-        self._y_of = {FLOOR: 0.0} | ({CEILING: top} if math.isfinite(top) else {})
         self.atoms, self.missed = [start.x for start in starts], 0.0
         for _ in range(_MOST_ROUNDS):
             self._trace(starts)
@@ -76,11 +76,10 @@ class Rays:
 
     def _trace(self, starts: Sequence[Start]) -> None:
         marks, model = [*self.atoms, *self._stops], self._regimes.model
-        self.partition = free = self._regimes.partition(marks)
-        held = [self._regimes.partition(marks, own) for own in held_models(model)] or [free, free]
-        self._held = {FLOOR: held[0], CEILING: held[1]}
-        reflecting = [side for side in self._y_of if side not in self._absorbing]
-        self._leaves = {side: lets_go(self._held[side], free, side) for side in reflecting}
+        self.rules = rules = Rules(self._regimes, marks, self._top, self._absorbing)
+        self.partition = free = rules.free
+        self._held, self._y_of = rules.held, rules.y_of
+        self._leaves = {side: by_region[::2] for side, by_region in rules.leaves.items()}
         self._r, self._signs = free.r_samples(_SAMPLES), free.signs()[0]
         self._next_signs, self._travel = free.next_signs(), np.zeros(free.nodes.size)
         if starts and not held_models(model):
@@ -95,7 +94,7 @@ class Rays:
             for x, y, phase, chance in starts
         ]
         self.sources: dict[tuple[int, float, int], Segment] = {}
-        for side in reflecting:
+        for side in self._leaves:
             for node, phase in self._points_of_departure(side):
                 segment = self._enter(node, self._y_of[side], phase, 1.0)
                 if isinstance(segment, Segment):
@@ -127,20 +126,17 @@ class Rays:
         return points
 
     def absorbs(self, y: float) -> bool:
-        return self._side_at(y) in self._absorbing
+        return self.rules.side_at(y) in self._absorbing
 
     def is_over(self, node: int, y: float, phase: int) -> bool:
         """Whether Y is at an end of the passage, and does not move away from it at once."""
-        return self.absorbs(y) and self._next_signs[node, phase] != -self._side_at(y)
-
-    def _side_at(self, y: float) -> int:
-        return FLOOR if y == 0 else CEILING if y == self._top else 0
+        return self.absorbs(y) and self._next_signs[node, phase] != -self.rules.side_at(y)
 
     def _enter(
         self, node: int, y: float, phase: int, chance: float, time: float | None = None
     ) -> Segment | Clock | None:
         """What mass takes from a point. None if it spreads out, or if its passage is over."""
-        side, rules = self._side_at(y), self.partition
+        side, rules = self.rules.side_at(y), self.partition
         if self.is_over(node, y, phase):
             return None
         rides = side if side in self._leaves and not self._leaves[side][node, phase] else 0
@@ -211,7 +207,7 @@ class Rays:
         elif last != segment.y_ends[1]:
             segment.high, segment.y_ends = self._crossing(segment, last), (first, last)
         if first != last:
-            segment.hits = self._side_at(first), self._side_at(last)
+            segment.hits = self.rules.side_at(first), self.rules.side_at(last)
 
     @staticmethod
     def _crossing(segment: Segment, y: float) -> float:
@@ -283,9 +279,7 @@ class Rays:
 
     def after_jumps(self, level: float) -> Array:
         """The stochastic matrix by which the phase jumps as X arrives at that level."""
-        node = self.partition.node_at(level)
-        jumps = None if node is None else self.partition.jumps_on_arrival(node)
-        return np.eye(self._r.shape[1]) if jumps is None else jumps
+        return self.partition.after_arrival(self.partition.region_at(level))
 
     def leading_to(self, matters: Callable[[Segment], bool]) -> list[Segment]:
         """The segments that matter, and all from which mass can get to them."""

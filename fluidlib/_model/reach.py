@@ -1,117 +1,227 @@
-"""Bounds on how far X and Y can get in a given time, whatever the phases."""
+"""Where in the plane the buffers can get to from a start, and at which heights of Y.
+
+DG smears Y, so on a mesh they would get anywhere in the end: to an end that is out of reach, out of
+any trap, and into any other.
+
+The extreme paths change phase only at the ends of a cell. So a few levels in each cell, with the
+phases, make a graph whose edges change Y, and the bounds are its longest and shortest paths.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
+from .._support.chains import Graph
 from .._support.inputs import Array
-from .regimes import Partition
+from .partition import TIE
+from .rules import CEILING, FLOOR, Rules
 
-_MOST_PRICES = 32  # that are tried; a function would offer thousands
-_LEAST_PRICE = 1e-6  # of the best gain: a lower one would magnify rounding
-_SHORT = 1 - 1e-12  # so that rounding does not put the time too late
-
-
-def furthest(partition: Partition, x: float, t: float) -> float:
-    """A level that X cannot pass by the time t, whatever the phases. There must be a node at x."""
-    for node in range(partition.node_at(x) or 0, partition.nodes.size - 1):
-        speed, width = partition.c[node].max(), partition.nodes[node + 1] - partition.nodes[node]
-        if speed * t <= width:
-            return float(partition.nodes[node] + max(speed, 0) * t)
-        t -= width / speed
-    return float(partition.nodes[-1])
+# No path changes phase just as X gets to a node. So the levels stop this share of a cell short of
+# it, and a height that only such a path would have is out of reach.
+_SHORT = 1e-6
+_PARTS, _SAMPLES = 8, 8  # of a cell on which r is a function, and of r on each part
 
 
-def travel_times(partition: Partition, starts: Sequence[float]) -> Array:
-    """For each node, a time before which X cannot get there from between these nodes."""
-    with np.errstate(divide="ignore"):
-        up, down = (
-            np.diff(partition.nodes) / np.abs(c.max(axis=1).clip(0))
-            for c in (partition.c, -partition.c)
-        )
-    first, last = (partition.node_at(x) or 0 for x in (min(starts), max(starts)))
-    return _outwards(down[:first], up[last:], last - first + 1)
+class Moves:
+    """The graph. A state is a side of Y (0 for neither), a level and a phase.
 
+    States that lead to each other by changes of phase alone share a vertex.
 
-def _outwards(below: Array, above: Array, between: int = 1) -> Array:
-    """For each node, the sum over the cells that part it from the nodes `between`."""
-    nothing = np.zeros((between, *above.shape[1:]))
-    return np.r_[below[::-1].cumsum(axis=0)[::-1], nothing, above.cumsum(axis=0)]
-
-
-def soonest(
-    partition: Partition, travel: Array, change: float, way: int, room: float = math.inf
-) -> float:
-    """A time before which Y cannot have risen (+1) or fallen (-1) by so much.
-
-    X starts where `travel` is zero. If Y goes the other way, a boundary stops it after `room`.
-
-    From the start, or from where Y last leaves that boundary, a quickest path takes X straight to
-    a node, stays there, and goes straight on. Put a price on time that is above what the stay
-    gains. No such path then has a larger profit than the best phases have on its straight parts.
-    So each price gives a bound on the time, and the best price gives the time itself.
+    Attributes
+    ----------
+    levels, regions : by level
+    vertex : by side, level and phase
+    source, target, least, most : by edge, its vertices and the bounds on its change of Y
+    far : a change of Y that takes a loop or a cycle
     """
-    parts, nodes = partition.parts_for_bounds(), partition.nodes
-    r = way * partition.r_samples(np.linspace(1e-9, 1 - 1e-9, parts + 1))
-    gains = np.concatenate(np.maximum(r[..., 1:], r[..., :-1]).transpose(0, 2, 1))
-    c, widths = partition.c.repeat(parts, axis=0), np.diff(nodes).repeat(parts) / parts
-    travel = np.interp(np.arange(len(c) + 1) / parts, np.arange(nodes.size), travel.clip(max=1e100))
 
-    ties, in_cells = _ties(c, gains)
-    stays = _by_node(in_cells)
-    for node in partition.holding_nodes():
-        held = way * partition.r_on_node(node)[partition.direction[node] == 0]
-        stays[node * parts] = max(stays[node * parts], held.max())
-    if partition.real_nodes < nodes.size:  # Beyond a cut, X can go on in any phase.
-        stays[-1] = max(stays[-1], gains[-1].max())
-    beside = np.maximum(stays, _by_node(gains.max(axis=1)))
-    if (best := beside.max()) <= 0:
-        return 0.0
-    on_boundary, _ = _ties(c, gains.clip(0))  # where Y cannot go the other way
-    prices = np.r_[0, stays, ties.ravel(), on_boundary.ravel()]
-    prices = np.unique(prices.clip(_LEAST_PRICE * best, best))
-    if prices.size > _MOST_PRICES:  # The high ones are for levels that are mostly out of reach.
-        prices = np.quantile(prices, np.linspace(0, 1, _MOST_PRICES) ** 2)
+    def __init__(self, rules: Rules) -> None:
+        self.rules, free = rules, rules.free
+        parts = _PARTS if np.isnan(free.r_on_cells()).any() else 1
+        shares = np.r_[0, _SHORT, np.arange(1, parts) / parts, 1 - _SHORT, 1]
+        levels = free.nodes[:-1, None] + np.diff(free.nodes)[:, None] * shares[:-1]
+        self.levels = np.r_[levels.ravel(), free.nodes[-1]]
+        cell, place = np.divmod(np.arange(self.levels.size), shares.size - 1)
+        self.regions = 2 * cell + (place > 0)
+        samples = np.linspace(shares[:-1], shares[1:], _SAMPLES, axis=1).clip(TIE, 1 - TIE)
+        r = free.r_samples(samples.ravel()).reshape(*free.c.shape, -1, _SAMPLES)
+        # The least and the greatest r, by the step from each level to the next, and by phase.
+        self._r = np.array([np.concatenate(own.swapaxes(1, 2)) for own in (r.min(3), r.max(3))])
 
-    with np.errstate(divide="ignore", invalid="ignore"):
-        profits = (gains[..., None] - prices) * (widths[:, None] / np.abs(c))[..., None]
-    up, down = (np.where(own[..., None], profits, -np.inf).max(axis=1) for own in (c > 0, c < 0))
-    for profit in (up, down):  # A path stays in the best place that it comes to.
-        profit[in_cells[:, None] > prices] = -np.inf
-    so_far = np.where(travel[:, None] > 0, -room - np.outer(travel, prices), 0)
-    at_the_end = np.where(beside > 0, 0, -np.inf)[:, None]  # Y is going the right way then
-    time = math.inf
-    for node in np.argsort(travel).tolist():
-        if travel[node] >= time:
-            break
-        own = prices >= stays[node]
-        to_it = (so_far + _outwards(up[:node], down[node:]))[:, own]
-        onwards = (at_the_end + _outwards(down[:node], up[node:]))[:, own]
-        # Trying all pairs of a beginning and an end would be slow, so one is taken at its best.
-        either = to_it + onwards.max(axis=0), onwards + to_it.max(axis=0)
-        time = min(time, max(_least_time(change, profit, prices[own]) for profit in either))
-    return max(0.0, float(time))
+        self._state = np.arange(3 * self.levels.size * free.c.shape[1])
+        self._state = self._state.reshape(3, self.levels.size, -1)
+        changes, edges = zip(*map(self._under, (0, *rules.leaves)), strict=True)
+        rows, columns = np.concatenate(changes, axis=1)
+        links = sparse.csr_array((np.ones(rows.size), (rows, columns)), (self._state.size,) * 2)
+        self.vertex = Graph(links).member.reshape(self._state.shape)
+        self.size = int(self.vertex.max()) + 1
+        is_apart = self.vertex.flat[rows] != self.vertex.flat[columns]
+        between = _edges(rows[is_apart], columns[is_apart])
+        *ends, self.least, self.most = np.concatenate([*edges, between, self._loops()], axis=1)
+        source, target = np.array(ends, dtype=int)
+        self.source, self.target = self.vertex.flat[source], self.vertex.flat[target]
+
+        # An edge that crosses a side of Y leads on to the same states on that side.
+        on_sides = self.vertex.reshape(3, -1)
+        is_node = np.repeat(self.regions % 2 == 0, self._state.shape[2])
+        source, target = source % is_node.size, target % is_node.size
+        self.on_side = on_sides[:, source], on_sides[:, target]
+        is_move = source // self._state.shape[2] != target // self._state.shape[2]
+        is_free = np.isin(self.source, self.vertex[0])
+        self.departs, self.arrives = is_node[[source, target]] & is_move & is_free
+        changes_of_y = np.abs(np.r_[self.least, self.most])
+        changes_of_y = changes_of_y[np.isfinite(changes_of_y)]
+        self.margin, self.far = TIE * changes_of_y.max(initial=0), changes_of_y.sum() or 1.0
+
+    def _under(self, side: int) -> tuple[Array, Array]:
+        """Under the rules of that side: the pairs of states of a change of phase, and the edges."""
+        rules, state = self.rules, self._state[side]
+        partition = rules.held[side] if side else rules.free
+        leaves = rules.leaves[side][self.regions] if side else np.zeros(state.shape, dtype=bool)
+        changes, edges = [], [_edges(state[leaves], self._state[0][leaves])]
+        for k, region in enumerate(self.regions.tolist()):
+            stays = ~leaves[k, :, None]
+            changes.append(state[k, np.array(np.nonzero((partition.changes(region) > 0) & stays))])
+            for step in set(partition.steps[region].tolist()) - {0}:
+                goes = stays & (partition.steps[region, :, None] == step)
+                i, j = np.nonzero(partition.after_arrival(self.regions[k + step]) * goes)
+                lower = min(k, k + step)
+                speeds = np.abs(partition.c[self.regions[lower] // 2, i])
+                durations = (self.levels[lower + 1] - self.levels[lower]) / speeds
+                gains = self._r[:, lower, i] * durations * (not side)
+                edges.append(_edges(state[k, i], state[k + step, j], *gains))
+        return np.concatenate(changes, axis=1), np.concatenate(edges, axis=1)
+
+    def _loops(self) -> Array:
+        """Edges from the states in which Y can change without end: X rests, or goes to and fro."""
+        free, loops = self.rules.free, []
+        for k, region in enumerate(self.regions.tolist()):
+            steps = free.steps[region]
+            if region % 2:
+                bounds = self._r[:, k] / np.where(steps, np.abs(free.c[region // 2]), 1)
+            elif steps.all():
+                continue
+            else:
+                bounds = np.tile(free.r_on_node(region // 2) * (steps == 0), (2, 1))
+            if region // 2 >= free.real_nodes:  # Beyond a cut, only a fall could change anything.
+                bounds = bounds.clip(max=0)
+            turns = (steps[:, None] * steps < 0) & (self.vertex[0, k, :, None] == self.vertex[0, k])
+            for side, own in zip((FLOOR, CEILING), bounds, strict=True):
+                gain = side * own
+                round_trip = np.where(turns, gain, -np.inf).max(axis=1) + gain
+                is_endless = (gain > 0) & ((steps == 0) | (round_trip > TIE * gain))
+                states = self._state[0, k, is_endless]
+                loops.append(_edges(states, states, *sorted((0, side * math.inf))))
+        return np.concatenate(loops, axis=1)
+
+    def reach(self, states: Array, y: float) -> "Reach":
+        """From a mask of regions and phases, at the height y."""
+        side = self.rules.side_at(y)
+        return Reach(self, self.vertex[side * (side in self.rules.leaves)][states[self.regions]], y)
 
 
-def _ties(c: Array, gains: Array) -> tuple[Array, Array]:
-    """The prices at which two phases do equally well; and by cell, the best gain of a stay.
+def _edges(
+    source: Array, target: Array, least: Array | float = 0, most: Array | float = 0
+) -> Array:
+    return np.array(np.broadcast_arrays(source, target, least, most), dtype=float)
 
-    If the two go opposite ways, that price is what they gain by taking X to and fro.
+
+class Reach:
+    """The least and the greatest Y at each vertex, from some vertices at the height y.
+
+    They are never too narrow. The search ends early if it gets to a vertex that is `known`.
+
+    Attributes
+    ----------
+    low, high : by vertex; +∞ and -∞ if it is not reached
     """
-    first, second = c[:, :, None], c[:, None]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        share = np.where(first == second, 0, first / (first - second))
-    ties = gains[:, :, None] + share * (gains[:, None] - gains[:, :, None])
-    in_cells = np.where((first >= 0) & (second <= 0), ties, -np.inf).max(axis=(1, 2))
-    return ties, in_cells
 
+    def __init__(self, moves: Moves, starts: Array, y: float, known: Array | None = None) -> None:
+        self.moves = moves
+        self.low, self.high = np.full(moves.size, np.inf), np.full(moves.size, -np.inf)
+        self.low[starts] = self.high[starts] = y
+        rounds = 0  # since a new vertex was last reached
+        while known is None or not self.is_reached[known].any():
+            low, high = self._one_edge_further()
+            falls, rises = low < self.low - moves.margin, high > self.high + moves.margin
+            if not (falls | rises).any():
+                break
+            rounds = 0 if np.isposinf(self.low[falls]).any() else rounds + 1
+            if rounds > 2 * self.is_reached.sum():  # Only a cycle of several cells gains so long.
+                low[falls], high[rises] = 0, moves.rules.y_of.get(CEILING, math.inf)
+            self.low, self.high = low, high
 
-def _by_node(by_cell: Array) -> Array:
-    return np.maximum(np.r_[by_cell, -np.inf], np.r_[-np.inf, by_cell])
+    def _one_edge_further(self) -> tuple[Array, Array]:
+        moves, margin = self.moves, self.moves.margin
+        top, edges = moves.rules.y_of.get(CEILING, math.inf), self.is_reached[moves.source]
+        least = self.low[moves.source[edges]] + moves.least[edges]
+        most = self.high[moves.source[edges]] + moves.most[edges]
+        low, high = self.low.copy(), self.high.copy()
+        # Inside a cell a path may turn before it meets a side, so only a node tells that it has.
+        is_free = ~moves.arrives[edges] | ((most > margin) & (least < top - margin))
+        np.minimum.at(low, moves.target[edges][is_free], least[is_free].clip(min=0))
+        np.maximum.at(high, moves.target[edges][is_free], most[is_free].clip(max=top))
+        for side, y in moves.rules.y_of.items():
+            far, near = (least, most) if side == FLOOR else (most, least)
+            goes_there = side * (moves.least if side == FLOOR else moves.most)[edges] > 0
+            beyond = np.where(goes_there, side * (far - y), -np.inf)
+            before, after = (own[side, edges] for own in moves.on_side)
+            can_arrive = ~moves.arrives[edges] | (side * (near - y) <= margin)
+            met = np.r_[
+                before[(beyond > margin) & ~moves.departs[edges]],
+                after[(beyond >= -margin) & can_arrive],
+            ]
+            low[met] = high[met] = y
+        return low, high
 
+    @property
+    def is_reached(self) -> Array:
+        return self.low < np.inf
 
-def _least_time(change: float, profits: Array, prices: Array) -> float:
-    """For a path that begins or ends in any cell. Between two nodes, its profit is linear."""
-    in_cells = np.maximum(profits[:-1], profits[1:])
-    return ((change * _SHORT - in_cells) / prices).max(axis=1).min()
+    def touches(self, side: int) -> bool:
+        return bool(self.is_reached[self.moves.vertex[side]].any())
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether X can get to its cut, beyond which Y might rise further."""
+        free = self.moves.rules.free
+        is_open = free.real_nodes < free.nodes.size
+        return is_open and bool(self.is_reached[self.moves.vertex[:, -1]].any())
+
+    def heights(self, states: Array | None = None) -> tuple[float, float]:
+        """The least and the greatest Y; perhaps only in a mask of regions and phases."""
+        moves = self.moves
+        vertices = moves.vertex if states is None else moves.vertex[:, states[moves.regions]]
+        vertices = vertices[self.low[vertices] <= self.high[vertices] + moves.margin]
+        return self.low[vertices].min(initial=np.inf), self.high[vertices].max(initial=-np.inf)
+
+    def states(self, side: int) -> Array:
+        """By region and phase, whether it is reached with Y on that side."""
+        states = np.zeros(self.moves.rules.free.steps.shape, dtype=bool)
+        np.logical_or.at(states, self.moves.regions, self.is_reached[self.moves.vertex[side]])
+        return states
+
+    def includes(self, side: int, x: Array, phase: Array) -> Array:
+        """For some levels of X and their phases, whether they are reached with Y on that side."""
+        levels, which = np.unique(x, return_inverse=True)
+        regions = np.array([*map(self.moves.rules.free.region_at, levels)], dtype=int)
+        return self.states(side)[regions[which], phase]
+
+    def futures(self) -> Iterator["Reach"]:
+        """The reach of the furthest points of this one, and of the heights midway between them.
+
+        It leaves out those that lead to an end of a passage, or to a reach that it has given.
+        """
+        moves, known = self.moves, np.zeros(self.moves.size, dtype=bool)
+        known[moves.vertex[list(moves.rules.absorbing)]] = True
+        for side in (*moves.rules.leaves, 0):
+            for vertex in np.unique(moves.vertex[side]).tolist():
+                low, high = self.low[vertex], self.high[vertex]
+                high = low + moves.far if high == math.inf else high
+                for y in {low, (low + high) / 2, high} if low <= high else ():
+                    reach = Reach(moves, np.array([vertex]), y, known)
+                    if not reach.is_reached[known].any():
+                        yield reach
+                    known[vertex] = side != 0

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from .._support.errors import ModelError
@@ -18,6 +19,8 @@ _POINTS = chebyshev.chebpts2(DEGREE + 1)
 _FIT = np.linalg.inv(chebyshev.chebvander(_POINTS, DEGREE)).T
 _FIRST_PANELS = 64
 _MOST_PANELS = 20_000
+PROBES = 12_000  # levels: a feature that holds 1e-4 of their range, or of X's mass, meets one
+_MISSED = 1e-7  # of a function's size: a copy that is further off at a probe has missed a feature
 _ACCURACY = 1e-12
 _TAIL_ACCURACY, _MOST_TAIL_PANELS = 1e-10, 256
 _NOISE = 1e-15  # of a panel's values: a smaller coefficient is rounding
@@ -64,9 +67,20 @@ def _stacked(series: list[Array]) -> Array:
     return np.concatenate([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in series])
 
 
-def scan(function: Callable[[Any], Any], low: float, high: float) -> Panels:
-    """The copy of a rate on [low, high], with the levels at which a mesh needs a node."""
-    edges, series, scale, unresolved = _split(function, low, high, _ACCURACY, _MOST_PANELS)
+def scan(function: Callable[[Any], Any], low: float, high: float, probes: ArrayLike = ()) -> Panels:
+    """The copy of a rate on [low, high], with the levels at which a mesh needs a node.
+
+    It is checked at the `probes` and at even steps, since a narrow feature can hide in a panel.
+    """
+    first = _first_edges(low, high)
+    edges, series, scale, unresolved = _split(function, first, _ACCURACY, _MOST_PANELS)
+    x = np.r_[np.linspace(low, high, PROBES), probes]
+    x = np.unique(x[(x > low) & (x < high)])
+    values, k = evaluate(function, x), np.searchsorted(edges, x) - 1
+    is_off = np.abs(Panels(edges, series, x[:0])(x) - values) > _MISSED * scale[k]
+    if (in_features := x[is_off & ~np.r_[False, is_off[:-1]]]).size:
+        first = np.union1d(first, in_features)
+        edges, series, scale, unresolved = _split(function, first, _ACCURACY, _MOST_PANELS)
     if unresolved.size:
         raise ModelError(
             f"The rate {piece_name(function)} is not piecewise smooth near x = "
@@ -83,7 +97,7 @@ def scan(function: Callable[[Any], Any], low: float, high: float) -> Panels:
 
 def copy_of_tail(tail: Callable[[Any], Any], low: float, high: float) -> Panels:
     """The copy of a law's tail. That may be computed by quadrature, so noise is no error."""
-    edges, series, _, _ = _split(tail, low, high, _TAIL_ACCURACY, _MOST_TAIL_PANELS)
+    edges, series, _, _ = _split(tail, _first_edges(low, high), _TAIL_ACCURACY, _MOST_TAIL_PANELS)
     return Panels(edges, series, np.zeros(0))
 
 
@@ -93,14 +107,18 @@ def _inner(low: float, high: float) -> tuple[float, float]:
     return low + min(margin, 1e-13 * (high - low) + 4 * np.spacing(low)), high - margin
 
 
+def _first_edges(low: float, high: float) -> Array:
+    return np.r_[low + (high - low) * np.linspace(0, 1, _FIRST_PANELS + 1)[:-1] ** 2.1, high]
+
+
 def _split(
-    function: Callable[[Any], Any], low: float, high: float, accuracy: float, most: int
+    function: Callable[[Any], Any], edges: Array, accuracy: float, most: int
 ) -> tuple[Array, Array, Array, Array]:
-    """Split [low, high] until the function is a polynomial on every panel, or on all but `most`.
+    """Split the panels until the function is a polynomial on every one, or on all but `most`.
 
     Returns the edges, each panel's series and scale, and the levels of the unresolved panels.
     """
-    edges = low + (high - low) * np.linspace(0, 1, _FIRST_PANELS + 1) ** 2.1
+    low, high = edges[[0, -1]]
     left, right, scale = edges[:-1], edges[1:], None
     finished: list[tuple[Array, ...]] = []
     unresolved = np.zeros(0)

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._dg.assembly import System
 from .._dg.space import Space
-from .._model.feedback import CEILING, FLOOR
 from .._model.model import every_generator
 from .._model.rays import Rays
+from .._model.rules import CEILING, FLOOR
 from .._model.segments import Clock, Segment
 from .._queues.exponential import Exponential
 from .._support.inputs import Array

@@ -37,7 +37,7 @@ class Flows:
         model, self.inflow = regimes.model, inflow
         pairs = zip(r_rates(model), r_rates(inflow.model), strict=True)
         falls = [difference(r, own, model.capacity) for r, own in pairs]
-        self.service = Regimes(with_r(model, falls), regimes.top)
+        self.service = Regimes(with_r(model, falls), regimes.top, inflow.probes)
         self.breaks = [*inflow.breaks, *self.service.breaks]
         _least(inflow, +1, "is negative")
         slowest = _least(self.service, -1, "is below the buffer's net rate")
@@ -104,7 +104,7 @@ class Wait:
         self._atoms = gathered(times, masses / self._rate)
         self._transforms = {0j: (later - masses[1:].sum(axis=0))[None] / self._rate}
         self._timed = times[1:], masses[1:]
-        if np.abs(self._transforms[0]).sum() < TIE:
+        if np.abs(self._transforms[0]).sum() < TIE * later.sum() / self._rate:  # all in atoms
             self._transforms[0j] *= 0
 
         self.mean_time = law.y.mean() / self._rate  # by Little's law

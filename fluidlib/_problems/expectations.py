@@ -55,7 +55,7 @@ def _in_group(
 
     space, marginals = law.space, law.marginals
     y, weights = heights
-    sides = len(marginals.sides)
+    sides = 1 + math.isfinite(marginals.top)
     y = np.r_[y, [0, marginals.top][:sides]]
     masses = np.vstack(
         [weights @ marginals.profile.masses, *[marginals.at_zero, marginals.at_top][:sides]]
@@ -129,7 +129,7 @@ def expectation(
 
 def covariance(law: Stationary) -> float:
     space, marginals = law.space, law.marginals
-    top = marginals.top if len(marginals.sides) > 1 else 0.0
+    top = marginals.top if math.isfinite(marginals.top) else 0.0
     centred = marginals.moments[1] + top * marginals.at_top - law.y.mean() * marginals.masses
     law_of_x = level_law(space, centred)
     of_atoms = law_of_x.atom_levels @ law_of_x.atom_masses.sum(axis=1)

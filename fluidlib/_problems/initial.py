@@ -8,6 +8,7 @@ import numpy as np
 
 from .._dg.space import Space
 from .._laws.distribution import Distribution, measure_of
+from .._laws.measure import WHOLE
 from .._laws.quantiles import first_below
 from .._model.model import Model, checked_level
 from .._model.scan import Panels, copy_of_tail
@@ -48,6 +49,9 @@ class InitialLaw(NamedTuple):
         for point in self.points:
             chances[point.phase] += point.chance
         return chances.clip(0)
+
+    def phases(self, model: Model) -> Array:
+        return self.by_phase(model) > 0
 
     def masses(self, space: Space) -> Array:
         return sum(
@@ -120,7 +124,9 @@ def initial_law(model: Model, x: Any, phase: Any) -> InitialLaw:
         levels, atoms = measure.atom_levels, measure.atom_masses
         if measure.spread.any():
             tail = measure.tail
-            frame = [*first_below(measure, np.array([0.5, 1e-3, _LEFT_OUT]) * measure.spread.sum())]
+            edges, total = measure.edges[np.isfinite(measure.edges)], measure.spread.sum()
+            lowest = edges[tail(edges).sum(axis=1) > total * (1 - WHOLE)].max(initial=0)
+            frame = [lowest, *first_below(measure, np.array([0.5, 1e-3, _LEFT_OUT]) * total)]
     elif isinstance(x, StartLaw):
         levels, atoms, frame = x.levels, x.chances[:, None], [*x.frame]
         tail = x.above if x.tail else None

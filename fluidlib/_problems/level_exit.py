@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import comb
 
 from .._dg.space import Space
-from .._model.regimes import Partition
+from .._model.partition import Partition
 from .._queues.exits import Exit, Outcome
 from .._queues.layers import crossing
 from .._support.chains import LOST, TIME, Graph, absorbed

@@ -11,8 +11,8 @@ from .._dg.assembly import assemble, plain_system, side_of
 from .._dg.copies import with_copies
 from .._dg.space import Space
 from .._laws.problem import Problem
-from .._model.feedback import CEILING, FLOOR
 from .._model.rays import Rays
+from .._model.rules import CEILING, FLOOR
 from .._model.segments import Segment
 from .._queues.bounded import Crossings
 from .._queues.exponential import Profile
@@ -64,7 +64,7 @@ class Marginals:
         self._system = system
         # Whether the masses summed over y must be the stationary vector of B.
         self._keeps_x = problem.law_of_x is not None and not system.owners
-        self._kept, held = self._recurrent()
+        self._kept, held = self._recurrent(problem)
         self.pencil = pencil = system.pencil.restricted(self._kept)
         boundaries = zip(system.boundaries.values(), held, strict=True)
         edges = [edge.restricted(self._kept, own) for edge, own in boundaries]
@@ -75,19 +75,40 @@ class Marginals:
         self.moments, self.scale, self.noise = np.zeros((3, space.size)), min(1.0, self.top), 0.0
         self.on_rays: list[OnRay] = []
         stays_full = math.isfinite(self.top) and not pencil.minus.size
-        if not any(own.size for own in held):
+        if problem.final_y is not None:
+            self.top = problem.final_y or self.top  # It is an atom, just as a full Y is.
+            on_sides[int(problem.final_y > 0)] = self._law_of_x(problem, rays)
+        elif not any(own.size for own in held):
             raise ModelError(
-                "Y ends up on no boundary, and moves only as X does, so its long-run law depends "
-                "on chance events early on. Let some phase drain Y, or use fl.simulate.path."
+                "Y ends up on no boundary, and stops or moves only as X does, so its long-run law "
+                "depends on how it got there. Let some phase drain Y, or use fl.simulate."
             )
-        if stays_full or not pencil.plus.size:
+        elif stays_full or not pencil.plus.size:
             k = int(held[0].size == 0)
-            on_sides[k, edges[k].held] = self.sides[k].pencil.restricted(edges[k].held).stationary
+            own = edges[k].held
+            if problem.law_of_x:
+                on_sides[k] = self._law_of_x(problem, rays)
+            else:
+                on_sides[k, own] = self.sides[k].pencil.restricted(own).stationary
         else:
             self._solve(problem, edges)
         self.between = self.moments[0] + sum(own.masses for own in self.on_rays)
         self.masses = self.at_zero + self.at_top + self.between
         self.noise = max(self.noise, self._gap_in_x())
+
+    def _law_of_x(self, problem: Problem, rays: Rays | None) -> Array:
+        """The masses if Y never moves: on a chosen mesh the exact ones, and else those of DG."""
+        space, exact, masses = self.space, problem.exact, np.zeros(self.space.size)
+        if rays is None:
+            kept = only_class(self._whole.graph.closed_classes(self._start(problem)))
+            masses[kept] = self._whole.restricted(kept).stationary
+            return masses
+        atoms = zip(exact.atom_levels.clip(max=space.nodes[-1]), exact.atom_masses, strict=True)
+        return sum((space.point_masses(*atom) for atom in atoms), space.projected(exact.tail))
+
+    def _start(self, problem: Problem) -> Array:
+        """The unknowns of empty buffers."""
+        return np.flatnonzero(self.sides[0].space.point_masses(0, problem.phases * 1.0))
 
     def _solve(self, problem: Problem, edges: list[Boundary]) -> None:
         if math.isfinite(self.top):
@@ -119,17 +140,31 @@ class Marginals:
         if min(mean, square) < -1e-12 * abs(moments[1:]).sum():
             raise _unbalanced(self.noise, mean)
 
-    def _recurrent(self) -> tuple[Array, list[Array]]:
+    def _recurrent(self, problem: Problem) -> tuple[Array, list[Array]]:
         """The states that empty buffers lead to in the long run, and likewise on each side."""
         whole, edges = self._system.pencil, list(self._system.boundaries.values())
-        start = np.flatnonzero(self.space.point_mass(0, 0))
+        start = self._start(problem)
+        if problem.final_y is not None:
+            return start[:0], [start[:0] for _ in edges]
         if self._keeps_x and len(edges) == 1:
-            kept = only_class(whole.graph, start)
+            kept = only_class(whole.graph.closed_classes(start))
             return kept, [np.flatnonzero(np.isin(edges[0].held, kept))]
         # One graph of the states off the boundaries, and those on each.
-        links, start = linked(whole, self._system.boundaries), self._system.entries[None][start]
-        on_floor = whole.size + np.flatnonzero(abs(edges[0].arriving[start]).sum(axis=0))
-        closed = only_class(Graph(links), on_floor if on_floor.size else start)
+        is_held = np.isin(start, self.sides[0].boundary.held)
+        start = self._system.entries[None][start]
+        on_floor = whole.size + np.flatnonzero(abs(edges[0].arriving[start[is_held]]).sum(axis=0))
+        links = linked(whole, self._system.boundaries)
+        classes = Graph(links).closed_classes(np.r_[on_floor, start[~is_held]])
+        if len(classes) > 1:  # DG smears Y, and so leads to some that are out of reach.
+            unknowns = self._system.unknown, *(edge.held for edge in edges)
+            is_real = np.concatenate(
+                [
+                    problem.reach.includes(side, self.space.middles, self.space.phase)[own]
+                    for side, own in zip((0, FLOOR, CEILING), unknowns, strict=False)
+                ]
+            )
+            classes = [own for own in classes if is_real[own].any()] or classes
+        closed = only_class(classes)
         firsts = np.cumsum([0, whole.size, *(edge.held.size for edge in edges)])
         kept, *held = (closed[(closed >= a) & (closed < b)] - a for a, b in pairwise(firsts))
         return kept, held

@@ -16,17 +16,17 @@ from .._dg.space import Space
 from .._laws.exact import NEVER, mean_rate, require_room_for_layers, tail_decay
 from .._laws.problem import Problem
 from .._laws.query import Goal
-from .._model.envelope import Envelope
-from .._model.feedback import CEILING, FLOOR
 from .._model.model import Model, x_rates
+from .._model.partition import Partition, declared_breaks, merged
 from .._model.rays import Rays, Start
-from .._model.reach import soonest, travel_times
-from .._model.regimes import Partition, Regimes, declared_breaks, frozen, has_functions
+from .._model.reach import Moves, Reach
+from .._model.regimes import Regimes, frozen, has_functions
+from .._model.rules import CEILING, FLOOR, Rules
 from .._model.segments import Clock, Segment
-from .._model.traps import range_until_empty
+from .._model.soonest import soonest, travel_times
 from .._queues.descent import Descent
 from .._queues.exits import Crossing
-from .._queues.pencil import only_class
+from .._support.chains import closed_classes
 from .._support.errors import ModelError
 from .._support.inputs import Array
 from .arrivals import Arrivals, Route, path_of
@@ -35,8 +35,10 @@ from .level_exit import LevelExit
 from .passage import Passage
 from .time_law import TimeMeasure
 
-_SLACK = 1 - 1e-9  # so that rounding does not put an end just out of reach
 _HEADROOM = 2  # times the greatest Y: far enough up that DG smears next to nothing there
+_NO_DRIFT_ON_A_MESH = (
+    "Y has zero drift, and whether it returns cannot be told on a given mesh. Leave the mesh out."
+)
 
 
 class PassageLaws:
@@ -107,49 +109,57 @@ class YPlan(Plan):
     ) -> None:
         super().__init__(initial, goal)
         self.problem, self._y, self._is_chosen = problem, y, is_chosen
-        self.model, self._is_critical, self._can_return = problem.model, False, True
-        if math.isinf(min(high, ceiling)) and problem.has_zero_drift:
-            ceiling = self._at_zero_drift()
+        self.model, self._is_critical = problem.model, False
         self._top, self._reflects = min(high, ceiling), ceiling < high
-        self._stays_below = False
-        # With no drift and no feedback, smeared mass comes back soon, and the top does no harm.
-        comes_back = problem.has_zero_drift and problem.law_of_x is not None
-        may_linger = not comes_back and (self._top < math.inf or problem.drift > 0)
-        if is_chosen and initial.tail is None and may_linger:
-            self._drop_a_top_out_of_reach()
+        self._counts, self._is_sure, self._leaves_top = (True, True), False, True
+        if self._top < math.inf or problem.drift >= 0 or problem.has_zero_drift:
+            self._mind_the_reach()
         starts = [Start(point.x, y, point.phase, point.chance) for point in initial.points]
         absorbing = (FLOOR,) if self._reflects else (FLOOR, CEILING)
         self.rays = rays = Rays(problem.regimes, self._top, starts, absorbing)
         firsts = zip(rays.firsts, initial.points, strict=True)
         self.paths = [path_of(rays, first, point, y) for first, point in firsts]
         self.decay, is_open = problem.decay, math.isinf(self._top)
-        self.has_mean = is_open and problem.drift < 0 and problem.exact.is_unique
+        self.has_mean = is_open and problem.drift < 0 and problem.long_run.is_unique
 
-    def _at_zero_drift(self) -> float:
-        """Either Y wanders, or it is tied to X. Then this gives a ceiling that it never meets."""
-        returns, highest, _ = range_until_empty(self.problem.regimes, self.initial.levels, self._y)
-        if not self._is_chosen or len(set(returns)) > 1:
+    def _mind_the_reach(self) -> None:
+        """DG smears Y, so on a mesh it would get anywhere in the end. Find where it really can."""
+        problem, y, top = self.problem, self._y, self._top
+        levels = self.initial.levels
+        if self.initial.tail and not self._is_chosen:
+            levels = [0.0, problem.regimes.top]
+        absorbing = (FLOOR,) if self._reflects else (FLOOR, CEILING)
+        moves = Moves(Rules(problem.regimes, levels, top, absorbing))
+        reach = moves.reach(moves.rules.free.states_at(levels, problem.phases), y)
+        highest, is_tied = reach.heights()[1], any(problem.tied)
+        rises_on = reach.is_cut and (problem.partition.signs()[0][-1] > 0).any()
+        self._counts = reach.touches(FLOOR), reach.touches(CEILING) or rises_on
+        self._is_sure = next(reach.futures(), None) is None
+        if is_tied and not self._is_sure and any(map(reach.touches, absorbing)):
             raise ModelError(
-                "Y has zero drift, and whether it returns cannot be told on a given mesh, or from "
-                "this random start. Leave the mesh out, and start X at a point."
+                "Y may end up tied to X, and out of reach of the ends of this passage, with a "
+                "chance that DG cannot tell. Use fl.simulate."
             )
-        self._is_critical, self._can_return = math.isinf(highest), returns[0]
-        return _HEADROOM * highest or 1.0
+        if self._reflects and not self._is_sure:
+            on_top = moves.vertex[CEILING][reach.is_reached[moves.vertex[CEILING]]]
+            self._leaves_top = Reach(moves, on_top, top).touches(FLOOR)
+        if math.isinf(top) and problem.has_zero_drift:
+            if not self._is_chosen:
+                raise ModelError(_NO_DRIFT_ON_A_MESH)
+            self._is_critical = problem.long_run.is_unique and not is_tied
+        if math.isinf(highest) or not self._is_chosen:
+            return
+        if is_tied and math.isinf(top):  # What DG smears upwards soon comes back from a ceiling.
+            self._top, self._reflects = _HEADROOM * highest or 1.0, True
+        elif self._is_sure and highest and not (self._counts[1] or is_tied):
+            # What it smears upwards here might stay so long that it spoils E[τ]. So it ends there.
+            self._top, self._reflects = min(top, _HEADROOM * highest), False
 
-    def _drop_a_top_out_of_reach(self) -> None:
-        """Y may have to pass zero before it can go far up. What DG smears there counts as ended.
-
-        That mass is small, but it might stay so long that it spoils E[τ].
-        """
-        _, highest, is_cut = range_until_empty(self.problem.regimes, self.initial.levels, self._y)
-        if 0 < highest < self._top * _SLACK and not is_cut and math.inf in self._furthest:
-            self._stays_below, self._reflects = True, False
-            self._top = min(self._top, _HEADROOM * highest)
-
-    def turn_over(self, model: Model) -> None:
-        """Say that this Y is how far the Y of that model is below its upper end."""
-        self.model = frozen(model, self.problem.regimes.top)
-        self.ends = {"both": [0, 1], "low": [1], "high": [0]}
+    def stand_for(self, model: Model, is_turned: bool) -> None:
+        """Say which model was asked about, and if this Y is how far its Y is below the upper end."""
+        self.model = frozen(model, self.problem.regimes.top, self.problem.regimes.probes)
+        if is_turned:
+            self.ends = {"both": [0, 1], "low": [1], "high": [0]}
 
     @cached_property
     def soonest(self) -> list[float]:
@@ -164,23 +174,6 @@ class YPlan(Plan):
             return [soonest(partition, travel, y, -1, top - y), math.inf]
         to_top = soonest(partition, travel, top - y, +1) if math.isfinite(top) else math.inf
         return [soonest(partition, travel, y, -1), to_top]
-
-    @cached_property
-    def _furthest(self) -> list[float]:
-        """Bounds on how far Y can fall, and rise."""
-        envelope = Envelope(self.problem.partition)
-        return [envelope.furthest(way) / _SLACK for way in (-1, +1)]
-
-    @cached_property
-    def _within_reach(self) -> tuple[bool, bool, bool]:
-        """Whether Y can get to zero, to the top, and from the top to zero.
-
-        DG smears Y, so on a mesh it would get anywhere in the end.
-        """
-        fall, rise = self._furthest
-        fall = fall if self._can_return else -math.inf
-        rise = -math.inf if self._stays_below else rise
-        return fall >= self._y, rise >= self._top - self._y, fall >= self._top
 
     def meshes(self, smallest: float, for_time: bool = False) -> MeshSequence[PassageLaws]:
         rays = self.rays
@@ -198,21 +191,19 @@ class YPlan(Plan):
 
     def finished(self, law: LevelLaw) -> LevelLaw:
         if self._is_chosen:
-            law.floor, law.limit = self._usual_x, self.problem.exact.ceiling if self.decay else None
+            law.floor, law.limit = self._usual_x, self.problem.ceiling if self.decay else None
         return law
 
     def on(self, mesh: Mesh, copied: list[Segment]) -> PassageLaws:
         problem, initial, y, top = self.problem, self.initial, self._y, self._top
         space = Space(problem.model, mesh, [*initial.levels, *self.rays.atoms * self._is_chosen])
         whole, start = assemble(space, problem.regimes, math.isinf(top)), initial.masses(space)
-        if problem.exact.is_unique:
-            only_class(whole.graph, np.flatnonzero(start))  # raises if there are several
         smooth = initial.smooth(space)
         is_at_end = [(whole.sign <= 0) & (y == 0), (whole.sign >= 0) & (y == top)]
         at_once = smooth * np.array([is_at_end[0], is_at_end[1] & (not self._reflects)])
         arrivals, smooth = Arrivals(space, at_once), smooth - at_once.sum(axis=0)
         sides = {}
-        if self._reflects and self._within_reach[2]:
+        if self._reflects and self._leaves_top:
             sides = {CEILING: side_of(space, problem.regimes, whole, CEILING)}
         if self._is_chosen:
             system = with_copies(space, whole, sides, self.rays, copied)
@@ -251,7 +242,7 @@ class YPlan(Plan):
         start[system.entries.get(first, system.entries[None])[own]] = masses[own]
         is_on_a_copy = first is not None and first in system.entries
         if ceiling and self._y == self._top and not is_on_a_copy:
-            is_held = system.pencil.sign >= 0
+            is_held = np.isin(system.unknown, ceiling.held)
             free = start[: is_held.size]
             start = np.r_[free * ~is_held, (free * is_held) @ ceiling.arriving]
         return start
@@ -259,13 +250,12 @@ class YPlan(Plan):
     def _route(self, system: System, start: Array, allowed: Array) -> Route:
         pencil, y, top = system.pencil, self._y, self._top
         if math.isinf(top):
-            return Descent(pencil, start, y, allowed)
+            return Descent(pencil, start, y, allowed if self._counts[0] else allowed[:0])
         ceiling = system.boundaries.get(CEILING)
         if ceiling and (self._is_chosen or allowed.size == pencil.size):
             return Crossing(pencil, start, y, top, allowed, ceiling)
-        to_zero, to_top, _ = self._within_reach
-        counts = to_zero, to_top and not self._reflects
-        is_driven = not self._reflects and math.inf in self._furthest
+        counts = self._counts[0], self._counts[1] and not self._reflects
+        is_driven = self._is_sure and not self._reflects
         return Crossing(pencil, start[: pencil.size], y, top, allowed, None, counts, is_driven)
 
 
@@ -279,25 +269,37 @@ class XPlan(Plan):
         self.model, self._low, self._high = model, low, high
         top = min(high, model.capacity)
         base = max([*initial.levels, *declared_breaks(x_rates(model), top)])
+        # The start is read on all the levels that the model has, and not just up to `high`.
+        marks = [*declared_breaks(x_rates(model), model.capacity), *initial.levels]
+        self._whole = Partition(model, np.r_[0, merged(marks, model.capacity), model.capacity])
         self._escapes = False
         if math.isinf(top):
-            last = Partition(model, np.array([0, base + 1, math.inf]))
-            T, c = last.T[-1], last.c[-1]
-            # If X drifts up, a path that gets far enough never comes back, and is dropped there.
-            self._escapes = mean_rate(T, c) >= 0 and (c > 0).any()
-            decay = tail_decay(T, -c if self._escapes else c)
-            if not decay and c.min() < 0 < c.max():
-                raise ModelError(
-                    "X has no drift that would bound where it goes. Give a finite high, or a "
-                    "capacity."
-                )
-            top = base + NEVER / decay if decay else 2 * base or 1.0
+            distance = self._far_enough()
+            top = base + distance if distance else 2 * base or 1.0
         self._regimes = Regimes(model, top)
         self._partition = partition = self._regimes.partition([*initial.levels, low])
         require_room_for_layers(model, partition.nodes.size)
         starts = [Start(point.x, 1.0, point.phase, point.chance) for point in initial.points]
         stops = [end for end in (low, min(high, top * 2)) if end >= 0]
         self.rays = Rays(self._regimes, math.inf, starts, (FLOOR,), stops)
+
+    def _far_enough(self) -> float:
+        """Above the last break: X never gets that far, or else it escapes, and never comes back."""
+        whole = self._whole
+        starts = whole.states_at(self.initial.levels, self.initial.phases(self.model))
+        own = whole.fates(starts)[0][-2]
+        T, c = whole.T[-1][np.ix_(own, own)], whole.c[-1, own]
+        for phases in closed_classes(T) if own.any() else ():
+            drift = mean_rate(T[np.ix_(phases, phases)], c[phases])
+            if not drift and c[phases].any():
+                raise ModelError(
+                    "X has no drift that would bound where it goes. Give a finite high, or a "
+                    "capacity."
+                )
+            if drift > 0:  # Its chance of falling far is that of its mirror image to rise.
+                self._escapes, c[phases] = True, -c[phases]
+        decay = tail_decay(T, c) if own.any() else 0.0
+        return NEVER / decay if decay else 0.0
 
     @cached_property
     def soonest(self) -> list[float]:
@@ -329,7 +331,7 @@ class XPlan(Plan):
         arrivals, start = Arrivals(space), self.initial.masses(space)
         moving, timed = start.copy(), {own: 0 * own.c for own in self.rays.segments if own.times}
         for point, first in zip(self.initial.points, self.rays.firsts, strict=True):
-            step = partition.direction[partition.node_at(point.x), point.phase]
+            step = self._whole.direction[self._whole.node_at(point.x), point.phase]
             if (point.x == self._low and step <= 0) or (point.x == self._high and step >= 0):
                 arrivals.add_at_once(point, int(point.x > self._low))
                 moving -= point.chance * space.point_mass(point.x, point.phase)

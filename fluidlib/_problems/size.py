@@ -6,7 +6,7 @@ import numpy as np
 
 from .._laws.exact import SMALLER_MODEL
 from .._model.model import Model, all_rates
-from .._model.regimes import Partition, declared_breaks
+from .._model.partition import Partition, declared_breaks
 from .._queues.unbounded import LAYERS_TIME, MULTIPLY_ADDS, solver_costs
 from .._support.errors import require_memory
 from .._support.running import announce_if_slow

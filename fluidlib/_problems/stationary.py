@@ -14,11 +14,11 @@ from .._dg.space import ErrorIndicator, Space
 from .._laws.measure import Measure, gathered
 from .._laws.problem import Problem
 from .._model.envelope import Envelope
-from .._model.feedback import CEILING, FLOOR
 from .._model.rays import Rays
+from .._model.reach import Reach
 from .._model.regimes import has_functions
+from .._model.rules import CEILING, FLOOR
 from .._model.segments import Segment
-from .._model.traps import Reach
 from .._queues.unbounded import work_of
 from .._support.inputs import Array
 from .marginals import Marginals, OnRay
@@ -73,8 +73,9 @@ class YMarginal(Measure):
     """The stationary law of (Y, φ). A flat segment of a ray is an atom of it."""
 
     def __init__(self, marginals: Marginals, geometry: Geometry | None) -> None:
-        self._marginals, self._geometry, self.capacity = marginals, geometry, marginals.top
+        self._marginals, self._geometry = marginals, geometry
         self._space = space = marginals.space
+        self.capacity = space.model.y_capacity
         self._slanted = [ray for ray in marginals.on_rays if not ray.segment.is_flat]
         atoms = [(0.0, marginals.at_zero)]
         atoms += [(marginals.top, marginals.at_top)] * math.isfinite(marginals.top)
@@ -159,10 +160,11 @@ class Stationary:
     def mass_beyond(self, reach: Reach) -> float:
         """The mass in places that are out of that reach."""
         space, marginals = self.space, self.marginals
-        right = space.nodes[space.node + (space.slot > 0)]
-        middles = (space.nodes[space.node] + right) / 2
-        parts = {FLOOR: marginals.at_zero, CEILING: marginals.at_top, 0: marginals.between}
-        return sum(float(own[reach.excludes(side, middles)].sum()) for side, own in parts.items())
+        floor, ceiling, free = (
+            reach.includes(side, space.middles, space.phase) for side in (FLOOR, CEILING, 0)
+        )
+        astray = marginals.at_zero * ~floor + marginals.at_top * ~ceiling
+        return float((astray + marginals.between * ~(floor | ceiling | free)).sum())
 
     def error_indicator(self) -> ErrorIndicator:
         """It judges the masses on each boundary, the total masses, and those weighted by Y."""

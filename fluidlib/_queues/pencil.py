@@ -30,13 +30,14 @@ def stored(matrix: Matrix) -> Matrix:
     return dense(matrix) if matrix.shape[0] <= SMALL else sliceable(matrix)
 
 
-def only_class(graph: Graph, sources: Array) -> Array:
-    """The unknowns among which mass from the sources ends up."""
-    closed, *others = graph.closed_classes(sources)
+def only_class(classes: list[Array]) -> Array:
+    """The unknowns among which mass ends up."""
+    closed, *others = classes
     if others:
         raise ModelError(
-            "X can end up in separate ranges of levels that it never leaves, so its long-run "
-            "law is not unique. Start X inside one of them, or let some phase move it across."
+            "The buffers and the phase can end up in separate sets of states that they never leave, "
+            "so the long run is not unique. Let some phase lead from one set to the other, or use "
+            "fl.simulate."
         )
     return closed
 
@@ -113,8 +114,9 @@ class Pencil:
             if step > 1 and (change < 1e-13 or before / 2 < change < 1e-7):
                 return masses
         raise ConvergenceError(
-            "The stationary law of (X, φ) is not determined in double precision: parts of the "
-            "model exchange mass too rarely. Solve those parts as separate models."
+            "The stationary law of (X, φ) is not determined in double precision: X is too near "
+            "instability, or parts of the model exchange mass too rarely. Give X a smaller "
+            "capacity, or solve those parts as separate models."
         )
 
     @cached_property

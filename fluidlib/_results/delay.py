@@ -8,6 +8,7 @@ from .._adapt.meshes import MeshSequence
 from .._adapt.refiner import Refiner
 from .._dg.mesh import Mesh, with_nodes
 from .._laws.distribution import Settled
+from .._laws.long_run import probes
 from .._laws.problem import Problem
 from .._laws.query import SMALLEST_TAIL, Goal, Source, checked_goal, number, relative, total_of
 from .._model.derived import ignores_x, is_constant, without_x, x_as_y
@@ -46,7 +47,7 @@ def delay_law(
         with_inflow = with_r(model, inflow)
     except ModelError as fault:
         raise ModelError(f"The inflow takes the forms of r. Read as r: {fault}") from None
-    arriving = Regimes(with_inflow, problem.regimes.top)
+    arriving = Regimes(with_inflow, problem.regimes.top, probes(with_inflow))
     state = {"inflow": list(arriving.model.r), "buffer": buffer}
     queue = _as_y(problem) if buffer == "x" else _checked_y(model)
 

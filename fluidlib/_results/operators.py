@@ -10,6 +10,7 @@ from .. import core
 from .._dg.assembly import ahead, assemble, passes, transport
 from .._dg.mesh import Mesh, aligned, mesh_top
 from .._dg.space import Space
+from .._laws.long_run import probes
 from .._model.model import Model, between_boundaries, checked_model
 from .._model.regimes import Regimes
 from .._queues.pencil import only_class
@@ -50,7 +51,7 @@ class Operators(Shown):
     """
 
     def __init__(self, model: Model, mesh: Mesh) -> None:
-        regimes = Regimes(model, mesh_top(mesh, checked_model(model).capacity))
+        regimes = Regimes(model, mesh_top(mesh, checked_model(model).capacity), probes(model))
         self.model, self.mesh = model, aligned(mesh, regimes)
         self._frozen = own = regimes.model
         self._space = space = Space(between_boundaries(own), self.mesh)
@@ -136,7 +137,7 @@ class Operators(Shown):
         `method` is "banded", "dense", or "auto" for the faster one with the other behind it.
         """
         whole = self._pencil
-        only_class(whole.graph, np.arange(whole.size))  # raises if there are several
+        only_class(whole.graph.closed_classes())  # raises if there are several
         live = whole.graph.reached(whole.minus, backwards=True)
         part = verified_psi(whole.restricted(live).discounted(laplace_points(s).item()), method)
         psi = np.zeros((whole.plus.size, whole.minus.size), dtype=part.dtype)

@@ -22,8 +22,16 @@ from .._laws.query import (
     relative,
     total_of,
 )
-from .._model.derived import ignores_x, upside_down, without_x
-from .._model.model import Model, c_rates, checked_interval, checked_model, checked_y, x_alone
+from .._model.derived import ignores_x, upside_down, without_x, y_between
+from .._model.model import (
+    Model,
+    c_rates,
+    checked_interval,
+    checked_model,
+    checked_y,
+    has_feedback,
+    x_alone,
+)
 from .._problems.arrivals import Path
 from .._problems.initial import frozen_start, initial_law
 from .._problems.passage_plans import PassageLaws, Plan, XPlan, YPlan
@@ -148,7 +156,9 @@ def _on_a_mesh(
     initial = initial_law(model, state["x"], state["phase"])
     starts = [point.x for point in initial.points]
     initial = initial._replace(levels=starts or [0.0])
-    problem = Problem(model, initial.levels, mesh_top(mesh, model.capacity))
+    problem = Problem(
+        model, initial.levels, initial.phases(model), state["y"], mesh_top(mesh, model.capacity)
+    )
     mesh = aligned(mesh, problem.regimes)
     for point in initial.points:
         mesh = with_start(mesh, c_rates(model)[point.phase], point.x)
@@ -175,16 +185,20 @@ def _planner(
     require_room_for(model, is_open=math.isinf(high))
 
     is_turned = low < 0
-    solved = upside_down(model, high) if is_turned else model
+    solved, height, top, ceiling = model, y - low, high - low, model.y_capacity - low
+    if is_turned:
+        solved, height, top, ceiling = upside_down(model, high), high - y, math.inf, high
+    elif has_feedback(model):
+        solved = y_between(model, low, high)
 
     def plan(depth: float) -> Plan:
-        problem = Problem(solved, initial.levels)
+        start = solved, initial.levels, initial.phases(model), height
+        problem = Problem(*start)
         if depth:
-            problem = Problem(solved, initial.levels, problem.reach + depth / problem.decay)
-        if not is_turned:
-            return YPlan(problem, initial, y - low, high - low, model.y_capacity - low, goal)
-        own = YPlan(problem, initial, high - y, math.inf, high, goal)
-        own.turn_over(model)
+            problem = Problem(*start, problem.usual_top + depth / problem.decay)
+        own = YPlan(problem, initial, height, top, ceiling, goal)
+        if solved is not model:
+            own.stand_for(model, is_turned)
         return own
 
     return plan

@@ -27,8 +27,8 @@ from .._laws.query import (
     total_of,
 )
 from .._model.model import Model, checked_model
+from .._model.rules import CEILING, FLOOR
 from .._model.segments import Segment
-from .._model.traps import futures
 from .._problems.expectations import covariance, expectation
 from .._problems.joint import joint_query
 from .._problems.marginals import Marginals
@@ -290,9 +290,21 @@ def _refiner(problem: Problem, goal: Goal) -> Refiner[Stationary]:
     return Refiner(meshes(goal.tol, needed), far, summaries, joint)
 
 
+def _require_no_tie(problem: Problem) -> None:
+    """A Y that moves only as X does keeps its first offset, unless both boundaries push it."""
+    if not (any(problem.tied) and problem.law_of_x):
+        return
+    if not all(own.touches(FLOOR) and own.touches(CEILING) for own in problem.reach.futures()):
+        raise ModelError(
+            "Y has zero drift and is tied to X: in the long run it is a function of X and the "
+            "phase, plus an offset that DG cannot find. Use fl.classical.stationary for X, or "
+            "fl.simulate.stationary."
+        )
+
+
 def _require_one_trap(problem: Problem, refiner: Refiner[Stationary]) -> None:
     """Wherever empty buffers lead, all the mass of the long run must still be within reach."""
-    astray = max(refiner.base.mass_beyond(reach) for reach in futures(problem.regimes))
+    astray = max(map(refiner.base.mass_beyond, problem.reach.futures()))
     if astray > _SMEARED_TOO_FAR + refiner.error:
         raise ModelError(
             "This feedback can trap the buffers in more than one part of the plane, and DG cannot "
@@ -357,6 +369,7 @@ def solve(
         require_room_for(model)
     problem = Problem(model, least_top=0 if mesh is None else mesh_top(mesh, model.capacity))
     problem.require_stable()
+    _require_no_tie(problem)
     if mesh is None:
         refiner = _refiner(problem, goal)
         if problem.law_of_x is None:

@@ -33,8 +33,9 @@ from .._model.model import (
     x_alone,
     x_rates,
 )
-from .._model.reach import furthest
-from .._model.regimes import Regimes, declared_breaks
+from .._model.partition import declared_breaks
+from .._model.regimes import Regimes
+from .._model.soonest import furthest
 from .._problems.initial import frozen_start, initial_law
 from .._problems.transient import Countdown, Snapshot
 from .._support.errors import ConvergenceError, ModelError
@@ -162,7 +163,7 @@ def _checked(
     is_early = np.abs(every_generator(model)).max() * t < _SMOOTHED
     marks = [*initial.levels, *(countdown.fronts(starts) if is_early else ())]
     with suppress(ModelError, ConvergenceError):  # then only the speed of X bounds it
-        problem = Problem(model, initial.levels)
+        problem = Problem(model, initial.levels, initial.phases(model))
 
     def solve_on(step_tol: float, mesh: Mesh) -> Snapshot:
         snapshot = Snapshot(countdown, mesh, step_tol, True)

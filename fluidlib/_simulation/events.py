@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._model.feedback import CEILING, FLOOR, lets_go
-from .._model.model import Model, all_rates, c_rates, every_generator, held_models
-from .._model.regimes import Partition, Regimes, declared_breaks, has_functions
+from .._model.model import Model, all_rates, c_rates, every_generator, has_feedback
+from .._model.partition import Partition, declared_breaks
+from .._model.regimes import Regimes, has_functions
+from .._model.rules import Rules
 from .._model.scan import Integral
 from .._support.errors import ModelError
 from .._support.inputs import Array
@@ -47,36 +49,30 @@ class Dynamics:
     With feedback the rules are for a Y that is free, empty or full; otherwise there is one set.
     """
 
-    def __init__(self, model: Model, marks: Sequence[float], top: float) -> None:
+    def __init__(self, regimes: Regimes, marks: Sequence[float]) -> None:
         """X has a node, and so an event, on each of the marks."""
-        regimes, self.phases = Regimes(model, top), len(model.phases)
-        model = regimes.model
-        models = [model, *held_models(model)]
-        partitions = [regimes.partition(marks, own) for own in models]
+        model, top, self.phases = regimes.model, regimes.top, len(regimes.model.phases)
+        rules = Rules(regimes, marks, model.y_capacity)
+        partitions = [rules.free, *rules.held.values()][: 3 if has_feedback(model) else 1]
         nodes = partitions[0].nodes
         self._partition, self._limit = partitions[0], top if top < model.capacity else math.inf
         self._regions, self.ceiling = 2 * nodes.size - 1, model.y_capacity
         self._size = self._regions * self.phases  # the states of one set of rules
-        states = np.arange(len(models) * self._size)
+        states = np.arange(len(partitions) * self._size)
         self._rules, within = np.divmod(states, self._size)
         region, self.phase = np.divmod(within, self.phases)
 
-        c, r, sign, T = (
-            np.concatenate(part) for part in zip(*map(_by_region, partitions), strict=True)
-        )
+        c, r, T = (np.concatenate(part) for part in zip(*map(_by_region, partitions), strict=True))
         self.c, is_free = c.ravel(), self._rules == 0
         self.varies, self.r = np.isnan(r).ravel() & is_free, np.nan_to_num(r).ravel() * is_free
         self._integrals = {i: Integral(scans) for i, scans in enumerate(regimes.panels) if scans}
 
         # A path that is put on a node moves on at once, unless its phase holds it there.
-        directions = np.array([partition.direction for partition in partitions])
-        step = np.where(region % 2, 0, directions[self._rules, region // 2, self.phase])
-        self._settled = states + step * self.phases
-        sides = (FLOOR, CEILING) if math.isfinite(self.ceiling) else (FLOOR,)
-        for k, side in enumerate(sides if held_models(model) else (), 1):
-            lets_go(partitions[k], partitions[0], side)  # raises if the rules chatter
+        ahead = np.ravel([partition.steps for partition in partitions])
+        self._settled = states + ahead * (region % 2 == 0) * self.phases
+        for k, leaves in enumerate(rules.leaves.values() if has_feedback(model) else (), 1):
             own = self._settled[k * self._size : (k + 1) * self._size]
-            own[:] = np.where(sign.ravel()[own] == -side, self._settled[: self._size], own)
+            own[leaves.ravel()] = self._settled[: self._size][leaves.ravel()]
         ahead = np.sign(self.c).astype(int)
         self._edge = np.where(self.c != 0, nodes[(region + ahead) // 2], np.inf)
         self._on_edge = states + ahead * self.phases
@@ -198,20 +194,19 @@ class Dynamics:
         return np.minimum(dt, within)
 
 
-def _by_region(partition: Partition) -> tuple[Array, Array, Array, Array]:
-    """c, r, the sign of r, and T."""
-    nodes, phases = partition.direction.shape
-    c, r, sign = np.zeros((3, 2 * nodes - 1, phases))
-    T = np.zeros((2 * nodes - 1, phases, phases))
+def _by_region(partition: Partition) -> tuple[Array, Array, Array]:
+    """c, r and T."""
+    regions, phases = partition.steps.shape
+    c, r = np.zeros((2, regions, phases))
+    T = np.zeros((regions, phases, phases))
     c[1::2], r[1::2], T[1::2] = partition.c, partition.r_on_cells(), partition.T
-    sign[1::2], sign[::2] = partition.signs()
     for k in partition.holding_nodes():
         r[2 * k], T[2 * k] = partition.r_on_node(k), partition.T_on_node(k)
-    return c, r, sign, T
+    return c, r, T
 
 
 def with_dynamics(
-    model: Model, marks: Sequence[float], run: Callable[[Dynamics], Result]
+    model: Model, marks: Sequence[float], run: Callable[[Dynamics], Result], probes: ArrayLike = ()
 ) -> Result:
     """Run on tables that reach as high as X goes. `run` must restart its random numbers."""
     top = model.capacity
@@ -222,7 +217,7 @@ def with_dynamics(
         top = min(top, 2 * last + 16 * excursion or 1.0)
     while top < 1e100 or top == model.capacity:
         try:
-            return run(Dynamics(model, marks, top))
+            return run(Dynamics(Regimes(model, top, probes), marks))
         except _OutOfRange:
             top = min(model.capacity, 4 * top)
     raise ModelError("X grows without bound. Use a shorter horizon.")

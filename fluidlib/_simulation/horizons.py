@@ -78,11 +78,11 @@ class ReturnTimes:
     drift : negative if it is certain to get there; NaN if X is unstable
     """
 
-    def __init__(self, model: Model, x: float, y: float, has_top: bool = False) -> None:
+    def __init__(self, model: Model, x: float, y: float, phase: int, has_top: bool = False) -> None:
         self._model, self._y, self._has_top = model, y, has_top
         self._problem, self.drift = None, math.nan
         with suppress(ModelError, ConvergenceError):  # X need not be stable
-            self._problem = problem = Problem(model, [x])
+            self._problem = problem = Problem(model, [x], np.arange(len(model.phases)) == phase, y)
             self.drift = problem.drift
             if math.isfinite(model.y_capacity):  # then Y comes back, whatever its drift
                 self.drift = -max(abs(problem.drift), 1e-3 * problem.speed)
@@ -108,14 +108,16 @@ class ReturnTimes:
         return trapped * problem.drift / problem.speed  # the other paths return soon
 
 
-def for_exit(model: Model, x: float, y: float, low: float, high: float) -> ReturnTimes:
+def for_exit(model: Model, x: float, y: float, phase: int, low: float, high: float) -> ReturnTimes:
     """An exit of Y is a return to zero, of Y less `low`, or else of what it lacks of `high`."""
     if ignores_x(model):  # Then the time scale of X is no guide.
         model, x = without_x(model), 0.0
     if low < 0:
-        return ReturnTimes(upside_down(model, high), x, high - y)
+        return ReturnTimes(upside_down(model, high), x, high - y, phase)
+    if low == model.y_capacity:  # There is no room above it, so every path ends at once.
+        return ReturnTimes(model, x, 0.0, phase)
     has_top = high <= model.y_capacity and math.isfinite(high)
-    return ReturnTimes(y_between(model, low, high), x, y - low, has_top)
+    return ReturnTimes(y_between(model, low, high), x, y - low, phase, has_top)
 
 
 def require_time(model: Model, paths: int, batch: int, duration: float) -> None:

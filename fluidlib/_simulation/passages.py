@@ -1,4 +1,4 @@
-"""Paths that run until a buffer gets to an end of an interval."""
+"""Paths that run until a buffer gets to an end of an interval, or until given times."""
 
 from typing import NamedTuple
 
@@ -59,3 +59,24 @@ def _time_to_end(tables: Dynamics, buffer: str, last: Paths, span: Array, level:
         return tables.time_to_reach(last, span, level)
     # The ends of X are nodes, so it gets there at an event, unless it starts there.
     return span * (last.x != level)
+
+
+def readings(
+    times: Array, tables: Dynamics, paths: Paths, rng: np.random.Generator
+) -> tuple[Array, ...]:
+    """X, Y and the phase, by path and time."""
+    n = paths.t.size
+    number = np.arange(n)
+    x, y = np.empty((2, n, times.size))
+    phase, taken = np.empty((n, times.size), dtype=np.int32), np.zeros(n, dtype=int)
+    while number.size:
+        due = times.take(taken)
+        paths = tables.advance(paths, due, rng)
+        np.maximum(paths.y, 0, out=paths.y)  # exact, since Y is monotone between events
+        k = (paths.t >= due).nonzero()[0]
+        where = number[k], taken[k]
+        x[where], y[where], phase[where] = paths.x[k], paths.y[k], tables.phase[paths.state[k]]
+        taken[k] += 1
+        if not (going := taken < times.size).all():
+            paths, number, taken = paths[going], number[going], taken[going]
+    return x, y, phase

@@ -16,7 +16,12 @@ _SOON = 0.02  # if each state has this chance of an exit, subtracting loses less
 
 
 class Graph:
-    """Which states lead to which. The links are the entries of a matrix that are not zero."""
+    """Which states lead to which. The links are the entries of a matrix that are not zero.
+
+    Attributes
+    ----------
+    member : for each state, the number of its class of states that all lead to each other
+    """
 
     def __init__(self, matrix: Matrix) -> None:
         # Built by hand in the form that csgraph uses: its conversions cost more than its search.
@@ -24,13 +29,13 @@ class Graph:
         firsts = np.searchsorted(rows, np.arange(matrix.shape[0] + 1)).astype(np.int32)
         entries = np.ones(rows.size), columns.astype(np.int32), firsts
         self._links = sparse.csr_array(entries, shape=matrix.shape)
-        self._count, self._member = connected_components(self._links, connection="strong")
+        self._count, self.member = connected_components(self._links, connection="strong")
 
     def reached(self, sources: Array, backwards: bool = False) -> Array:
         """The states that the sources lead to, or that lead to the sources."""
         links = self._links.T if backwards else self._links
-        found = np.zeros(self._member.size, dtype=bool)
-        for source in sources[np.unique(self._member[sources], return_index=True)[1]]:
+        found = np.zeros(self.member.size, dtype=bool)
+        for source in sources[np.unique(self.member[sources], return_index=True)[1]]:
             if not found[source]:
                 found[breadth_first_order(links, source)[0]] = True
         return np.flatnonzero(found)
@@ -43,7 +48,7 @@ class Graph:
 
     def closed_classes(self, sources: Array | None = None) -> list[Array]:
         """The sets of states that are never left; with sources, those that they lead to."""
-        member = self._member
+        member = self.member
         if self._count == 1:
             return [np.arange(member.size)]
         rows, columns = self._links.nonzero()

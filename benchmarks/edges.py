@@ -1,0 +1,150 @@
+"""Are the answers right, and the refusals true, at the edges of the class of models?
+
+Usage: python -m benchmarks.edges [NUMBER_OF_MODELS [FIRST_SEED [PART ...]]]
+
+The simulator is the judge of both. See docs/accuracy.md.
+"""
+
+import math
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+
+import fluidlib as fl
+from benchmarks import round_numbers
+from benchmarks.round_numbers import AIMS, Trial, measure, tabulate
+from fluidlib._model.rules import first_phases
+from fluidlib._simulation.events import with_dynamics
+from fluidlib._simulation.passages import readings
+from tests.round_models import LEVELS, edge_model
+
+FIRST_SEED = 30_000  # lower seeds served to find faults
+PARTS = (*round_numbers.PARTS, "exit_of_x")
+FROM_EMPTY = ("stationary", "delay")
+READINGS = np.linspace(0, 2000, 401)[1:]
+
+# By a phrase of its message, what paths must show for a refusal to be true.
+REASONS = {
+    "X is unstable": lambda paths: paths.grows(paths.x),
+    "X has no drift": lambda paths: paths.grows(paths.x),
+    "Y is unstable": lambda paths: paths.grows(paths.y),
+    "T is reducible": lambda paths: paths.differ(paths.phase),
+    "X can stop for good": lambda paths: paths.stops(paths.x) and paths.differ(paths.x),
+    "Y stops for good": lambda paths: paths.stops(paths.y) and paths.differ(paths.y),
+    "separate sets": lambda paths: paths.differ(paths.x, paths.y, paths.phase),
+    "can trap the buffers": lambda paths: paths.are_fenced_in(),
+    "tied to X": lambda paths: paths.are_tied(),
+    "Y ends up on no boundary": lambda paths: paths.are_tied(),
+    "No fluid enters": lambda paths: paths.stops(paths.y),
+}
+
+
+class LongPaths:
+    """Paths from a trial's start, or from empty buffers in any phase, at the `READINGS`."""
+
+    def __init__(self, trial, from_empty):
+        self.model, n = trial.model, 200
+        x, y, phases = trial.x, trial.y, np.full(n, trial.phase)
+        if from_empty:
+            x, y, phases = 0.0, 0.0, np.resize(np.flatnonzero(first_phases(self.model)), n)
+
+        def run(tables):
+            rng = np.random.default_rng(trial.seed)
+            return readings(READINGS, tables, tables.start(x, y, phases), rng)
+
+        self.x, self.y, self.phase = with_dynamics(self.model, [x], run)
+
+    def grows(self, values):
+        return values[:, -100:].max() > 1.5 * values[:, :20].max() + 5
+
+    def stops(self, values):
+        return (np.ptp(values[:, -200:], axis=1) == 0).any()
+
+    def differ(self, *arrays):
+        """Whether the late average of some path is far from another's, given how they vary."""
+        for values in arrays:
+            late = values[:, -300:]
+            means, noise = late.mean(axis=1), late.std(axis=1) / 3
+            if (means - noise).max() > (means + noise).min() + 1e-9:
+                return True
+        return False
+
+    def are_tied(self):
+        """Whether on some path Y stays within a range that is less than its buffer."""
+        ranges = np.ptp(self.y[:, -300:], axis=1)
+        return ranges.min() < min(self.model.y_capacity, 20)
+
+    def are_fenced_in(self):
+        return self.are_tied() or np.ptp(self.x[:, -300:], axis=1).min() < self.model.capacity
+
+
+class EdgeTrial(Trial):
+    """It starts on a break or an end, of X and of Y, more often than not."""
+
+    draw, paths, horizon = staticmethod(edge_model), 10_000, 300
+    long_paths, long_horizon, for_solve = 200, 600, AIMS
+
+    def __init__(self, seed):
+        super().__init__(seed)
+        model = self.model
+        self.x = min(self.rng.choice([0, self.x, *model.r[0].breaks, 3]), model.capacity)
+        self.y = min(self.rng.choice([0, self.y, self.y, 3]), model.y_capacity)
+
+    def is_true(self, refusal, part):
+        if not isinstance(refusal, fl.ModelError):
+            return False
+        paths = LongPaths(self, from_empty=part in FROM_EMPTY)
+        return any(shown(paths) for phrase, shown in REASONS.items() if phrase in str(refusal))
+
+    def has_ended(self, result, runs):
+        """An end that no path gets to in the second half may yet be certain, after a long time."""
+        if (runs.time[runs.returned] > self.horizon / 2).any():
+            return False
+        if runs.returned.all() or result.probability < 1:
+            return True
+        mean, stated = round_numbers.asked(result.time.mean)
+        is_late = mean * self.paths > self.horizon and (stated or 0) < 0.1
+        return not is_late
+
+    def first_exit(self):
+        low = self.rng.choice([0, *(level for level in (0, *LEVELS[:2]) if level <= self.y)])
+        high = self.y + self.rng.choice([0, 0.5, 0.5, 1, 1, math.inf])
+        if low < min(high, self.model.y_capacity):
+            self.exit("first_exit", buffer="y", low=low, high=high)
+
+    def overflow(self):
+        high = min(self.y + self.rng.choice([0, 0.5, 0.5, 1]) or 0.5, self.model.y_capacity)
+        self.exit("overflow", buffer="y", low=None, high=high)
+
+    def exit_of_x(self):
+        if self.model.while_y_empty or self.model.while_y_full:
+            return
+        low = self.rng.choice([None, *(level for level in (0, *LEVELS) if level <= self.x)])
+        highs = [level for level in (*LEVELS, 3, 4, math.inf) if level >= self.x and level != low]
+        high = self.rng.choice(highs)
+        if low is None:
+            high = min(high, self.model.capacity, 4)
+        self.exit("exit_of_x", buffer="x", low=low, high=high)
+
+
+def main(models=500, first_seed=FIRST_SEED, parts=PARTS):
+    seeds, table, refusals = range(first_seed, first_seed + models), [], Counter()
+    with ProcessPoolExecutor(2) as pool:
+        results = pool.map(partial(measure, parts=parts, kind=EdgeTrial), seeds)
+        for seed, (_, rows, refused) in zip(seeds, results, strict=True):
+            table += rows
+            refusals.update(phrase for phrase in REASONS for note in refused if phrase in note)
+            for row in rows:
+                if row.is_a_miss:
+                    print(f"model {seed}: {row}", flush=True)
+    print(f"{models} models")
+    tabulate(table)
+    print(f"refusals: {dict(refusals.most_common())}")
+    return int(any(row.is_a_miss for row in table))
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:3]), parts=sys.argv[3:] or PARTS))

@@ -1,0 +1,258 @@
+"""The one reading of a model: what holds at each level of X, and where the phase can go from there.
+
+The solvers and the simulator both take their rates from a `Partition`, and from nowhere else.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from .._support.chains import Graph
+from .._support.inputs import Array
+from .model import Model, c_rates, generators_of, r_rates
+from .piecewise import Piecewise, constants
+
+SAME_LEVEL = 1e-10  # relative: breakpoints closer than this differ by rounding alone
+TIE = 1e-9  # relative: levels, slopes or times that differ by rounding alone
+_PARTS = 400  # of a stretch on which r is a function; in a bound, each counts with its extreme r
+
+
+def merged(levels: Iterable[float], top: float) -> Array:
+    """The distinct levels strictly between 0 and top, in order."""
+    inside = [0.0, *sorted(level for level in levels if 0 < level < top * (1 - SAME_LEVEL))]
+    return np.array([b for a, b in pairwise(inside) if b - a > SAME_LEVEL * b], dtype=float)
+
+
+def declared_breaks(rates: Iterable[Piecewise], top: float) -> Array:
+    """The breaks below top at which one of the rates really changes."""
+    changes = (
+        level
+        for rate in rates
+        for level, below, above in zip(rate.breaks, rate.pieces, rate.pieces[1:], strict=False)
+        if callable(below) or callable(above) or np.any(below != above)
+    )
+    return merged(changes, top)
+
+
+class Partition:
+    """The rates on the cells between given nodes, and on the nodes themselves.
+
+    The nodes must include the breaks that matter to the caller. The last may be infinite.
+    Nodes and cells are both *regions*: node k is region 2k, and the cell above it is 2k + 1.
+
+    Attributes
+    ----------
+    c : (cells, phases)
+    T : a generator for each cell
+    direction : (nodes, phases), +1 or -1 where X leaves the node at once, 0 where it stays
+    gathers : (nodes,), whether X can arrive at the node and stay there
+    real_nodes : how many nodes are the model's own: all but a last one that only cuts X off
+    """
+
+    def __init__(self, model: Model, nodes: Array) -> None:
+        self.model, self.nodes = model, nodes
+        self._r_on_nodes: dict[int, Array] = {}
+        self._inside = (nodes[:-1] + nodes[1:]) / 2
+        self._full = nodes[-1] >= model.capacity * (1 - SAME_LEVEL)
+        self.c = self._constants(c_rates(model), self._inside)
+        T = generators_of(model)
+        just_beyond = nodes[-1:] * (1 + 2 * SAME_LEVEL)
+        pieces = np.searchsorted(T.breaks, np.r_[self._inside, just_beyond], side="right")
+        *self.T, self._T_beyond = (T.pieces[k] for k in pieces)
+        # The last node cuts X off, unless no phase would take X higher: then it is like any other.
+        beyond = self._constants(c_rates(model), just_beyond)
+        self._cuts_off = self._full or bool((beyond > 0).any())
+        self.real_nodes = nodes.size - (self._cuts_off and not self._full)
+        self._below = below = np.r_[0 * beyond, self.c]
+        last = np.minimum(self.c[-1:], 0) if self._cuts_off else beyond
+        self._above = above = np.r_[self.c, last]
+        self.direction = (above > 0).astype(int) - ((below < 0) & (above < 0))
+        for i, rate in enumerate(c_rates(model)):
+            if rate.at_zero is not None and rate.at_zero <= 0:
+                self.direction[0, i] = 0
+            if self._full and rate.at_capacity is not None and rate.at_capacity >= 0:
+                self.direction[-1, i] = 0
+        arrives = (below > 0) | (above < 0)
+        self.gathers = (arrives & (self.direction == 0)).any(axis=1)
+
+    @staticmethod
+    def _constants(rates: tuple[Piecewise, ...], levels: Array) -> Array:
+        table = np.empty((levels.size, len(rates)))
+        for i, rate in enumerate(rates):
+            table[:, i] = constants(rate, levels)
+        return table
+
+    def parts_for_bounds(self) -> int:
+        """Into how many parts each cell is cut, to bound how Y can change over it."""
+        return _PARTS if np.isnan(self.r_on_cells()).any() else 1
+
+    def r_on_cells(self) -> Array:
+        """r by cell and phase; NaN where it is a function."""
+        return self._constants(r_rates(self.model), self._inside)
+
+    def r_samples(self, shares: Array) -> Array:
+        """r by cell, phase and share of the way through the cell."""
+        r = self.r_on_cells()[..., None].repeat(shares.size, axis=2)
+        levels = self.nodes[:-1, None] + np.diff(self.nodes)[:, None] * shares
+        for phase in np.flatnonzero(np.isnan(r).any(axis=(0, 2))).tolist():
+            r[:, phase] = r_rates(self.model)[phase](levels)
+        return r
+
+    def r_on_node(self, k: int) -> Array:
+        """r by phase while X sits on node k.
+
+        Held on a threshold by rates that push from both sides, X in effect spends a share of
+        its time on either side, and r is the average with those shares.
+        """
+        if k not in self._r_on_nodes:
+            self._r_on_nodes[k] = self._held_r(k)
+        return self._r_on_nodes[k]
+
+    def _held_r(self, k: int) -> Array:
+        level, rates = self.nodes[k], r_rates(self.model)
+        if k == 0:
+            return np.array([rate(0.0) for rate in rates])
+        if k == self.nodes.size - 1 and self._full:
+            return np.array([when_full(rate, level) for rate in rates])
+        below = np.array([_beside(rate, level, -1) for rate in rates])
+        if k == self.nodes.size - 1 and self._cuts_off:
+            return below
+        above = np.array([_beside(rate, level, +1) for rate in rates])
+        average = above + self._share_below(k) * (below - above)
+        return np.where(np.abs(average) > 1e-14 * np.abs(above), average, 0)
+
+    def _share_below(self, k: int) -> Array:
+        up, down = np.maximum(self._below[k], 0), np.maximum(-self._above[k], 0)
+        return np.divide(down, up + down, out=np.zeros_like(up), where=down > 0)
+
+    def T_on_node(self, k: int) -> Array:
+        """The generator while X sits on node k; on a threshold, an average as for r."""
+        T = generators_of(self.model)
+        if k == 0:
+            return self.T[0] if T.at_zero is None else T.at_zero
+        is_last = k == self.nodes.size - 1
+        if is_last and self._cuts_off:
+            return T.at_capacity if self._full and T.at_capacity is not None else self.T[-1]
+        above = self._T_beyond if is_last else self.T[k]
+        return above + self._share_below(k)[:, None] * (self.T[k - 1] - above)
+
+    def jumps_on_arrival(self, k: int) -> Array | None:
+        """The stochastic matrix by which the phase jumps as X arrives at node k, if it does."""
+        if k == 0:
+            return self.model.on_empty
+        return self.model.on_full if k == self.nodes.size - 1 and self._full else None
+
+    def overflow(self) -> Array:
+        """By phase, the rate at which the capacity cuts X off while X sits on it."""
+        given = [rate.at_capacity for rate in c_rates(self.model)]
+        c = [
+            own if at_capacity is None else at_capacity
+            for own, at_capacity in zip(self.c[-1], given, strict=True)
+        ]
+        return np.maximum(c, 0) * self._full
+
+    def holding_nodes(self) -> list[int]:
+        """The nodes on which some phase holds X."""
+        return np.flatnonzero(np.isfinite(self.nodes) & (self.direction == 0).any(axis=1)).tolist()
+
+    def signs(self) -> tuple[Array, Array]:
+        """The sign of r by cell and phase, and by node and phase where that holds X."""
+        on_nodes = np.zeros(self.direction.shape)
+        for k in self.holding_nodes():
+            on_nodes[k] = self.r_on_node(k)
+        on_cells = self.r_on_cells()
+        if np.isnan(on_cells).any():
+            on_cells = self.r_samples(np.linspace(0, 1, 9)[1:-1]).mean(axis=2)
+        return np.sign(on_cells), np.sign(on_nodes)
+
+    def next_signs(self) -> Array:
+        """By node and phase, the sign of r just after X is put there."""
+        on_cells, on_nodes = self.signs()
+        padded = np.r_[on_cells[:1], on_cells, on_cells[-1:]]
+        return np.select(
+            [self.direction > 0, self.direction < 0], [padded[1:], padded[:-1]], on_nodes
+        )
+
+    def node_at(self, level: float) -> int | None:
+        k = int(np.argmin(np.abs(self.nodes - level)))
+        return k if abs(self.nodes[k] - level) <= 2 * SAME_LEVEL * level else None
+
+    def region_at(self, level: float) -> int:
+        node = self.node_at(level)
+        return 2 * int(np.searchsorted(self.nodes, level)) - 1 if node is None else 2 * node
+
+    def bounds(self, region: int) -> tuple[float, float]:
+        return float(self.nodes[region // 2]), float(self.nodes[(region + 1) // 2])
+
+    def middles(self) -> Array:
+        """A level in each region."""
+        return np.insert(self.nodes, np.arange(1, self.nodes.size), self._inside)
+
+    def states_at(self, levels: Sequence[float], phases: Array) -> Array:
+        """A mask of regions and phases, from the lowest of these levels to the highest."""
+        states = np.zeros(self.steps.shape, dtype=bool)
+        states[self.region_at(min(levels)) : self.region_at(max(levels)) + 1] = phases
+        return states
+
+    def wall_above(self, level: float) -> float:
+        """The first node from that level up that no phase takes X past."""
+        walls = self.nodes[~(self.direction > 0).any(axis=1)]
+        return float(walls[walls >= level * (1 - 2 * SAME_LEVEL)][0])
+
+    @cached_property
+    def steps(self) -> Array:
+        """By region and phase, the way that X goes: +1, -1 or 0."""
+        steps = np.empty((2 * self.nodes.size - 1, self.c.shape[1]), dtype=int)
+        steps[::2], steps[1::2] = self.direction, np.sign(self.c)
+        return steps
+
+    def changes(self, region: int) -> Array:
+        """The generator of the phase there. Its row is zero for a phase that leaves at once."""
+        k, is_cell = divmod(region, 2)
+        return self.T[k] if is_cell else self.T_on_node(k) * (self.direction[k, :, None] == 0)
+
+    def after_arrival(self, region: int) -> Array:
+        """The stochastic matrix from the phase in which X gets there to the one that it then has."""
+        jumps = None if region % 2 else self.jumps_on_arrival(region // 2)
+        return np.eye(self.c.shape[1]) if jumps is None else jumps
+
+    def fates(self, starts: Array) -> tuple[Array, list[Array]]:
+        """What some states lead to: all of it, and each closed class. All are masks like `steps`."""
+        graph, sources = Graph(self._links()), np.flatnonzero(starts)
+        state = np.arange(starts.size).reshape(starts.shape)
+        classes = [np.isin(state, own) for own in graph.closed_classes(sources)]
+        return np.isin(state, graph.reached(sources)), classes
+
+    def _links(self) -> sparse.csr_array:
+        state = np.arange(self.steps.size).reshape(self.steps.shape)
+        regions = len(state) - math.isinf(self.nodes[-1])
+        links = []
+        for region in range(regions):
+            i, j = np.nonzero(self.changes(region) > 0)
+            links.append((state[region, i], state[region, j]))
+            for step in (-1, +1):
+                if 0 <= region + step < regions:
+                    goes = self.steps[region, :, None] == step
+                    i, j = np.nonzero(self.after_arrival(region + step) * goes)
+                    links.append((state[region, i], state[region + step, j]))
+        rows, columns = np.concatenate(links, axis=1)
+        return sparse.csr_array((np.ones(rows.size), (rows, columns)), (state.size,) * 2)
+
+
+def _beside(rate: Piecewise, level: float, side: int, offset: float = 2 * SAME_LEVEL) -> float:
+    """The limit of a rate from one side; exactly zero where a function has its root."""
+    value = float(rate(level * (1 + side * offset)))
+    if any(map(callable, rate.pieces)) and abs(value) < 1e-6 * abs(rate(level * (1 + side * 1e-3))):
+        return 0.0
+    return value
+
+
+def when_full(rate: Piecewise, capacity: float) -> float:
+    if rate.at_capacity is not None:
+        return rate.at_capacity
+    on_break = any(abs(level - capacity) <= SAME_LEVEL * capacity for level in rate.breaks)
+    return _beside(rate, capacity, -1, 2 * SAME_LEVEL * on_break)
