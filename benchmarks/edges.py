@@ -16,6 +16,8 @@ import numpy as np
 import fluidlib as fl
 from benchmarks import round_numbers
 from benchmarks.round_numbers import AIMS, Trial, measure, tabulate
+from fluidlib._support.chains import closed_classes
+from fluidlib._model.model import every_generator
 from fluidlib._model.rules import first_phases
 from fluidlib._simulation.events import with_dynamics
 from fluidlib._simulation.passages import readings
@@ -31,7 +33,7 @@ REASONS = {
     "X is unstable": lambda paths: paths.grows(paths.x),
     "X has no drift": lambda paths: paths.grows(paths.x),
     "Y is unstable": lambda paths: paths.grows(paths.y),
-    "T is reducible": lambda paths: paths.differ(paths.phase),
+    "T is reducible": lambda paths: len(closed_classes(paths.all_jumps())) > 1,
     "X can stop for good": lambda paths: paths.stops(paths.x) and paths.differ(paths.x),
     "Y stops for good": lambda paths: paths.stops(paths.y) and paths.differ(paths.y),
     "separate sets": lambda paths: paths.differ(paths.x, paths.y, paths.phase),
@@ -45,8 +47,8 @@ REASONS = {
 class LongPaths:
     """Paths from a trial's start, or from empty buffers in any phase, at the `READINGS`."""
 
-    def __init__(self, trial, from_empty):
-        self.model, n = trial.model, 200
+    def __init__(self, trial, from_empty, n):
+        self.model = trial.model
         x, y, phases = trial.x, trial.y, np.full(n, trial.phase)
         if from_empty:
             x, y, phases = 0.0, 0.0, np.resize(np.flatnonzero(first_phases(self.model)), n)
@@ -56,6 +58,10 @@ class LongPaths:
             return readings(READINGS, tables, tables.start(x, y, phases), rng)
 
         self.x, self.y, self.phase = with_dynamics(self.model, [x], run)
+
+    def all_jumps(self):
+        jumps = [own for own in (self.model.on_empty, self.model.on_full) if own is not None]
+        return sum(jumps, every_generator(self.model).sum(axis=0))
 
     def grows(self, values):
         return values[:, -100:].max() > 1.5 * values[:, :20].max() + 5
@@ -96,8 +102,9 @@ class EdgeTrial(Trial):
     def is_true(self, refusal, part):
         if not isinstance(refusal, fl.ModelError):
             return False
-        paths = LongPaths(self, from_empty=part in FROM_EMPTY)
-        return any(shown(paths) for phrase, shown in REASONS.items() if phrase in str(refusal))
+        tests = [shown for phrase, shown in REASONS.items() if phrase in str(refusal)]
+        samples = (LongPaths(self, part in FROM_EMPTY, n) for n in (100, 5000))  # for a rare fate
+        return any(shown(paths) for paths in samples for shown in tests)
 
     def has_ended(self, result, runs):
         """An end that no path gets to in the second half may yet be certain, after a long time."""

@@ -17,7 +17,6 @@ import numpy as np
 import fluidlib as fl
 from benchmarks.calibration import asked
 from fluidlib._model.model import has_feedback, without_y
-from fluidlib._support.errors import collect_warnings
 from fluidlib._support.running import one_thread
 from tests.drops import drops, mean_by_volume
 from tests.round_models import LEVELS, round_model
@@ -72,7 +71,8 @@ class Trial:
         for v in self.rng.choice(points, 1 if name == "τ" else 2, replace=False):
             truth = mean_of(counted & (values <= v * ON_IT))
             self.check(solver, result, f"P({name} ≤ {v})", lambda v=v: law.cdf(v), truth)
-        if counted.all():
+        # A chance of never that no path shows still makes a mean time infinite.
+        if counted.all() and (name != "τ" or result.probability == 1):
             self.check(solver, result, f"E[{name}]", law.mean, mean_of(values), is_mean=name == "τ")
 
     def stationary(self):
@@ -89,14 +89,16 @@ class Trial:
         if any(row.is_a_miss for row in self.rows[earlier:]):
             del self.rows[earlier:]
             judge(LONGER)
-        if any(row.is_a_miss for row in self.rows[earlier:]) and self.is_still_filling():
+        if any(row.is_a_miss for row in self.rows[earlier:]) and self.is_still_moving():
             del self.rows[earlier:]
-            print(f"model {self.seed}: Y mixes too slowly for the simulator to judge", flush=True)
+            print(f"model {self.seed}: it mixes too slowly for the simulator to judge", flush=True)
 
-    def is_still_filling(self):
-        with collect_warnings() as messages:
-            fl.simulate.stationary(self.model, 1000, self.long_horizon * LONGER, self.seed)
-        return any("Y is still growing" in message for message in messages)
+    def is_still_moving(self):
+        """Whether the means of the longest run are still far from those of a quarter of it."""
+        horizons = self.long_horizon * LONGER * np.array([0.25, 1])
+        early, late = (fl.simulate.stationary(self.model, 500, own, self.seed) for own in horizons)
+        pairs = (early.mean_x, late.mean_x), (early.mean_y, late.mean_y)
+        return any(abs(a.value - b.value) > SURE * math.hypot(a.stderr, b.stderr) for a, b in pairs)
 
     def against_paths(self, default, points, length):
         model = self.model

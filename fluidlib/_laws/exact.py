@@ -221,19 +221,10 @@ class ExactLaw(Measure):
                 parts += [stretch.low + distances, stretch.high - distances]
         return np.unique(np.minimum(np.concatenate(parts), top))
 
-    def _top(self, order: int = 0) -> float:
-        """A level beyond which nothing adds to a moment of that order."""
-        if math.isfinite(self.ceiling):
-            return self.ceiling
-        return self.edges[-2] + ((NEVER + 3 * order) / self.decay if self.decay else 0)
-
     def spread_moment(self, order: int, about: float) -> Array:
-        nodes = self.graded_nodes(self._top(order))
+        top = self.ceiling
+        if math.isinf(top):
+            top = self.edges[-2] + ((NEVER + 3 * order) / self.decay if self.decay else 0)
+        nodes = self.graded_nodes(top)
         x, weights = (part.ravel() for part in gauss_rule(nodes, 12 + order // 2))
         return (weights * (x - about) ** order) @ self.density(x)
-
-    def even_levels(self, count: int) -> Array:
-        """Levels that part the density into about so many equal masses."""
-        nodes = self.graded_nodes(self._top())
-        above = self.tail(nodes).sum(axis=1)
-        return np.interp(np.linspace(0, above[0], count), above[::-1], nodes[::-1])

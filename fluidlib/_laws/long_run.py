@@ -17,6 +17,7 @@ from .._support.inputs import Array
 from .._support.storage import builds
 from .distribution import Distribution
 from .exact import ExactLaw, mean_rate, require_room_for_layers, tail_decay
+from .quantiles import even_levels
 from .query import Source
 
 
@@ -97,7 +98,7 @@ def probes(model: Model) -> Array:
     """Levels at which to look for narrow features of a function: close together where X stays."""
     with suppress(ModelError, ConvergenceError):
         if has_functions(model):
-            return np.concatenate([law.even_levels(PROBES) for law in long_run(model).laws])
+            return np.concatenate([even_levels(law, PROBES) for law in long_run(model).laws])
     return np.zeros(0)
 
 

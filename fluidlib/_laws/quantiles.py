@@ -57,6 +57,13 @@ def bulk(measure: Measure, share: float, bisections: int = _BISECTIONS) -> float
     return float(value) or measure.scale
 
 
+def even_levels(measure: Measure, count: int) -> Array:
+    """About so many levels, from zero to far out in the tail, with equal masses between them."""
+    shares = np.r_[np.linspace(1, 0.01, 100), np.geomspace(0.01, 1e-6, 14)[1:]]
+    levels = first_below(measure, shares * measure.mass, bisections=12)
+    return np.r_[0, np.interp(-np.linspace(1, 0, count), -shares, levels)]
+
+
 def first_below(measure: Measure, tails: Array, bisections: int = _BISECTIONS) -> Array:
     """For each of a flat array of masses, the least v with no more than that above it."""
     result = np.where(tails < 0, np.inf, np.where(tails == 0, measure.end, np.nan))

@@ -250,11 +250,7 @@ class Marginals:
         """On the states that are kept."""
         space = self.space
         if self.queue is None:
-            no_quadrature, no_masses = (
-                (np.zeros(0), np.zeros((0, 0))),
-                np.zeros((0, self._kept.size)),
-            )
-            return Profile(_nothing, _nothing, lambda order: no_quadrature, _nothing, no_masses)
+            return Profile(_nothing, _nothing, _nothing, np.zeros((0, self._kept.size)))
         phase = space.phase[self._system.unknown[self._kept]]
         by_phase = phase[:, None] == np.arange(len(space.model.phases))
 

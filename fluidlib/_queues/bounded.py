@@ -34,7 +34,6 @@ class Crossings:
         return Profile(
             lambda y: fluxes.at(y, above=True),
             lambda y: fluxes.at(y) * (y <= fluxes.thickness)[:, None],
-            fluxes.quadrature,
             fluxes.against,
             self.pencil.densities(np.diag(np.full(outflow.size, outflow.sum()))),
         )

@@ -1,11 +1,10 @@
-"""More uses of b exp(A t): a quadrature, an integral, and Krylov spaces for a large A."""
+"""More uses of b exp(A t): an integral, and Krylov spaces for a large A."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 from scipy import linalg
 
 from .._support.errors import require_memory
@@ -15,37 +14,12 @@ from ..core._linalg import Exponential as Powers
 
 _SMALL = 800  # up to this size, a Krylov space saves nothing
 _LARGEST_SPACE = 1000
-_STEEP = 0.05  # a piece of a quadrature with less than this share of the mass is long enough
-_SPENT = 1e-40  # of the total: a trajectory with less than this left has ended
 
 
 class Exponential(Powers):
     def _extend(self, k: int) -> None:
         with one_thread.lifted(len(self.A)):
             super()._extend(k)
-
-    def quadrature(self, start: Array, order: int) -> tuple[Array, Array]:
-        """Times, and rows on them that integrate start exp(A t) times a piecewise polynomial.
-
-        The pieces double in length for as long as the trajectory falls slowly over them.
-        """
-        points, weights = legendre.leggauss(order)
-        to_lagrange = np.linalg.inv(legendre.legvander(points, order - 1))
-        first, second = (
-            (legendre.legvander((points + s) / 2, order - 1) @ to_lagrange).T for s in (-1, 1)
-        )
-        k, begin, width = 0, 0.0, self._step
-        piece = self.rows(start, width * (points + 1) / 2) * (width * weights / 2)[:, None]
-        so_far, times, rows, total = piece, [], [], 0.0
-        while (mass := np.abs(piece).sum()) > _SPENT * total:
-            times.append(begin + width * (points + 1) / 2)
-            rows.append(piece)
-            total, begin = total + mass, begin + width
-            if begin > 1.5 * width and begin < 2.5 * width and mass > _STEEP * total:
-                so_far, k, width = first @ so_far + second @ piece, k + 1, 2 * width
-                piece = so_far
-            piece = piece @ self.power(k)
-        return np.ravel(times), np.reshape(rows, (-1, start.size))
 
     @cached_property
     def _schur(self) -> tuple[Array, Array]:
@@ -127,7 +101,6 @@ class Profile(NamedTuple):
 
     above: Callable[[Array], Array]
     density: Callable[[Array], Array]
-    quadrature: Callable[[int], tuple[Array, Array]]  # heights and weights, for a given order
     against: Callable[[Array], Array]  # from a matrix U, to ∫ exp(U y) 1 density(y) dy
     masses: Array
 

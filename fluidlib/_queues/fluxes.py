@@ -3,14 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.polynomial import legendre
 from scipy.special import comb
 
 from ..core._linalg import TAYLOR_TERMS, Array, Exponential, dense
 from ..core._riccati import Layer
 from .layers import Slab, halvings_for
-
-_EVEN_PIECES = 16  # of a quadrature, before those at the ends are halved
 
 
 def _halves(entering: Array, middle: Layer) -> tuple[Array, Array]:
@@ -79,17 +76,13 @@ class Fluxes:
 
     def moments(self, count: int) -> Array:
         """Row k is ∫ y^k z(y) dy."""
-        return self._moments(self._rows, count, 0, 0.0)
-
-    def _moments(self, rows: Array, count: int, depth: int, bottom: float) -> Array:
-        """The same over some layers that have been halved `depth` times, with y from `bottom`."""
         orders = np.arange(count)
         choose = comb(orders[:, None], orders)
         gaps = np.maximum(orders[:, None] - orders, 0)
         # Row k is the sum over the layers of what enters them, times their bottom level^k.
-        half = self._height / 2**depth
-        sums = (bottom + half * np.arange(len(rows))) ** orders[:, None] @ rows
-        for middle in self._middles[depth:]:
+        half = self._height
+        sums = (half * np.arange(len(self._rows))) ** orders[:, None] @ self._rows
+        for middle in self._middles:
             half /= 2
             lower, upper = _halves(sums, middle)
             sums = lower + (choose * half**gaps) @ upper
@@ -119,28 +112,3 @@ class Fluxes:
         for k in range(halvings):
             total = total + shifts.power(k) @ total @ across.power(k)
         return step * total
-
-    def quadrature(self, order: int) -> tuple[Array, Array]:
-        """Levels, and rows on them that integrate z times a piecewise polynomial exactly.
-
-        The pieces are of that order, and halve towards both ends.
-        """
-        points = legendre.leggauss(order)[0]
-        to_weights = np.linalg.inv(np.vander(points, increasing=True)).T
-        levels, rows, waiting = [], [], [(self._rows, 0, 0.0)]
-        while waiting:
-            own, depth, bottom = waiting.pop()
-            half = len(own) * self._height / 2 ** (depth + 1)
-            is_at_end = not half < bottom < self.thickness - 3 * half
-            is_too_long = is_at_end or _EVEN_PIECES * 2 * half > self.thickness
-            if is_too_long and len(own) > 1:
-                lower, upper = np.split(own, 2)
-                waiting += [(lower, depth, bottom), (upper, depth, bottom + half)]
-            elif is_too_long and depth < len(self._middles):
-                lower, upper = _halves(own, self._middles[depth])
-                waiting += [(lower, depth + 1, bottom), (upper, depth + 1, bottom + half)]
-            else:
-                levels.append(bottom + half * (1 + points))
-                centred = self._moments(own, order, depth, -half)
-                rows.append(to_weights @ (centred / half ** np.arange(order)[:, None]))
-        return np.concatenate(levels), np.concatenate(rows)

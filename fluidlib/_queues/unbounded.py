@@ -166,7 +166,6 @@ class Excursions:
             return Profile(
                 lambda y: exponential.rows(integrated, y),
                 lambda y: exponential.rows(path.start, y),
-                lambda order: exponential.quadrature(path.start, order),
                 lambda U: exponential.against(path.start, U),
                 self._densities(path.basis),
             )

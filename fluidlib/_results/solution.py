@@ -29,7 +29,7 @@ from .._laws.query import (
 from .._model.model import Model, checked_model
 from .._model.rules import CEILING, FLOOR
 from .._model.segments import Segment
-from .._problems.expectations import covariance, expectation
+from .._problems.expectations import covariance, expectation, term
 from .._problems.joint import joint_query
 from .._problems.marginals import Marginals
 from .._problems.size import require_room_for
@@ -165,13 +165,13 @@ class Solution(Shown):
         """E[f(X, Y); φ in phase], for an f that takes arrays. `tol` is relative to E|f|.
 
         An f that needs three arguments gets the indices of the phases too: ``f(x, y, phase)``.
-        A smooth f converges as fast as the means do. For an indicator, use `cdf` instead. An f
-        with a kink warns, and so does one that grows nearly as fast as a tail falls.
+        It may have kinks and jumps, as a hinge or an indicator does. One that grows nearly as fast
+        as a tail falls warns.
         """
         labels, takes_phase = self.model.phases, _needs_three_arguments(f)
         chosen = phase_indices(labels, phase)
 
-        def values(x: Array, y: Array, index: int) -> Array:
+        def values(index: int, x: Array, y: Array) -> Array:
             more = [phase_array(np.full(x.shape, index), labels)] if takes_phase else []
             try:
                 return np.broadcast_to(real_array(f(x, y, *more), "f(x, y)"), x.shape)
@@ -183,7 +183,8 @@ class Solution(Shown):
                 ) from error
 
         groups = [[i] for i in chosen] if takes_phase and chosen else [chosen]
-        query = expectation(self._source, values, groups, self._problem.last_break)
+        terms = [term(self._base, partial(values, min(own, default=0)), own) for own in groups]
+        query = expectation(self._source, terms, self._problem.last_break)
         return float(self._source.evaluate(query)[0])
 
     @one_thread

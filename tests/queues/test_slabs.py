@@ -26,11 +26,10 @@ def test_a_slab_of_on_off_queues(copies, top):
 
     fluxes, levels = Fluxes(slab, np.eye(2 * copies)[0]), top * np.array([0, 0.01, 0.37, 1])
     assert fluxes.at(levels)[:, 0] == approx(upward_flux(levels, top), rel=1e-12, abs=0)
-    heights, weights = fluxes.quadrature(12)
     for found, weight in (
         (fluxes.moments(2)[1, 0], lambda y: y),
         (fluxes.against(np.array([[-3.0]]))[0, 0], lambda y: np.exp(-3 * y)),
-        (heights**2 @ weights[:, 0], lambda y: y**2),
+        (fluxes.moments(3)[2, 0], lambda y: y**2),
     ):
         truth = integrate.quad(lambda y, w=weight: w(y) * upward_flux(y, top), 0, top)[0]
         assert found == approx(truth, rel=1e-9)

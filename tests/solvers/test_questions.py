@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pytest
 from pytest import approx
-from scipy import stats
+from scipy import integrate, stats
 
 import fluidlib as fl
 from tests.ordinary_models import ORDINARY, T2
@@ -35,9 +35,32 @@ def test_covariance_of_the_tandem():
 
 
 @pytest.mark.parametrize("mesh", [None, fl.Mesh([0, 1.6, 5, 16], 5)])
-def test_an_expectation_that_is_not_smooth_warns(mesh):
-    with pytest.warns(fl.AccuracyWarning, match="f is not smooth"):
-        fl.solve(PAPER, mesh, max_unknowns=400).expect(lambda x, y: y > 4.4)
+def test_an_indicator_or_a_hinge_in_y(mesh):
+    sol = fl.solve(PAPER, mesh)
+    assert sol.expect(lambda x, y: y > 4.4) == approx(sol.y.sf(4.4), rel=1e-6)
+    window = sol.expect(lambda x, y: (y > 3) & (y < 3.002))
+    assert window == approx(sol.y.sf(3) - sol.y.sf(3.002), rel=1e-4)
+    excess = sol.y.mean() - integrate.fixed_quad(sol.y.sf, 0, 2.5, n=30)[0]
+    assert sol.expect(lambda x, y: np.maximum(y - 2.5, 0)) == approx(excess, rel=1e-5)
+
+
+@pytest.mark.parametrize(("low", "high"), [(1, 1.01), (0.3, 0.3003), (5, 5.03), (1.3, np.inf)])
+def test_a_window_or_a_hinge_in_x(low, high):
+    sol, chance = fl.solve(fl.Model(T2, [1, -1])), 2 / 3 * (math.exp(-low) - math.exp(-high))
+    assert sol.expect(lambda x, y: (x > low) & (x < high)) == approx(chance, rel=1e-6)
+    assert sol.expect(lambda x, y: np.clip(x - low, 0, high - low)) == approx(chance, rel=1e-6)
+
+
+def test_an_indicator_along_a_slanted_line():
+    total = fl.classical.fluid_queue(T2, [1.6, -1.4])  # X + Y
+    sol = fl.solve(ORDINARY["tandem"], tol=1e-4)
+    assert sol.expect(lambda x, y: x + y > 4) == approx(total.sf(4), rel=1e-4)
+
+
+def test_an_expectation_of_noise_warns():
+    sol = fl.solve(fl.Model(T2, [1, -1]), fl.Mesh([0, 2, 6, 12, 20], 5))
+    with pytest.warns(fl.AccuracyWarning, match="f jumps or turns too often"):
+        sol.expect(lambda x, y: np.sin(1e9 * x) > 0)
 
 
 @pytest.mark.parametrize(
@@ -55,11 +78,9 @@ def test_an_infinite_expectation_warns(mesh, f, buffer):
 
 @pytest.mark.parametrize("ulps", range(4))
 def test_an_expectation_reaches_beyond_the_first_cut_in_x(ulps):
-    sol = fl.solve(fl.Model(np.multiply(T2, 1 + 2.3e-16 * ulps), [1, -1], [1, -1]))
+    sol = fl.solve(fl.Model(np.multiply(T2, 1 + 2.3e-16 * ulps), [1, -1], [1, -1]), tol=1e-3)
     assert sol.mesh.nodes[-1] < 28
-    with pytest.warns(fl.AccuracyWarning, match="f is not smooth"):
-        excess = sol.expect(lambda x, y: np.maximum(x - 28, 0))
-    assert abs(2 / 3 * math.exp(-28) / excess - 1) < 2 * sol.error < 1
+    assert sol.expect(lambda x, y: np.maximum(x - 28, 0)) == approx(2 / 3 * math.exp(-28), 1e-3, 0)
 
 
 def test_an_expectation_that_is_lost_in_rounding_warns():
