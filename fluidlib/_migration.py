@@ -4,7 +4,6 @@ Stand-ins take the names of those classes. One that stands for a model or a resu
 attributes into a record of format 1, and becomes the object that `restore` makes of it.
 """
 
-import pickle
 import sys
 from collections import namedtuple
 from types import ModuleType
@@ -19,6 +18,7 @@ from ._model.model import Model
 from ._model.piecewise import Piecewise
 from ._simulation.samples import Estimate
 from ._support import errors
+from ._support.functions import load_function
 from ._support.storage import Record, restore
 
 
@@ -113,7 +113,7 @@ def _picked(kind: str, *names: str) -> type:
 
 
 def _piecewise(breaks: Any, pieces: bytes, *ends: float | None) -> Piecewise:
-    return Piecewise(breaks, pickle.loads(pieces), *ends)
+    return Piecewise(breaks, load_function(pieces), *ends)
 
 
 _MODULES: dict[str, dict[str, Any]] = {

@@ -11,6 +11,8 @@ import pytest
 from pytest import approx
 
 import fluidlib as fl
+from fluidlib._support import functions
+from fluidlib._support.functions import PYTHON
 
 FOLDERS = sorted((Path(__file__).parent / "stored").iterdir())
 CASES = [
@@ -26,6 +28,10 @@ def read(thing, case):
 
 @pytest.mark.parametrize("path, case", CASES)
 def test_stored_objects_give_their_values_and_can_be_stored_again(path, case):
+    if b"CodeType" in path.read_bytes() and PYTHON != "3.11":  # the samples' own Python
+        with pytest.raises(fl.ModelError, match=f"by Python 3.11.* on Python {PYTHON}"):
+            pickle.loads(path.read_bytes())
+        return
     thing = pickle.loads(path.read_bytes())
     # The line's stored values had its atoms smeared. They open corrected, as the next test shows.
     correction = thing.error if path.stem == "line" else None
@@ -62,6 +68,29 @@ def test_results_are_stored_small_and_whole():
     assert copy.psi == approx(sol.psi) and np.array_equal(copy.mesh.nodes, sol.mesh.nodes)
     assert (copy.error, copy.y.sf(7)) == approx((sol.error, sol.y.sf(7)))
     assert pickle.loads(pickle.dumps(ret.time)).lst(0.1) == approx(ret.time.lst(0.1))
+
+
+def test_a_function_from_another_python_is_refused(monkeypatch):
+    stored = pickle.dumps(fl.Model([[0]], [-1], [lambda x: -x]))
+    imported = pickle.dumps(fl.Model([[0]], [-1], [np.cos]))
+    monkeypatch.setattr(functions, "PYTHON", "3.99")
+    with pytest.raises(fl.ModelError, match=f"by Python {PYTHON}, and cannot run on Python 3.99"):
+        pickle.loads(stored)
+    assert pickle.loads(imported).r[0](0.0) == 1
+
+
+@pytest.mark.parametrize(
+    ("versions", "bytecode"),
+    [  # of lambda x: 1 if x > 1 else 2, and lastly of lambda x: -x
+        ("3.11", "97007c0064016b0400000000720264016e0164025300"),
+        ("3.12", "97007c0064016b44000072026401530064025300"),
+        ("3.13", "9500550053013a940000610200005301240053022400"),
+        ("3.14", "800056005e0138940000640300001c005e0123005e022300"),
+        ("3.11 3.12", "97007c000b005300"),
+    ],
+)
+def test_the_python_of_an_old_function_is_told_from_its_bytecode(versions, bytecode):
+    assert functions._versions_of(bytes.fromhex(bytecode)) == versions.split()
 
 
 def test_a_later_format_is_refused():

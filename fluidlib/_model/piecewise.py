@@ -13,9 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support.errors import ModelError
-from .._support.inputs import Array, increasing, number
+from .._support.functions import PYTHON, load_function
+from .._support.inputs import Array, increasing, number, required_arguments
 from .._support.storage import builds, reduced
 from .generator import square_matrix
+
+SAME_LEVEL = 1e-10  # relative: breakpoints closer than this differ by rounding alone
 
 Piece: TypeAlias = float | Callable[[Any], Any]
 
@@ -111,18 +114,13 @@ class Piecewise:
         # Plain pickle cannot carry lambdas, or functions defined in a notebook.
         pieces = [cloudpickle.dumps(p) if callable(p) else p for p in self.pieces]
         ends = {"at_zero": self.at_zero, "at_capacity": self.at_capacity}
-        return reduced(("Piecewise", {"breaks": self.breaks, "pieces": pieces, **ends}))
+        python = {"python": PYTHON} if any(map(callable, self.pieces)) else {}
+        return reduced(("Piecewise", {"breaks": self.breaks, "pieces": pieces, **ends, **python}))
 
 
 @builds("Piecewise", "breaks at_zero at_capacity")
-def _restored(pieces: list[Any], **others: Any) -> Piecewise:
-    try:
-        loaded = [cloudpickle.loads(p) if isinstance(p, bytes) else p for p in pieces]
-    except Exception as error:
-        raise ModelError(
-            f"A rate of this model is stored as code, which does not load here ({error!r}). Open "
-            "it with the module that defines it, and the Python that stored it."
-        ) from error
+def _restored(pieces: list[Any], python: str | None = None, **others: Any) -> Piecewise:
+    loaded = [load_function(p, python) if isinstance(p, bytes) else p for p in pieces]
     return Piecewise(pieces=loaded, **others)
 
 
@@ -132,6 +130,21 @@ def constants(rate: Piecewise, levels: Array) -> Any:
     if not rate.breaks:
         return values[0]
     return np.array(values)[rate._levels.searchsorted(levels, side="right")]
+
+
+def beside(rate: Piecewise, level: float, side: int, offset: float = 2 * SAME_LEVEL) -> float:
+    """The limit of a rate from one side; exactly zero where a function has its root."""
+    value = float(rate(level * (1 + side * offset)))
+    if any(map(callable, rate.pieces)) and abs(value) < 1e-6 * abs(rate(level * (1 + side * 1e-3))):
+        return 0.0
+    return value
+
+
+def when_full(rate: Piecewise, capacity: float) -> float:
+    if rate.at_capacity is not None:
+        return rate.at_capacity
+    on_break = any(abs(level - capacity) <= SAME_LEVEL * capacity for level in rate.breaks)
+    return beside(rate, capacity, -1, 2 * SAME_LEVEL * on_break)
 
 
 def _comparable(piece: Any) -> Any:
@@ -155,6 +168,11 @@ def as_piece(value: Any, name: str) -> Piece:
         )
     if symbols:
         return sys.modules["sympy"].lambdify(list(symbols), value)
+    if callable(value) and (arguments := required_arguments(value)) > 1:
+        raise ModelError(
+            f"{name} is a function of {arguments} arguments, but a rate depends on x alone. For "
+            "rates that change while Y is empty or full, pass while_y_empty or while_y_full."
+        )
     if callable(value):
         return value
     return value if is_matrix(value) else number(value, name)

@@ -1,5 +1,6 @@
 """Turn what people type into numbers and arrays, or say what is wrong with it."""
 
+import inspect
 import math
 from collections.abc import Hashable, Iterable
 from typing import Any, TypeAlias, TypeGuard
@@ -76,6 +77,14 @@ def laplace_points(s: Any) -> Array:
     if points.dtype.kind not in "iufc" or not np.isfinite(points).all() or (points.real < 0).any():
         raise ModelError(f"s must be finite, with a real part of zero or more; got {s!r:.60}.")
     return points.astype(np.result_type(points, float))
+
+
+def required_arguments(function: Any) -> int:
+    try:
+        parameters = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()
+    except (TypeError, ValueError):  # not every callable has a signature
+        return 0
+    return sum(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters)
 
 
 def buffer_name(buffer: Any) -> str:
