@@ -19,8 +19,9 @@ def generator(rates: Any) -> Chain:
     """A generator from its rates of jumps.
 
     Give a matrix, whose diagonal is replaced, or a table with a row of from, to and rate for each
-    jump. The phases of such a table are in the order in which they first appear. Three rows of
-    three numbers are a matrix, unless their columns are named "from", "to" and "rate".
+    jump. The phases of such a table are in the order in which they first appear. A DataFrame's
+    columns go by those names, or by "source" and "target". Three rows of three numbers without
+    such names are a matrix.
 
     Examples
     --------

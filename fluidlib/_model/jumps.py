@@ -1,6 +1,7 @@
 """A chain that is given as a table with a row of from, to and rate for each jump."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Hashable
 from numbers import Real
@@ -11,7 +12,12 @@ import numpy as np
 from .._support.errors import ModelError, warn
 from .tables import Chain, as_number
 
-_COLUMNS = ("from", "to", "rate")
+_COLUMNS = {
+    "from": ["from", "source", "src", "origin"],
+    "to": ["to", "target", "destination", "dest", "dst"],
+    "rate": ["rate", "intensity"],
+}
+_BESIDE_THE_NAME = re.compile(r"\(.*\)|\[.*\]|state|phase|transition|[\W_]")  # as in "Rate (1/h)"
 
 
 def from_jumps(table: Any) -> dict[Hashable, dict[Hashable, float]] | None:
@@ -63,17 +69,19 @@ def _rows(table: Any) -> list[Any] | None:
 
 
 def _rows_of_frame(table: Any) -> list[Any] | None:
-    names = [str(name).strip().lower() for name in table.columns]
+    """Its columns go by their names, and never by position."""
+    names = [_BESIDE_THE_NAME.sub("", str(name).lower()) for name in table.columns]
     cells = table.to_numpy(dtype=object, na_value=math.nan, copy=True)
-    missing = [name for name in _COLUMNS if names.count(name) != 1]
+    found = {key: np.flatnonzero(np.isin(names, own)) for key, own in _COLUMNS.items()}
+    missing = [key for key, columns in found.items() if columns.size != 1]
     if not missing:
-        return cells[:, [names.index(name) for name in _COLUMNS]].tolist()
-    if len(names) == 3 and all(_is_name(cell) for cell in cells[:1, :2].ravel()):
-        return cells.tolist() if len(cells) else None
-    if len(missing) == 1:
+        return cells[:, [columns[0] for columns in found.values()]].tolist()
+    has_two_names = len(names) == 3 and any(sum(map(_is_name, row)) > 1 for row in cells[:1])
+    if len(missing) == 1 or found["rate"].size or has_two_names:
         raise ModelError(
             f"A table of jumps needs one column each of {list(_COLUMNS)}; this one has "
-            f"{list(table.columns)}. Rename the column for {missing[0]!r}."
+            f"{list(table.columns)}. Rename the column for {' and '.join(map(repr, missing))}. If "
+            f"the file has no header, read it with names={list(_COLUMNS)}."
         )
     return None
 
@@ -88,7 +96,8 @@ def _has_three_cells(row: Any) -> bool:
 
 
 def _is_blank(cell: Any) -> bool:
-    return cell is None or cell != cell or (isinstance(cell, str) and not cell.strip())
+    is_missing = cell is None or str(cell) in ("nan", "<NA>") and not isinstance(cell, str)
+    return is_missing or (isinstance(cell, str) and not cell.strip())
 
 
 def _state(cell: Any) -> Hashable:

@@ -57,7 +57,10 @@ def read(text):
         (read("from,to,rate\non,off,2\noff,on,1"), ("on", "off")),
         (read("Rate, From, To,note\n4/2, on, off,a\n,,,\n1, off, on,b"), ("on", "off")),
         (read("from,to,rate\n1,0,2\n,,\n0,1,1"), (1, 0)),
-        (read("source,target,per hour\non,off,2\noff,on,1"), ("on", "off")),
+        (read("target,source,rate\noff,on,2\non,off,1"), ("on", "off")),
+        (read("To state,From state,Rate (1/h)\noff,on,2\non,off,1"), ("on", "off")),
+        (read("from,to,rate\non,off,2\n,,\noff,on,1").convert_dtypes(), ("on", "off")),
+        ([("on", "off", 2), (pd.NA,) * 3, ("off", "on", 1)], ("on", "off")),
     ],
 )
 def test_a_table_of_jumps(table, phases):
@@ -70,6 +73,8 @@ def test_three_rows_of_three_numbers_are_a_matrix_unless_named():
     assert fl.chains.generator(rows).T[1].tolist() == [1, -4, 3]
     named = pd.DataFrame(rows, columns=["from", "to", "rate"])
     assert fl.chains.generator(named).T[1].tolist() == [0, -3, 3]
+    named.columns = ["source", "target", "rate"]
+    assert fl.chains.generator(named).T[1].tolist() == [0, -3, 3]
     assert fl.chains.generator(read("from,a,b\na,0,2\nb,1,0")).T.tolist() == T2
 
 
@@ -81,6 +86,9 @@ def test_three_rows_of_three_numbers_are_a_matrix_unless_named():
         ("from,to,rate\na,b,fast", "'fast'"),
         ("from,to,rate\na,,1", "lacks a state"),
         ("from,to,speed,note\na,b,1,c", "column for 'rate'"),
+        ("source,target,per hour\na,b,2\nb,a,1", "column for 'rate'"),
+        ("a,b,2\nb,c,1\nc,a,3\na,c,1\nb,a,5", "no header, read it with names="),
+        ("i,j,rate\n0,1,2\n1,2,3\n2,0,4", "column for 'from' and 'to'"),
     ],
 )
 def test_a_bad_table_of_jumps(text, message):
