@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,6 +20,8 @@ _BELOW_TOL = 0.3  # the share of the allowed error that inversion may take
 _STEPS = np.arange(1, 6)  # along the imaginary axis, at which the transform gives the moments
 _REACH = 0.02  # the length of a step, times the time on which the tail decays
 _MOST_TRIES = 24  # to find that step; each may change it a hundredfold
+_NARROW = 0.05  # of that time: with a smaller standard deviation, the step grows to suit that
+_AGREES = 1e-6  # of its square: by how much rounding may part the variances of two steps
 _HIGHEST_MOMENT = 4  # beyond it, rounding in the transform leaves too few digits
 _CERTAIN, _DOUBTFUL = 1e-9, 1e-6  # chances of never, that are rounding and that may be
 _MARGIN = 1e-8  # relative: by how much the soonest time may have been put too early
@@ -191,25 +193,21 @@ class TimeMeasure(Measure):
             # The imaginary part at a tiny step is the mean, however rare its longest times are.
             step = _COMPLEX_STEP / (self.passage.exit.undiscounted.longest + self.scale)
             return -self._by_phase(1j * step).imag / step - about * self.spread
-        raw = self._raw_moments
-        return np.sum(
-            [math.comb(order, k) * (-about) ** (order - k) * raw[k] for k in range(order + 1)],
-            axis=0,
-        )
+        return self._moments.about(about, order)
 
     def moment_error(self, order: int) -> float:
         """Rounding in the transform, and what a rare long time has hidden from the steps."""
         if order < 2 or not self.spread.any() or not self.passage.exit:
             return 0.0
-        mean, even = self.spread_moment(1, 0).sum(), order - order % 2
-        missed = abs(1 - self._raw_moments[1].sum() / mean) if mean else 0.0
-        size = abs(self._raw_moments[even].sum()) * np.float64(self._step) ** even
+        moments, even = self._moments, order - order % 2
+        mean = self.spread_moment(1, 0).sum()
+        missed = abs(1 - moments.about(0, 1).sum() / mean) if mean else 0.0
+        size = abs(moments.by_order[even].sum()) * np.float64(moments.step) ** even
         return max(
             missed, _TRANSFORM_NOISE * math.factorial(even) * abs(self.spread.sum()) / (size or 1)
         )
 
-    @cached_property
-    def _step(self) -> float:
+    def _first_step(self) -> float:
         """An imaginary s at which the transform is close to its Taylor series."""
         step, total = _REACH / self.scale, self.spread.sum()
         for _ in range(_MOST_TRIES):  # E[τ²] / 2E[τ] is about the time on which the tail decays
@@ -221,13 +219,42 @@ class TimeMeasure(Measure):
         return step
 
     @cached_property
-    def _raw_moments(self) -> Array:
-        """By order and phase, from a polynomial through the transform at small imaginary s."""
-        values = np.array([self._by_phase(1j * self._step * k) for k in _STEPS.tolist()])
+    def _moments(self) -> "_Moments":
+        """If τ hardly varies, its variance would cancel. So they are taken again about its mean."""
+        total, moments = self.spread.sum(), self._moments_about(0.0, self._first_step())
+        for _ in range(_MOST_TRIES):
+            scale, mean = _REACH / moments.step, moments.about(0, 1).sum() / total
+            with np.errstate(over="ignore", invalid="ignore"):
+                variance = moments.about(mean, 2).sum() / total / scale / scale
+            if not variance < (0.5 if moments.centre else _NARROW) ** 2:
+                break
+            finer = self._moments_about(mean, moments.step / max(variance, _NARROW**2) ** 0.5)
+            # A longer step would hide a rare time that is far from the rest.
+            if abs(finer.about(mean, 2).sum() / total / scale / scale - variance) > _AGREES:
+                break
+            moments = finer
+        return moments
+
+    def _moments_about(self, centre: float, step: float) -> "_Moments":
+        """From a polynomial through the transform of τ - centre at small imaginary s."""
+        s = 1j * step * _STEPS
+        values = np.array([self._by_phase(own) for own in s.tolist()]) * np.exp(s * centre)[:, None]
         values = np.r_[values[::-1].conj(), self.spread[None], values]
         points = np.r_[-_STEPS[::-1], 0, _STEPS]
         series = np.linalg.solve(np.vander(points, increasing=True).astype(float), values)
         orders = np.arange(_HIGHEST_MOMENT + 1)
         factors = np.cumprod(np.maximum(orders, 1.0)) * 1j**orders
         with np.errstate(over="ignore", invalid="ignore"):  # only a moment that is asked for counts
-            return (factors[:, None] * series[orders]).real * (1 / self._step) ** orders[:, None]
+            by_order = (factors[:, None] * series[orders]).real * (1 / step) ** orders[:, None]
+        return _Moments(by_order, centre, step)
+
+
+class _Moments(NamedTuple):
+    by_order: Array  # and by phase, about the centre
+    centre: float
+    step: float
+
+    def about(self, level: float, order: int) -> Array:
+        shift, orders = self.centre - level, range(order + 1)
+        terms = [math.comb(order, k) * shift ** (order - k) * self.by_order[k] for k in orders]
+        return np.sum(terms, axis=0)
