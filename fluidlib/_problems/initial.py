@@ -1,5 +1,6 @@
 """Where a process starts: at a point, or at random."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ from .._support.inputs import Array, phase_index, positive
 from .._support.storage import builds, reduced
 
 _LEFT_OUT = 1e-17  # of a start with no upper end
+_TAIL_NOISE = 1e-7  # a tail that is computed as 1 - cdf, or by quadrature, may stop falling here
+_STRIDE = 1.2  # from one level to the next in the search for that end
 _MOST_POINTS = 100
 _TYPED_DIGITS = 1e-6  # by how much chances may miss a total of one
 
@@ -79,18 +82,20 @@ class StartLaw(NamedTuple):
 
 def frozen_start(model: Model, x: Any, phase: Any) -> dict[str, Any]:
     """The arguments x and phase, copied so that nothing the user does later can change them."""
-    if hasattr(x, "pmf") and not _has_density(x):
-        x = _discrete(x)
-    elif hasattr(x, "cdf") and hasattr(x, "support"):
-        x = _continuous(model, x)
+    if getattr(x, "numargs", 0) or (isinstance(x, type) and hasattr(x, "support")):
+        raise ModelError(
+            "The start x is a family of laws. Freeze it with its parameters, as in stats.gamma(2)."
+        )
+    if hasattr(x, "cdf") and hasattr(x, "support"):
+        x = _continuous(model, x) if _has_density(x) else _discrete(x)
     elif not isinstance(x, Distribution | StartLaw):
         x = checked_level(model, x)
     return {"x": x, "phase": dict(phase.items()) if hasattr(phase, "items") else phase}
 
 
 def _has_density(law: Any) -> bool:
-    """SciPy's newer laws have both a pmf and a pdf, of which one is trivial."""
-    return hasattr(law, "icdf") and not law.pmf(law.median())
+    """SciPy's newer discrete laws have a pdf too, which is infinite on their atoms."""
+    return hasattr(law, "pdf") and not (hasattr(law, "icdf") and np.isinf(law.pdf(law.median())))
 
 
 def _discrete(law: Any) -> StartLaw:
@@ -99,15 +104,31 @@ def _discrete(law: Any) -> StartLaw:
         return StartLaw(family.xk + (law.support()[0] - family.xk[0]), family.pk.copy())
     median = quantile(0.5)
     levels = median + np.arange(-2 * _MOST_POINTS, 2 * _MOST_POINTS + 1)
-    return StartLaw(levels, law.pmf(levels))
+    if not hasattr(law, "sf"):
+        return StartLaw(levels, law.pmf(levels))
+    # With a shift such as 0.1, rounding would put the levels just beside the atoms.
+    edges = np.r_[levels - 0.5, levels[-1] + 0.5]
+    chances = np.where(levels < median, np.diff(law.cdf(edges)), -np.diff(law.sf(edges)))
+    return StartLaw(levels, chances)
 
 
 def _continuous(model: Model, law: Any) -> StartLaw:
     above, beyond = (law.sf, law.isf) if hasattr(law, "sf") else (law.ccdf, law.iccdf)
-    low, high = law.support()
-    levels = low, *beyond(np.array([0.5, 1e-3])), high if np.isfinite(high) else beyond(_LEFT_OUT)
+    (low, high), (median, far) = law.support(), beyond(np.array([0.5, 1e-3]))
+    levels = low, median, far, high if np.isfinite(high) else _end_of_tail(above, median, far)
     frame = tuple(checked_level(model, level) for level in levels)
     return StartLaw(np.zeros(0), np.zeros(0), copy_of_tail(above, frame[0], frame[-1]), frame)
+
+
+def _end_of_tail(above: Callable[[float], float], median: float, level: float) -> float:
+    """Where a tail is negligible, or lost in rounding. SciPy's `isf` often fails that far out."""
+    left = above(level)
+    while left > _LEFT_OUT and median < level < math.inf:
+        further = median + _STRIDE * (level - median)
+        if not (rest := above(further)) < left and not rest > _TAIL_NOISE:
+            break
+        level, left = further, rest
+    return level
 
 
 def initial_law(model: Model, x: Any, phase: Any) -> InitialLaw:
