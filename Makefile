@@ -8,7 +8,7 @@ endif
 READY := $(if $(ENV),$(ENV)/.ready)
 RUN := $(if $(ENV),PATH="$(abspath $(ENV))/bin:$$PATH" )python -m
 # The last release, which the benchmark compares with.
-RELEASE := 5694f48
+RELEASE := b9fbce5
 WORKERS := --numprocesses auto --maxprocesses 4
 
 .PHONY: reproduce notebooks test test-code test-notebooks lint lab book bench corpus calibrate
@@ -48,6 +48,7 @@ corpus: $(READY) .venv-bench/$(RELEASE)  # compares answers of every kind with t
 calibrate: $(READY)
 	$(RUN) benchmarks.calibration
 	$(RUN) benchmarks.round_numbers
+	$(RUN) benchmarks.edges
 
 $(ENV)/.ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("fluidlib needs Python 3.11 or later; set PYTHON=" if sys.version_info < (3, 11) else 0)'

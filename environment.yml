@@ -3,7 +3,7 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
-  - cloudpickle>=2.2
+  - cloudpickle>=3.0
   - distributed>=2024.8
   - ipywidgets>=8.1
   - jupyterlab>=4.2
@@ -13,7 +13,7 @@ dependencies:
   - nbclient>=0.10
   - nbconvert>=7.16
   - nbval>=0.11
-  - numpy>=1.26
+  - numpy>=1.26.1
   - openpyxl>=3.1
   - pandas>=2.1
   - pytest>=8

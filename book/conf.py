@@ -15,7 +15,14 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-ma
 extensions += ["chapters"]
 
 root_doc = "book/index"
-include_patterns = ["book/*.md", "book/**.rst", "README.md", "docs/*.md", "notebooks/*.ipynb"]
+include_patterns = [
+    "book/*.md",
+    "book/**.rst",
+    "README.md",
+    "CHANGELOG.md",
+    "docs/*.md",
+    "notebooks/*.ipynb",
+]
 default_role = "literal"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

@@ -22,7 +22,7 @@ from ._results.transient import transient
 from ._support.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
 from ._support.storage import restore
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyWarning",

@@ -48,7 +48,7 @@ def nonzero(matrix: Matrix) -> tuple[Array, Array]:
 
 def plus_diagonal(matrix: Matrix, values: Any) -> Matrix:
     if sparse.issparse(matrix):
-        return sparse.csr_array(matrix + sparse.diags(values * np.ones(matrix.shape[0])))
+        return sparse.csr_array(matrix + sparse.diags_array(values * np.ones(matrix.shape[0])))
     result = matrix.astype(np.result_type(matrix, values), order="C")
     result.ravel()[:: len(result) + 1] += values
     return result
