@@ -8,8 +8,8 @@ import numpy as np
 
 from ._dg.mesh import Mesh
 from ._laws.distribution import Distribution, measure_of
-from ._laws.long_run import exact_distribution
 from ._laws.measure import TIE
+from ._laws.problem import exact_distribution
 from ._model.model import Model, checked_model
 from ._support.errors import ModelError
 from ._support.inputs import Array

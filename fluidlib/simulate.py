@@ -15,8 +15,7 @@ import numpy as np
 
 from ._laws.empirical import cut_paths
 from ._laws.exact import phase_shares
-from ._laws.long_run import probes
-from ._laws.problem import Problem, can_be_posed
+from ._laws.problem import Problem, can_be_posed, probes
 from ._model.derived import x_as_y, y_between
 from ._model.model import (
     Model,
@@ -27,7 +26,7 @@ from ._model.model import (
     every_generator,
     has_y,
 )
-from ._model.rules import first_phases
+from ._model.partition import first_phases
 from ._simulation import horizons
 from ._simulation.events import Dynamics, Paths, with_dynamics
 from ._simulation.passages import Question, passages, readings

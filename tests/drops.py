@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fluidlib._model.rules import first_phases
+from fluidlib._model.partition import first_phases
 from fluidlib._simulation.events import with_dynamics
 
 BURN_IN, LAST = 0.2, 0.7  # shares of a path: only between them are drops followed

@@ -11,8 +11,7 @@ from .._dg.mesh import Mesh
 from .._dg.space import ErrorIndicator, Space
 from .._laws.problem import Problem
 from .._laws.query import Goal
-from .._model.partition import Partition, merged
-from .._model.regimes import Regimes
+from .._model.partition import Partition, Regimes, merged
 from .._model.segments import Segment
 from .._support.errors import ConvergenceError, TooLargeError, collect_warnings
 from .._support.inputs import Array

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import core
 from .._model.model import held_models, r_rates
-from .._model.regimes import Regimes
+from .._model.partition import Regimes
 from .._model.rules import CEILING, lets_go
 from .._model.segments import Owner, Segment
 from .._queues.pencil import Boundary, Pencil, boundary, stored

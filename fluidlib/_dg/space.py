@@ -8,9 +8,9 @@ import numpy as np
 
 from .._model.model import Model, every_generator, held_models
 from .._model.partition import Partition
-from .._model.regimes import gauss_rule
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array
+from .._support.quadrature import gauss_rule
 from ..core._dg import basis
 from .mesh import ON_A_NODE, Mesh
 

@@ -56,7 +56,7 @@ class Distribution(Shown):
     def _evaluate(self, v: ArrayLike, phase: PhaseChoice, kind: str) -> Any:
         chosen = phase_indices(self._measure.phases, phase)
         points = real_array(v, "The argument", finite=False)
-        self._source.require_room(points.size, len(self._measure.phases))
+        self._source.require_room(points.size, self._measure.floats_per_point)
         query = pointwise(self._pick, self._measure, kind, points.ravel(), chosen)
         values = self._source.evaluate(query).reshape(points.shape)
         return (values if kind == "pdf" else values.clip(0, 1))[()]
@@ -65,7 +65,7 @@ class Distribution(Shown):
         shares, measure = real_array(q, "q", finite=False), self._measure
         if ((shares < 0) | (shares > 1)).any():
             raise ModelError("q must be a probability, between 0 and 1.")
-        self._source.require_room(shares.size, len(measure.phases), _PER_QUANTILE)
+        self._source.require_room(shares.size, measure.floats_per_point, _PER_QUANTILE)
         result, early = np.empty(shares.shape), np.asarray(is_early(measure, shares, from_above))
         for own, by_cdf in ((~early, measure.is_defective and not from_above), (early, True)):
             if own.any():

@@ -8,12 +8,12 @@ from scipy.linalg import block_diag
 
 from .._model.model import Model
 from .._model.partition import Partition
-from .._model.regimes import gauss_rule
 from .._queues.fluxes import Fluxes
 from .._queues.layers import Slab
 from .._support.chains import closed_classes, stationary_vector
 from .._support.errors import ConvergenceError, require_memory
 from .._support.inputs import Array
+from .._support.quadrature import gauss_rule
 from .._support.running import announce_if_slow
 from ..core._linalg import TAYLOR_STEP, Exponential, Factors, norm
 from ..core._riccati import doubled, midway, rescaled, thin_layer

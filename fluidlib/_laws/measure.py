@@ -15,6 +15,7 @@ from .query import Values
 VISIBLE = 1e-3  # of the height of a plot
 TIE = 1e-11  # relative: an atom at a computed level, this close to a point, is on it
 _CHUNK = 20_000  # points evaluated at once
+_INVERSION = 800  # floats for each time: a few complex series of 81 terms, for it and a neighbour
 _RESOLUTION = 0.03  # relative, on the coarse meshes of a law that has no cells of its own
 WHOLE = 1e-9  # a total mass this near one is one but for rounding
 
@@ -142,6 +143,11 @@ class Measure(ABC):
     def resolution(self, v: Array) -> Array:
         """Roughly, the shortest distance near v over which it can follow a change."""
         return _RESOLUTION * np.abs(v)
+
+    @property
+    def floats_per_point(self) -> int:
+        """What it holds while it finds a value."""
+        return _INVERSION if self.is_time else len(self.phases)
 
     @property
     def is_defective(self) -> bool:

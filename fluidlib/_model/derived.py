@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .model import Model, c_rates, generators_of, has_feedback, r_rates, without_y
-from .partition import SAME_LEVEL, merged, when_full
-from .piecewise import Piece, Piecewise, evaluate
+from .partition import merged
+from .piecewise import SAME_LEVEL, Piece, Piecewise, evaluate, when_full
 
 _CANCELS = 1e-13  # relative: two rates that are this close are meant to be equal
 

@@ -206,6 +206,10 @@ def has_y(model: Model) -> bool:
     return model._has_y
 
 
+def has_functions(model: Model) -> bool:
+    return any(callable(piece) for rate in r_rates(model) for piece in rate.pieces)
+
+
 def has_feedback(model: Model) -> bool:
     return model._held != (None, None)
 

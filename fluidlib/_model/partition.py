@@ -9,14 +9,17 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._support.chains import Graph
 from .._support.inputs import Array
-from .model import Model, c_rates, generators_of, r_rates
-from .piecewise import Piecewise, constants
+from .._support.quadrature import gauss_rule
+from .frozen import frozen
+from .model import Model, all_rates, c_rates, generators_of, has_functions, held_models, r_rates
+from .piecewise import SAME_LEVEL, Piecewise, beside, constants, when_full
+from .scan import DEGREE, Panels
 
-SAME_LEVEL = 1e-10  # relative: breakpoints closer than this differ by rounding alone
 TIE = 1e-9  # relative: levels, slopes or times that differ by rounding alone
 _PARTS = 400  # of a stretch on which r is a function; in a bound, each counts with its extreme r
 
@@ -62,7 +65,7 @@ class Partition:
         T = generators_of(model)
         just_beyond = nodes[-1:] * (1 + 2 * SAME_LEVEL)
         pieces = np.searchsorted(T.breaks, np.r_[self._inside, just_beyond], side="right")
-        *self.T, self._T_beyond = (T.pieces[k] for k in pieces)
+        *self.T, self._T_beyond = (T.pieces[k] for k in np.ravel(pieces))
         # The last node cuts X off, unless no phase would take X higher: then it is like any other.
         beyond = self._constants(c_rates(model), just_beyond)
         self._cuts_off = self._full or bool((beyond > 0).any())
@@ -118,10 +121,10 @@ class Partition:
             return np.array([rate(0.0) for rate in rates])
         if k == self.nodes.size - 1 and self._full:
             return np.array([when_full(rate, level) for rate in rates])
-        below = np.array([_beside(rate, level, -1) for rate in rates])
+        below = np.array([beside(rate, level, -1) for rate in rates])
         if k == self.nodes.size - 1 and self._cuts_off:
             return below
-        above = np.array([_beside(rate, level, +1) for rate in rates])
+        above = np.array([beside(rate, level, +1) for rate in rates])
         average = above + self._share_below(k) * (below - above)
         return np.where(np.abs(average) > 1e-14 * np.abs(above), average, 0)
 
@@ -185,9 +188,6 @@ class Partition:
         node = self.node_at(level)
         return 2 * int(np.searchsorted(self.nodes, level)) - 1 if node is None else 2 * node
 
-    def bounds(self, region: int) -> tuple[float, float]:
-        return float(self.nodes[region // 2]), float(self.nodes[(region + 1) // 2])
-
     def middles(self) -> Array:
         """A level in each region."""
         return np.insert(self.nodes, np.arange(1, self.nodes.size), self._inside)
@@ -216,12 +216,12 @@ class Partition:
         return self.T[k] if is_cell else self.T_on_node(k) * (self.direction[k, :, None] == 0)
 
     def after_arrival(self, region: int) -> Array:
-        """The stochastic matrix from the phase in which X gets there to the one that it then has."""
+        """The stochastic matrix from the phase in which X gets there to the next one."""
         jumps = None if region % 2 else self.jumps_on_arrival(region // 2)
         return np.eye(self.c.shape[1]) if jumps is None else jumps
 
     def fates(self, starts: Array) -> tuple[Array, list[Array]]:
-        """What some states lead to: all of it, and each closed class. All are masks like `steps`."""
+        """All that some states lead to, and each closed class of it, as masks like `steps`."""
         graph, sources = Graph(self._links()), np.flatnonzero(starts)
         state = np.arange(starts.size).reshape(starts.shape)
         classes = [np.isin(state, own) for own in graph.closed_classes(sources)]
@@ -243,16 +243,55 @@ class Partition:
         return sparse.csr_array((np.ones(rows.size), (rows, columns)), (state.size,) * 2)
 
 
-def _beside(rate: Piecewise, level: float, side: int, offset: float = 2 * SAME_LEVEL) -> float:
-    """The limit of a rate from one side; exactly zero where a function has its root."""
-    value = float(rate(level * (1 + side * offset)))
-    if any(map(callable, rate.pieces)) and abs(value) < 1e-6 * abs(rate(level * (1 + side * 1e-3))):
-        return 0.0
-    return value
+class Regimes:
+    """The stretches of [0, top] on which c is constant and r is smooth and of one sign.
+
+    Attributes
+    ----------
+    model : the model, with its functions as they were when this was made
+    probes : further levels at which those were looked at, for narrow features
+    declared : the breaks of the model's Piecewise rates
+    breaks : those, and the jumps, kinks and sign changes found in its functions
+    panels : for each phase, the copies of its function pieces
+    """
+
+    def __init__(self, model: Model, top: float, probes: ArrayLike = ()) -> None:
+        self.model, self.top, self.probes = model, top, probes
+        if has_functions(model):
+            self.model = frozen(model, top, probes)
+        self.declared = declared_breaks(all_rates(model), top)
+        self.panels: list[list[Panels]] = [
+            [piece for piece in rate.pieces if callable(piece)] for rate in r_rates(self.model)
+        ]
+        found = (level for own in self.panels for panels in own for level in panels.special)
+        self.breaks = merged([*self.declared, *found], top)
+
+    def partition(self, marks: Iterable[float] = (), model: Model | None = None) -> Partition:
+        """With nodes on the breaks and on the marks, for this model or another with its breaks."""
+        inner = merged([*self.breaks, *marks], self.top)
+        return Partition(model or self.model, np.r_[0, inner, self.top])
+
+    def quadrature(self, phase: int, nodes: Array, degree: int) -> tuple[Array, Array]:
+        """Points and weights, a row for each short interval between the given nodes.
+
+        They integrate the phase's r times any polynomial of that degree, to rounding.
+        """
+        edges = np.unique(np.concatenate([nodes, *(p.edges for p in self.panels[phase])]))
+        edges = edges[(edges >= nodes[0]) & (edges <= nodes[-1])]
+        return gauss_rule(edges, (degree + DEGREE) // 2 + 1)
 
 
-def when_full(rate: Piecewise, capacity: float) -> float:
-    if rate.at_capacity is not None:
-        return rate.at_capacity
-    on_break = any(abs(level - capacity) <= SAME_LEVEL * capacity for level in rate.breaks)
-    return _beside(rate, capacity, -1, 2 * SAME_LEVEL * on_break)
+def first_phases(model: Model) -> Array:
+    """A mask of the phases in which empty buffers may start, for a question about the long run.
+
+    It leaves out those that keep X at zero for good, but that X never has as it gets there.
+    """
+    nodes = np.r_[0, declared_breaks(all_rates(model), model.capacity), model.capacity]
+    partitions = [Partition(own, nodes) for own in (model, *held_models(model))]
+    changes = Graph(sum(own.changes(0) > 0 for own in partitions))
+    leaving = np.any([own.direction[0] > 0 for own in partitions], axis=0)
+    arriving = np.any([own.c[0] < 0 for own in partitions], axis=0) @ partitions[0].after_arrival(0)
+    counts = np.zeros(len(model.phases), dtype=bool)
+    counts[changes.reached(np.flatnonzero(leaving), backwards=True)] = True
+    counts[changes.reached(np.flatnonzero(arriving))] = True
+    return counts | ~leaving.any()

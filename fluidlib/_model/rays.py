@@ -19,8 +19,7 @@ from scipy.linalg import expm
 
 from .._support.inputs import Array
 from .model import held_models
-from .partition import TIE
-from .regimes import Regimes
+from .partition import TIE, Regimes
 from .rules import CEILING, FLOOR, Rules
 from .scan import Integral
 from .segments import Clock, Segment

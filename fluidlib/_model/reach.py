@@ -50,8 +50,8 @@ class Moves:
         # The least and the greatest r, by the step from each level to the next, and by phase.
         self._r = np.array([np.concatenate(own.swapaxes(1, 2)) for own in (r.min(3), r.max(3))])
 
-        self._state = np.arange(3 * self.levels.size * free.c.shape[1])
-        self._state = self._state.reshape(3, self.levels.size, -1)
+        shape = 3, self.levels.size, free.c.shape[1]
+        self._state = np.arange(math.prod(shape)).reshape(shape)
         changes, edges = zip(*map(self._under, (0, *rules.leaves)), strict=True)
         rows, columns = np.concatenate(changes, axis=1)
         links = sparse.csr_array((np.ones(rows.size), (rows, columns)), (self._state.size,) * 2)

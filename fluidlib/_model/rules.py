@@ -5,12 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._support.chains import Graph
 from .._support.errors import ModelError
 from .._support.inputs import Array
-from .model import Model, all_rates, held_models
-from .partition import Partition, declared_breaks
-from .regimes import Regimes
+from .model import held_models
+from .partition import Partition, Regimes
 
 FLOOR, CEILING = -1, 1  # the sign of r that keeps Y on each
 
@@ -41,22 +39,6 @@ class Rules:
     def side_at(self, y: float) -> int:
         """The side of Y at that height, or 0."""
         return next((side for side, own in self.y_of.items() if own == y), 0)
-
-
-def first_phases(model: Model) -> Array:
-    """A mask of the phases in which empty buffers may start, for a question about the long run.
-
-    It leaves out those that keep X at zero for good, but that X never has as it gets there.
-    """
-    nodes = np.r_[0, declared_breaks(all_rates(model), model.capacity), model.capacity]
-    partitions = [Partition(own, nodes) for own in (model, *held_models(model))]
-    changes = Graph(sum(own.changes(0) > 0 for own in partitions))
-    leaving = np.any([own.direction[0] > 0 for own in partitions], axis=0)
-    arriving = np.any([own.c[0] < 0 for own in partitions], axis=0) @ partitions[0].after_arrival(0)
-    counts = np.zeros(len(model.phases), dtype=bool)
-    counts[changes.reached(np.flatnonzero(leaving), backwards=True)] = True
-    counts[changes.reached(np.flatnonzero(arriving))] = True
-    return counts | ~leaving.any()
 
 
 def lets_go(held: Partition, free: Partition, side: int) -> Array:

@@ -13,8 +13,8 @@ from .._dg.space import Space
 from .._laws.measure import TIE, gathered
 from .._laws.query import Goal
 from .._model.derived import difference
-from .._model.model import every_generator, r_rates, with_r
-from .._model.regimes import Regimes, has_functions
+from .._model.model import every_generator, has_functions, r_rates, with_r
+from .._model.partition import Regimes
 from .._queues.exponential import Exponential
 from .._support.errors import ModelError
 from .._support.inputs import Array

@@ -11,6 +11,7 @@ from numpy.polynomial import legendre
 from .._dg.level_law import level_law
 from .._laws.quantiles import even_levels
 from .._laws.query import NOTICEABLE, Query, Source, Values, number, relative
+from .._model.segments import Segment
 from .._support.errors import warn
 from .._support.inputs import Array
 from .._support.quadrature import integrals, points_on, roughness
@@ -49,7 +50,7 @@ class Term(NamedTuple):
 
 
 def term(law: Stationary, f: Callable[[Array, Array], Array], phases: list[int]) -> Term:
-    """It looks for features of f along lines of the plane, so that no quadrature steps over them."""
+    """It looks for features of f along some lines, so that no quadrature steps over them."""
     x, y = (even_levels(own, _PROBES) for own in (law.x, law.y))
     along_x, along_y = _marks(f, x, y), _marks(lambda y, x: f(x, y), y, x)
     return Term(f, phases, along_x, along_y)
@@ -72,7 +73,7 @@ class Sums(NamedTuple):
     size: float  # of |f|
     near_x_cut: float  # the part of that which is near the cut in X
     unresolved: float  # the error of the quadrature
-    near_y_cut: float
+    near_y_cut: float = 0.0
 
 
 class _Integral:
@@ -116,6 +117,9 @@ class _Integral:
         """Over what these masses would give at the usual height."""
         return self._across(masses, lambda row, x: y[row], self._marginals.scale)
 
+    def _on_ray(self, segment: Segment, masses: Array) -> Array:
+        return self._across(masses[None], lambda _, x: segment.height(x))[:, 0]
+
     @cached_property
     def _heights(self) -> Array:
         """The first edges in y."""
@@ -136,7 +140,7 @@ class _Integral:
             chunks = np.array_split(y.ravel(), math.ceil(y.size / _ROWS))
             sums = [self._excess(profile.density(own) @ profile.masses, own) for own in chunks]
             by_panel = np.hstack(sums).reshape(-1, *y.shape)
-            return np.array([*by_panel, Sums(*by_panel, 0).bound * (y > far_y)])
+            return np.array([*by_panel, Sums(*by_panel).bound * (y > far_y)])
 
         sums, error = integrals(integrand, heights, 1, self._accuracy, _MOST_Y_PANELS)
         return sums[:, 0] + Sums(0, 0, 0, 0, error[0], 0)
@@ -154,10 +158,10 @@ class _Integral:
         missing = off_rays - (marginals.at_zero + marginals.at_top + between)
         rows = np.array([marginals.at_zero, marginals.at_top, missing])
         *parts, of_missing = self._excess(rows, np.array([0, top, 0])).T
-        rounding = abs(Sums(*of_missing, 0).size)
+        rounding = abs(Sums(*of_missing).size)
         parts.append(self._across(off_rays[None], lambda _, x: 0 * x + marginals.scale)[:, 0])
         for segment, masses in marginals.on_rays:
-            parts.append(self._across(masses[None], lambda _, x, own=segment: own.height(x))[:, 0])
+            parts.append(self._on_ray(segment, masses))
         total = np.r_[sum(parts), 0] + (self._between_boundaries() if between.any() else 0)
         return Sums(*total), rounding
 

@@ -16,11 +16,11 @@ from .._dg.space import Space
 from .._laws.exact import NEVER, mean_rate, require_room_for_layers, tail_decay
 from .._laws.problem import Problem
 from .._laws.query import Goal
-from .._model.model import Model, x_rates
-from .._model.partition import Partition, declared_breaks, merged
+from .._model.frozen import frozen
+from .._model.model import Model, has_functions, x_rates
+from .._model.partition import Partition, Regimes, declared_breaks, merged
 from .._model.rays import Rays, Start
 from .._model.reach import Moves, Reach
-from .._model.regimes import Regimes, frozen, has_functions
 from .._model.rules import CEILING, FLOOR, Rules
 from .._model.segments import Clock, Segment
 from .._model.soonest import soonest, travel_times
@@ -156,7 +156,7 @@ class YPlan(Plan):
             self._top, self._reflects = min(top, _HEADROOM * highest), False
 
     def stand_for(self, model: Model, is_turned: bool) -> None:
-        """Say which model was asked about, and if this Y is how far its Y is below the upper end."""
+        """Say which model was asked about, and if this Y is how far its Y is below the top."""
         self.model = frozen(model, self.problem.regimes.top, self.problem.regimes.probes)
         if is_turned:
             self.ends = {"both": [0, 1], "low": [1], "high": [0]}

@@ -14,9 +14,9 @@ from .._dg.space import ErrorIndicator, Space
 from .._laws.measure import Measure, gathered
 from .._laws.problem import Problem
 from .._model.envelope import Envelope
+from .._model.model import has_functions
 from .._model.rays import Rays
 from .._model.reach import Reach
-from .._model.regimes import has_functions
 from .._model.rules import CEILING, FLOOR
 from .._model.segments import Segment
 from .._queues.unbounded import work_of

@@ -12,8 +12,8 @@ from .._dg.level_law import level_law
 from .._dg.mesh import Mesh
 from .._dg.space import ErrorIndicator, Space
 from .._model.model import without_y
+from .._model.partition import Regimes
 from .._model.rays import Rays, Start
-from .._model.regimes import Regimes
 from .._model.rules import FLOOR
 from .._model.segments import Segment
 from .._queues.pencil import Pencil

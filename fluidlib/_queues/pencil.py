@@ -35,9 +35,9 @@ def only_class(classes: list[Array]) -> Array:
     closed, *others = classes
     if others:
         raise ModelError(
-            "The buffers and the phase can end up in separate sets of states that they never leave, "
-            "so the long run is not unique. Let some phase lead from one set to the other, or use "
-            "fl.simulate."
+            "The buffers and the phase can end up in separate sets of states that they never "
+            "leave, so the long run is not unique. Let some phase lead from one set to the other, "
+            "or use fl.simulate."
         )
     return closed
 
@@ -85,7 +85,7 @@ class Pencil:
 
     def adjoint(self) -> "Pencil":
         """The transposed problem, scaled to act on densities. Plus and minus change places."""
-        over, times = sparse.diags(1 / self.weights), sparse.diags(self.weights)
+        over, times = sparse.diags_array(1 / self.weights), sparse.diags_array(self.weights)
         B, C, R = (sparse.csr_array(over @ m.T @ times) for m in (self.B, -self.C, self.R))
         return Pencil(B, C, R, -self.sign, self.weights, False)
 
@@ -187,8 +187,8 @@ def boundary(pencil: Pencil, side: int, put: Matrix | None = None) -> Boundary:
     held = np.flatnonzero(pencil.sign != -side)
     rows, goes = pencil.B[held], pencil.sign == -side
     if sparse.issparse(rows):
-        leaving = sparse.csr_array(rows @ sparse.diags(goes * 1.0))
-        arriving = sparse.csr_array(sparse.identity(pencil.size) if put is None else put)
+        leaving = sparse.csr_array(rows @ sparse.diags_array(goes * 1.0))
+        arriving = sparse.csr_array(sparse.eye_array(pencil.size) if put is None else put)
     else:
         leaving, arriving = rows * goes, np.eye(pencil.size) if put is None else dense(put)
     return Boundary(held, rows[:, held], arriving[:, held], leaving)
@@ -198,11 +198,11 @@ def linked(pencil: Pencil, boundaries: dict[int, Boundary]) -> Matrix:
     """The links among the unknowns off the boundaries, and then those on each, by its side."""
     edges = boundaries.values()
     arrivals = [
-        sparse.diags((pencil.sign == side) * 1.0) @ edge.arriving
+        sparse.diags_array((pencil.sign == side) * 1.0) @ edge.arriving
         for side, edge in boundaries.items()
     ]
     rows = [[pencil.B, *arrivals]]
     for edge in edges:
         rows.append([edge.leaving, *(edge.B if edge is other else None for other in edges)])
     parts = [[part if part is None else sparse.coo_array(part) for part in row] for row in rows]
-    return sparse.csr_array(sparse.bmat(parts))
+    return sparse.csr_array(sparse.block_array(parts))

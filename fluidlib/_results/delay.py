@@ -8,12 +8,11 @@ from .._adapt.meshes import MeshSequence
 from .._adapt.refiner import Refiner
 from .._dg.mesh import Mesh, with_nodes
 from .._laws.distribution import Settled
-from .._laws.long_run import probes
-from .._laws.problem import Problem
+from .._laws.problem import Problem, probes
 from .._laws.query import SMALLEST_TAIL, Goal, Source, checked_goal, number, relative, total_of
 from .._model.derived import ignores_x, is_constant, without_x, x_as_y
 from .._model.model import Model, has_y, r_rates, with_r, x_alone
-from .._model.regimes import Regimes
+from .._model.partition import Regimes
 from .._problems.delay import Flows, Wait
 from .._problems.stationary import EXACT_ON_A_MESH, Geometry, Stationary
 from .._support.errors import ModelError

@@ -10,9 +10,9 @@ from .. import core
 from .._dg.assembly import ahead, assemble, passes, transport
 from .._dg.mesh import Mesh, aligned, mesh_top
 from .._dg.space import Space
-from .._laws.long_run import probes
+from .._laws.problem import probes
 from .._model.model import Model, between_boundaries, checked_model
-from .._model.regimes import Regimes
+from .._model.partition import Regimes
 from .._queues.pencil import only_class
 from .._queues.unbounded import verified_psi
 from .._support.errors import ModelError, require_memory

@@ -1,6 +1,5 @@
 """`solve` and its result."""
 
-import inspect
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -37,7 +36,7 @@ from .._problems.stationary import EXACT_ON_A_MESH, Geometry, Stationary
 from .._queues.unbounded import Excursions
 from .._simulation.phase_array import phase_array
 from .._support.errors import ModelError, warn
-from .._support.inputs import Array, PhaseChoice, phase_indices, real_array
+from .._support.inputs import Array, PhaseChoice, phase_indices, real_array, required_arguments
 from .._support.running import one_thread, working
 from .._support.showing import Shown
 from .._support.storage import FORMAT, Record, builds, part_record, reduced, restore
@@ -168,7 +167,7 @@ class Solution(Shown):
         It may have kinks and jumps, as a hinge or an indicator does. One that grows nearly as fast
         as a tail falls warns.
         """
-        labels, takes_phase = self.model.phases, _needs_three_arguments(f)
+        labels, takes_phase = self.model.phases, required_arguments(f) == 3
         chosen = phase_indices(labels, phase)
 
         def values(index: int, x: Array, y: Array) -> Array:
@@ -256,14 +255,6 @@ class Solution(Shown):
         query = joint_query(self._base, x.ravel(), y.ravel(), chosen, density)
         values = self._source.evaluate(query).reshape(x.shape)
         return (values if density else values.clip(0, 1))[()]
-
-
-def _needs_three_arguments(f: Any) -> bool:
-    try:
-        parameters = inspect.signature(getattr(f, "pyfunc", f)).parameters.values()
-    except (TypeError, ValueError):  # not every callable has a signature
-        return False
-    return sum(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters) == 3
 
 
 def source_of(solution: Solution) -> Source[Stationary]:

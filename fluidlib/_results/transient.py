@@ -33,12 +33,11 @@ from .._model.model import (
     x_alone,
     x_rates,
 )
-from .._model.partition import declared_breaks
-from .._model.regimes import Regimes
+from .._model.partition import Regimes, declared_breaks
 from .._model.soonest import furthest
 from .._problems.initial import frozen_start, initial_law
 from .._problems.transient import Countdown, Snapshot
-from .._support.errors import ConvergenceError, ModelError
+from .._support.errors import ConvergenceError, ModelError, require_memory
 from .._support.inputs import positive
 from .._support.running import one_thread, working
 from .._support.storage import builds
@@ -49,6 +48,7 @@ _EXACT_ON_A_MESH = 1e-10  # for exp(B t), where no tol applies
 _BELOW_TOL = 1 / 30  # for exp(B t) on a chosen mesh
 _STEP_ROUNDING = 1e-12  # the least change between two sizes of step that can be waited for
 _MOST_JUMPS = 1e12  # in a longer time, the rounding of exp(B t) adds up to the default tol
+_FLOATS_PER_TIME = 5e4  # what a law keeps of its meshes
 _SMALL_MEAN = 1e-3  # of a typical level: a smaller mean is as good as zero
 
 
@@ -110,6 +110,8 @@ def transient(
     """
     goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
     if np.iterable(t) and not isinstance(t, str):
+        t = list(t)
+        require_memory(_FLOATS_PER_TIME * len(t), f"The law at {len(t):,} times", "Ask at fewer")
         aims: dict[str, Any] = {"max_unknowns": max_unknowns, "progress": progress}
         return [transient(model, one, x, phase, mesh, tol, **aims) for one in t]
     model, t = x_alone(model, "transient"), positive(t, "t", or_zero=True)

@@ -12,9 +12,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._model.model import Model, all_rates, c_rates, every_generator, has_feedback
-from .._model.partition import Partition, declared_breaks
-from .._model.regimes import Regimes, has_functions
+from .._model.model import Model, all_rates, c_rates, every_generator, has_feedback, has_functions
+from .._model.partition import Partition, Regimes, declared_breaks
 from .._model.rules import Rules
 from .._model.scan import Integral
 from .._support.errors import ModelError

@@ -1,9 +1,11 @@
-"""Adaptive Clenshaw-Curtis quadrature of many integrals at once."""
+"""Gauss rules, and adaptive Clenshaw-Curtis quadrature of many integrals at once."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from numpy.polynomial.legendre import leggauss
 
 from .inputs import Array
 
@@ -16,6 +18,16 @@ _FIT = np.linalg.inv(chebyshev.chebvander(_POINTS, _DEGREE)).T
 _WEIGHTS = _FIT @ chebyshev.chebval(1, chebyshev.chebint(np.eye(_DEGREE + 1), lbnd=-1)) / 2
 
 Integrand = Callable[[Array, Array], Array]
+
+
+_gauss = cache(leggauss)
+
+
+def gauss_rule(edges: Array, order: int) -> tuple[Array, Array]:
+    """Gauss points and weights, a row for each interval between the edges."""
+    points, weights = _gauss(order)
+    half = np.diff(edges)[:, None] / 2
+    return edges[:-1, None] + half * (points + 1), half * weights
 
 
 def points_on(left: Array, right: Array) -> Array:
@@ -37,7 +49,7 @@ def integrals(
     """
     which = np.repeat(np.arange(count), edges.size - 1)
     left, right = np.tile(edges[:-1], count), np.tile(edges[1:], count)
-    totals, errors = 0.0, np.zeros(count)
+    totals, errors = np.zeros((1, count)), np.zeros(count)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         values, widths = integrand(which, points_on(left, right)), right - left
         on_panels, off_by = values @ _WEIGHTS * widths, roughness(values[0]) * widths
@@ -55,7 +67,7 @@ def integrals(
             cuts[:, :-1].ravel(),
             cuts[:, 1:].ravel(),
         )
-    return np.asarray(totals), errors
+    return totals, errors
 
 
 def _by_integral(on_panels: Array, which: Array, count: int) -> Array:

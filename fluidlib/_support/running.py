@@ -34,7 +34,8 @@ def _in_notebook() -> bool:
 
 
 def is_wanted(progress: bool) -> bool:
-    return bool(progress) and os.environ.get(_SWITCH) != "0"
+    """A program without a console, such as pythonw, has no standard error."""
+    return bool(progress) and os.environ.get(_SWITCH) != "0" and sys.stderr is not None
 
 
 def report(text: str) -> None:

@@ -230,8 +230,9 @@ def test_bad_input_names_its_cause(call, message):
 def test_x_that_can_be_trapped_in_two_ranges():
     c = [fl.Piecewise([1, 2], [-1, 1, 1]), fl.Piecewise([1, 2], [-1, -1, 1])]
     model = fl.Model([[-1, 1], [1, -1]], c, [1, -2], capacity=3)
-    with pytest.raises(fl.ModelError, match="separate ranges"):
-        fl.first_return(model, 1.5, 0)
+    ret = fl.first_return(model, 1.5, 0, tol=1e-3)
+    runs = fl.simulate.first_return(model, 1.5, 0, 20_000, 500, rng=1)
+    assert ret.x.cdf(1.5) == approx(np.mean(runs.x <= 1.5), abs=0.012)
 
 
 @pytest.mark.parametrize(
