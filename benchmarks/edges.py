@@ -31,7 +31,7 @@ READINGS = np.linspace(0, 2000, 401)[1:]
 # By a phrase of its message, what paths must show for a refusal to be true.
 REASONS = {
     "X is unstable": lambda paths: paths.grows(paths.x),
-    "X has no drift": lambda paths: paths.grows(paths.x),
+    "X has no drift": lambda paths: paths.x.max() > 2 * max(LEVELS) + 1,
     "Y is unstable": lambda paths: paths.grows(paths.y),
     "T is reducible": lambda paths: len(closed_classes(paths.all_jumps())) > 1,
     "X can stop for good": lambda paths: paths.stops(paths.x) and paths.differ(paths.x),

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._model.model import Model, every_generator, held_models
 from .._model.partition import Partition
+from .._model.rules import gathering
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array
 from .._support.quadrature import gauss_rule
@@ -89,7 +90,7 @@ class Space:
             )
         self.stops = self._nodes_at(stops)
         self.partition.direction[self.stops] = 0
-        has_atom = np.any([own.gathers for own in rules], axis=0)
+        has_atom = gathering(self.partition, rules[1:])
         has_atom[self._nodes_at([*starts, *stops])] = True
         has_atom[[0, -1]] = self.polynomial[[0, -1]] = not mesh.end_cells
 

@@ -35,6 +35,8 @@ from .exact import NEVER, ZERO_DRIFT, ExactLaw, mean_rate, require_room_for_laye
 from .quantiles import even_levels
 from .query import Source
 
+NO_DRIFT = "X has no drift that would bound where it goes. "
+
 
 class LongRun:
     """For a mask of starting states. Raises if X can grow for ever.
@@ -53,6 +55,9 @@ class LongRun:
         T, c = partition.T[-1][np.ix_(own, own)], partition.c[-1, own]
         for phases in closed_classes(T) if own.any() and math.isinf(partition.nodes[-1]) else ():
             drift = mean_rate(T[np.ix_(phases, phases)], c[phases])
+            comes_back = not any(states[-2, own][phases].any() for states in self.classes)
+            if drift == 0 and c[phases].any() and comes_back:
+                raise ModelError(NO_DRIFT + "Give it a capacity.")
             if drift >= 0 and c[phases].any():
                 raise UnstableError("X", drift)
         self.laws = [self._law(states) for states in self.classes]

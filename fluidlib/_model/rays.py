@@ -20,7 +20,7 @@ from scipy.linalg import expm
 from .._support.inputs import Array
 from .model import held_models
 from .partition import TIE, Regimes
-from .rules import CEILING, FLOOR, Rules
+from .rules import FLOOR, Rules, arrives, gathering
 from .scan import Integral
 from .segments import Clock, Segment
 from .soonest import travel_times
@@ -111,14 +111,13 @@ class Rays:
     def _points_of_departure(self, side: int) -> list[tuple[int, int]]:
         """Each node and phase in which a flux along that boundary, or an atom, may leave it."""
         free, held, leaves = self.partition, self._held[side], self._leaves[side]
-        has_atom = free.gathers | self._held[FLOOR].gathers | self._held[CEILING].gathers
+        has_atom = gathering(free, [*self._held.values()])
         has_atom[[0, *(free.node_at(level) or 0 for level in self.atoms)]] = True
-        on_boundary = np.pad(held.c * (self._signs != -side), ((1, 1), (0, 0)))
-        arrives = (on_boundary[:-1] > 0) | (on_boundary[1:] < 0)
+        gets_there = arrives(held, free, side)
         points = []
         for node in np.flatnonzero(leaves[: free.real_nodes].any(axis=1)).tolist():
             jumps = free.jumps_on_arrival(node)
-            is_put = arrives[node] if jumps is None else arrives[node] @ jumps > 0
+            is_put = gets_there[node] if jumps is None else gets_there[node] @ jumps > 0
             rests = has_atom[node] & (held.direction[node] == 0) & ~leaves[node]
             is_put = is_put | (held.T_on_node(node)[rests] > 0).any(axis=0)
             points += [(node, phase) for phase in np.flatnonzero(is_put & leaves[node]).tolist()]

@@ -41,6 +41,21 @@ class Rules:
         return next((side for side, own in self.y_of.items() if own == y), 0)
 
 
+def arrives(held: Partition, free: Partition, side: int) -> Array:
+    """By node and phase, whether X can get there while Y is on that side."""
+    c = np.pad(held.c * (free.signs()[0] != -side), ((1, 1), (0, 0)))
+    return (c[:-1] > 0) | (c[1:] < 0)
+
+
+def gathering(free: Partition, held: Sequence[Partition]) -> Array:
+    """By node, whether X can get there and stay: also if Y leaves its boundary just then."""
+    nodes = [own.gathers for own in (free, *held)]
+    for side, own in zip((FLOOR, CEILING), held, strict=False):
+        is_let_go = arrives(own, free, side) & (own.next_signs() == -side)
+        nodes.append((is_let_go & (free.direction == 0)).any(axis=1))
+    return np.any(nodes, axis=0)
+
+
 def lets_go(held: Partition, free: Partition, side: int) -> Array:
     """By region and phase, whether Y leaves its boundary at once if X is put there.
 

@@ -33,9 +33,18 @@ class Passage:
     """
 
     def __init__(
-        self, whole: Pencil, arrivals: Arrivals, start: Array, y: float, is_critical: bool = False
+        self,
+        whole: Pencil,
+        arrivals: Arrivals,
+        start: Array,
+        y: float,
+        is_critical: bool = False,
+        is_sure: bool = False,
     ) -> None:
-        """The pencil and the start are on the unknowns of the space, with no copies."""
+        """The pencil and the start are on the unknowns of the space, with no copies.
+
+        If it `is_sure` to end, what is lost on the way was only smeared into a trap.
+        """
         self.space, self._arrivals = arrivals.space, arrivals
         self._whole, self._start, self._y = whole, start, y
         self._transforms: dict[complex, Array] = {0: arrivals.spread}
@@ -52,9 +61,9 @@ class Passage:
         self.exit = route if isinstance(route, Exit) else None
         self.is_certain = self.exit.is_certain if self.exit else self.drift < 0
         self.noise = abs(self.probability - 1) if self.is_certain else 0.0
-        self.is_certain |= is_critical
+        self.is_certain |= is_critical or (is_sure and self.exit is not None)
         self.never = 0.0 if self.is_certain else 1 - self.probability
-        if self.exit:
+        if self.exit and not is_sure:
             self.never = abs(self.exit.undiscounted.lost)
 
     def law_of_x(self, ends: list[int]) -> LevelLaw:

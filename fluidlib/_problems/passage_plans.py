@@ -14,7 +14,7 @@ from .._dg.level_law import LevelLaw
 from .._dg.mesh import Mesh
 from .._dg.space import Space
 from .._laws.exact import NEVER, mean_rate, require_room_for_layers, tail_decay
-from .._laws.problem import Problem
+from .._laws.problem import NO_DRIFT, Problem
 from .._laws.query import Goal
 from .._model.frozen import frozen
 from .._model.model import Model, has_functions, x_rates
@@ -219,7 +219,9 @@ class YPlan(Plan):
             found = zip(initial.points, self.paths, strict=True)
             paths = [(point, path) for point, path in found if path and path.x <= space.nodes[-1]]
             arrivals.add_projected(start - at_once.sum(axis=0), paths, route)
-        return PassageLaws(Passage(whole, arrivals, start, y, self._is_critical), self)
+        return PassageLaws(
+            Passage(whole, arrivals, start, y, self._is_critical, self._is_sure), self
+        )
 
     def _with_copies(self, arrivals: Arrivals, system: System, smooth: Array, rules: Space) -> None:
         start = self._placed(system, smooth, None)
@@ -292,10 +294,7 @@ class XPlan(Plan):
         for phases in closed_classes(T) if own.any() else ():
             drift = mean_rate(T[np.ix_(phases, phases)], c[phases])
             if not drift and c[phases].any():
-                raise ModelError(
-                    "X has no drift that would bound where it goes. Give a finite high, or a "
-                    "capacity."
-                )
+                raise ModelError(NO_DRIFT + "Give a finite high, or a capacity.")
             if drift > 0:  # Its chance of falling far is that of its mirror image to rise.
                 self._escapes, c[phases] = True, -c[phases]
         decay = tail_decay(T, c) if own.any() else 0.0

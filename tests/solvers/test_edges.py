@@ -149,6 +149,28 @@ def test_an_exit_of_x_that_may_escape_or_stay():
     assert fl.first_exit(model, 1, 0, buffer="x").prob_low == approx(2 / 3)
 
 
+def test_a_passage_that_must_end_before_x_gets_to_a_trap():
+    """Y needs a time of 1/2 at most, and X a time of 1 to get to where Y would only fall."""
+    r = [P([2], [1, -1], at_zero=2), P([2], [1, -1])]
+    start, ends = (
+        (M([[-1, 1], [2, -2]], [0, P([2], [2, -0.5])], r), 0, 0),
+        {"low": None, "high": 0.5},
+    )
+    mean = fl.first_exit(*start, buffer="y", **ends, tol=1e-3).time.mean()
+    assert mean == approx(0.5 - (1 - math.exp(-0.25)), rel=1e-3)
+
+
+def test_x_that_stops_on_a_break_as_y_leaves_its_capacity():
+    r = [P([1.5], [-1, -2]), P([1.5], [0.5, -1])]
+    model = M(A, [0, 0], r, capacity=2, y_capacity=2, while_y_full={"c": [-1, 2]})
+    assert fl.solve(model).x.cdf([1.499, 1.5]) == approx([0, 1])
+
+
+def test_x_that_wanders_far_before_it_settles_is_not_called_unstable():
+    with pytest.raises(fl.ModelError, match="X has no drift"):
+        fl.solve(M(P([1], [[[-1, 1], [0, 0]], A]), [1, -1]))
+
+
 def test_a_lower_end_on_the_capacity():
     start = M(A, [1, -1], [1, -1], capacity=2, y_capacity=2), 2, 0, 2
     assert not fl.simulate.first_exit(*start, buffer="x", low=2, n=10).time.any()
