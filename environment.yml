@@ -7,24 +7,24 @@ dependencies:
   - distributed>=2024.8
   - ipywidgets>=8.1
   - jupyterlab>=4.2
-  - matplotlib>=3.8
+  - matplotlib>=3.8.4
   - mypy>=1.11
   - myst-nb>=1.1
   - nbclient>=0.10
   - nbconvert>=7.16
   - nbval>=0.11
-  - numpy>=1.26.1
+  - numpy>=2.0
   - openpyxl>=3.1
-  - pandas>=2.1
+  - pandas>=2.2.2
   - pytest>=8
   - pytest-xdist>=3.2
   - ruff>=0.8
-  - scipy>=1.12
+  - scipy>=1.13
   - sphinx-book-theme>=1.1
   - sympy>=1.12
   - threadpoolctl>=3.5
   - tqdm>=4.66
-  - xarray>=2024.1
+  - xarray>=2024.6
   - pip
   - pip:
       - playwright>=1.45
