@@ -28,12 +28,14 @@ from ._model.model import (
 )
 from ._model.partition import first_phases
 from ._simulation import horizons
+from ._simulation.draws import Draws
 from ._simulation.events import Dynamics, Paths, with_dynamics
 from ._simulation.passages import Question, passages, readings
 from ._simulation.samples import Averages, Estimate, Exits, Path, Returns
 from ._support.errors import ModelError, require_memory, warn
 from ._support.inputs import Array, buffer_name, count, phase_index, positive
 from ._support.parallel import finished
+from ._support.running import one_thread
 
 __all__ = [
     "Averages",
@@ -62,6 +64,7 @@ def _seeds(rng: Seed, number: int) -> list[np.random.SeedSequence]:
     return np.random.SeedSequence(entropy).spawn(number)
 
 
+@one_thread  # as on a worker, so that the copy of a function is the same to the last bit
 def _run_batch(
     model: Model, marks: list[float], batch: _Batch, task: tuple[int, np.random.SeedSequence]
 ) -> tuple[Array, ...]:
@@ -129,8 +132,8 @@ def first_return(
     start, n = _checked_start(model, x, y, phase), count(n, "n", 1)
     checked_interval(model, "y", 0, math.inf, [])
     model = y_between(model, 0, math.inf)
-    asked, times = Question(*start, "y", 0.0, math.inf), horizons.ReturnTimes(model, *start)
-    fields, _ = _passages(model, asked, times, n, horizon, rng, executor)
+    asked, times = Question("y", 0.0, math.inf), horizons.ReturnTimes(model, *start)
+    fields, _ = _passages(model, start, asked, times, n, horizon, rng, executor)
     return Returns(*fields)
 
 
@@ -170,13 +173,14 @@ def first_exit(
         # The ends become the boundaries of Y, so that a touch of one is a hit.
         model, bottom = y_between(model, low, high), max(low, 0)
         y, low, high = y - bottom, low - bottom, high - bottom
-    asked = Question(x, y, index, buffer, low, high)
-    fields, at_high = _passages(model, asked, times, n, horizon, rng, executor)
+    asked = Question(buffer, low, high)
+    fields, at_high = _passages(model, (x, y, index), asked, times, n, horizon, rng, executor)
     return Exits(*fields, at_high=at_high)
 
 
 def _passages(
     model: Model,
+    start: tuple[float, float, int],
     asked: Question,
     times: horizons.ReturnTimes,
     n: int,
@@ -190,13 +194,26 @@ def _passages(
     horizon = positive(times.horizon() if is_default else horizon, "horizon")
     horizons.require_time(model, n, _RETURNS_BATCH, times.life(horizon))
     ends = [end for end in (asked.low, asked.high) if 0 < end < model.capacity]
-    marks = [asked.x, *ends * (asked.buffer == "x")]
-    run = partial(_run_batch, model, marks, partial(passages, asked, horizon))
+    marks = [start[0], *ends * (asked.buffer == "x")]
+    run = partial(_run_batch, model, marks, partial(_to_an_end, start, asked, horizon))
     time, level, phase, arrived, at_high = _in_batches(run, n, _RETURNS_BATCH, rng, executor)
     pending = horizons.pending_returns(time, arrived, horizon, times.drift)
     if pending and is_default:
         warn(cut_paths(pending, n))
     return (time, level, phase, arrived, model.phases, pending, model.capacity), at_high
+
+
+def _to_an_end(
+    start: tuple[float, float, int],
+    asked: Question,
+    horizon: float,
+    tables: Dynamics,
+    n: int,
+    rng: np.random.Generator,
+) -> tuple[Array, ...]:
+    x, y, phase = start
+    paths = tables.start(x, y, np.full(n, phase), asked.buffer == "x" or asked.low < 0)
+    return passages(asked, horizon, tables, paths, Draws(rng))[:-1]
 
 
 def stationary(
@@ -315,7 +332,7 @@ def _corners(
 ) -> Iterator[Paths]:
     """The events of one path, where Y empties or fills, and points along its curves."""
     while now.t[0] < horizon:
-        ahead = tables.advance(now, horizon, rng)
+        ahead = tables.advance(now, horizon, Draws(rng))
         span = ahead.t - now.t
         dt = np.linspace(0, span[0], 12 if tables.varies[now.state[0]] else 1, endpoint=False)
         # Y may reach a boundary on the way, and stay there.

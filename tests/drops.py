@@ -3,6 +3,7 @@
 import numpy as np
 
 from fluidlib._model.partition import first_phases
+from fluidlib._simulation.draws import Draws
 from fluidlib._simulation.events import with_dynamics
 
 BURN_IN, LAST = 0.2, 0.7  # shares of a path: only between them are drops followed
@@ -20,7 +21,7 @@ def drops(model, inflow, seed, paths=300, events=2500):
         rng, steps = np.random.default_rng(seed), []
         now = tables.start(0.0, 0.0, rng.choice(np.flatnonzero(first_phases(model)), paths))
         for _ in range(events):
-            ahead = tables.advance(now, now.t + LONGEST, rng)
+            ahead = tables.advance(now, now.t + LONGEST, Draws(rng))
             ahead.y = ahead.y.clip(0)
             r = tables.r[now.state % tables._size]  # as it would be if no boundary held Y
             steps.append([ahead.t - now.t, now.y, r, tables.phase[now.state]])

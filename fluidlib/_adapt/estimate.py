@@ -1,19 +1,31 @@
-"""The error of each number, from its changes between meshes; and the rule for stopping."""
+"""The error of each number, from its changes between meshes; and the rule for stopping.
+
+If changes fall by a ratio q, those still to come add up to q / (1 - q) times the last, as in
+Aitken's Δ² process. A number stops when that meets its goal,
+when what is left is noise, or when no mesh within the budget could do.
+"""
 
 from enum import IntEnum
 
 import numpy as np
 
 from .._support.inputs import Array
-from . import tuning
 
+_SLOWEST = 0.85  # the largest ratio of successive changes that is extrapolated
+_MEMORY = 0.1, 0.3  # of the change before the last, at least and at most: meshes can agree by luck
+_FIRST_CHANGE = 10  # times the change between the first two meshes, which shows no rate yet
+_TOGETHER = 5  # times less caution for numbers that all agree at once
+_RIPPLE = 0.5  # the weight of a change in slope, which shows a ripple where it crosses zero
+_STEEPER = 1.1  # a slope that grows by this factor from mesh to mesh may belong to an atom
+_NOISE_ONLY = 10  # an error within this factor of the noise cannot be refined away
+_HOPE = 2  # added to the order of convergence so far, before the budget is held to be too small
 _HUGE = 1e100  # stands for a change to or from infinity
 
 
 class Stop(IntEnum):
     """Why a number stops. One that is marked BUDGET goes on for as long as there are meshes."""
 
-    SETTLED, BUDGET, HOPELESS, NOISE = range(4)
+    SETTLED, BUDGET, TOO_SLOW, NOISE, PATHS = range(5)
 
 
 class History:
@@ -21,110 +33,67 @@ class History:
 
     def __init__(self, count: int, coarse: int = 0) -> None:
         """The slopes are for the resolution of the mesh that is added in the place `coarse`."""
-        self.sizes: list[int] = []
+        self._sizes: list[int] = []
         self._coarse = coarse
-        self._changes, self._slopes, self._noise = np.zeros((3, 0, count))
-        self._values = np.zeros((count, 0))
+        self._changes, self._noise = np.zeros((2, 0, count))
+        self._values, self._slopes = np.zeros((count, 0)), np.zeros((2, count))
 
     def add(self, size: int, values: Array, slopes: Array, noise: Array) -> None:
         """`values` has a row for each number: its answer, and then its parts."""
-        if self.sizes:
+        self._sizes.append(size)
+        if len(self._sizes) > 1:
             same = (values == self._values) | (np.isnan(values) & np.isnan(self._values))
             with np.errstate(invalid="ignore"):  # an infinite mean on both meshes has not changed
                 gaps = np.where(same, 0, values - self._values)
             gaps = np.nan_to_num(gaps, nan=_HUGE, posinf=_HUGE, neginf=_HUGE)
-            shorter = [*self.sizes, size][self._coarse] / size  # a finer mesh has shorter ripples
-            ripples = tuning.RIPPLE * shorter * (slopes - self._slopes[-1])
-            change = np.hypot(np.abs(gaps).max(axis=1), ripples)
-            self._changes = np.vstack([self._changes, np.copysign(change, gaps[:, 0])])
-        self.sizes.append(size)
-        self._values, self._slopes = values, np.vstack([self._slopes, slopes])
+            shorter = self._sizes[self._coarse] / size  # a finer mesh has shorter ripples
+            change = np.hypot(
+                np.abs(gaps).max(axis=1), _RIPPLE * shorter * (slopes - self._slopes[1])
+            )
+            self._changes = np.vstack([self._changes[-2:], np.copysign(change, gaps[:, 0])])
+        self._values, self._slopes = values, np.array([self._slopes[1], slopes])
         self._noise = np.vstack([self._noise[-1:], noise])
 
     def keep(self, rows: Array) -> None:
         self._changes, self._slopes = self._changes[:, rows], self._slopes[:, rows]
         self._values, self._noise = self._values[rows], self._noise[:, rows]
 
-    def smeared_atoms(self, allowed: Array, is_time: bool) -> tuple[Array, Array]:
-        """The size of an atom that may be smeared at each point, and where one is likely.
-
-        Every mesh puts about half of it on each side, so it shows only as a slope that steepens.
-        For a time, whose meshes are coarse, one is likely if the slope grows on mesh after mesh.
-        """
-        signed = self._slopes if is_time else self._slopes[-2:]
-        slopes, changes = np.abs(signed), np.abs(np.diff(signed, axis=0))
-        is_growing = slopes[1:] > tuning.GROWING * slopes[:-1]
-        in_last_run = is_growing[::-1].cumprod(axis=0)[::-1]
-        growth = (changes * in_last_run).sum(axis=0)
-        is_likely = (in_last_run.sum(axis=0) > 1) & (growth > allowed)
-        is_steeper = slopes[-1] > tuning.STEEPER * slopes[-2]
-        return np.where(is_steeper, changes[-1], slopes[-1] * is_likely), is_likely
-
-    def _is_one_way(self, count: int) -> Array:
-        signs = np.sign(self._changes[-count:])
-        return (signs == signs[-1]).all(axis=0)
-
     def errors(self, together: bool) -> Array:
-        """The changes that are still to come, if they go on falling as they have.
-
-        Two meshes can agree by chance, so a share of the change before the last counts too.
-        """
-        changes, trust = self._changes, tuning.TOGETHER if together else 1
+        """The changes that are still to come, if they go on falling as they have."""
+        changes, trust = self._changes, _TOGETHER if together else 1
         last = np.abs(changes[-1])
         if len(changes) == 1:
-            return last * tuning.FIRST_CHANGE / trust
+            return last * _FIRST_CHANGE / trust
         before = np.abs(changes[-2])
-        ratio = _ratio(last, before)
-        remaining = last * np.where(self._is_one_way(3), np.maximum(1, _rest(ratio)), 1)
-        memory = np.clip(2 * ratio, tuning.LEAST_MEMORY / trust, tuning.MOST_MEMORY)
-        return np.maximum(remaining, before * memory)
+        with np.errstate(all="ignore"):
+            ratio = np.where(last < _SLOWEST * before, last / before, _SLOWEST)
+        remaining = last * np.where(self._is_one_way(), np.maximum(1, ratio / (1 - ratio)), 1)
+        return np.maximum(remaining, before * np.clip(2 * ratio, _MEMORY[0] / trust, _MEMORY[1]))
 
-    def still_to_creep(self) -> Array:
-        """How far a number that has only moved one way may still go, at the slowest ratio.
+    def _is_one_way(self) -> Array:
+        return (np.sign(self._changes) == np.sign(self._changes[-1])).all(axis=0)
 
-        The first changes can fall quickly, and hide a part of the error that hardly falls.
+    def worst_case(self) -> Array:
+        """For a number that has not settled. Changes that go one way can stall.
+
+        And every mesh halves an atom that it smears, which shows only as a slope that steepens.
         """
-        count = len(self._changes)
-        is_creeping = self._is_one_way(count) & (count > 1)
-        return np.abs(self._changes[-1]) * is_creeping * _rest(tuning.SLOWEST)
+        is_creeping = self._is_one_way() & (len(self._changes) > 1)
+        creep = np.abs(self._changes[-1]) * is_creeping * _SLOWEST / (1 - _SLOWEST)
+        before, now = np.abs(self._slopes)
+        return np.maximum(creep, now * (now > _STEEPER * before))
 
-    def _best_order(self) -> Array:
-        """The highest order of convergence, in the number of unknowns, that may be hoped for."""
-        changes, sizes = np.abs(self._changes[-4:]), self.sizes
-        falls = _ratio(changes[1:], changes[:-1])
-        fall = falls[-2:].max(axis=0) ** 2  # over two steps, at the pace of the slower
-        hope = np.full(fall.size, tuning.HOPE)
-        if len(changes) == 4:  # one of the last three may have been small by luck
-            fall = np.minimum(fall, _ratio(changes[2:].max(axis=0), changes[:2].max(axis=0)))
-            hope[self._is_one_way(4)] = tuning.STEADY_HOPE
-        return hope - np.log(np.maximum(fall, 1e-9)) / np.log(sizes[-1] / sizes[-3])
-
-    def _foretells(self, room: float) -> Array:
-        """Four changes foretell the rest. Three that creep one way foretell the last mesh."""
-        before, last = np.abs(self._changes[-2:])
-        is_creeping = self._is_one_way(3) & (last > tuning.CREEPING * before)
-        return is_creeping & (room < tuning.LAST_ROOM) | (len(self._changes) > 3)
-
-    def stops(self, errors: Array, allowed: Array, room: float, is_cheap: bool) -> Array:
-        """The stopping rule. The meshes may still grow by the factor `room`."""
+    def stops(self, errors: Array, allowed: Array, room: float) -> Array:
+        """The unknowns may still grow by the factor `room`."""
         stops = np.full(errors.size, Stop.BUDGET)
-        if len(self._changes) >= 3 and not is_cheap:
-            at_best = errors * max(room, 1) ** -self._best_order()
-            stops[~(at_best <= allowed) & self._foretells(room)] = Stop.HOPELESS
-        # The ripples of one mesh can look like a kink, so while meshes are cheap two must agree.
-        can_wait = is_cheap and room > tuning.LAST_ROOM
-        noise = self._noise.min(axis=0) if can_wait else self._noise[-1]
-        is_noise = (noise > allowed) & (errors <= tuning.NOISE_ONLY * self._noise[-1])
-        stops[is_noise] = Stop.NOISE
+        if len(self._changes) > 2 and room < np.inf:
+            first, _, last = np.log(np.abs(self._changes) + 1 / _HUGE)
+            order = ((first - last) / np.log(self._sizes[-1] / self._sizes[-3])).clip(0, 10)
+            stops[errors / room ** (order + _HOPE) > allowed] = Stop.TOO_SLOW
+        # The ripples of one mesh can look like a kink and spoil a forecast, so two must agree.
+        is_noisy = self._noise > allowed
+        in_noise = is_noisy & (errors <= _NOISE_ONLY * self._noise)
+        stops[in_noise.any(axis=0)] = Stop.BUDGET
+        stops[in_noise[-1] & is_noisy[0]] = Stop.NOISE
         stops[errors <= allowed] = Stop.SETTLED
         return stops
-
-
-def _ratio(later: Array, earlier: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return np.where(later < tuning.SLOWEST * earlier, later / earlier, tuning.SLOWEST)
-
-
-def _rest(ratio: Array | float) -> Array | float:
-    """If changes of one sign fall by this ratio, the rest add up to so many times the last."""
-    return ratio / (1 - ratio)

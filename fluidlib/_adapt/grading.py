@@ -1,8 +1,6 @@
 """Where the nodes of a chosen mesh go."""
 
 import math
-from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -10,8 +8,6 @@ from .._dg.space import ErrorIndicator
 from .._model.partition import Partition
 from .._support.inputs import Array
 from . import tuning
-
-Focus = tuple[float, int]  # a level, and the side of it: 1 for above and -1 for below
 
 _HALF = np.geomspace(1e-13, 0.5, 200)
 _SHARES = np.r_[0, _HALF, 1 - _HALF[-2::-1], 1]  # of a stretch, dense towards both ends
@@ -100,37 +96,6 @@ def next_nodes(
                 if abs(width) > tuning.NARROWEST * np.diff(fixed).min():
                     beside.append((indicator.roughness[cell], new[k] + tuning.CORNER * width))
     return np.sort(np.r_[new, [level for _, level in sorted(beside)[-tuning.MOST_CORNERS :]]])
-
-
-def rough_foci(nodes: Array, roughness: Array, foci: Sequence[Focus]) -> list[Focus]:
-    """Those whose cell is rough enough to be worth the many narrow cells."""
-    least = tuning.ROUGH_FOCUS * roughness.max()
-    return [own for own in foci if roughness[_cell_at(nodes, own)] > least]
-
-
-def _cell_at(nodes: Array, focus: Focus) -> int:
-    level, step = focus
-    return min(int(np.abs(nodes - level).argmin()) - (step < 0), nodes.size - 2)
-
-
-def focused(nodes: Array, old: Array, fixed: Array, focus: Focus) -> Array:
-    """With a much narrower cell at the focus than the `old` nodes had, and slow growth from it.
-
-    A ray's ripples are as wide as its cell. If the cells grew fast, they would reach the corner.
-    """
-    width = np.diff(old)[_cell_at(old, focus)] / tuning.NARROWING
-    if width < tuning.NARROWEST * np.diff(fixed).min():
-        return nodes
-    level, step = focus
-    near = (level + step * nodes[-1] * _HALF).clip(0, nodes[-1])
-    levels = np.union1d(nodes, near)
-    distance = np.maximum(step * (levels - level), 0) / width
-    wanted = np.abs(np.diff(_geometric_count(distance, tuning.GENTLE_GROWTH)))
-    present = np.diff(np.interp(levels, nodes, np.arange(nodes.size)))
-    counts = np.r_[0, np.maximum(wanted, present).cumsum()]
-    stretches = (slice(a, b + 1) for a, b in pairwise(np.searchsorted(levels, fixed)))
-    parts = [_equal_steps(levels[own], counts[own], 1) for own in stretches]
-    return np.concatenate([nodes[:1], *parts])
 
 
 def moved_nodes(nodes: Array, fixed: Array) -> Array:

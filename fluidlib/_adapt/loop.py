@@ -6,29 +6,50 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._laws.query import Query, Values
+from .._laws.query import Goal, Query, Values
 from .._support.inputs import Array
-from . import tuning
 from .estimate import History, Stop
 from .meshes import MeshSequence, OnMesh
+
+_EARLIER = 3  # meshes that a query reads before the first that may answer it
+_LEAST_ROUNDING = 1e-13  # no probability or mean is trusted further
 
 
 class Answers(NamedTuple):
     values: Array
     errors: Array
-    allowed: Array
     units: Array
+    allowed: Array  # the error that the goal allows
+    trusted: Array  # one so small that no paths need check it
+    limits: Array  # one above which there is a warning
+    kinds: Array
     stops: Array
     meshes: Array  # the place in the sequence of the mesh that gave each value
     causes: Array
 
     @classmethod
-    def of_size(cls, size: int) -> "Answers":
-        values, errors, allowed, units = np.zeros((4, size))
-        stops, meshes = np.zeros((2, size), dtype=int)
-        return cls(values, errors, allowed, units, stops, meshes, np.full(size, "", dtype=object))
+    def unknown(cls, size: int) -> "Answers":
+        numbers = np.zeros((9, size))
+        answers = cls._make([*numbers, np.full(size, "", dtype=object)])
+        answers.errors[:], answers.units[:] = np.inf, 1
+        return answers
 
-    def put(self, rows: Array, new: Iterable[Any]) -> None:
+    @classmethod
+    def of(cls, query: Query, goal: Goal, found: Values, errors: Array) -> "Answers":
+        """The values that a functional has `found`, with an entry for each row."""
+        answers, values = cls.unknown(errors.size), found.answers
+        found = found._replace(answers=np.nan_to_num(values))
+        goals = goal, goal.trusted, goal._replace(tail_share=goal.tail_limit)
+        bounds = (np.maximum(query.tolerance(own, found), found.slack) for own in goals)
+        errors = np.maximum(errors, np.maximum(np.nan_to_num(found.noise), found.least))
+        values = values.clip(0) if query.is_positive else values
+        answers.put(slice(None), (values, errors, found.unit, *bounds, found.kind, 0, 0, ""))
+        return answers
+
+    def at(self, rows: Array) -> "Answers":
+        return Answers._make(array[rows] for array in self)
+
+    def put(self, rows: Array | slice, new: Iterable[Any]) -> None:
         for array, part in zip(self, new, strict=True):
             array[rows] = part
 
@@ -38,57 +59,42 @@ def refine(
     query: Query,
     rows: Array,
     first: int,
+    aim: Goal,
+    only_cheap: bool = False,
     together: bool = False,
     most: float = math.inf,
-    budget: int | None = None,
 ) -> Answers:
     """The answers in these rows: none from a mesh before the `first`, or after one of size `most`.
 
-    Each number stops as soon as it has settled, unless all must come from one mesh `together`.
-    A `budget` of unknowns takes the place of the goal's.
+    A number goes on until it meets its goal, and on cheap meshes until it meets the `aim` too. Each
+    stops by itself, unless all must come from one mesh `together`.
     """
-    answers, waiting, goal = Answers.of_size(rows.size), np.arange(rows.size), meshes.goal
-    k = max(0, first - tuning.EARLIER_MESHES)
+    answers, waiting, goal = Answers.unknown(rows.size), np.arange(rows.size), meshes.goal
+    k = max(0, first - _EARLIER)
     history = History(rows.size, coarse=max(0, first - 2) - k)
-    budget = budget or goal.max_unknowns
-    creep = np.zeros(rows.size)
-    while waiting.size and (solution := meshes.solution(k, budget)) is not None:
+    while waiting.size and (solution := meshes.solution(k)) is not None:
         found, slopes = _evaluated(query, solution, rows[waiting])
-        rounding = max(solution.noise, tuning.LEAST_ROUNDING)
-        noise = np.nan_to_num(found.noise + rounding * found.size)
-        history.add(solution.space.size, np.c_[found.answers, found.parts], slopes, noise)
+        rounding = max(solution.noise, _LEAST_ROUNDING)
+        found = found._replace(noise=np.nan_to_num(found.noise + rounding * found.size))
+        history.add(solution.space.size, np.c_[found.answers, found.parts], slopes, found.noise)
         if k >= first:
-            errors = np.maximum(history.errors(together), np.maximum(noise, found.least))
-            finite = found._replace(answers=np.nan_to_num(found.answers))
-            allowed = np.maximum(query.tolerance(goal, finite), found.slack)
-            room, is_cheap = meshes.room(solution, budget), meshes.is_cheap(solution)
-            stops = history.stops(errors, allowed, room, is_cheap)
-            atoms, is_likely = history.smeared_atoms(allowed, query.is_costly and query.is_counted)
-            stops[is_likely & (stops == Stop.SETTLED)] = Stop.BUDGET
-            errors = np.maximum(errors, atoms * (stops != Stop.SETTLED))
-            if meshes.needs_the_reserve(solution):
-                stops[(stops == Stop.BUDGET) & (errors > tuning.NEARLY * allowed)] = Stop.HOPELESS
-            cause = found.cause if rounding < goal.tol else ""
-            answers.put(waiting, (found.answers, errors, allowed, found.unit, stops, k, cause))
-            creep[waiting] = history.still_to_creep() * (stops != Stop.SETTLED)
-            going = _going_on(answers, waiting, solution.space.size < most)
-            going |= together and going.any()
+            new = Answers.of(query, goal, found, history.errors(together))
+            is_cheap = meshes.has_next(k, cheaply=True)
+            room = math.inf if is_cheap else meshes.room(solution)
+            new.stops[:], new.meshes[:] = history.stops(new.errors, new.allowed, room), k
+            new.causes[:] = found.cause if rounding < goal.tol else ""
+            worst = history.worst_case() * (new.errors > new.limits)
+            answers.put(waiting, new._replace(errors=np.maximum(new.errors, worst)))
+            aimed = Answers.of(query, aim, found, new.errors).allowed
+            going = (new.stops == Stop.BUDGET) & (not only_cheap and meshes.has_next(k))
+            going |= (history.stops(new.errors, aimed, room) == Stop.BUDGET) & is_cheap
+            # If one number has stopped short, the others go on only until they are as good.
+            going &= new.errors > answers.errors[answers.stops > Stop.BUDGET].max(initial=0)
+            going = (going | (together and going.any())) & (solution.space.size < most)
             waiting = waiting[going]
             history.keep(going)
         k += 1
-    # A number that has not settled has shown no rate that can be trusted.
-    answers = answers._replace(errors=np.maximum(answers.errors, creep))
-    return answers._replace(values=answers.values.clip(0)) if query.is_positive else answers
-
-
-def _going_on(answers: Answers, waiting: Array, has_room: bool) -> Array:
-    """If one number has stopped short, the others go on only until they are as good as it is."""
-    is_open = answers.stops[waiting] == Stop.BUDGET
-    going = is_open & has_room
-    if (is_short := answers.stops >= Stop.HOPELESS).any():
-        going &= answers.errors[waiting] > answers.errors[is_short].max()
-        answers.stops[waiting[is_open & ~going]] = Stop.HOPELESS
-    return going
+    return answers
 
 
 def _evaluated(query: Query, solution: OnMesh, rows: Array) -> tuple[Values, Array]:

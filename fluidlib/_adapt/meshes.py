@@ -13,11 +13,17 @@ from .._laws.problem import Problem
 from .._laws.query import Goal
 from .._model.partition import Partition, Regimes, merged
 from .._model.segments import Segment
+from .._queues.unbounded import work_of
 from .._support.errors import ConvergenceError, TooLargeError, collect_warnings
 from .._support.inputs import Array
 from .._support.running import report
 from . import tuning
-from .grading import Focus, first_nodes, focused, moved_nodes, next_nodes, rough_foci
+from .grading import first_nodes, moved_nodes, next_nodes
+
+_CHEAP, _FEW = 5e9, 500  # multiply-adds for a query on one mesh, and unknowns: under a second
+_LIGHT = 2  # times the default unknowns, for a mesh that is this far within the limit on work
+_SOLVES_OF_A_TIME = 200  # some 50 values of its transform, in complex numbers
+_SHARE_OF_A_TIME = 3  # it gets a max_unknowns that is given, divided by this
 
 
 class OnMesh(Protocol):
@@ -50,8 +56,8 @@ class Domain:
     decay: float = 0.0
     lengths: float = 0.0
     copied: Sequence[Segment] = ()  # these have unknowns of their own, and nodes on their ends
+    is_bounded: bool = False  # whether Y is, so that it is solved by layers
     has_corners: bool = True  # whether cells may narrow towards the fixed nodes
-    foci: Sequence[Focus] = ()  # where a ray may need cells that narrow far, but gently
 
     def top(self, k: int) -> float:
         if not self.decay:
@@ -109,49 +115,39 @@ class MeshSequence(Generic[S]):
     """
 
     def __init__(
-        self, solve_on: Callable[[Mesh], S], domain: Domain, goal: Goal, is_costly: bool = False
+        self, solve_on: Callable[[Mesh], S], domain: Domain, goal: Goal, repeats: int = 1
     ) -> None:
-        """If it `is_costly`, a query does the work of a solution many times over."""
-        self.solve_on, self._domain, self.goal = solve_on, domain, goal
-        self._is_costly, self._repeats = is_costly, tuning.COSTLY_REPEATS if is_costly else 1
-        digits = round(-math.log10(goal.tol))
-        degree = min(tuning.HIGHEST_DEGREE, max(tuning.LOWEST_DEGREE, 1 + digits))
-        self._highest_degree = max(tuning.HIGHEST_DEGREE, degree + 2)
-        self._begin(degree)
-
-    def _begin(self, degree: int) -> None:
-        self._degree = degree
-        self._foci: Sequence[Focus] = ()
-        self.solved: list[S] = []
+        """A query does the work of a solution `repeats` times."""
+        self.solve_on, self._domain, self.goal, self._repeats = solve_on, domain, goal, repeats
+        self._highest_degree = max(tuning.HIGHEST_DEGREE, _degree_for(goal.finest) + 2)
         self._roughest = tuning.RESOLVED / tuning.SMOOTH
+        self.solved: list[S] = []
+        self._planned: list[Mesh] = []  # for each place, the first mesh that was meant for it
         self._failed: list[Mesh] = []
-        self._next: Mesh | None = None
         self.failure: str | None = None
 
-    def for_costly_values(self) -> "MeshSequence[S]":
+    def for_times(self) -> "MeshSequence[S]":
         """A new sequence for the same problem, for values that take dozens of solves each."""
-        goal = self.goal._replace(most_work=self.goal.most_work * tuning.RESERVE**3)
+        goal = self.goal._replace(aim=max(self.goal.aim, self.goal.trusted.tol))
         if math.isinf(goal.most_work):
-            goal = goal._replace(max_unknowns=goal.max_unknowns // tuning.COSTLY_BUDGET)
-        return MeshSequence(self.solve_on, self._domain, goal, is_costly=True)
+            goal = goal._replace(max_unknowns=goal.max_unknowns // _SHARE_OF_A_TIME)
+        return MeshSequence(self.solve_on, self._domain, goal, _SOLVES_OF_A_TIME)
 
-    def room(self, solution: S, most_unknowns: float) -> float:
+    def room(self, solution: S, cheaply: bool = False) -> float:
         """By what factor the unknowns may grow from that mesh. The work grows as their cube."""
-        mesh, work = solution.space.mesh, self._repeats * solution.work
-        by_work = (self.goal.most_work / work) ** (1 / 3) if work else math.inf
-        by_unknowns = most_unknowns / self._unknowns(mesh.nodes, mesh.degree)
-        if by_work < math.inf:  # The default budget allows more of those that take little work.
-            while_light = (tuning.CHEAP_WORK / work) ** (1 / 3)
-            by_unknowns = max(by_unknowns, min(while_light, tuning.LIGHT * by_unknowns))
+        mesh, most = solution.space.mesh, min(self.goal.most_work, _CHEAP if cheaply else math.inf)
+        by_work = (most / self._repeats / solution.work) ** (1 / 3) if solution.work else math.inf
+        by_unknowns = self.goal.max_unknowns / self._unknowns(mesh.nodes, mesh.degree)
+        if self.goal.most_work < math.inf:  # Resting states and copies take room, but little work.
+            by_unknowns = max(by_unknowns, min(by_work / _LIGHT, _LIGHT * by_unknowns))
         return min(by_work, by_unknowns)
 
-    def needs_the_reserve(self, solution: S) -> bool:
-        """Whether the next mesh would use work that is kept for values that have nearly settled."""
-        return self._is_costly and self.room(solution, math.inf) < tuning.RESERVE * tuning.STEP
-
-    def is_cheap(self, solution: S) -> bool:
-        work = self._repeats * solution.work
-        return solution.space.size <= tuning.CHEAP and work <= tuning.CHEAP_WORK
+    def has_next(self, k: int, cheaply: bool = False) -> bool:
+        """Whether the mesh after the k-th is within the budget, whatever has been solved."""
+        self.solution(k)
+        meshes = self.solved[k].space.mesh, self._plan(k + 1)
+        now, then = (self._unknowns(mesh.nodes, mesh.degree) for mesh in meshes)
+        return then / now <= self.room(self.solved[k], cheaply) and (not cheaply or then <= _FEW)
 
     def with_its_nodes(self, mesh: Mesh) -> Mesh:
         """Another mesh, with the nodes added that all meshes of this sequence need."""
@@ -167,86 +163,85 @@ class MeshSequence(Generic[S]):
         )
         return int((middles.size * phases + copies) * (degree + 1) + 2 * phases)
 
+    def _work(self, nodes: Array, degree: int) -> float:
+        """Roughly, what a solution on that mesh would take."""
+        signs = Partition(self._domain.regimes.model, nodes).signs()[0]
+        sign = signs.repeat(round(self._unknowns(nodes, degree) / signs.size))
+        return work_of(sign, signs.shape[1] * (degree + 1), self._domain.is_bounded) or 1.0
+
     def _first_mesh(self) -> Mesh:
-        domain, degree = self._domain, self._degree
+        domain, goal = self._domain, self.goal
         partition = Partition(domain.regimes.model, domain.fixed_nodes(0))
         tail = domain.decay * (domain.top(0) - domain.base) if domain.top(0) < domain.top(1) else 0
+        degree = _degree_for(goal.finest)
         # If the budget is tight, boundary layers get wider cells before the degree is lowered.
         for coarseness in 2.0 ** np.arange(40):
             nodes = first_nodes(partition, tail, coarseness)
-            has_room = tuning.ROOM * self._unknowns(nodes, degree) <= self.goal.max_unknowns
+            has_room = tuning.ROOM * self._unknowns(nodes, degree) <= goal.max_unknowns
             if has_room or np.array_equal(nodes, first_nodes(partition, tail, math.inf)):
                 break
-        most = self.goal.max_unknowns / tuning.LEAST_ROOM
-        while degree > tuning.LOWEST_DEGREE and self._unknowns(nodes, degree) > most:
+        # A mesh that is only for the aim must be cheap, and any must leave room for a second.
+        lowest = tuning.LOWEST_DEGREE if self._repeats == 1 else 1
+        while degree > lowest:
+            most_work = (
+                _CHEAP if degree >= _degree_for(goal.tol) and goal.is_default else goal.most_work
+            )
+            by_work = (most_work / self._repeats / self._work(nodes, degree)) ** (1 / 3)
+            if min(by_work, goal.max_unknowns / self._unknowns(nodes, degree)) >= tuning.LEAST_ROOM:
+                break
             degree -= 1
         return Mesh(nodes, degree)
 
     def _after(self, mesh: Mesh, indicator: ErrorIndicator) -> Mesh:
         domain, roughness = self._domain, indicator.roughness
         fixed = domain.fixed_nodes(len(self.solved) + len(self._failed))
-        size = self._unknowns(mesh.nodes, mesh.degree)
-        has_room = tuning.ROOM_FOR_A_FOCUS * size <= self.goal.max_unknowns
-        if has_room and len(self.solved) <= 2 and not self._foci:
-            self._foci = rough_foci(mesh.nodes, roughness, domain.foci)
-        highest = tuning.DEGREE_AT_A_FOCUS if self._foci else self._highest_degree
-        degree = min(mesh.degree + 1, highest)
+        degree = min(mesh.degree + 1, self._highest_degree)
         # While the solution is smooth, a degree is the cheapest way to a digit.
         is_smooth = roughness.max() < tuning.SMOOTH * self._roughest and not domain.has_rays
         self._roughest = roughness.max() if is_smooth else 0.0
         if is_smooth and degree > mesh.degree:
             return Mesh(moved_nodes(mesh.nodes, fixed), degree)
-        corners = fixed[:-1] if domain.decay else fixed
-        corners = corners if domain.has_corners and not self._foci else corners[:0]
+        corners = (fixed[:-1] if domain.decay else fixed)[: None if domain.has_corners else 0]
         # A stretch that stayed as it is would hide its error from the comparison of the meshes.
         # On a large mesh with many stretches, a higher degree is change enough.
-        is_small = size <= tuning.CHEAP and all(map(self.is_cheap, self.solved))
+        is_small = self._unknowns(mesh.nodes, mesh.degree) <= tuning.SMALL
+        least_room = tuning.ROOM if self.goal.is_default else 1
+        is_small &= all(self.room(own, cheaply=True) > least_room for own in self.solved)
         cuts_all = is_small or degree <= mesh.degree
-        nodes = next_nodes(mesh.nodes, indicator, fixed, corners, self.goal.tol, cuts_all)
-        for focus in self._foci:
-            nodes = focused(nodes, mesh.nodes, fixed, focus)
-        return Mesh(nodes, degree)
+        return Mesh(
+            next_nodes(mesh.nodes, indicator, fixed, corners, self.goal.finest, cuts_all), degree
+        )
 
-    def solution(self, k: int, most_unknowns: int | None = None) -> S | None:
-        """The k-th solution; None if it is beyond the budget, which never stops the first two."""
-        while len(self.solved) <= max(k, 1) and self.failure is None:
-            if self._next is None and self.solved:
-                last = self.solved[-1]
-                self._next = self._after(last.space.mesh, last.error_indicator())
-            self._next = self._next or self._first_mesh()
-            unknowns = self._unknowns(self._next.nodes, self._next.degree)
-            if self.solved:
-                last, mesh = self.solved[-1], self.solved[-1].space.mesh
-                growth = unknowns / self._unknowns(mesh.nodes, mesh.degree)
-                if len(self.solved) > 1:
-                    if growth > self.room(last, most_unknowns or self.goal.max_unknowns):
-                        break
-                elif (degree := self._degree_that_fits(last, growth)) < self._degree:
-                    self._begin(degree)
-                    continue
-            report(f"mesh {len(self.solved) + 1}, with about {unknowns:,} unknowns")
-            self._solve(self._next)
+    def _plan(self, k: int) -> Mesh:
+        if k == len(self._planned):
+            last = self.solved[-1] if k else None
+            mesh = (
+                self._after(last.space.mesh, last.error_indicator()) if last else self._first_mesh()
+            )
+            self._planned.append(mesh)
+        return self._planned[k]
+
+    def solution(self, k: int) -> S | None:
+        """The k-th solution; None if the meshes fail before it."""
+        while len(self.solved) <= k and self.failure is None:
+            self._solve(self._plan(len(self.solved)))
         return self.solved[k] if k < len(self.solved) else None
 
-    def _degree_that_fits(self, first: S, growth: float) -> int:
-        """A lower one to begin again with, if the second mesh would be too much work."""
-        room = self.room(first, math.inf) / growth
-        room *= 1 / tuning.RESERVE if self._is_costly else tuning.OVERRUN
-        lowest = 1 if self._is_costly else tuning.LOWEST_DEGREE
-        degree = max(lowest, int((first.space.mesh.degree + 1) * min(1, room)) - 1)
-        return degree if degree < first.space.mesh.degree else self._degree
-
     def _solve(self, mesh: Mesh) -> None:
+        unknowns = self._unknowns(mesh.nodes, mesh.degree)
+        report(f"mesh {len(self.solved) + 1}, with about {unknowns:,} unknowns")
         try:
             with collect_warnings():  # those of a mesh that may be refined mean nothing
-                result = self.solve_on(mesh)
+                self.solved.append(self.solve_on(mesh))
         except (ConvergenceError, TooLargeError) as error:  # such as Y unstable on a coarse mesh
             self._failed.append(mesh)
             if isinstance(error, ConvergenceError) and len(self._failed) < tuning.MOST_FAILURES:
-                self._next = self._after(mesh, ErrorIndicator(*np.ones((2, mesh.nodes.size - 1))))
+                self._solve(self._after(mesh, ErrorIndicator(*np.ones((2, mesh.nodes.size - 1)))))
             elif len(self.solved) < 2:
                 raise
             else:
                 self.failure = str(error)
-        else:  # in one step, so that an interrupt leaves the sequence whole
-            self.solved, self._next = [*self.solved, result], None
+
+
+def _degree_for(tol: float) -> int:
+    return min(tuning.HIGHEST_DEGREE, max(tuning.LOWEST_DEGREE, 1 + round(-math.log10(tol))))

@@ -1,26 +1,37 @@
-"""The one refiner. It answers each query from meshes that are fine enough for it, or warns."""
+"""The one refiner. It answers each query from meshes or paths that are good enough, or warns."""
 
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._dg.mesh import Mesh
-from .._laws.query import Goal, Query, Search, Source, Tolerance, Values
-from .._support.errors import warn
+from .._laws.query import Goal, Kind, Query, Search, Source, Tolerance, Values
+from .._support.errors import ModelError, is_collecting, warn
 from .._support.inputs import Array
 from .._support.running import one_thread, working
-from . import tuning
 from .estimate import Stop
 from .loop import Answers, by_row, refine
 from .meshes import MeshSequence, S
 
+_FOR_A_PICTURE = 250  # unknowns, after which a picture asks for no finer mesh
+_FINEST_CHECK = 1e-3  # the least error that paths can vouch for
+_DOUBT = 3  # times: the error of an unsettled mesh is less certain than that of paths
+_HIDDEN = 10  # times both errors: a mean that paths miss by more is one of events too rare for them
+
+ByMeshes = Callable[[Array, bool], Answers]  # from some rows, and whether only cheap meshes may do
+ByPaths = Callable[[Any], Answers]  # from a sample, for all the rows
+
 
 class Refiner(Source[S]):
     """It owns the meshes of one result, their lock, the result's `.error`, and its warnings.
+
+    `samples(until, base)` gives ever larger samples of paths, if the result has any. They check
+    all of its answers if DG is known to have a `smeared` atom of that size.
 
     Attributes
     ----------
@@ -28,8 +39,7 @@ class Refiner(Source[S]):
     near : the usual sequence of meshes
     far : one whose cut in X is far enough out for the smallest tails
     joint : one that carries the mass on all rays exactly
-
-    The values that are `costly` have a sequence too, with a part of the budget.
+    for_times : one for values that take dozens of solves each
     """
 
     error: float
@@ -40,92 +50,172 @@ class Refiner(Source[S]):
         far: MeshSequence[S] | None,
         summaries: Sequence[Query],
         joint: MeshSequence[S] | None = None,
-        costly: MeshSequence[S] | None = None,
+        for_times: MeshSequence[S] | None = None,
+        samples: Callable[[float, S], Iterator[Any]] | None = None,
+        smeared: float = 0.0,
     ) -> None:
-        self.near, self.far, self.goal = near, far or near, near.goal
-        self.joint = joint or near
-        self._costly = (costly or near).for_costly_values()
-        self.tol, self._lock = near.goal.tol, threading.RLock()
-        rows, budget = np.arange(len(summaries)), self.goal.unknowns_for_summaries
+        self.near, self.far, self.joint, self.goal = near, far or near, joint or near, near.goal
+        self.for_times, self._samples = (for_times or near).for_times(), samples
+        self.tol, self._lock, self._warned = near.goal.tol, threading.RLock(), set[str]()
+        self._is_doubted = smeared > self.goal.trusted.tol
+        joined, aim = _joined(summaries), self.goal._replace(tol=self.goal.finest)
+
+        def by_meshes(rows: Array, only_cheap: bool) -> Answers:
+            answers = refine(near, joined, np.arange(joined.size), 1, aim, only_cheap, True)
+            self._first = int(answers.meshes[0])
+            self.base = near.solved[self._first]
+            return answers.at(rows)
+
+        def by_paths(sample: Any) -> Answers:
+            answers = Answers.unknown(joined.size)
+            for k, own in enumerate(summaries):
+                if own.until is not None:
+                    answers.put(slice(k, k + 1), self._read(own, sample))
+            return answers
+
         with self._busy("Solving"):
-            answers = refine(near, _joined(summaries), rows, 1, together=True, budget=budget)
-        self._first = int(answers.meshes[0])
-        errors = answers.errors / answers.units
-        super().__init__(near.solved[self._first], float(errors.max()))
+            answers = self._best(joined.size, by_meshes, by_paths, math.inf)
+        errors, labels = answers.errors / answers.units, [own.label(0) for own in summaries]
+        super().__init__(self.base, float(errors.max()))
         self._unknowns = self.base.space.size
-        if short := np.flatnonzero(answers.stops != Stop.SETTLED).tolist():
-            self.shortfalls = {summaries[k]: float(errors[k]) for k in short}
-            sizes = ", ".join(f"{errors[k]:.0e} in {summaries[k].label(0)}" for k in short)
-            _warn(f"tol = {self.tol:g}", f"errors are {sizes}", self._cause(answers.stops.max()))
+        for k in np.flatnonzero(answers.stops == Stop.PATHS).tolist():
+            self.from_paths[labels[k]] = float(answers.values[k])
+        if short := np.flatnonzero(answers.errors > answers.limits).tolist():
+            self.shortfalls = {labels[k]: float(errors[k]) for k in short}
+            self._warned |= self.shortfalls.keys()
+            sizes = ", ".join(f"{errors[k]:.0e} in {labels[k]}" for k in short)
+            _warn(
+                f"tol = {self.tol:g}",
+                f"errors are {sizes}",
+                self._cause(answers.stops[short].max()),
+            )
+        if self._is_doubted and self.tol < _FINEST_CHECK:
+            self.note(smeared)
+            warn(
+                f"Expect an error of up to {smeared:.0e} beside an atom: rays branch or turn too "
+                "often in this model to be followed to their ends. Raise tol."
+            )
 
     @contextmanager
     def _busy(self, title: str) -> Iterator[None]:
         with self._lock, one_thread, working(title, self.goal.progress):
             yield
 
-    def _sequences(
-        self, size: int, is_costly: bool, tails: Callable[[], Array] | None
-    ) -> list[tuple[MeshSequence[S], int, Array]]:
-        """Which sequence, from which of its meshes on, serves which rows."""
-        if is_costly:
-            return [(self._costly, 1, np.arange(size))]
-        is_far = np.zeros(size, dtype=bool)
-        if tails and self.far is not self.near:
-            is_far = np.abs(tails()) < min(self.tol, 1e-3)
-        near, far = np.flatnonzero(~is_far), np.flatnonzero(is_far)
-        return [(self.near, self._first, near), (self.far, 1, far)]
+    def _best(
+        self, size: int, by_meshes: ByMeshes, by_paths: ByPaths, until: float | None
+    ) -> Answers:
+        """Cheap meshes; then paths up to the time `until`; then all meshes, for what is left."""
+        rows = np.arange(size)
+        if until is None or self._samples is None:
+            return by_meshes(rows, False)
+        answers, sampled = by_meshes(rows, True), Answers.unknown(size)
+        if (answers.errors <= answers.trusted).all() and not self._is_doubted:
+            return answers
+        with suppress(ModelError):  # as when no path has the phase that is given
+            for sample in self._samples(until, self.base):
+                sampled = by_paths(sample)
+                goal = sampled.allowed if sample.is_cheap else sampled.limits
+                may_settle = sampled.errors < math.sqrt(sample.room) * sampled.limits
+                if not ((_better(answers, sampled).errors > goal) & may_settle).any():
+                    break
+        best = _better(answers, sampled)
+        enough = np.where(best.stops == Stop.PATHS, best.limits, best.allowed)
+        if (rows := rows[best.errors > enough]).size:
+            best.put(rows, _better(by_meshes(rows, False), sampled.at(rows)))
+        self.has_used_paths |= bool((best.stops == Stop.PATHS).any())
+        return best
+
+    def _read(self, query: Query, sample: Any) -> Answers:
+        found = by_row(query.functional(sample, np.arange(query.size)), query.size)
+        answers = Answers.of(query, self.goal, found, np.zeros(query.size))
+        answers.stops[:] = Stop.PATHS
+        return answers
+
+    def _on_sequences(
+        self,
+        settle: Callable[[MeshSequence[S], Array, int, bool], Answers],
+        asked: Query | Search,
+        rows: Array,
+        only_cheap: bool,
+    ) -> Answers:
+        """Each row goes along the sequence that suits it, from the first mesh that may answer."""
+        answers, is_far = Answers.unknown(rows.size), np.zeros(rows.size, dtype=bool)
+        usual, first = self.near, self._first
+        if asked.is_time or (asked.is_joint and self.joint is not self.near):
+            usual, first = self.for_times if asked.is_time else self.joint, 1
+        elif asked.tails and self.far is not self.near:
+            is_far = np.abs(asked.tails()[rows]) < min(self.goal.finest, 1e-3)
+        for meshes, k, own in ((usual, first, ~is_far), (self.far, 1, is_far)):
+            if own.any() and (meshes is self.near or not only_cheap or meshes.has_next(0, True)):
+                answers.put(own, settle(meshes, rows[own], k, only_cheap))
+        return answers
+
+    @property
+    def _aim(self) -> Goal:
+        return self.goal.trusted if self._samples else self.goal
+
+    def _answers(self, query: Query, **options: Any) -> Answers:
+        def settle(meshes: MeshSequence[S], rows: Array, first: int, only_cheap: bool) -> Answers:
+            return refine(meshes, query, rows, first, self._aim, only_cheap, **options)
+
+        by_meshes = partial(self._on_sequences, settle, query)
+        answers = self._best(query.size, by_meshes, partial(self._read, query), query.until)
+        return answers if query.order is None else _monotone(answers, query.order)
 
     def evaluate(self, query: Query) -> Array:
-        answers = Answers.of_size(query.size)
         with self._busy(f"Settling {query.label(0) if query.size == 1 else 'the values'}"):
-            sequences = self._sequences(query.size, query.is_costly, query.tails)
-            if query.is_joint and self.joint is not self.near:
-                sequences = [(self.joint, 1, np.arange(query.size))]
-            for meshes, first, rows in sequences:
-                answers.put(rows, refine(meshes, query, rows, first))
+            answers = self._answers(query)
             if query.is_counted:
                 self.note((answers.errors / answers.units).max(initial=0))
-        self._warn_if_short(answers, query.label, query.is_costly)
+            self._warn_if_short(answers, query.label, query.is_time)
         return answers.values
 
     def search(self, search: Search) -> Array:
         """Each point is found again on the mesh where the number at it has settled."""
-        size = search.tails.size
-        points, answers = np.empty(size), Answers.of_size(size)
+
+        def settle(meshes: MeshSequence[S], rows: Array, first: int, only_cheap: bool) -> Answers:
+            answers, waiting = Answers.unknown(rows.size), np.arange(rows.size)
+            answers.meshes[:] = first
+            while waiting.size:
+                k = int(answers.meshes[waiting].min())
+                own, solution = waiting[answers.meshes[waiting] == k], meshes.solution(k)
+                points = search.find(solution, rows[own])
+                query = search.check(solution, rows[own], points)
+                found = refine(meshes, query, np.arange(own.size), k, self._aim, only_cheap)
+                is_short = found.stops != Stop.SETTLED
+                for j in np.flatnonzero((found.meshes > k) & is_short).tolist():
+                    points[j] = search.find(meshes.solved[int(found.meshes[j])], rows[own[[j]]])[0]
+                answers.put(own, found._replace(values=points))
+                waiting = np.setdiff1d(waiting, own[(found.meshes == k) | is_short])
+            return answers
+
+        def by_paths(sample: Any) -> Answers:
+            points = search.find(sample, rows := np.arange(search.size))
+            found = self._read(search.check(sample, rows, points), sample)
+            return found._replace(values=points, kinds=np.full(search.size, Kind.QUANTILE))
+
         with self._busy("Settling the quantiles"):
-            sequences = self._sequences(size, search.is_costly, lambda: search.tails)
-            for meshes, first, waiting in sequences:
-                answers.meshes[waiting] = first
-                while waiting.size:
-                    k = int(answers.meshes[waiting].min())
-                    rows, solution = waiting[answers.meshes[waiting] == k], meshes.solution(k)
-                    points[rows] = search.find(solution, rows)
-                    query = search.check(solution, rows, points[rows])
-                    found = refine(meshes, query, np.arange(rows.size), k)
-                    answers.put(rows, found)
-                    is_short = found.stops != Stop.SETTLED
-                    for row in rows[(found.meshes > k) & is_short, None]:
-                        points[row] = search.find(meshes.solved[answers.meshes[row[0]]], row)
-                    waiting = np.setdiff1d(waiting, rows[(found.meshes == k) | is_short])
-        self._warn_if_short(answers, lambda row: search.label(points[row]), search.is_costly)
-        return points
+            by_meshes = partial(self._on_sequences, settle, search)
+            answers = self._best(search.size, by_meshes, by_paths, math.inf)
+            self._warn_if_short(
+                answers, lambda row: search.label(answers.values[row]), search.is_time
+            )
+        return answers.values
 
     def for_a_picture(self, query: Query, tolerance: Tolerance) -> Array:
-        meshes, first, rows = self._sequences(query.size, query.is_costly, None)[0]
-        query = query._replace(tolerance=tolerance)
+        query = query._replace(tolerance=tolerance, tails=None)
         with self._busy("Drawing"):
-            return refine(meshes, query, rows, first, True, tuning.FOR_A_PICTURE).values
+            return self._answers(query, together=True, most=_FOR_A_PICTURE).values
 
     def last_two(self, wants_finer: Callable[[S], bool]) -> tuple[S, S]:
-        k = self._first if self.joint is self.near else 1
+        k, meshes = self._first if self.joint is self.near else 1, self.joint
         with self._busy("Drawing"):
-            self.joint.solution(k)
-            last = self.joint.solved[k]
-            while wants_finer(last) and last.space.size < tuning.FOR_A_PICTURE:
-                if (finer := self.joint.solution(k + 1)) is None:
+            meshes.solution(k)
+            while wants_finer(last := meshes.solved[k]) and last.space.size < _FOR_A_PICTURE:
+                if not meshes.has_next(k) or meshes.solution(k + 1) is None:
                     break
-                k, last = k + 1, finer
-        return last, self.joint.solved[k - 1]
+                k += 1
+        return last, meshes.solved[k - 1]
 
     def state(self) -> dict[str, Any]:
         return self.goal._asdict() | super().state()
@@ -141,45 +231,32 @@ class Refiner(Source[S]):
     def note(self, error: float) -> None:
         self.error = max(self.error, float(error))
 
-    def note_missed(self, mass: float) -> None:
-        """Warn of a ray that branches too often to be followed, as its atoms stay smeared."""
-        if mass > self.tol:
-            self.note(mass)
-            warn(
-                f"Expect an error of up to {mass:.0e} beside an atom: rays branch or turn too "
-                "often in this model to be followed to their ends. Compare with fl.simulate."
-            )
-
-    def _warn_if_short(
-        self, answers: Answers, label: Callable[[int], str], is_costly: bool
-    ) -> None:
-        short = np.flatnonzero(answers.stops != Stop.SETTLED)
-        if not short.size:
+    def _warn_if_short(self, answers: Answers, label: Callable[[int], str], is_time: bool) -> None:
+        """Of the worst number, unless that has had its warning."""
+        if not (short := np.flatnonzero(answers.errors > answers.limits)).size:
             return
         row = int(short[np.argmax(answers.errors[short])])
-        value, error, allowed, unit, stop, mesh, cause = (array[row] for array in answers)
-        is_tol = np.isclose(allowed / unit, self.tol, atol=0)
+        if label(row) in self._warned and not is_collecting():
+            return
+        self._warned |= set() if is_collecting() else {label(row)}
+        worst = answers.at(np.array(row))
+        is_tol = np.isclose(worst.limits / worst.units, self.tol, atol=0)
         aim = f"tol = {self.tol:g}" if is_tol else "The accuracy aimed at"
-        sizes = f"error is {error / unit:.0e} in {label(row)} = {value:.3g}"
+        sizes = f"error is {worst.errors / worst.units:.0e} in {label(row)} = {worst.values:.3g}"
         if (count := answers.values.size) > 1:
             sizes += f" ({short.size} of {count} values fall short; this is the worst)"
-        _warn(aim, sizes, cause or self._cause(stop, is_costly, mesh_count=mesh + 1))
+        _warn(aim, sizes, str(worst.causes) or self._cause(worst.stops, is_time))
 
-    def _cause(self, stop: int, is_costly: bool = False, mesh_count: int = 0) -> str:
-        budget, remedy = f"max_unknowns = {self.goal.unknowns_for_summaries}", "Raise that, or tol"
+    def _cause(self, stop: Any, is_time: bool = False) -> str:
+        budget, remedy = f"max_unknowns = {self.goal.max_unknowns}", "Raise that, or tol"
         if self.goal.most_work < math.inf:
             budget, remedy = "the default budget", f"Pass more than {budget}, or raise tol"
         if stop == Stop.NOISE:
-            limit = (
-                "a kink of the law, or rounding, allows" if is_costly else "rounding errors allow"
-            )
+            limit = "a kink of the law, or rounding, allows" if is_time else "rounding errors allow"
             return f"{limit} no more. Trust only the digits above that error"
-        if is_costly and mesh_count == 2:  # They show no rate, and can agree by chance.
-            return (
-                f"it rests on only two meshes within {budget}, so the true error can be ten "
-                "times larger, or more. Compare with fl.simulate, or pass a larger max_unknowns"
-            )
-        if stop == Stop.HOPELESS:
+        if stop == Stop.PATHS:
+            return f"it is from paths, as meshes within {budget} do worse. Accept that error"
+        if stop == Stop.TOO_SLOW:
             return f"the meshes converge too slowly for {budget}. Accept that error, or raise tol"
         if failure := self.near.failure or self.far.failure:
             return f"finer meshes failed ({failure}) Accept that error, or raise tol"
@@ -188,6 +265,29 @@ class Refiner(Source[S]):
 
 def _warn(aim: str, sizes: str, cause: str) -> None:
     warn(f"{aim} was not reached: the estimated {sizes}, and {cause}.")
+
+
+def _better(by_meshes: Answers, by_paths: Answers) -> Answers:
+    """For each number, the answer with the smaller error. Paths can refute that of a mesh."""
+    with np.errstate(invalid="ignore"):
+        gap, both = np.abs(by_meshes.values - by_paths.values), by_meshes.errors + by_paths.errors
+    is_hidden = (by_paths.kinds == Kind.MEAN) & (gap > _HIDDEN * both)
+    is_refuted = (gap > both) & ~is_hidden & (by_paths.kinds != Kind.QUANTILE)
+    errors = np.where(is_refuted, gap, by_meshes.errors)
+    is_doubtful = (errors > by_meshes.trusted) & (by_paths.errors <= by_paths.allowed)
+    rows = (by_paths.errors < errors * np.where(is_doubtful, _DOUBT, 1)) & ~is_hidden
+    best = by_meshes.at(np.arange(rows.size))
+    best.put(rows, by_paths.at(rows))
+    return best
+
+
+def _monotone(answers: Answers, order: Array) -> Answers:
+    """With values that never fall along the `order`. The more accurate ones prevail."""
+    rows = np.argsort(order)[: np.count_nonzero(~np.isnan(order))]
+    values, errors = answers.values[rows], answers.errors[rows]
+    highest = np.minimum.accumulate((values + errors)[::-1])[::-1]
+    answers.values[rows] = np.maximum.accumulate(np.minimum(values, highest))
+    return answers
 
 
 def _joined(numbers: Sequence[Query]) -> Query:

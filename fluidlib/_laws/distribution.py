@@ -14,7 +14,7 @@ from .._support.storage import Record, builds, reduced
 from .functionals import Pick, pointwise, quantile_search
 from .measure import Conditional, Measure, as_probability
 from .quantiles import is_early
-from .query import Source, Values, number, relative, small_number
+from .query import Source, Values, like_a_tail, number, relative, total_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,10 +84,12 @@ class Distribution(Shown):
             return relative(value, unit, unit * measure.moment_error(order))
 
         is_settled = order == 1 and self._settled.mean
+        if is_settled and name in self._source.from_paths:
+            return self._source.from_paths[name]
         source = Source(self._source.base) if is_settled else self._source
         # A mean takes few values of a transform, so it can have the whole budget.
-        query = number(name, with_unit, is_costly=base.is_time and order > 1, **how)
-        query = query._replace(inspect=lambda found: base.whole.inspect_moment(base))
+        query = number(name, with_unit, until=math.inf, is_time=base.is_time and order > 1, **how)
+        query = query._replace(is_positive=True, inspect=lambda _: base.whole.inspect_moment(base))
         with collect_warnings() as messages, np.errstate(all="ignore"):
             value = float(source.evaluate(query)[0])
         if order > 1 and not math.isfinite(value) and base.mass > 0:
@@ -102,14 +104,18 @@ class Distribution(Shown):
     def _atom(self, level: float) -> float:
         source, base, name = self._source, self._measure, f"P({self._measure.name} = {level:g})"
 
-        def parts(solution: Any) -> Array:
-            return self._pick(solution).atom_at(level)
+        def of(solution: Any) -> Values:  # A full buffer is a tail.
+            measure = self._pick(solution)
+            return total_of(measure.atom_at(level), level > 0, noise=measure.atom_error(level))
 
-        query = number(name, lambda solution: Values(parts(solution).sum()), is_costly=base.is_time)
-        if not parts(source.base).any() or (level == 0 and self._settled.prob_zero):
+        if level == 0 and self._settled.prob_zero and name in source.from_paths:
+            return source.from_paths[name]
+        mass = base.atom_at(level)
+        if not mass.any() or (level == 0 and self._settled.prob_zero):
             source = Source(source.base)
-        elif level > 0:  # a full buffer, which is a tail
-            query = small_number(name, parts, source.base)
+        query = number(name, of, until=math.inf, is_time=base.is_time, is_positive=True)
+        if level > 0:
+            query = query._replace(tolerance=like_a_tail, tails=lambda: mass.sum(keepdims=True))
         query = query._replace(inspect=lambda found: as_probability(found.answers, base.name))
         return float(source.evaluate(query)[0].clip(0, 1))
 
@@ -209,6 +215,11 @@ class Distribution(Shown):
 @builds("conditional law")
 def _conditional(law: Distribution, phase: PhaseChoice) -> Distribution:
     return law.given(phase)
+
+
+def source_of(result: Any) -> Source[Any]:
+    """What is behind a law or a result, for the views."""
+    return result._source
 
 
 def measure_of(law: Distribution) -> Measure:

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from .._support.errors import warn
 from .._support.inputs import Array
@@ -13,6 +14,8 @@ from .distribution import Distribution
 from .measure import TIE, Measure
 from .query import Source, Values
 
+_CONFIDENCE = 0.998  # on each side, of the error of paths
+_UNSEEN = 4  # paths: an event that none of them shows may have so many on average
 _BINS = 60
 _FEW = 5  # values beyond a quantile; with fewer it is little more than the sample's extreme
 
@@ -39,23 +42,24 @@ class EmpiricalLaw(Measure):
             self.never = 1 - values.size / draws
         else:  # Where the capacity was not stored, it can only be the highest value.
             self.capacity = capacity or values.max(initial=0) or math.inf
-        # Values that only rounding parts are tied. Their commonest stands for them all.
-        levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-        group = np.cumsum(np.diff(levels, prepend=-np.inf) > TIE * levels) - 1
-        by_count = np.lexsort((counts, group))
-        levels = levels[by_count[np.diff(group[by_count], append=-1) != 0]]
-        which, counts = group[which], np.bincount(group, counts)
-        tied = (counts > 1e-3 * draws + 1) | (levels == 0)
-        atoms = np.zeros((tied.sum(), len(phases)))
-        in_atom = tied[which]
-        np.add.at(atoms, (tied.cumsum()[which[in_atom]] - 1, phase[in_atom]), 1)
+        # Values that only rounding parts are tied. The middle one stands for them all.
+        ordered = np.sort(values)
+        firsts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > TIE * ordered)
+        counts = np.diff(firsts, append=ordered.size)
+        tied = (counts > 1e-3 * draws + 1) | (ordered[firsts] == 0)
+        firsts, counts = firsts[tied], counts[tied]
+        which = np.searchsorted(ordered[firsts], values, side="right") - 1
+        in_atom = values <= np.r_[ordered[firsts + counts - 1], -np.inf][which]
+        atoms = np.zeros((firsts.size, len(phases)))
+        np.add.at(atoms, (which[in_atom], phase[in_atom]), 1)
+        levels = ordered[firsts + counts // 2]
         self._sorted = [np.sort(values[~in_atom & (phase == i)]) for i in range(len(phases))]
         rest = values[~in_atom] if (~in_atom).any() else np.ones(1)
         # Equal bins over the bulk, and one more for the far tail.
         bulk = np.linspace(0, np.quantile(rest, 0.998), _BINS + 1)
         edges = np.unique(np.r_[bulk, rest.max()])
         spread = np.array([part.size for part in self._sorted]) / draws
-        super().__init__(name, phases, spread, (levels[tied], atoms / draws), rest.mean(), edges)
+        super().__init__(name, phases, spread, (levels, atoms / draws), rest.mean(), edges)
 
     def tail(self, v: Array) -> Array:
         above = [part.size - np.searchsorted(part, v * (1 + TIE), "right") for part in self._sorted]
@@ -92,6 +96,50 @@ class EmpiricalLaw(Measure):
                 f"A quantile of {self.name} has fewer than {_FEW} of the {draws:,} simulated "
                 "values beyond it, so it says little. Simulate more, or use the solver."
             )
+
+
+class PathLaw(EmpiricalLaw):
+    """The values come in independent batches of these `sizes`, whose spread gives the error.
+
+    A share of the paths is `unfinished`, and could have added to any probability.
+    """
+
+    def __init__(self, sizes: Array, unfinished: float, **sample: Any) -> None:
+        super().__init__(**sample)
+        self._values, self._phases = (
+            np.split(sample[name], sizes.cumsum()[:-1]) for name in ("values", "phase")
+        )
+        self._unseen = _UNSEEN / self._draws + unfinished
+
+    def _error(self, counts: list[Any]) -> Any:
+        """Of a share of the paths, from its count in each batch."""
+        return _error_of_mean(counts) * len(counts) / self._draws + self._unseen
+
+    def known_error(self, v: Array, kind: str, chosen: list[int]) -> Array:
+        is_from_above = kind == "sf" and not (self.never and len(chosen) == len(self.phases))
+        counts = []
+        for values, phase in zip(self._values, self._phases, strict=True):
+            own = np.sort(values[np.isin(phase, chosen)])
+            counts.append(np.searchsorted(own, v * (1 + TIE), "right") - own.size * is_from_above)
+        return self._error(counts)
+
+    def atom_error(self, level: float) -> float:
+        return self._error([np.isclose(own, level, TIE, 0).sum() for own in self._values])
+
+    def moment_error(self, order: int) -> float:
+        """That of the second moment is about the mean, as for a variance."""
+        if not all(own.size for own in self._values):
+            return math.inf
+        centre = self.mean() if order == 2 else 0
+        powers = [(own - centre) ** order for own in self._values]
+        moments, largest = [own.mean() for own in powers], max(own.max() for own in powers)
+        error = _error_of_mean(moments) + self._unseen / self.mass * largest
+        return float(error / (np.mean(moments) or 1))
+
+
+def _error_of_mean(by_batch: list[Any]) -> Any:
+    standard_error = np.std(by_batch, axis=0, ddof=1) / math.sqrt(len(by_batch))
+    return stdtrit(len(by_batch) - 1, _CONFIDENCE) * standard_error
 
 
 def cut_paths(pending: int, paths: int) -> str:

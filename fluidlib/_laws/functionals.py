@@ -1,5 +1,6 @@
 """The queries about one law: what to compute from its measure on any solution."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -56,11 +57,21 @@ def pointwise(pick: Pick, base: Measure, kind: str, points: Array, chosen: list[
         points.size,
         nudge=nudge,
         tails=tails if kind == "sf" else None,
-        is_costly=base.is_time,
+        until=None if is_density else _horizon(base, kind, points, chosen),
+        order=None if is_density else points if kind == "cdf" else -points,
+        is_time=base.is_time,
         is_counted=not is_density,
         is_positive=True,
         inspect=lambda found: base.whole.inspect_values(base, kind, points, found),
     )
+
+
+def _horizon(law: Measure, kind: str, points: Array, chosen: list[int]) -> float:
+    """A path that is cut at the latest time tells nothing of its phase, or of the end it takes."""
+    is_complete = kind == "cdf" or (chosen == law.everything and not law.is_defective)
+    if law.is_time and law is law.whole and is_complete:
+        return float(np.nanmax(points, initial=0))
+    return math.inf
 
 
 def _name(law: Measure, kind: str, point: float) -> str:
@@ -82,7 +93,8 @@ def quantile_search(pick: Pick, base: Measure, q: Array, from_above: bool, by_cd
         lambda solution, rows: quantiles(pick(solution), q[rows], from_above),
         check,
         partial(_name, base, "cdf" if by_cdf else "sf"),
-        np.where(tails > 0, tails, 1),
+        q.size,
+        lambda: np.where(tails > 0, tails, 1),
         base.is_time,
         lambda levels: base.whole.inspect_quantiles(base, tails_of(base, q, from_above), levels),
     )
@@ -91,12 +103,14 @@ def quantile_search(pick: Pick, base: Measure, q: Array, from_above: bool, by_cd
 def _tails_at(pick: Pick, base: Measure, measure: Measure, levels: Array, tails: Array) -> Query:
     """The tails that must settle, for these levels to be the quantiles of that measure."""
     points, slack = levels.copy(), np.zeros(levels.size)
-    # On an atom, it may be the tail just below that decides. That need only stay above its goal.
+    # On an atom, it may be the tail just below that decides. Each need only keep to its side.
     is_atom = np.isin(levels, measure.atom_levels)
-    if (on_atom := np.flatnonzero(is_atom & (levels > 0) & (tails > 0))).size:
+    if (on_atom := np.flatnonzero(is_atom & (tails > 0))).size:
         sides = np.r_[levels[on_atom] * (1 - 1e-9), levels[on_atom]]
         left, right = np.split(measure.summed(sides, "sf"), 2)
         is_nearer = left * np.abs(right) < tails[on_atom] ** 2  # a negative tail is all error
+        is_nearer &= levels[on_atom] > 0
+        slack[on_atom] = tails[on_atom] - np.abs(right)
         below = on_atom[is_nearer]
         slack[below] = left[is_nearer] - tails[below]
         points[below] -= 2 * NUDGE * base.resolution(levels[below])  # clear of the jump

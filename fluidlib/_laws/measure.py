@@ -136,6 +136,10 @@ class Measure(ABC):
         """Likewise the relative error of a moment."""
         return 0.0
 
+    def atom_error(self, level: float) -> float:
+        """Likewise the error of an atom."""
+        return 0.0
+
     def soonest(self) -> float:
         """Up to this time, it has nothing but its atoms."""
         return -math.inf
@@ -222,6 +226,9 @@ class Conditional(Measure):
 
     def moment_error(self, order: int) -> float:
         return self._whole.moment_error(order) / self._chance * self._whole.mass
+
+    def atom_error(self, level: float) -> float:
+        return self._whole.atom_error(level) / self._chance
 
     def resolution(self, v: Array) -> Array:
         return self._whole.resolution(v)

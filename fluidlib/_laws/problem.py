@@ -231,8 +231,7 @@ class Problem:
 
     def _states(self, k: int) -> Array:
         """A class of the long run, as a mask of the regions of `partition`."""
-        regions = map(self.long_run.partition.region_at, self.partition.middles())
-        return self.long_run.classes[k][list(regions)]
+        return self.long_run.classes[k][self.long_run.partition.region_at(self.partition.middles())]
 
     @property
     def has_zero_drift(self) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from enum import IntEnum
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,42 +20,78 @@ NOTICEABLE = 1e-7  # an error that shows in the digits that people print
 NUDGE = 0.01  # of the distance that a mesh resolves: how far a point is from its neighbour
 _DENSITY_CAUTION = 1 / 3  # near a jump, the error of a density is harder to estimate
 _BUDGET_PER_PHASE, _LEAST_BUDGET, _MOST_BUDGET = 500, 2000, 5000
-_SUMMARY_BUDGET = 4000  # unknowns; copies for rays and resting states take room but little work
-_MOST_WORK = 3.3e11  # multiply-adds on one mesh, by default: a finite Y on the least budget
+_MOST_WORK = 3.3e11  # multiply-adds on one mesh: a finite Y on the least budget
+_DEFAULT_WORK = 1.5e11  # the same with no tol
+FINEST = 1e-6  # with no tol: for summaries while that is cheap, and for a mesh that is given
+_LONG_RUN, _ON_THE_WAY = 1e-4, 1e-3  # with no tol: for a stationary law, and for the others
 _FLOATS_PER_POINT = 45  # what is kept for each point while meshes are compared
 _SECONDS_PER_POINT = 3e-7  # for each unknown
 
 
 class Goal(NamedTuple):
-    """What `tol` asks of each kind of number, and what one mesh may cost."""
+    """What each kind of number must meet, and what one mesh may cost.
+
+    Attributes
+    ----------
+    aim : the summaries go on to this error while that is cheap; 1 if `tol` was given
+    tail_share, tail_limit : the error that a small probability aims at, and the one that warns
+    """
 
     tol: float
     max_unknowns: int
     progress: bool = True
     most_work: float = math.inf
+    aim: float = 1.0
+    tail_share: float = TAIL_SHARE
+    tail_limit: float = TAIL_SHARE
 
     @property
-    def unknowns_for_summaries(self) -> int:
-        """By default they get more than later queries, as far as the limit on the work allows."""
-        is_default = self.most_work < math.inf
-        return max(self.max_unknowns, _SUMMARY_BUDGET * is_default)
+    def finest(self) -> float:
+        return min(self.tol, self.aim)
+
+    @property
+    def trusted(self) -> "Goal":
+        """A mesh that meets this needs no check by paths."""
+        return self._replace(tol=_LONG_RUN) if self.is_default else self
+
+    @property
+    def is_default(self) -> bool:
+        return self.aim < 1
+
+    def on_the_way(self) -> "Goal":
+        """With the looser default of a time, or of a law at a time. A given tol stays."""
+        if not self.is_default:
+            return self
+        return self._replace(tol=_ON_THE_WAY, tail_limit=10 * TAIL_SHARE)
 
     def for_tails(self, values: Array) -> Array:
-        return np.minimum(self.tol, max(TAIL_SHARE, self.tol) * np.abs(values))
+        return np.minimum(self.tol, max(self.tail_share, self.tol) * np.abs(values))
 
     def for_densities(self, values: Array, usual_height: float) -> Array:
         """Densities converge more slowly, so they get half the digits."""
         return _DENSITY_CAUTION * math.sqrt(self.tol) * np.maximum(np.abs(values), usual_height)
 
 
-def checked_goal(model: Model, tol: float, max_unknowns: int | None, progress: bool) -> Goal:
-    tol = positive(tol, "tol")
-    if tol >= 1:
-        raise ModelError(f"tol is an error, so it must be below 1, such as 1e-6; got {tol:g}.")
-    if max_unknowns is not None:
-        return Goal(tol, count(max_unknowns, "max_unknowns", 1), bool(progress))
+GOAL_KEYS = " ".join(Goal._fields)
+
+
+def checked_goal(model: Model, tol: float | None, max_unknowns: int | None, progress: bool) -> Goal:
+    """With no tol, it is the default for a stationary law."""
     budget = min(max(_LEAST_BUDGET, _BUDGET_PER_PHASE * len(model.phases)), _MOST_BUDGET)
-    return Goal(tol, budget, bool(progress), _MOST_WORK)
+    goal = Goal(_LONG_RUN, budget, bool(progress), _DEFAULT_WORK, FINEST)
+    if tol is not None:
+        goal = Goal(positive(tol, "tol"), budget, bool(progress), _MOST_WORK)
+    if goal.tol >= 1:
+        raise ModelError(f"tol is an error, so it must be below 1, such as 1e-6; got {tol:g}.")
+    if max_unknowns is None:
+        return goal
+    return goal._replace(max_unknowns=count(max_unknowns, "max_unknowns", 1), most_work=math.inf)
+
+
+class Kind(IntEnum):
+    """It tells what paths can say of an answer by DG: they may miss the rare events in a mean."""
+
+    PROBABILITY, MEAN, QUANTILE = range(3)
 
 
 class Values(NamedTuple):
@@ -78,6 +115,7 @@ class Values(NamedTuple):
     noise: Any = 0.0
     least: Any = 0.0
     slack: Any = 0.0
+    kind: Any = Kind.PROBABILITY
     parts: Array | None = None
     cause: str = ""
 
@@ -85,12 +123,14 @@ class Values(NamedTuple):
 def relative(value: float, unit: float, noise: float = 0.0, cause: str = "") -> Values:
     """One number, whose error is measured in that unit."""
     unit = unit if 0 < unit < math.inf else 1.0
-    return Values(value, unit, unit, noise, cause=cause)
+    return Values(value, unit, unit, noise, kind=Kind.MEAN, cause=cause)
 
 
-def total_of(parts: Array, is_tail: bool = False, unit: float = 1.0) -> Values:
+def total_of(parts: Array, is_tail: bool = False, unit: float = 1.0, noise: Any = 0.0) -> Values:
     """One probability or rate, which is the sum of its parts."""
-    return Values(parts.sum(), abs(parts.sum()) if is_tail else unit, unit, parts=parts[None])
+    return Values(
+        parts.sum(), abs(parts.sum()) if is_tail else unit, unit, noise, parts=parts[None]
+    )
 
 
 Tolerance = Callable[[Goal, Values], Array]
@@ -118,7 +158,9 @@ class Query(NamedTuple):
     label : the name of the number in a row, for a message
     nudge : unless it is zero, row k + size is the same number at a point so far from that of row k
     tails : gives a rough tail probability for each row. A tiny one needs X cut further out
-    is_costly : whether each value takes so many solves that it gets only a part of the budget
+    until : how long paths must run to answer it; None if they cannot
+    order : keys along which the answers never fall, if they are those of a cdf or a tail
+    is_time : whether it is about a time, of which each value takes dozens of solves
     is_joint : whether it is about the joint law, where every ray shows
     is_counted : whether its errors count in the result's `.error`
     is_positive : whether an answer below zero is an error that has been estimated, and is clipped
@@ -131,7 +173,9 @@ class Query(NamedTuple):
     size: int = 1
     nudge: float = 0.0
     tails: Callable[[], Array] | None = None
-    is_costly: bool = False
+    until: float | None = None
+    order: Array | None = None
+    is_time: bool = False
     is_joint: bool = False
     is_counted: bool = True
     is_positive: bool = False
@@ -164,15 +208,17 @@ class Search(NamedTuple):
     find : from a solution and some rows, to their points
     check : from the same and those points, to the query that must settle there
     label : from a point, to the name of the number that is checked there
-    tails, is_costly, inspect : as for a `Query`
+    size, tails, is_time, inspect : as for a `Query`
     """
 
     find: Callable[[Any, Array], Array]
     check: Callable[[Any, Array, Array], Query]
     label: Callable[[float], str]
-    tails: Array
-    is_costly: bool
+    size: int
+    tails: Callable[[], Array]
+    is_time: bool
     inspect: Callable[[Array], None]
+    is_joint: bool = False
 
 
 class Source(Generic[S]):
@@ -183,14 +229,16 @@ class Source(Generic[S]):
     base : the solution
     error : the largest estimated error of what has been given out, if there is an estimate
     tol : the error below which nothing need be said
-    shortfalls : the estimated error of each summary that did not settle. They never change
+    shortfalls : by its label, the error of each summary that did not settle. They never change
+    from_paths : likewise the value of each that paths gave better than the solution
     """
 
-    tol, _unknowns = NOTICEABLE, 0
+    tol, _unknowns, has_used_paths = NOTICEABLE, 0, False
 
     def __init__(self, base: S, error: float | None = None) -> None:
         self.base, self.error = base, error
-        self.shortfalls: dict[Query, float] = {}
+        self.shortfalls: dict[str, float] = {}
+        self.from_paths: dict[str, float] = {}
 
     def evaluate(self, query: Query) -> Array:
         found = query.functional(self.base, np.arange(query.size))
@@ -199,7 +247,7 @@ class Source(Generic[S]):
         return np.ravel(found.answers)
 
     def search(self, search: Search) -> Array:
-        points = search.find(self.base, np.arange(search.tails.size))
+        points = search.find(self.base, np.arange(search.size))
         search.inspect(points)
         return points
 

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -184,9 +185,9 @@ class Partition:
         k = int(np.argmin(np.abs(self.nodes - level)))
         return k if abs(self.nodes[k] - level) <= 2 * SAME_LEVEL * level else None
 
-    def region_at(self, level: float) -> int:
-        node = self.node_at(level)
-        return 2 * int(np.searchsorted(self.nodes, level)) - 1 if node is None else 2 * node
+    def region_at(self, levels: ArrayLike) -> Any:
+        above = np.searchsorted(self.nodes[:-1], np.multiply(levels, 1 - 2 * SAME_LEVEL))
+        return 2 * above - (self.nodes[above] > np.multiply(levels, 1 + 2 * SAME_LEVEL))
 
     def middles(self) -> Array:
         """A level in each region."""

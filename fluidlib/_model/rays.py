@@ -330,25 +330,6 @@ class Rays:
             for own, node, phases in self._hits(segment)
         )
 
-    def tight_corners(self) -> list[tuple[float, int]]:
-        """Each level and direction in which a ray sets out, if a near miss matters there.
-
-        Mass that changes phase early on the ray can come back to that level, and just miss the
-        boundary of Y. That matters if Y then rests, or if on the boundary X would not get there.
-        """
-        free, corners = self.partition, set()
-        for (side, level, phase), segment in self.sources.items():
-            if segment.low == segment.high:
-                continue
-            node, step = free.node_at(level) or 0, int(np.sign(segment.c[phase]))
-            cell = node - (step < 0)
-            comes_back = (free.c[cell] * step < 0) & (self._signs[cell] == side)
-            goes_on_in = self.after_jumps(level)[comes_back].any(axis=0)
-            rests = (self._next_signs[node, goes_on_in] == 0).any()
-            if rests or (self._held[side].c[cell, comes_back] * step >= 0).any():
-                corners.add((level, step))
-        return sorted(corners)
-
     def _hits(self, segment: Segment) -> Iterator[tuple[int, int | None, Array]]:
         """Each side that it runs into, the node there if any, and the phases after any jump."""
         for end, level, phases in segment.arrivals():

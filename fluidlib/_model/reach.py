@@ -205,9 +205,7 @@ class Reach:
 
     def includes(self, side: int, x: Array, phase: Array) -> Array:
         """For some levels of X and their phases, whether they are reached with Y on that side."""
-        levels, which = np.unique(x, return_inverse=True)
-        regions = np.array([*map(self.moves.rules.free.region_at, levels)], dtype=int)
-        return self.states(side)[regions[which], phase]
+        return self.states(side)[self.moves.rules.free.region_at(x), phase]
 
     def futures(self) -> Iterator["Reach"]:
         """The reach of the furthest points of this one, and of the heights midway between them.

@@ -21,6 +21,7 @@ _LEFT_OUT = 1e-17  # of a start with no upper end
 _TAIL_NOISE = 1e-7  # a tail that is computed as 1 - cdf, or by quadrature, may stop falling here
 _STRIDE = 1.2  # from one level to the next in the search for that end
 _MOST_POINTS = 100
+_TABLE = 2000  # levels between each two that frame a density
 _TYPED_DIGITS = 1e-6  # by how much chances may miss a total of one
 
 
@@ -55,6 +56,25 @@ class InitialLaw(NamedTuple):
 
     def phases(self, model: Model) -> Array:
         return self.by_phase(model) > 0
+
+    def quantile_function(self) -> Callable[[Array], tuple[Array, Array]]:
+        """From uniform numbers to levels and phases. The density is read from a fine table."""
+        rows = [(own.chance, own.x, own.x, own.phase) for own in self.points]
+        table = np.reshape(rows, (-1, 4))
+        if self.tail is not None:
+            ends, shares = np.array(self.levels), np.linspace(0, 1, _TABLE) ** 3
+            x = np.unique(ends[:-1, None] + np.diff(ends)[:, None] * shares)
+            for phase, chances in enumerate(-np.diff(self.tail(x), axis=0).T):
+                table = np.r_[table, np.c_[chances, x[:-1], x[1:], np.full(chances.size, phase)]]
+        chances, low, high, phases = table[table[:, 0] > 0].T
+        below = np.r_[0, chances.cumsum()] / chances.sum()
+
+        def quantile(u: Array) -> tuple[Array, Array]:
+            k = np.searchsorted(below[:-1], u, side="right") - 1
+            share = (u - below[k]) / (below[k + 1] - below[k])
+            return low[k] + share * (high[k] - low[k]), phases[k].astype(int)
+
+        return quantile
 
     def masses(self, space: Space) -> Array:
         return sum(

@@ -2,8 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -26,10 +28,12 @@ from .._model.segments import Clock, Segment
 from .._model.soonest import soonest, travel_times
 from .._queues.descent import Descent
 from .._queues.exits import Crossing
+from .._simulation.passages import Question
 from .._support.chains import closed_classes
 from .._support.errors import ModelError
 from .._support.inputs import Array
 from .arrivals import Arrivals, Route, path_of
+from .by_paths import Paths, Sample
 from .initial import InitialLaw
 from .level_exit import LevelExit
 from .passage import Passage
@@ -45,19 +49,24 @@ class PassageLaws:
     """A passage, with its laws at either end and at both."""
 
     def __init__(self, passage: Passage, plan: "Plan") -> None:
-        self.work = passage.work
         self.passage, self.space, self.noise = passage, passage.space, passage.noise
-        self.error_indicator = passage.error_indicator
-        self.x = {name: plan.finished(passage.law_of_x(own)) for name, own in plan.ends.items()}
-        self.plan = plan
+        self.work, self.error_indicator, self.plan = passage.work, passage.error_indicator, plan
+        self._laws: dict[tuple[str, str], Any] = {}
 
-    @cached_property
-    def time(self) -> dict[str, TimeMeasure]:
-        plan = self.plan
-        return {
-            name: TimeMeasure(self.passage, ends, plan.goal, lambda: plan.soonest)
-            for name, ends in plan.ends.items()
-        }
+    def law(self, name: str, end: str = "both") -> Any:
+        """Of "X" or of "τ"."""
+        plan, passage, ends = self.plan, self.passage, self.plan.ends[end]
+        if (name, end) not in self._laws:
+            self._laws[name, end] = (
+                plan.finished(passage.law_of_x(ends))
+                if name == "X"
+                else TimeMeasure(passage, ends, plan.goal.trusted, lambda: plan.soonest)
+            )
+        return self._laws[name, end]
+
+    @property
+    def mean_time(self) -> float | None:
+        return self.passage.mean_time
 
 
 class Plan(ABC):
@@ -69,6 +78,7 @@ class Plan(ABC):
     ends : by name, the ends of the passage as it is solved
     decay : the rate at which the part of X beyond a cut stops mattering; 0 if there is no cut
     rays : those that the start leads to
+    paths : the same passage, for the simulator
     has_mean : whether each mesh gives E[τ] at no further cost
     """
 
@@ -76,6 +86,7 @@ class Plan(ABC):
     ends = {"both": [0, 1], "low": [0], "high": [1]}
     model: Model
     rays: Rays
+    paths: Paths
 
     def __init__(self, initial: InitialLaw, goal: Goal) -> None:
         self.initial, self.goal = initial, goal
@@ -88,6 +99,10 @@ class Plan(ABC):
     @abstractmethod
     def meshes(self, smallest: float, for_time: bool = False) -> MeshSequence[PassageLaws]:
         """With a cut for probabilities down to the `smallest`; perhaps for the law of τ alone."""
+
+    def samples(self, until: float, base: PassageLaws) -> Iterator[Sample]:
+        chance = 1.0 if base.passage.is_certain else base.passage.probability
+        return self.paths._replace(ends=self.ends).samples(until, chance)
 
     def finished(self, law: LevelLaw) -> LevelLaw:
         """The law of X, with what is known of it apart from the mesh."""
@@ -111,6 +126,8 @@ class YPlan(Plan):
         self.problem, self._y, self._is_chosen = problem, y, is_chosen
         self.model, self._is_critical = problem.model, False
         self._top, self._reflects = min(high, ceiling), ceiling < high
+        asked = Question("y", 0.0, math.inf if self._reflects else high)
+        self.paths = Paths(problem.regimes, initial, y, self._top, asked)
         self._counts, self._is_sure, self._leaves_top = (True, True), False, True
         if self._top < math.inf or problem.drift >= 0 or problem.has_zero_drift:
             self._mind_the_reach()
@@ -118,7 +135,7 @@ class YPlan(Plan):
         absorbing = (FLOOR,) if self._reflects else (FLOOR, CEILING)
         self.rays = rays = Rays(problem.regimes, self._top, starts, absorbing)
         firsts = zip(rays.firsts, initial.points, strict=True)
-        self.paths = [path_of(rays, first, point, y) for first, point in firsts]
+        self.direct = [path_of(rays, first, point, y) for first, point in firsts]
         self.decay, is_open = problem.decay, math.isinf(self._top)
         self.has_mean = is_open and problem.drift < 0 and problem.long_run.is_unique
 
@@ -180,9 +197,10 @@ class YPlan(Plan):
         copied = rays.leading_to(rays.affects_time if for_time else rays.ends_in_an_atom)
         hits = [level for own in copied for end, level, _ in own.arrivals() if own.hits[end]]
         marks = [*self.initial.levels, *rays.atoms, *hits]
-        own = domain(self.problem, smallest, marks, (), any([*copied, *self.paths]), copied)
-        if for_time:  # Narrow cells would use up the little room that its meshes have.
-            own = replace(own, has_corners=has_functions(self.problem.model))
+        own = domain(self.problem, smallest, marks, (), any([*copied, *self.direct]), copied)
+        # For a time, narrow cells would use up the little room that its meshes have.
+        has_corners = not for_time or has_functions(self.problem.model)
+        own = replace(own, is_bounded=math.isfinite(self._top), has_corners=has_corners)
         return MeshSequence(partial(self.on, copied=copied), own, self.goal)
 
     @cached_property
@@ -216,7 +234,7 @@ class YPlan(Plan):
             def route(masses: Array, allowed: Array) -> Route:
                 return self._route(system, self._placed(system, masses, None), allowed)
 
-            found = zip(initial.points, self.paths, strict=True)
+            found = zip(initial.points, self.direct, strict=True)
             paths = [(point, path) for point, path in found if path and path.x <= space.nodes[-1]]
             arrivals.add_projected(start - at_once.sum(axis=0), paths, route)
         return PassageLaws(
@@ -226,7 +244,7 @@ class YPlan(Plan):
     def _with_copies(self, arrivals: Arrivals, system: System, smooth: Array, rules: Space) -> None:
         start = self._placed(system, smooth, None)
         for point, first, path in zip(
-            self.initial.points, self.rays.firsts, self.paths, strict=True
+            self.initial.points, self.rays.firsts, self.direct, strict=True
         ):
             if path and path.time == 0:
                 arrivals.add_at_once(point, path.end)
@@ -274,7 +292,8 @@ class XPlan(Plan):
         # The start is read on all the levels that the model has, and not just up to `high`.
         marks = [*declared_breaks(x_rates(model), model.capacity), *initial.levels]
         self._whole = Partition(model, np.r_[0, merged(marks, model.capacity), model.capacity])
-        self._escapes = False
+        self._escapes, everywhere = False, Regimes(model, model.capacity)
+        self.paths = Paths(everywhere, initial, 0.0, math.inf, Question("x", low, high))
         if math.isinf(top):
             distance = self._far_enough()
             top = base + distance if distance else 2 * base or 1.0

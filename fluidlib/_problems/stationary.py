@@ -25,6 +25,7 @@ from .marginals import Marginals, OnRay
 
 EXACT_ON_A_MESH = 1e-10  # for exp(K y), where no tol applies
 _BELOW_TOL = 1 / 30  # for exp(K y) on a chosen mesh
+_BEYOND_REACH = 1e-5  # relative: its bounds stop just short of what no path quite gets to
 _CURVED = 8  # more degrees in a quadrature, for a ray that is not straight
 
 
@@ -45,8 +46,10 @@ class Geometry:
         own = domain(self._problem, smallest, marks, hits, bool(rays.segments), copied)
         # A narrow cell costs a finite Y more doublings, and repays them only beside a function.
         model = self._problem.model
-        has_corners = math.isinf(model.y_capacity) or has_functions(model)
-        return replace(own, has_corners=has_corners, foci=rays.tight_corners())
+        is_bounded = math.isfinite(model.y_capacity)
+        return replace(
+            own, is_bounded=is_bounded, has_corners=not is_bounded or has_functions(model)
+        )
 
     def solved(self, tol: float, copied: list[Segment], mesh: Mesh) -> "Stationary":
         return Stationary(self._problem, mesh, tol * _BELOW_TOL, self, copied)
@@ -54,6 +57,14 @@ class Geometry:
     @cached_property
     def envelope(self) -> Envelope:
         return Envelope(self._problem.partition, self._problem.law_of_x is not None)
+
+    @cached_property
+    def highest(self) -> float:
+        """A height that Y never passes."""
+        if math.isinf(top := self._problem.model.y_capacity):
+            return self.envelope.highest
+        reach = self._problem.reach
+        return top if reach.is_cut else min(top, reach.heights()[1] * (1 + _BEYOND_REACH))
 
 
 def ray_quadrature(space: Space, ray: OnRay, degree: int) -> tuple[Array, Array, Array]:
@@ -78,7 +89,12 @@ class YMarginal(Measure):
         self.capacity = space.model.y_capacity
         self._slanted = [ray for ray in marginals.on_rays if not ray.segment.is_flat]
         atoms = [(0.0, marginals.at_zero)]
-        atoms += [(marginals.top, marginals.at_top)] * math.isfinite(marginals.top)
+        # What DG smears onto a capacity that Y cannot get to is no atom.
+        has_top = math.isfinite(marginals.top) and (
+            not geometry or geometry.highest >= marginals.top
+        )
+        self.can_be_full = has_top and marginals.top == self.capacity
+        atoms += [(marginals.top, marginals.at_top)] * bool(has_top)
         atoms += [(own.y_ends[0], masses) for own, masses in marginals.on_rays if own.is_flat]
         levels, masses = (np.array(column) for column in zip(*atoms, strict=True))
         spread = marginals.moments[0] + sum(ray.masses for ray in self._slanted)
@@ -93,7 +109,7 @@ class YMarginal(Measure):
 
     @property
     def end(self) -> float:
-        return min(super().end, self._geometry.envelope.highest if self._geometry else math.inf)
+        return min(super().end, self._geometry.highest if self._geometry else math.inf)
 
     @cached_property
     def _by_phase(self) -> Array:
@@ -151,7 +167,8 @@ class Stationary:
 
     @property
     def work(self) -> float:
-        return work_of(self.marginals.pencil, math.isinf(self.marginals.top))
+        pencil = self.marginals.pencil
+        return work_of(pencil.sign, pencil.bandwidth, math.isfinite(self.marginals.top))
 
     @cached_property
     def x(self) -> LevelLaw:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._dg.assembly import assemble
 from .._dg.copies import with_copies
-from .._dg.level_law import level_law
+from .._dg.level_law import LevelLaw, level_law
 from .._dg.mesh import Mesh
 from .._dg.space import ErrorIndicator, Space
 from .._model.model import without_y
@@ -18,11 +18,15 @@ from .._model.rules import FLOOR
 from .._model.segments import Segment
 from .._queues.pencil import Pencil
 from .._queues.stepping import evolved
+from .._simulation.passages import Question
 from .._support.errors import ConvergenceError
 from .._support.inputs import Array
 from ..core._linalg import Matrix, block
 from .arrivals import Arrivals, path_of
+from .by_paths import Paths
 from .initial import InitialLaw
+
+_WORK = 5  # multiply-adds for each cube of the unknowns, roughly, while they are few
 
 
 class Countdown:
@@ -35,6 +39,7 @@ class Countdown:
         # X alone matters here, so Y gets no clock for the whole time.
         self.rays = rays = Rays(self.regimes, math.inf, starts, (FLOOR,), clocks=False)
         self.copied = rays.leading_to(rays.ends_in_an_atom)
+        self.paths = Paths(self.regimes, initial, t, math.inf, Question("y", 0, math.inf, True))
 
     def fronts(self, levels: Iterable[float]) -> list[float]:
         """Where X would be, had it been in one phase throughout. The density jumps there."""
@@ -46,8 +51,6 @@ class Countdown:
 
 class Snapshot:
     """`tol` is for the matrix exponential. Only a mesh that `is_chosen` has nodes for copies."""
-
-    work = 0.0  # It is linear in the unknowns, so their budget is enough.
 
     def __init__(self, countdown: Countdown, mesh: Mesh, tol: float, is_chosen: bool) -> None:
         initial, t = countdown.initial, countdown.t
@@ -78,7 +81,11 @@ class Snapshot:
             )
         self._masses = arrivals.masses / total
         atoms = [(min(atom.at, space.nodes[-1]), atom.masses / total) for atom in arrivals.x_atoms]
-        self.law = level_law(space, self._masses[-1], atoms)
+        self._law, self.work = level_law(space, self._masses[-1], atoms), _WORK * space.size**3
+
+    def law(self, name: str) -> LevelLaw:
+        """It has that of "X" alone."""
+        return self._law
 
     def error_indicator(self) -> ErrorIndicator:
         return self.space.error_indicator(self._masses)

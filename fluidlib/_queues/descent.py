@@ -22,7 +22,7 @@ class Descent:
         if self.pencil.conserves and live.size and len(self.pencil.graph.closed_classes()) > 1:
             self.pencil = self.pencil.leaky()  # it has no one drift, and no one null vector
         self._start, self._y = start[self.kept], y
-        self.work = work_of(self.pencil, is_open=True)
+        self.work = work_of(self.pencil.sign, self.pencil.bandwidth, is_bounded=False)
 
     def transform(self, s: complex) -> Array:
         """E[exp(-sτ); the state at τ], on all unknowns: α [Ψ(s); I] exp(U(s) y).

@@ -96,7 +96,7 @@ class Crossing(Exit):
         is_dead = ~np.isin(np.arange(start.size), live) * 1.0
         self._kept, held = live[live < whole.size], live[live >= whole.size] - whole.size
         self._pencil = whole.restricted(self._kept)
-        self.work = work_of(self._pencil, is_open=False)
+        self.work = work_of(self._pencil.sign, 0, is_bounded=True)
         self._ceiling = ceiling.restricted(self._kept, held)
         self._start, self._on_top = start[self._kept], start[whole.size + held]
         self._lost_at_once = start @ is_dead

@@ -91,11 +91,11 @@ def solver_costs(sign: Array, band: int, is_complex: bool = False) -> dict[str, 
     }
 
 
-def work_of(pencil: Pencil, is_open: bool) -> float:
-    """The multiply-adds for its Ψ, or if Y has a capacity for its layers."""
-    if not is_open:
-        return LAYERS_TIME * float(pencil.moving.size) ** 3
-    return min(cost.time for cost in solver_costs(pencil.sign, pencil.bandwidth).values())
+def work_of(sign: Array, band: int, is_bounded: bool) -> float:
+    """The multiply-adds for the layers of a bounded Y, or else for Ψ."""
+    if is_bounded:
+        return LAYERS_TIME * float(np.count_nonzero(sign)) ** 3
+    return min(cost.time for cost in solver_costs(sign, band).values())
 
 
 def require_room(costs: dict[str, Cost], size: int) -> None:

@@ -9,7 +9,16 @@ from .._adapt.refiner import Refiner
 from .._dg.mesh import Mesh, with_nodes
 from .._laws.distribution import Settled
 from .._laws.problem import Problem, probes
-from .._laws.query import SMALLEST_TAIL, Goal, Source, checked_goal, number, relative, total_of
+from .._laws.query import (
+    FINEST,
+    SMALLEST_TAIL,
+    Goal,
+    Source,
+    checked_goal,
+    number,
+    relative,
+    total_of,
+)
 from .._model.derived import ignores_x, is_constant, without_x, x_as_y
 from .._model.model import Model, has_y, r_rates, with_r, x_alone
 from .._model.partition import Regimes
@@ -19,8 +28,6 @@ from .._support.errors import ModelError
 from .._support.inputs import buffer_name
 from .._support.storage import Record
 from .passage_results import TimeLaw
-
-_DEFAULT_TOL = 1e-6  # for a solution on a given mesh
 
 
 class DelayLaw(TimeLaw):
@@ -51,9 +58,9 @@ def delay_law(
     queue = _as_y(problem) if buffer == "x" else _checked_y(model)
 
     source: Source[Wait]
-    goal = checked_goal(model, _DEFAULT_TOL, None, True)
+    goal = checked_goal(model, FINEST, None, True)
     if isinstance(solved, Refiner) or buffer == "x":
-        goal = solved.goal if isinstance(solved, Refiner) else goal
+        goal = solved.goal.on_the_way() if isinstance(solved, Refiner) else goal
         if ignores_x(queue) and all(map(is_constant, r_rates(arriving.model))):
             queue = without_x(queue)
             arriving = Regimes(with_r(queue, [own(0.0) for own in r_rates(arriving.model)]), 1.0)
@@ -94,7 +101,7 @@ def _as_y(problem: Problem) -> Model:
 
 def _refiner(problem: Problem, inflow: Regimes, goal: Goal) -> Refiner[Wait]:
     flows, geometry = Flows(problem.regimes, inflow), Geometry(problem)
-    stationary = partial(geometry.solved, goal.tol, geometry.with_atoms)
+    stationary = partial(geometry.solved, goal.finest, geometry.with_atoms)
 
     def solve_on(mesh: Mesh) -> Wait:
         return Wait(stationary(mesh), flows, goal)
@@ -107,4 +114,4 @@ def _refiner(problem: Problem, inflow: Regimes, goal: Goal) -> Refiner[Wait]:
         number("P(W = 0)", lambda wait: total_of(wait.time.atom_at(0))),
         number("E[W]", lambda wait: relative(wait.mean_time, wait.mean_time)),
     ]
-    return Refiner(meshes(goal.tol), meshes(SMALLEST_TAIL) if problem.decay else None, summaries)
+    return Refiner(meshes(goal.finest), meshes(SMALLEST_TAIL) if problem.decay else None, summaries)

@@ -25,10 +25,11 @@ def _never(laws: PassageLaws) -> Values:
 
 def _told_from_zero(goal: Goal, found: Values) -> Array:
     """E[τ] is infinite unless the chance of never is zero, so it must be known which it is."""
-    return np.minimum(goal.tol, np.maximum(WHOLE, np.abs(found.answers) / CLEAR_OF_ZERO))
+    return np.maximum(WHOLE, np.abs(found.answers) / CLEAR_OF_ZERO)
 
 
 CHANCE_OF_NEVER = number("the chance of never", _never, _told_from_zero)
+CHANCES = {"low": "the probability", "high": "that of the upper end"}  # the labels of summaries
 
 
 class TimeLaw(Distribution):
@@ -37,7 +38,7 @@ class TimeLaw(Distribution):
     _pick: Callable[[Any], TimeMeasure]
 
     def _or_infinite(self, moment: Callable[[], float]) -> float:
-        error = self._source.shortfalls.get(CHANCE_OF_NEVER, 0.0)
+        error = self._source.shortfalls.get(CHANCE_OF_NEVER.label(0), 0.0)
         with one_thread:
             is_infinite = self._pick(self._source.base).has_no_moments(error)
             return math.inf if is_infinite else moment()
@@ -84,13 +85,17 @@ class Arrival(Shown):
     def __init__(self, source: Source[PassageLaws], end: str, record: Callable[[], Record]) -> None:
         self._record, passage = record, source.base.passage
         ends = source.base.plan.ends[end]
-        probability = passage.probabilities[ends].sum()
+        probability = sum(
+            source.from_paths.get(label, source.base.law("X", own).mass)
+            for own, label in CHANCES.items()
+            if end in (own, "both")
+        )
         is_certain = passage.is_certain and not np.delete(passage.probabilities, ends).any()
         self.probability = 1.0 if is_certain else float(as_probability(probability, "τ"))
         of_x, of_time = (partial(part_record, record, name) for name in ("x", "time"))
-        self.x = Distribution(source, of_x, lambda laws: laws.x[end])
+        self.x = Distribution(source, of_x, lambda laws: laws.law("X", end))
         settled = Settled(mean=end == "both" and source.base.plan.has_mean)
-        self.time = TimeLaw(source, of_time, lambda laws: laws.time[end], settled)
+        self.time = TimeLaw(source, of_time, lambda laws: laws.law("τ", end), settled)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(self._record())

@@ -11,6 +11,8 @@ from .._adapt.refiner import Refiner
 from .._dg.mesh import Mesh, aligned, mesh_top, with_start
 from .._laws.problem import Problem
 from .._laws.query import (
+    FINEST,
+    GOAL_KEYS,
     SMALLEST_TAIL,
     Goal,
     Query,
@@ -40,11 +42,11 @@ from .._support.errors import warn
 from .._support.inputs import buffer_name
 from .._support.running import one_thread, working
 from .._support.storage import builds
-from .passage_results import CHANCE_OF_NEVER, FirstExit, FirstReturn
+from .passage_results import CHANCE_OF_NEVER, CHANCES, FirstExit, FirstReturn
 
 _RARE = 1e-3  # a passage less likely than this needs the cut in X further out
 _RAREST = 1e-150
-_STORED = "model x phase y mesh error tol max_unknowns progress most_work"
+_STORED = f"model x phase y mesh error {GOAL_KEYS}"
 
 
 @one_thread
@@ -54,7 +56,7 @@ def first_return(
     phase: Any,
     y: float = 0,
     mesh: Mesh | None = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
     *,
     max_unknowns: int | None = None,
     progress: bool = True,
@@ -71,7 +73,8 @@ def first_return(
         The start. x is a level, a scipy.stats law or a Distribution. The phase is a label, an
         index, a dict of probabilities, or None to take it from that Distribution.
     mesh, tol, max_unknowns, progress : optional
-        As for `solve`. The probability and the mean time are settled at once.
+        As for `solve`, but with no `tol` the error allowed is 1e-3. The probability and the mean
+        time are settled at once. Where meshes are slow to settle, exact paths give the answer.
 
     Raises
     ------
@@ -86,13 +89,13 @@ def first_return(
     >>> print(f"{ret.x.cdf(1.0, phase='00'):.5f} {ret.time.mean():.4f}")
     0.90993 19.4724
     """
-    goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
+    goal = checked_goal(checked_model(model), tol, max_unknowns, progress).on_the_way()
     state = _start(model, x, phase, y)
     checked_interval(model, "y", 0, math.inf, [])
     if mesh is None:
         return FirstReturn(_refiner(goal, "y", 0.0, math.inf, **state), state)
     with working("Solving on the given mesh", progress):
-        return _on_a_mesh(mesh=mesh, tol=goal.tol, **state)
+        return _on_a_mesh(mesh=mesh, tol=goal.finest, **state)
 
 
 @one_thread
@@ -105,7 +108,7 @@ def first_exit(
     buffer: str,
     low: float | None = 0,
     high: float = math.inf,
-    tol: float = 1e-6,
+    tol: float | None = None,
     max_unknowns: int | None = None,
     progress: bool = True,
 ) -> FirstExit:
@@ -124,7 +127,7 @@ def first_exit(
         An end above the buffer's capacity is never reached. With ``low=None`` or -∞ there is no
         lower end: the buffer may empty on the way, and τ is the time until it first reaches `high`.
     tol, max_unknowns, progress : optional
-        As for `solve`. Both probabilities are also right to 1% of themselves.
+        As for `first_return`. Both probabilities are also right to 1% of themselves.
 
     Examples
     --------
@@ -135,7 +138,7 @@ def first_exit(
     >>> print(f"{fl.first_exit(queue, 0, 1, buffer='x', low=None, high=3).time.mean():.3f}")
     106.513
     """
-    goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
+    goal = checked_goal(checked_model(model), tol, max_unknowns, progress).on_the_way()
     state, buffer = _start(model, x, phase, y), buffer_name(buffer)
     levels = (
         initial_law(model, state["x"], state["phase"]).levels if buffer == "x" else [state["y"]]
@@ -150,7 +153,7 @@ def _start(model: Model, x: Any, phase: Any, y: float) -> dict[str, Any]:
 
 
 def _on_a_mesh(
-    model: Model, x: Any, phase: Any, y: float, mesh: Mesh, tol: float = 1e-6, **stored: Any
+    model: Model, x: Any, phase: Any, y: float, mesh: Mesh, tol: float = FINEST, **stored: Any
 ) -> FirstReturn:
     state = _start(model, x, phase, y) | {"tol": tol, **stored}
     initial = initial_law(model, state["x"], state["phase"])
@@ -165,7 +168,7 @@ def _on_a_mesh(
     goal = Goal(tol, max_unknowns=1)
     plan = YPlan(problem, initial, state["y"], math.inf, model.y_capacity, goal, is_chosen=False)
     if "path" in stored:  # Release 0.1.0 kept the path, but not the exact level of the start.
-        plan.paths = [stored["path"] and Path(*stored["path"])]
+        plan.direct = [stored["path"] and Path(*stored["path"])]
     laws = plan.on(mesh, [])
     if laws.passage.drift * problem.drift < 0:
         warn(
@@ -217,7 +220,7 @@ def _refiner(
 ) -> Refiner[PassageLaws]:
     planner = _planner(goal, buffer, low, high, **start)
     plan, rarity = planner(0.0), 1.0
-    near = plan.meshes(goal.tol)
+    near = plan.meshes(goal.finest)
     with working("Solving", goal.progress):
         # The paths of a rare passage may take X far up. So the cut moves out until what it leaves
         # out is small beside the chance of the passage.
@@ -227,29 +230,29 @@ def _refiner(
                 break
             rarity = max(least, rarity * SMALLEST_TAIL)
             plan = planner(-math.log(rarity))
-            near = plan.meshes(goal.tol * rarity)
+            near = plan.meshes(goal.finest * rarity)
         far = plan.meshes(SMALLEST_TAIL * rarity) if plan.decay else None
         timed = _for_time(plan, buffer, low, high, start["y"])
-        for_time = timed.meshes(goal.tol * rarity, for_time=True)
-        refiner = Refiner(near, far, _summaries(plan), costly=for_time)
-    refiner.note_missed(plan.rays.missed)
-    return refiner
+        for_time = timed.meshes(goal.finest * rarity, for_time=True)
+        return Refiner(near, far, _summaries(plan), None, for_time, plan.samples, plan.rays.missed)
 
 
 def _summaries(plan: Plan) -> list[Query]:
-    def at_end(k: int, laws: PassageLaws) -> Values:
-        return total_of(laws.passage.probabilities[[k]], is_tail=True)
+    def at_end(end: str, laws: PassageLaws) -> Values:
+        law = laws.law("X", end)
+        noise = law.known_error(np.array([math.inf]), "cdf", law.everything)
+        return total_of(np.array([law.mass]), is_tail=True, noise=noise)
 
     def mean(laws: PassageLaws) -> Values:
-        time = laws.passage.mean_time
-        return relative(math.inf, 1) if time is None else relative(time, time)
+        if (time := laws.mean_time) is None:
+            return relative(math.inf, 1)
+        return relative(time, time, time * laws.law("τ").moment_error(1))
 
-    return [
-        number("the probability", partial(at_end, 0), like_a_tail),
-        number("that of the upper end", partial(at_end, 1), like_a_tail),
-        CHANCE_OF_NEVER,
-        *[number("E[τ]", mean)] * plan.has_mean,
+    chances = [
+        number(label, partial(at_end, end), like_a_tail, until=math.inf)
+        for end, label in CHANCES.items()
     ]
+    return [*chances, CHANCE_OF_NEVER, *[number("E[τ]", mean, until=math.inf)] * plan.has_mean]
 
 
 @builds("FirstReturn", f"{_STORED} path")

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._dg.level_law import level_law
+from .._laws.distribution import source_of
 from .._problems.joint import joint
 from .._problems.stationary import Stationary
 from .._support.inputs import Array
 from .._support.running import one_thread
-from .solution import Solution, source_of
+from .solution import Solution
 
 _CURVE_POINTS = 2000  # a ray may run far beyond the picture
 _JUST_BELOW = 1 - 1e-7

@@ -14,6 +14,7 @@ from .._dg.mesh import Mesh, aligned, mesh_top
 from .._laws.distribution import Distribution, Settled
 from .._laws.problem import Problem
 from .._laws.query import (
+    GOAL_KEYS,
     NOTICEABLE,
     SMALLEST_TAIL,
     Goal,
@@ -73,7 +74,7 @@ class Overflow(Shown):
 
     @property
     def y(self) -> float:
-        if math.isinf(self._problem.model.y_capacity):
+        if not self._source.base.y.can_be_full:
             return 0.0
         return self._rate(1, "the overflow of Y", self._problem.speed)
 
@@ -257,17 +258,12 @@ class Solution(Shown):
         return (values if density else values.clip(0, 1))[()]
 
 
-def source_of(solution: Solution) -> Source[Stationary]:
-    """What is behind a solution, for the views."""
-    return solution._source
-
-
 def _refiner(problem: Problem, goal: Goal) -> Refiner[Stationary]:
     geometry, top = Geometry(problem), problem.model.y_capacity
     rays = geometry.rays
 
     def meshes(smallest: float, copied: list[Segment]) -> MeshSequence[Stationary]:
-        solve_on = partial(geometry.solved, goal.tol, copied)
+        solve_on = partial(geometry.solved, goal.finest, copied)
         return MeshSequence(solve_on, geometry.domain(smallest, copied), goal)
 
     summaries = [
@@ -275,11 +271,11 @@ def _refiner(problem: Problem, goal: Goal) -> Refiner[Stationary]:
         number("E[Y]", lambda law: relative(mean := law.y.mean(), abs(mean))),
     ]
     if math.isfinite(top):
-        summaries.append(number("P(Y full)", lambda law: total_of(law.y.atom_at(top))))
+        summaries.append(number(f"P(Y = {top:g})", lambda law: total_of(law.y.atom_at(top))))
     needed = geometry.with_atoms
     far = meshes(SMALLEST_TAIL, needed) if problem.decay else None
-    joint = meshes(goal.tol, rays.segments) if len(needed) < len(rays.segments) else None
-    return Refiner(meshes(goal.tol, needed), far, summaries, joint)
+    joint = meshes(goal.finest, rays.segments) if len(needed) < len(rays.segments) else None
+    return Refiner(meshes(goal.finest, needed), far, summaries, joint)
 
 
 def _require_no_tie(problem: Problem) -> None:
@@ -309,7 +305,7 @@ def _require_one_trap(problem: Problem, refiner: Refiner[Stationary]) -> None:
 def solve(
     model: Model,
     mesh: Mesh | None = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
     *,
     max_unknowns: int | None = None,
     progress: bool = True,
@@ -327,12 +323,12 @@ def solve(
         number when it is asked for. The law of X is exact.
     tol : float, optional
         The error allowed on chosen meshes: absolute in probabilities, and relative in means and
-        variances. A tail is also right to 1% of itself, and a density to √tol.
+        variances. A tail is also right to 1% of itself, and a density to √tol. The default is
+        1e-4, and P(Y = 0) and E[Y] then go on to 1e-6 while that is cheap.
     max_unknowns : int, optional
         The budget of the refinement. By default it is 500 for each phase, within 2000 to 5000,
-        or at least 4000 for P(Y = 0) and E[Y]; and no mesh may take more than a set amount of
-        work. A number that you give has no such limit. Two meshes are solved whatever it is,
-        since an estimate needs them.
+        and no mesh may take more than a set amount of work. A number that you give has no such
+        limit. Two meshes are solved whatever it is, since an estimate needs them.
     progress : bool, optional
         Whether a call that takes over two seconds says so, here and in later queries.
 
@@ -378,7 +374,7 @@ def solve(
     return Solution(model, problem, Source(law))
 
 
-@builds("Solution", "tol max_unknowns progress most_work")
+@builds("Solution", GOAL_KEYS)
 def _restored(model: Model, mesh: Mesh, error: float | None, **goal: Any) -> Solution:
     if not goal:
         problem = Problem(model, least_top=mesh_top(mesh, model.capacity))

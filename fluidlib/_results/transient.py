@@ -15,6 +15,7 @@ from .._laws.distribution import Distribution, Settled, measure_of
 from .._laws.exact import require_room_for_layers
 from .._laws.problem import Problem
 from .._laws.query import (
+    GOAL_KEYS,
     SMALLEST_TAIL,
     TAIL_SHARE,
     Goal,
@@ -78,7 +79,7 @@ def transient(
     x: Any,
     phase: Any,
     mesh: Mesh | None = None,
-    tol: float = 1e-3,
+    tol: float | None = None,
     *,
     max_unknowns: int = 5000,
     progress: bool = True,
@@ -93,8 +94,7 @@ def transient(
     x, phase
         The start, which may be random, as for `first_return`.
     mesh, tol, max_unknowns, progress : optional
-        As for `solve`. P(X = 0) and the mean are settled at once. The default `tol` is loose
-        because at early times the density has moving jumps, near which convergence is slow.
+        As for `first_return`. P(X = 0) and the mean are settled at once.
 
     Returns
     -------
@@ -108,7 +108,8 @@ def transient(
     >>> print(f"{law.prob_zero:.2f}")
     0.21
     """
-    goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
+    goal = checked_goal(checked_model(model), tol, max_unknowns, progress).on_the_way()
+    goal = goal._replace(aim=max(goal.aim, goal.tol))  # Its summaries have no finer aim.
     if np.iterable(t) and not isinstance(t, str):
         t = list(t)
         require_memory(_FLOATS_PER_TIME * len(t), f"The law at {len(t):,} times", "Ask at fewer")
@@ -130,14 +131,14 @@ def transient(
     for point in initial.points:
         mesh = with_start(mesh, c_rates(model)[point.phase], point.x)
     with working("Solving on the given mesh", progress):
-        law = Snapshot(Countdown(regimes, initial, t), mesh, _EXACT_ON_A_MESH, False).law
+        law = Snapshot(Countdown(regimes, initial, t), mesh, _EXACT_ON_A_MESH, False).law("X")
     atoms = law.atom_levels, law.atom_masses
     return _on_a_mesh(
         None, phases=law.phases, mesh=mesh, masses=law.masses, atoms=atoms, capacity=law.capacity
     )
 
 
-@builds("transient law", "tol max_unknowns progress most_work")
+@builds("transient law", GOAL_KEYS)
 @one_thread
 def _checked(
     model: Model,
@@ -169,8 +170,8 @@ def _checked(
 
     def solve_on(step_tol: float, mesh: Mesh) -> Snapshot:
         snapshot = Snapshot(countdown, mesh, step_tol, True)
-        snapshot.law.end_at(limit)
-        snapshot.law.floor = _SMALL_MEAN * snapshot.law.scale
+        snapshot.law("X").end_at(limit)
+        snapshot.law("X").floor = _SMALL_MEAN * snapshot.law("X").scale
         return snapshot
 
     def meshes(smallest: float) -> MeshSequence[Snapshot]:
@@ -180,19 +181,29 @@ def _checked(
         step_tol = max(_BELOW_TOL * TAIL_SHARE * min(smallest, 1e-3), _STEP_ROUNDING)
         return MeshSequence(partial(solve_on, step_tol), own, goal)
 
-    def mean(snapshot: Snapshot) -> Values:
-        value = snapshot.law.mean()
-        return relative(value, max(abs(value), snapshot.law.floor))
+    def empty(snapshot: Snapshot) -> Values:
+        law = snapshot.law("X")
+        return total_of(law.atom_at(0), noise=law.atom_error(0))
 
-    summaries = [number("P(X = 0)", lambda own: total_of(own.law.atom_at(0))), number("E[X]", mean)]
-    refiner = Refiner(meshes(goal.tol), meshes(SMALLEST_TAIL), summaries)
-    refiner.note_missed(countdown.rays.missed)
+    def mean(snapshot: Snapshot) -> Values:
+        law = snapshot.law("X")
+        return relative(
+            value := law.mean(), max(abs(value), law.floor), value * law.moment_error(1)
+        )
+
+    refiner = Refiner(
+        meshes(goal.tol),
+        meshes(SMALLEST_TAIL),
+        [number("P(X = 0)", empty, until=t), number("E[X]", mean, until=t)],
+        samples=lambda until, base: countdown.paths.samples(t, 1.0),
+        smeared=countdown.rays.missed,
+    )
     if mesh is not None:
         refiner.resume(mesh, error)
     state = {"model": model, "t": t, **start, "mesh": refiner.base.space.mesh}
     return TransientLaw(
         refiner,
         lambda: ("transient law", state | refiner.state()),
-        lambda snapshot: snapshot.law,
+        lambda snapshot: snapshot.law("X"),
         Settled(mean=True, prob_zero=True),
     )

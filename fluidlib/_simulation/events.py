@@ -18,6 +18,7 @@ from .._model.rules import Rules
 from .._model.scan import Integral
 from .._support.errors import ModelError
 from .._support.inputs import Array
+from .draws import Draws
 
 Result = TypeVar("Result")
 
@@ -36,6 +37,10 @@ class Paths:
     def __getitem__(self, chosen: Array) -> "Paths":
         return Paths(self.t[chosen], self.x[chosen], self.y[chosen], self.state[chosen])
 
+    def __setitem__(self, chosen: Array, other: "Paths") -> None:
+        self.t[chosen], self.x[chosen] = other.t, other.x
+        self.y[chosen], self.state[chosen] = other.y, other.state
+
 
 class _OutOfRange(Exception):
     """X has passed the levels on which the model's functions were scanned."""
@@ -48,14 +53,16 @@ class Dynamics:
     With feedback the rules are for a Y that is free, empty or full; otherwise there is one set.
     """
 
-    def __init__(self, regimes: Regimes, marks: Sequence[float]) -> None:
-        """X has a node, and so an event, on each of the marks."""
-        model, top, self.phases = regimes.model, regimes.top, len(regimes.model.phases)
-        rules = Rules(regimes, marks, model.y_capacity)
+    def __init__(
+        self, regimes: Regimes, marks: Sequence[float], ceiling: float, limit: float = math.inf
+    ) -> None:
+        """X has a node, and so an event, on each of the marks. It must not get to the `limit`."""
+        model, self.phases = regimes.model, len(regimes.model.phases)
+        rules = Rules(regimes, marks, ceiling)
         partitions = [rules.free, *rules.held.values()][: 3 if has_feedback(model) else 1]
         nodes = partitions[0].nodes
-        self._partition, self._limit = partitions[0], top if top < model.capacity else math.inf
-        self._regions, self.ceiling = 2 * nodes.size - 1, model.y_capacity
+        self._partition, self._limit = partitions[0], limit
+        self._regions, self.ceiling = 2 * nodes.size - 1, ceiling
         self._size = self._regions * self.phases  # the states of one set of rules
         states = np.arange(len(partitions) * self._size)
         self._rules, within = np.divmod(states, self._size)
@@ -99,12 +106,12 @@ class Dynamics:
         targets = np.stack([first, second], axis=-1)
         self._target = self._settled[(states - self.phase)[:, None, None] + targets].ravel()
 
-    def start(self, x: float, y: float, phase: Array, can_be_empty: bool = True) -> Paths:
+    def start(self, x: ArrayLike, y: float, phase: Array, can_be_empty: bool = True) -> Paths:
         """Without `can_be_empty`, X does not follow the rules for an empty Y."""
         rules = (1 * (y == 0 and can_be_empty) + 2 * (y == self.ceiling)) * self._rules[-1] // 2
-        node = self._partition.node_at(x) or 0
-        state = self._settled[rules * self._size + 2 * node * self.phases + phase]
-        return Paths(np.zeros(phase.size), np.full(phase.size, x), np.full(phase.size, y), state)
+        levels, heights = np.full(phase.size, x, dtype=float), np.full(phase.size, float(y))
+        state = rules * self._size + self._partition.region_at(levels) * self.phases + phase
+        return Paths(np.zeros(phase.size), levels, heights, self._settled[state])
 
     def rise(self, paths: Paths, dt: Array) -> Array:
         """The change of the unregulated Y over times within which there is no event."""
@@ -117,25 +124,28 @@ class Dynamics:
                     change[k] = integral.over(paths.x[k], self.c[paths.state[k]], dt[k])
         return change
 
-    def advance(self, paths: Paths, until: Array | float, rng: np.random.Generator) -> Paths:
+    def advance(self, paths: Paths, until: Array | float, draws: Draws) -> Paths:
         """Each path at its next event, or at the time `until`. Y is not held at zero here."""
         state, size = paths.state, paths.state.size
         edge = self._edge.take(state)
         to_edge = (edge - paths.x) * self._slowness.take(state)
-        to_jump = rng.standard_exponential(size) * self._holding.take(state)
+        hazard, choice = draws.for_next_event(state, paths.x, paths.t, paths.y)
+        to_jump = hazard * self._holding.take(state)
         dt = np.minimum(to_edge, to_jump)
         t = paths.t + dt
         late = (t >= until).nonzero()[0]
         arrives = ((to_edge <= to_jump) & (t < until)).nonzero()[0]
 
-        draw = rng.random(size) * self._choices
+        draw = choice * self._choices
         slot = state * self._choices + draw.astype(np.intp)
         following = self._target.take(2 * slot + (draw >= self._own.take(slot)))
         on_edge = self._on_edge.take(state.take(arrives))
         for level, jumps in self._jumps.items():
             k = np.flatnonzero(edge.take(arrives) == level)
             phase = self.phase[on_edge[k]]
-            on_edge[k] += (rng.random((k.size, 1)) > jumps[phase, :-1]).sum(axis=1) - phase
+            on_edge[k] += (draws.for_arrival(choice[arrives[k]])[:, None] > jumps[phase, :-1]).sum(
+                1
+            ) - phase
         following[arrives] = self._settled.take(on_edge)
         if late.size:  # Holding times have no memory, so the rest of this one can be dropped.
             t[late] = np.broadcast_to(until, size)[late]
@@ -216,7 +226,8 @@ def with_dynamics(
         top = min(top, 2 * last + 16 * excursion or 1.0)
     while top < 1e100 or top == model.capacity:
         try:
-            return run(Dynamics(Regimes(model, top, probes), marks))
+            limit = top if top < model.capacity else math.inf
+            return run(Dynamics(Regimes(model, top, probes), marks, model.y_capacity, limit))
         except _OutOfRange:
             top = min(model.capacity, 4 * top)
     raise ModelError("X grows without bound. Use a shorter horizon.")

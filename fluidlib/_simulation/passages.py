@@ -1,57 +1,79 @@
 """Paths that run until a buffer gets to an end of an interval, or until given times."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._support.inputs import Array
+from .draws import Draws
 from .events import Dynamics, Paths
 
 _ON_A_NODE = 1e-9  # relative
+_STEP = 1 / 16  # of the paths: so many events take as long as Python does for a step
 
 
 class Question(NamedTuple):
-    """The start, and where the paths stop. A lower end that is not there is -∞."""
+    """Where the paths stop. A lower end that is not there is -∞.
 
-    x: float
-    y: float
-    phase: int
+    If X gets to a boundary just then, the phase is that before its jump, unless Y `is_a_clock`.
+    """
+
     buffer: str
     low: float
     high: float
+    is_a_clock: bool = False
+
+
+class Ends(NamedTuple):
+    """Each path where it stopped."""
+
+    time: Array
+    x: Array
+    phase: Array
+    arrived: Array
+    at_high: Array
+    events: Array  # on average over all the paths, until then
 
 
 def passages(
-    asked: Question, horizon: float, tables: Dynamics, n: int, rng: np.random.Generator
-) -> tuple[Array, ...]:
-    """For each path the time, X and the phase; whether it got to an end; and if the upper one."""
-    can_be_empty = asked.buffer == "x" or asked.low < 0
-    paths = tables.start(asked.x, asked.y, np.full(n, asked.phase), can_be_empty)
-    number = np.arange(n)
+    asked: Question,
+    horizon: float,
+    tables: Dynamics,
+    paths: Paths,
+    draws: Draws,
+    most_events: float = math.inf,
+) -> Ends:
+    """The paths go on until an end, the horizon, or `most_events` on average."""
+    n, can_be_empty = paths.t.size, asked.buffer == "x" or asked.low < 0
+    number, events, so_far = np.arange(n), np.zeros(n), 0.0
     # Each path as it was at its last event, and at the one after that.
-    last, span, end, x_ahead = paths[number], np.zeros(n), np.zeros(n), np.full(n, np.nan)
+    last, after = paths[number], paths[number]
     while number.size:
-        ahead = tables.advance(paths, horizon, rng)
+        ahead = tables.advance(paths, horizon, draws)
+        so_far += number.size / n + _STEP
         level = getattr(ahead, asked.buffer)
         over = (level <= asked.low) | (level >= asked.high) | (ahead.t >= horizon)
-        if (k := over.nonzero()[0]).size:
-            done, ended = number[k], paths[k]
-            last.t[done], last.x[done], last.y[done] = ended.t, ended.x, ended.y
-            last.state[done], span[done] = ended.state, ahead.t[k] - ended.t
-            end[done], x_ahead[done] = level[k], ahead.x[k]
-            ahead, number = ahead[going := (~over).nonzero()[0]], number[going]
+        if (k := np.flatnonzero(over | (so_far > most_events))).size:
+            done = number[k]
+            last[done], after[done], events[done] = paths[k], ahead[k], so_far
+            going = np.flatnonzero(~over & (so_far <= most_events))
+            ahead, number = ahead[going], number[going]
         if can_be_empty:
             np.maximum(ahead.y, 0, out=ahead.y)
         paths = ahead
+    end, span = getattr(after, asked.buffer), after.t - last.t
     at_low, at_high = end <= asked.low, end >= asked.high
     for arrived, level in ((at_low, asked.low), (at_high, asked.high)):
         span[arrived] = _time_to_end(tables, asked.buffer, last[arrived], span[arrived], level)
     time = np.where(at_low | at_high, last.t + span, horizon)
     x = np.maximum(last.x + tables.c[last.state] * span, 0)
     # Where the end comes just as X gets to a node, X is on that node.
-    rounding = 1e-12 * max(x.max(), last.x.max())
-    x = np.where(np.isclose(x, x_ahead, _ON_A_NODE, rounding), x_ahead, x)
-    return time, x, tables.phase[last.state], at_low | at_high, at_high
+    rounding = 1e-12 * max(x[at_low | at_high].max(initial=0), last.x.max())
+    is_on_node = np.isclose(x, after.x, _ON_A_NODE, rounding) & (after.t < horizon)
+    x = np.where(is_on_node, after.x, x)
+    state = np.where(asked.is_a_clock & (end == 0), after.state, last.state)
+    return Ends(time, x, tables.phase[state], at_low | at_high, at_high, events)
 
 
 def _time_to_end(tables: Dynamics, buffer: str, last: Paths, span: Array, level: float) -> Array:
@@ -71,7 +93,7 @@ def readings(
     phase, taken = np.empty((n, times.size), dtype=np.int32), np.zeros(n, dtype=int)
     while number.size:
         due = times.take(taken)
-        paths = tables.advance(paths, due, rng)
+        paths = tables.advance(paths, due, Draws(rng))
         np.maximum(paths.y, 0, out=paths.y)  # exact, since Y is monotone between events
         k = (paths.t >= due).nonzero()[0]
         where = number[k], taken[k]

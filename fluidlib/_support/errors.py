@@ -1,5 +1,7 @@
 """Exceptions, the accuracy warning and the limit on memory."""
 
+import contextlib
+import functools
 import sys
 import warnings
 from collections.abc import Iterator
@@ -75,7 +77,7 @@ def is_collecting() -> bool:
 
 def caller_level() -> int:
     """The `stacklevel` of the first frame outside the package, for the function that calls this."""
-    inside = (str(Path(__file__).parents[1] / "_")[:-1], contextmanager.__code__.co_filename)
+    inside = str(Path(__file__).parents[1] / "_")[:-1], contextlib.__file__, functools.__file__
     frame: FrameType | None = sys._getframe(1)
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(inside):

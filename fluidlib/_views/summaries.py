@@ -5,7 +5,7 @@ from functools import singledispatch
 
 import numpy as np
 
-from .._laws.distribution import Distribution, measure_of
+from .._laws.distribution import Distribution, measure_of, source_of
 from .._model.model import Model, c_rates, every_generator, has_y, r_rates
 from .._model.piecewise import Piecewise, piece_name
 from .._results.operators import Operators
@@ -14,6 +14,7 @@ from .._results.solution import Overflow, Solution
 from .._results.sweep import Sweep
 from .._results.transient import TransientLaw
 from .._simulation.samples import Averages, Exits, Path, Returns, average
+from .._support.errors import collect_warnings
 from .._support.showing import Shown, as_html, as_text
 from .html import html_table
 
@@ -46,15 +47,27 @@ def _summary(thing: object) -> Summary:
     return type(thing).__name__, {}
 
 
+def _quietly(thing: Shown) -> Summary:
+    """It shows the error, so a warning would be no news."""
+    with collect_warnings():
+        return _summary(thing)
+
+
+def _accuracy(result: object) -> dict[str, str]:
+    source = source_of(result)
+    paths = {"method": "DG, and exact paths where it is rough"} if source.has_used_paths else {}
+    return {"error": error_bound(source.error), **paths}
+
+
 @as_text.register
 def _(thing: Shown) -> str:
-    title, facts = _summary(thing)
+    title, facts = _quietly(thing)
     return f"<{title}. {'; '.join(f'{name}: {value}' for name, value in facts.items())}>"
 
 
 @as_html.register
 def _(thing: Shown) -> str:
-    title, facts = _summary(thing)
+    title, facts = _quietly(thing)
     return html_table(title, facts.items())
 
 
@@ -63,8 +76,8 @@ def _(law: Distribution) -> Summary:
     measure = measure_of(law)
     facts = {} if abs(measure.mass - 1) < 1e-7 else {"total mass": f"{measure.mass:.6g}"}
     facts |= {f"P({measure.name} = 0)": f"{law.prob_zero:.6g}", "mean": f"{law.mean():.6g}"}
-    if isinstance(law, TransientLaw):
-        facts["error"] = error_bound(law.error)
+    if isinstance(law, TransientLaw) or source_of(law).error is not None:
+        facts |= _accuracy(law)
     return f"Law of {measure.name}", facts
 
 
@@ -93,7 +106,7 @@ def _(ret: FirstReturn) -> Summary:
     return "First return of Y to zero", {
         "probability": f"{ret.probability:.5g}",
         "mean time": f"{ret.time.mean():.5g}",
-        "error": error_bound(ret.error),
+        **_accuracy(ret),
         "mesh": str(ret.mesh),
     }
 
@@ -103,7 +116,7 @@ def _(out: FirstExit) -> Summary:
     return "First exit", {
         "P(low first)": f"{out.prob_low:.5g}",
         "P(high first)": f"{out.prob_high:.5g}",
-        "error": error_bound(out.error),
+        **_accuracy(out),
         "mesh": str(out.mesh),
     }
 

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import integrate, linalg, special
 
 import fluidlib as fl
-from tests.solvers.test_on_demand import stated_error
+from fluidlib._laws.distribution import measure_of
 
 ON_OFF = [[-2, 2], [1, -1]]
 THREE = [[-3, 2, 1], [1, -2, 1], [0.5, 0.5, -1]]
@@ -91,7 +91,7 @@ def test_transform_of_the_busy_period(alpha, y):
 
 
 def test_law_of_the_busy_period():
-    time = fl.first_return(fl.Model(ON_OFF, [-1, -1], [1, -1]), 0, 0).time
+    time = fl.first_return(fl.Model(ON_OFF, [-1, -1], [1, -1]), 0, 0, tol=1e-6).time
 
     def density(t):
         return 2**0.5 * np.exp(-1.5 * t) * special.i1(2**0.5 * t) / t
@@ -106,7 +106,8 @@ def test_law_of_the_busy_period():
 
 def test_return_without_a_jump_is_an_atom():
     ret = fl.first_return(fl.Model(ON_OFF, [1, -1], [1.5, -1]), 3, 1, y=2, tol=1e-2)
-    assert np.diff(ret.x.cdf([1 - 1e-9, 1 + 1e-9]))[0] == approx(math.exp(-2), abs=1e-6)
+    assert measure_of(ret.x).atom_at(1).sum() == approx(math.exp(-2), abs=1e-6)
+    assert np.diff(ret.x.cdf([1 - 1e-9, 1 + 1e-9]))[0] == approx(math.exp(-2), abs=1e-3)
     assert ret.time.cdf(1) == approx(0, abs=1e-3)
 
 
@@ -177,12 +178,9 @@ def test_chance_of_never_that_is_only_the_error_of_the_mesh():
     r = [fl.Piecewise([0.5, 1], [-2, -0.5, 0.5]), fl.Piecewise([], [-1], at_capacity=1)]
     sizes = {"capacity": 2, "y_capacity": 1}
     model = fl.Model([[-1, 1], [1, -1]], [-1, 2], r, **sizes, while_y_full={"c": [2, 2]})
-    with pytest.warns(fl.AccuracyWarning, match="in the chance of never") as seen:
-        ret = fl.first_return(model, 0, 1, y=1, tol=1e-4, max_unknowns=300)
-    assert 0 < 1 - ret.probability < 3 * stated_error(seen, "the chance of never")
-    with pytest.warns(fl.AccuracyWarning) as seen:
-        mean = ret.time.mean()
-    assert "cannot be told from one" in str(seen[0].message)
+    ret = fl.first_return(model, 0, 1, y=1)
+    assert ret.probability == 1
+    mean = ret.time.mean()
     runs = fl.simulate.first_return(model, 0, 1, 100_000, rng=1, y=1)
     assert mean == approx(runs.time.mean(), rel=0.01)
 
@@ -192,7 +190,7 @@ def test_a_small_real_chance_of_never_is_judged_by_its_own_error():
     T, r = [[-2, 2, 0], [1, -1, 0], [0, 0, 0]], [fl.Piecewise([1], [-1, 1])] * 2 + [0]
     start = fl.Model(T, [1, -1, -1], r), 0.7, {0: 1 - 1e-5, 2: 1e-5}, 0.9
     with pytest.warns(fl.AccuracyWarning, match="in the probability"):
-        out = fl.first_exit(*start, buffer="y", high=1.9, max_unknowns=300)
+        out = fl.first_exit(*start, buffer="y", high=1.9, tol=1e-6, max_unknowns=300)
     assert out.error > 1e-5 and out.time.mean() == np.inf
 
 
@@ -220,7 +218,8 @@ def test_transient_law_of_the_telegraph_process():
     u = np.array([-0.6, 0, 0.5])
     assert law.cdf(np.inf, 1) == approx((1 - math.exp(-2)) / 2)
     assert fl.transient(model, 1, 5, 0, tol=1e-6).mean() == approx(5 + (1 - math.exp(-2)) / 2)
-    assert law.sf(6 - 1e-9) - law.sf(6 + 1e-9) == approx(math.exp(-1), abs=1e-8)
+    assert measure_of(law).atom_at(6).sum() == approx(math.exp(-1), abs=1e-8)
+    assert law.sf(6 - 1e-9) - law.sf(6 + 1e-9) == approx(math.exp(-1), abs=1e-3)
     assert law.sf(6 + 1e-9) <= 3 * law.error
     turned = [
         integrate.quad(lambda v: special.i0((1 - v * v) ** 0.5) / 2 / math.e, -1, w)[0] for w in u

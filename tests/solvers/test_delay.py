@@ -21,7 +21,7 @@ PRIORITY = fl.Model(
 
 
 def test_the_papers_delay():
-    sol = fl.solve(PAPER)
+    sol = fl.solve(PAPER, tol=1e-6)
     wait = sol.delay(INTO_Y)
     assert wait.mean() == approx(6.7677489, rel=1e-6) and wait.prob_zero == 0
     assert wait.sf([1, 10, 50]) == approx([0.6531513, 0.2197826, 0.0093834], abs=1e-6)

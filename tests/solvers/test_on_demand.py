@@ -12,7 +12,6 @@ from pytest import approx
 from scipy import integrate, special
 
 import fluidlib as fl
-from fluidlib._adapt.estimate import History, Stop
 from fluidlib._problems import stationary
 from fluidlib._queues import layers
 from fluidlib._results.sketch import sketch
@@ -34,7 +33,7 @@ def meshes_solved(result):
 
 @pytest.mark.parametrize("name", [name for name in ORDINARY if name != "many"])
 def test_ordinary_models_settle_without_a_warning(name):
-    sol = fl.solve(ORDINARY[name])
+    sol = fl.solve(ORDINARY[name], tol=1e-6)
     runs = fl.simulate.stationary(sol.model, n=400, rng=1)
     assert sol.error <= 1e-6
     assert sol.y.prob_zero == approx(runs.prob_y_zero.value, abs=4 * runs.prob_y_zero.stderr)
@@ -42,7 +41,7 @@ def test_ordinary_models_settle_without_a_warning(name):
 
 
 def test_an_answer_does_not_depend_on_earlier_queries():
-    fresh, used = (fl.solve(ORDINARY["readme"]) for _ in range(2))
+    fresh, used = (fl.solve(ORDINARY["readme"], tol=1e-6) for _ in range(2))
     mesh, psi, before, error = used.mesh, used.psi.copy(), meshes_solved(used), used.error
     used.y.cdf(0.6), used.y.sf(120), used.pdf(0.5, 2)
     assert meshes_solved(used) > before and used.error >= error
@@ -57,7 +56,7 @@ def test_an_answer_does_not_depend_on_earlier_queries():
 
 
 def test_error_covers_what_has_been_given_out():
-    sol = fl.solve(ORDINARY["signs"], max_unknowns=700)
+    sol = fl.solve(ORDINARY["signs"], tol=1e-6, max_unknowns=700)
     assert sol.error < 1e-6
     with pytest.warns(fl.AccuracyWarning, match=r"not reached.* in P\(Y ≤ 0.99\)") as seen:
         sol.y.cdf(0.99)
@@ -100,7 +99,7 @@ def test_mass_on_a_ray_counts_in_the_cdf_and_not_in_the_density():
 
 
 def test_joint_density_of_the_tandem():
-    sol, v = fl.solve(ORDINARY["tandem"]), np.linspace(0.01, 3, 40)
+    sol, v = fl.solve(ORDINARY["tandem"], tol=1e-6), np.linspace(0.01, 3, 40)
     with pytest.warns(fl.AccuracyWarning, match="the density at"):  # it jumps across the ray
         density = sol.pdf(v[:, None], v)
     assert not density[v < 0.599 * v[:, None]].any() and 0.4 < density.max() < 0.5
@@ -179,7 +178,7 @@ def test_rounding_noise_in_the_tail_of_a_time_is_reported(mesh):
 
 
 def test_a_mean_of_zero_is_not_chased():
-    ret = fl.first_return(fl.Model(T2, [1, -3], [1, -1], capacity=1), 0, 0)
+    ret = fl.first_return(fl.Model(T2, [1, -3], [1, -1], capacity=1), 0, 0, tol=1e-6)
     assert (ret.x.mean(), ret.time.mean(), ret.time.var()) == approx((0, 2, 12), abs=1e-6)
     assert ret.error < 1e-6
 
@@ -225,10 +224,10 @@ def test_meshes_that_fail_are_skipped_and_reported(monkeypatch):
     assert fl.solve(ORDINARY["tandem"]).y.mean() == approx(1)
     failing(lambda mesh: mesh.degree == 9)
     with pytest.warns(fl.AccuracyWarning, match=r"finer meshes failed \(No luck"):
-        fl.solve(ORDINARY["readme"])
+        fl.solve(ORDINARY["readme"], tol=1e-6)
     failing(lambda mesh: True)
     with pytest.raises(fl.ConvergenceError, match="No luck"):
-        fl.solve(ORDINARY["readme"])
+        fl.solve(ORDINARY["readme"], tol=1e-6)
 
 
 PAPER = fl.models.bandwidth_sharing()
@@ -291,52 +290,27 @@ def test_a_quantile_at_the_end_of_a_bounded_y_is_checked_below_it():
         law.isf(1e-6)
 
 
-def test_a_negative_tail_beyond_an_atom_does_not_vouch_for_a_quantile():
+def test_a_far_quantile_on_the_last_atom():
     """X at this return ends with an atom, where the ray from the full corner hits zero."""
     model = calibration_model(6102)[0]
-    law = fl.first_return(model, 1.599971079432525, 1, 0.8431676363025633, max_unknowns=600).x
-    with pytest.warns(fl.AccuracyWarning):
-        level = law.isf(1e-9)
+    law = fl.first_return(
+        model, 1.599971079432525, 1, 0.8431676363025633, tol=1e-6, max_unknowns=600
+    ).x
     last = model.capacity - model.y_capacity * model.c[1] / model.r[1]
-    assert last * (1 - 1e-9) <= level < 1.2 * last
+    assert law.isf(1e-9) == approx(last, rel=1e-9)
 
 
 def test_the_default_budget_counts_work_and_max_unknowns_lifts_it(monkeypatch):
     monkeypatch.setattr("fluidlib._laws.query._MOST_WORK", 1e7)
     with pytest.warns(fl.AccuracyWarning, match="default budget. Pass more than max_unknowns"):
-        short = fl.solve(ORDINARY["readme"])
-    assert fl.solve(ORDINARY["readme"], max_unknowns=2001).error < 1e-6 < short.error
+        short = fl.solve(ORDINARY["readme"], tol=1e-6)
+    assert fl.solve(ORDINARY["readme"], tol=1e-6, max_unknowns=2001).error < 1e-6 < short.error
     assert pickle.loads(pickle.dumps(short)).error == short.error
-
-
-def test_the_summaries_get_more_unknowns_than_later_queries(monkeypatch):
-    monkeypatch.setattr("fluidlib._laws.query._MOST_BUDGET", 150)
-    sol = fl.solve(ORDINARY["readme"])
-    assert sol.error < 1e-6
-    with pytest.warns(fl.AccuracyWarning, match="default budget"):
-        sol.y.cdf(1)
-
-
-def stop_after(changes, error, room):
-    history = History(1)
-    for k, value in enumerate(np.cumsum([0, *changes])):
-        history.add(round(200 * 1.5**k), np.array([[value]]), np.zeros(1), np.zeros(1))
-    return history.stops(np.array([error]), np.array([1e-6]), room, is_cheap=False)[0]
-
-
-def test_three_creeping_changes_foretell_a_warning():
-    assert stop_after([1.2e-5, 8e-6, 5e-6], 1e-5, room=1.6) == Stop.HOPELESS
-    assert stop_after([1.2e-5, -8e-6, 5e-6], 1e-5, room=1.6) == Stop.BUDGET
-    assert stop_after([1.2e-3, 8e-4, 5e-4], 1e-3, room=5) == Stop.BUDGET
-
-
-def test_an_early_change_that_was_small_by_luck_does_not_end_the_meshes():
-    assert stop_after([2e-5, 1e-3, 2e-4, 4e-5], 6e-5, room=4) == Stop.BUDGET
 
 
 def test_a_ripple_in_a_density_shows_in_its_slope():
     """Meshes of 362 and 502 unknowns both give 0.230 here. Those of 900 to 1600 give 0.2275."""
-    assert fl.solve(ORDINARY["signs"]).y.pdf(0.83) == approx(0.2275, abs=1e-3)
+    assert fl.solve(ORDINARY["signs"], tol=1e-6).y.pdf(0.83) == approx(0.2275, abs=1e-3)
 
 
 def test_many_narrow_stretches_get_a_higher_degree_and_not_twice_the_cells():

@@ -32,7 +32,7 @@ def test_the_mean_time_to_an_overflow(model, buffer, high, mean):
 
 @pytest.mark.parametrize("low", [None, -math.inf])
 def test_the_law_of_that_time(low):
-    out = fl.first_exit(fl.Model(SLOW, [-4, 2]), 0, 0, buffer="x", low=low, high=40)
+    out = fl.first_exit(fl.Model(SLOW, [-4, 2]), 0, 0, buffer="x", low=low, high=40, tol=1e-6)
     assert out.time.cdf([100, 600, 3600]) == approx(BY_TIME, abs=1e-6)
 
 
@@ -55,9 +55,9 @@ def test_a_y_without_drift_that_wanders():
 
 
 def test_a_time_needs_no_mesh_if_y_takes_no_notice_of_x():
-    law = fl.first_return(fl.Model(T2, [1, -1], [1, -1]), 0, 1, y=1).time
+    law = fl.first_return(fl.Model(T2, [1, -1], [1, -1]), 0, 1, y=1, tol=1e-6).time
     assert law.cdf([0.999, 1]) == approx([0, 1 / math.e], abs=1e-12)
-    with pytest.warns(fl.AccuracyWarning, match="a kink of the law"):
+    with pytest.warns(fl.AccuracyWarning, match="not reached"):
         value = law.cdf(1.001)
     # Just after the atom, the density is that of one short rise on the way down.
     assert value == approx(1.001 / math.e, abs=law._source.error) and law._source.error < 1e-3

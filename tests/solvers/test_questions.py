@@ -18,7 +18,7 @@ PAPER = fl.models.bandwidth_sharing()
 
 
 def test_expectations_of_a_copy():
-    sol = fl.solve(COPY)
+    sol = fl.solve(COPY, tol=1e-6)
     assert sol.expect(lambda x, y: np.exp(-x - 2 * y)) == approx(1 / 3 + 2 / 3 / 4, rel=1e-6)
     assert sol.expect(lambda x, y: np.cos(y), "on") == approx(1 / 6, rel=1e-6)
     assert sol.expect(lambda x, y: 1) == approx(1)
@@ -36,7 +36,7 @@ def test_covariance_of_the_tandem():
 
 @pytest.mark.parametrize("mesh", [None, fl.Mesh([0, 1.6, 5, 16], 5)])
 def test_an_indicator_or_a_hinge_in_y(mesh):
-    sol = fl.solve(PAPER, mesh)
+    sol = fl.solve(PAPER, mesh, tol=1e-6)
     assert sol.expect(lambda x, y: y > 4.4) == approx(sol.y.sf(4.4), rel=1e-6)
     window = sol.expect(lambda x, y: (y > 3) & (y < 3.002))
     assert window == approx(sol.y.sf(3) - sol.y.sf(3.002), rel=1e-4)
@@ -46,7 +46,10 @@ def test_an_indicator_or_a_hinge_in_y(mesh):
 
 @pytest.mark.parametrize(("low", "high"), [(1, 1.01), (0.3, 0.3003), (5, 5.03), (1.3, np.inf)])
 def test_a_window_or_a_hinge_in_x(low, high):
-    sol, chance = fl.solve(fl.Model(T2, [1, -1])), 2 / 3 * (math.exp(-low) - math.exp(-high))
+    sol, chance = (
+        fl.solve(fl.Model(T2, [1, -1]), tol=1e-6),
+        2 / 3 * (math.exp(-low) - math.exp(-high)),
+    )
     assert sol.expect(lambda x, y: (x > low) & (x < high)) == approx(chance, rel=1e-6)
     assert sol.expect(lambda x, y: np.clip(x - low, 0, high - low)) == approx(chance, rel=1e-6)
 

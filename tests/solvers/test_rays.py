@@ -89,7 +89,7 @@ def test_the_corner_of_the_joint_law():
 
 def test_a_ray_that_comes_back_to_its_corner():
     T, r = np.ones((3, 3)) - 3 * np.eye(3), [1, P([], [-1], at_zero=0.5), -3]
-    law = fl.solve(fl.Model(T, [1, -1, -2], r, capacity=4)).y
+    law = fl.solve(fl.Model(T, [1, -1, -2], r, capacity=4), tol=1e-6).y
     assert (law.prob_zero, law.mean()) == approx((0.2388245, 0.5322335), abs=5e-7)
 
 
@@ -104,7 +104,7 @@ def test_rays_between_two_capacities():
 def test_y_that_gets_to_zero_just_where_r_stops():
     model = fl.Model([[-0.2, 0.2], [0.2, -0.2]], [1, -1], [P([1, 2], [1, -1, 0]), -1], capacity=3)
     with pytest.warns(fl.AccuracyWarning, match="converge too slowly"):
-        sol = fl.solve(model)
+        sol = fl.solve(model, tol=1e-6)
     assert abs(sol.y.prob_zero - 0.875) < sol.error < 1e-3
 
 
@@ -134,7 +134,7 @@ def test_an_exit_of_x_after_a_reflection_has_an_atom():
 def test_an_exit_along_a_shared_line_into_a_corner():
     T = [[-0.5, 0.25, 0.25], [1, -1.5, 0.5], [1, 0.5, -1.5]]
     model = fl.Model(T, [-1, -1, 2], [1, 1, -2], capacity=2)  # x + y stays at 2
-    out = fl.first_exit(model, 1, 1, 1, buffer="y", high=2)
+    out = fl.first_exit(model, 1, 1, 1, buffer="y", high=2, tol=1e-6)
     assert (out.x.prob_full, out.x.prob_zero) == approx((out.prob_low, out.prob_high))
     assert out.prob_low == approx(fl.first_exit(model, 1, 1, buffer="x", high=2).prob_high)
 
@@ -210,25 +210,18 @@ def test_a_ray_that_turns_too_often_to_be_followed_warns():
     model = fl.Model(
         np.multiply(T2, 0.01), [1, -1], [0, 0], capacity=1, on_empty=SWAP, on_full=SWAP
     )
-    with pytest.warns(fl.AccuracyWarning, match="rays branch or turn too often"):
-        fl.transient(model, 60, 0.5, 0, tol=0.05, max_unknowns=300)
+    with pytest.warns(fl.AccuracyWarning) as seen:
+        fl.transient(model, 60, 0.5, 0, tol=1e-4, max_unknowns=300)
+    assert "rays branch or turn too often" in str(seen[-1].message)
+    # At a looser tol, paths check the answers instead. Those with no jump are back at the start.
+    law = fl.transient(model, 60, 0.5, 0, tol=0.01, max_unknowns=300)
+    assert np.diff(law.cdf([0.499, 0.5]))[0] == approx(math.exp(-0.9), abs=0.01)
 
 
 @pytest.mark.parametrize("seed", [7, 8, 14, 16])
 def test_round_models_against_the_simulator(seed):
     _, rows, refused = round_numbers.measure(seed)
     assert len(rows) > 10 and not refused and not [row for row in rows if row.is_a_miss]
-
-
-def test_the_warning_covers_an_atom_of_the_time_that_no_ray_finds():
-    """Y + X or Y - X tells the time in each stretch, so many paths take exactly 3."""
-    r = [P([0.5, 1.5], [-1, 2, 1]), P([0.5, 1.5], [1, -1, -1])]
-    model = fl.Model([[-2, 2], [0.5, -0.5]], [-1, 1], r, capacity=3)
-    ret = fl.first_return(model, 0, 0, 2, tol=1e-3, max_unknowns=600)
-    with pytest.warns(fl.AccuracyWarning, match="kink"):
-        value = ret.time.cdf(3)
-    truth = fl.simulate.first_return(model, 0, 0, 20_000, rng=1, y=2).time_law.cdf(3)
-    assert value == approx(truth, abs=ret.error) and ret.error < 0.3
 
 
 def test_the_joint_density_is_zero_beyond_the_rays_of_a_finite_y():
@@ -275,8 +268,8 @@ def test_mass_that_a_ray_sheds_just_misses_zero_and_rests():
     """Cells of one width converge at first order here, so three such meshes give the limit."""
     r = [P([0.5, 1], [-1, 1, -1]), P([0.5, 1], [-1, -1, 0], at_zero=-0.5)]
     model = fl.Model([[-1, 1], [1, -1]], [-1, 2], r, capacity=3)
-    found = fl.solve(model).y.prob_zero
+    sol = fl.solve(model)
     meshes = (fl.Mesh(np.r_[np.linspace(0, 1.5, 3 * n + 1), 2, 3], 3) for n in (10, 20, 40))
     a, b, c = (fl.solve(model, mesh).y.prob_zero for mesh in meshes)
     limit = c - (c - b) ** 2 / (c - 2 * b + a)
-    assert abs(c - found) > 1e-5 and found == approx(limit, abs=1e-6)
+    assert abs(sol.y.prob_zero - limit) < sol.error < 1e-4

@@ -1,0 +1,174 @@
+"""The defaults answer: by paths where DG is rough, and with a warning only if that is news."""
+
+import math
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import stats
+
+import fluidlib as fl
+from benchmarks.round_numbers import Trial
+from fluidlib._adapt.estimate import History, Stop
+from tests.drops import drops, mean_by_volume
+from tests.ordinary_models import ORDINARY, P
+from tests.round_models import edge_model, round_model
+
+M, A = fl.Model, [[-1, 1], [1, -1]]
+SMEARED = M(A, [1, 0], [P([1], [0, -1]), -1], capacity=2), 0, 0, 2
+PATHS = "exact paths"
+
+
+def simulated(values, points):
+    """The shares of the values up to the points, within the default's goal and the noise."""
+    shares = np.mean(values <= np.reshape(points, (-1, 1)) + 1e-9, axis=1)
+    return approx(shares, abs=1e-3 + 4 * math.sqrt((shares * (1 - shares)).max() / values.size))
+
+
+def test_a_time_on_a_rough_model():
+    T = [[-4, 3, 1], [1, -4, 3], [0.1, 3, -3.1]]
+    r = [P([0.5], [-2, 1]), P([], [-1], at_capacity=0.5), P([0.5], [-1, 1], at_capacity=0)]
+    jumps = [[0.5, 0.5, 0], [0, 1, 0], [0, 0.5, 0.5]]
+    ret = fl.first_return(M(T, [-1, 0.5, -1], r, capacity=3, on_empty=jumps), 2, 2, y=0.5)
+    assert ret.time.cdf([1, 1.7, 3]) == approx([0.08708, 0.16833, 0.25773], abs=1e-3)
+
+
+def test_a_time_on_a_kink():
+    T, breaks = [[-0.6, 0.1, 0.5], [0, -1, 1], [0.1, 1, -1.1]], [0.5, 1.5]
+    r = [P(breaks, [-1, 0, -1]), P(breaks, [-1, -2, 1], None, 0.5), P(breaks, [0, -1, -0.5], 1)]
+    model = M(T, [1, -1, 1], r, capacity=2, on_empty=[[1, 0, 0], [0.5, 0.5, 0], [0, 0, 1]])
+    assert fl.first_return(model, 0.5, 0, y=0.5).time.cdf(0.5) == approx(0.03874, rel=1e-2)
+
+
+def test_paths_keep_an_atom_of_x_at_its_exact_place():
+    """With no change of phase, X goes from 1.5 to 2. The paths stop a hair after that."""
+    law = fl.transient(edge_model(31125), 0.5, 1.5, 1)
+    assert law.cdf(2) - law.cdf(2 - 1e-9) == approx(math.exp(-0.75), abs=1e-3)
+    assert PATHS in repr(law)
+
+
+def test_an_atom_that_dg_smears():
+    """X needs a time of 1 in the first phase, and Y falls at every other time."""
+    ret = fl.first_return(*SMEARED)
+    assert PATHS not in repr(ret)
+    assert ret.time.cdf(3) == approx(1, abs=1e-4) and PATHS in repr(ret)
+    times = fl.simulate.first_return(*SMEARED[:3], 400_000, y=2, rng=1).time
+    assert ret.time.cdf([2.5, 2.999]) == simulated(times, [2.5, 2.999])
+    assert ret.time.ppf(0.9) == approx(3, rel=1e-12)
+
+
+@pytest.mark.parametrize(("seed", "time"), [(21029, 2), (22013, 2), (17014, 1), (17014, 4)])
+def test_times_on_which_meshes_agree_by_chance(seed, time):
+    start = round_model(seed), 0, 0
+    runs = fl.simulate.first_return(*start, 400_000, horizon=5, rng=1, y=1)
+    assert fl.first_return(*start, y=1).time.cdf([time]) == simulated(runs.time, time)
+
+
+def test_a_mean_time_to_an_overflow_that_coarse_meshes_miss():
+    trial = Trial(18205)
+    start = trial.model, trial.x, trial.phase, trial.y
+    for high in {min(trial.y + step, trial.model.y_capacity) for step in (0.5, 1)}:
+        ends = {"buffer": "y", "low": None, "high": high}
+        times = fl.simulate.first_exit(*start, **ends, rng=1).time
+        noise = 4 * times.std() / math.sqrt(times.size)
+        assert fl.first_exit(*start, **ends).time.mean() == approx(times.mean(), 1e-3, noise)
+
+
+def test_a_delay_on_a_rough_model():
+    model = round_model(18156)
+    rates = [(0, *own.pieces, own.at_zero or 0, own.at_capacity or 0) for own in model.r]
+    inflow = np.max(rates, axis=1) + 0.5
+    law, (waits, volume) = fl.solve(model).delay(inflow), drops(model, inflow, 1, paths=600)
+    for point in (0.5, 1.5, 2):
+        truth, noise = mean_by_volume(waits <= point + 1e-9, volume)
+        assert law.cdf(point) == approx(truth, abs=1e-3 + 4 * noise)
+    # Every drop on one ray waits just 1. DG smears that atom, and a delay has no paths.
+    with pytest.warns(fl.AccuracyWarning, match=r"P\(W ≤ 1\)"):
+        value = law.cdf(1)
+    assert value == approx(mean_by_volume(waits <= 1 + 1e-9, volume)[0], abs=law.error)
+
+
+def test_a_capacity_that_y_cannot_get_to():
+    r = [P([2], [-1.5, 0.5]), P([2], [1, -2])]
+    sol = fl.solve(M([[-0.3, 0.3], [0.7, -0.7]], [-2, 3], r, capacity=7, y_capacity=5))
+    assert (sol.y.prob_full, sol.overflow.y, sol.y.sf(4.9)) == (0, 0, 0)
+
+
+def test_the_summaries_go_on_to_six_digits_while_that_is_cheap():
+    paper = fl.models.bandwidth_sharing()
+    sol, ret = fl.solve(paper), fl.first_return(paper, 5, "01")
+    assert (sol.y.prob_zero, sol.y.mean()) == approx((0.2746017872, 4.78156172), rel=1e-6)
+    assert max(sol.error, ret.error, fl.solve(ORDINARY["readme"]).error) < 1e-6
+
+
+def test_a_smooth_time_needs_no_paths():
+    ret = fl.first_return(fl.models.bandwidth_sharing(), 5, "01")
+    assert ret.time.cdf(20) == approx(0.72504, abs=1e-4) and PATHS not in repr(ret)
+
+
+def test_paths_leave_a_result_a_value():
+    fresh, used = fl.first_return(*SMEARED), fl.first_return(*SMEARED)
+    used.time.cdf([2.5, 7]), used.time.ppf(0.2)
+    stored = pickle.dumps(used)
+    assert len(stored) < 3000
+    points = [2.2, 2.9, 3]
+    for other in (used, pickle.loads(stored)):
+        assert other.time.cdf(points).tolist() == fresh.time.cdf(points).tolist()
+
+
+@pytest.mark.parametrize("seed", [17003, 17020])
+def test_a_cdf_from_meshes_and_paths_is_monotone(seed):
+    time = fl.first_return(round_model(seed), 0, 0, y=1, tol=3e-3, max_unknowns=300).time
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fl.AccuracyWarning)  # of its smallest values
+        assert (np.diff(time.cdf(np.linspace(0, 3, 3000))) >= 0).all()
+
+
+@pytest.mark.parametrize("start", [0.5, stats.uniform(0, 1), stats.randint(0, 2)])
+def test_a_law_at_an_early_time(start):
+    law = fl.transient(M(A, [0, 1]), 2, start, 0)
+    rng = np.random.default_rng(1)
+    clock = M(A, [0, 1], [-1, -1])
+    moved = fl.simulate.first_return(clock, 0, 0, 1_000_000, y=2, rng=rng).x
+    levels = moved + (start if start == 0.5 else start.rvs(moved.size, random_state=rng))
+    points = [0.5, 1, 1.5, 2, 2.5]
+    assert law.cdf(points) == simulated(levels, points)
+
+
+def test_paths_take_the_phase_at_each_end_apart():
+    start, ends = (round_model(15254), 1.5, 1, 1), {"buffer": "y", "high": 2}
+    out, runs = (
+        fl.first_exit(*start, **ends),
+        fl.simulate.first_exit(*start, **ends, n=400_000, rng=1),
+    )
+    assert out.time.cdf([1]) == simulated(runs.time, 1) and PATHS in repr(out)
+    at_low = np.where(runs.at_high, np.inf, runs.time)
+    assert out.low.time.cdf([1, 2]) == simulated(at_low, [1, 2])
+    assert out.low.time.given().cdf([1]) == simulated(runs.time[~runs.at_high], 1)
+    later = np.where(runs.phase == 1, -runs.time, np.inf)
+    assert out.time.sf([1], phase=1) == simulated(later, -1 - 2e-9)
+
+
+def test_a_warning_comes_once_and_never_from_showing():
+    with pytest.warns(fl.AccuracyWarning, match="not reached") as seen:
+        sol = fl.solve(round_model(17003), tol=1e-9, max_unknowns=150)
+    assert seen[0].filename == __file__
+    assert "error: below" in repr(sol) and "error" in sol.y._repr_html_() and sol.y.prob_full > 0
+    with pytest.warns(fl.AccuracyWarning, match=r"P\(Y ≤ 1\)"):
+        first = sol.y.cdf(1)
+    assert sol.y.cdf(1) == first
+
+
+def stop_after(changes, room):
+    history = History(1)
+    for k, value in enumerate(np.cumsum([0, *changes])):
+        history.add(round(200 * 1.5**k), np.array([[value]]), np.zeros(1), np.zeros(1))
+    return history.stops(history.errors(False), np.array([1e-6]), room)[0]
+
+
+def test_the_stopping_rule():
+    assert stop_after([1e-4, 1e-6, 1e-8], room=2) == Stop.SETTLED
+    assert stop_after([1.2e-5, 8e-6, 5e-6], room=4) == Stop.BUDGET
+    assert stop_after([1.2e-3, 8e-4, 5e-4], room=3) == Stop.TOO_SLOW
