@@ -11,7 +11,7 @@ RUN := $(if $(ENV),PATH="$(abspath $(ENV))/bin:$$PATH" )python -m
 RELEASE := b9fbce5
 WORKERS := --numprocesses auto --maxprocesses 4
 
-.PHONY: reproduce notebooks test test-code test-notebooks lint lab book bench corpus calibrate
+.PHONY: reproduce notebooks test test-code test-notebooks lint lab book bench corpus defaults calibrate
 
 reproduce: $(READY)  # run the notebooks, and write figures/
 	@$(RUN) notebooks.helpers.run
@@ -44,6 +44,9 @@ bench: $(READY) .venv-bench/.ready .venv-bench/$(RELEASE)  # PARTS= names some o
 
 corpus: $(READY) .venv-bench/$(RELEASE)  # compares answers of every kind with the last release
 	$(RUN) benchmarks.corpus .venv-bench/$(RELEASE)
+
+defaults: $(READY) .venv-bench/$(RELEASE)  # everyday questions: their errors, warnings and times
+	$(RUN) benchmarks.defaults .venv-bench/$(RELEASE)
 
 calibrate: $(READY)
 	$(RUN) benchmarks.calibration

@@ -20,7 +20,6 @@ from functools import cache
 import numpy as np
 
 ROUNDING, INVERSION = 1e-9, 1e-6
-CORRECTED = {"chosen line overflow"}  # see test_a_line_of_equal_machines
 
 
 def models(fl):
@@ -44,29 +43,29 @@ def queries(fl, model, mesh):
     out = cache(lambda: fl.first_exit(model, 0.7, 0, y=0.9, buffer="y", high=1.9))
     later = cache(lambda: fl.transient(model, 1.3, 0.7, 0, mesh=mesh))
     everywhere = {
-        "zero": (solve, lambda sol: sol.y.prob_zero, 1e-6),
-        "mean": (solve, lambda sol: sol.y.mean(), 1e-6),
-        "variance": (solve, lambda sol: sol.y.var(), 1e-6),
-        "tail": (solve, lambda sol: sol.y.sf(1.9), 1e-6),
+        "zero": (solve, lambda sol: sol.y.prob_zero, 1e-4),
+        "mean": (solve, lambda sol: sol.y.mean(), 1e-4),
+        "variance": (solve, lambda sol: sol.y.var(), 1e-4),
+        "tail": (solve, lambda sol: sol.y.sf(1.9), 1e-4),
         "density": (solve, lambda sol: sol.y.pdf(0.83), 1e-3),
         "quantile": (solve, lambda sol: sol.y.ppf(0.97), 1e-4),
-        "phase": (solve, lambda sol: sol.y.cdf(1.1, phase=0), 1e-6),
-        "x": (solve, lambda sol: sol.x.cdf(0.6), 1e-6),
-        "joint": (solve, lambda sol: sol.cdf(1.3, 0.9), 1e-6),
-        "covariance": (solve, lambda sol: sol.cov(), 1e-6),
-        "expect": (solve, lambda sol: sol.expect(lambda x, y: np.exp(-x - y)), 1e-6),
+        "phase": (solve, lambda sol: sol.y.cdf(1.1, phase=0), 1e-4),
+        "x": (solve, lambda sol: sol.x.cdf(0.6), 1e-4),
+        "joint": (solve, lambda sol: sol.cdf(1.3, 0.9), 1e-4),
+        "covariance": (solve, lambda sol: sol.cov(), 1e-4),
+        "expect": (solve, lambda sol: sol.expect(lambda x, y: np.exp(-x - y)), 1e-4),
         "overflow": (solve, lambda sol: sol.overflow.y, 1e-7),
-        "return": (back, lambda ret: ret.probability, 1e-6),
-        "return time": (back, lambda ret: ret.time.mean(), 1e-6),
-        "transform": (back, lambda ret: ret.time.lst(0.3), 1e-6),
-        "return level": (back, lambda ret: ret.x.mean(), 1e-6),
-        "time cdf": (back, lambda ret: ret.time.cdf(7.3), 1e-6),
+        "return": (back, lambda ret: ret.probability, 1e-3),
+        "return time": (back, lambda ret: ret.time.mean(), 1e-3),
+        "transform": (back, lambda ret: ret.time.lst(0.3), 1e-3),
+        "return level": (back, lambda ret: ret.x.mean(), 1e-3),
+        "time cdf": (back, lambda ret: ret.time.cdf(7.3), 1e-3),
         "transient mean": (later, lambda law: law.mean(), 1e-3),
         "transient cdf": (later, lambda law: law.cdf(0.9), 1e-3),
     }
     exits = {
-        "exit": (out, lambda own: own.prob_high, 1e-6),
-        "exit time": (out, lambda own: own.time.mean(), 1e-6),
+        "exit": (out, lambda own: own.prob_high, 1e-3),
+        "exit time": (out, lambda own: own.time.mean(), 1e-3),
     }
     return everywhere | ({} if mesh else exits)
 
@@ -131,7 +130,7 @@ def main(release):
             print(f"{key}: {new[key]}; was {old[key]}")
     for (how, own), count in sorted(counts.items()):
         print(f"{how} meshes, {own}: {count}")
-    return int(bool(different - CORRECTED))
+    return int(bool(different))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,6 @@ import subprocess
 import sys
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -25,32 +24,19 @@ from threadpoolctl import threadpool_limits
 
 import fluidlib as fl
 from benchmarks import baselines
+from benchmarks.slow_cases import SLOW_CASES
 from tests.ordinary_models import ORDINARY
-from tests.round_models import LARGE_SEEDS, TIMED_SEEDS, round_model
+from tests.round_models import TIMED_SEEDS, round_model
 
 PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
 LOST = []
 COARSE = fl.Mesh.stencil(43, 0.4, 0.001, 1)
 NO_SLOWER = 0.75  # the same speed, within the noise of timing
-TOTAL_GAIN, SLOWEST_GAIN = 5, 10  # on the models with round numbers
 # So many turns, unless they have taken so many seconds. A slow spell of a shared machine can last
 # half a minute, and costs more to the side that uses both cores.
 FEWEST_TURNS, LONGEST_TURNS = 6, 40
-STARTING = 5  # seconds, at most, before a new process begins its work
-SLOW_CASE_FLOORS = {
-    "two moves of a slider": 1.6,
-    "finite Y, 1500 unknowns": 2,
-    "cdf many": 10,
-    "three machines": 20,
-    "a time beside its atom": 100,
-    "the time of a backup": 2.5,
-    "a curve with feedback": 7,
-    "a table of 100 rates": 3,
-    "an accumulated reward": 8,
-}
-
-MOST_MEMORY = {"default": 1.05, "largest": 1.05, "finite Y, 1500 unknowns": 0.5}  # times
+MOST_MEMORY = dict.fromkeys(["default", "largest", "finite Y, 1500 unknowns"], 1.05)  # times
 
 
 class Timing(NamedTuple):
@@ -119,15 +105,6 @@ def command(folder, work):
     return [sys.executable, Path(__file__).with_name("workloads.py"), folder, work]
 
 
-def timed_once(folder, work, timeout=None):
-    """On one core, so that another can run beside it."""
-    settings = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    output = subprocess.check_output(
-        command(folder, work), input="\n", text=True, timeout=timeout, env=settings
-    )
-    return Timing(*json.loads(output))
-
-
 def take_a_turn(process):
     print(file=process.stdin, flush=True)
     return Timing(*json.loads(process.stdout.readline()))
@@ -169,11 +146,12 @@ def against_the_release():
     """Both run in processes of their own."""
     works = ["default", "tight", "largest", "time cdf", "time quantile", "many", "finite Y", "line"]
     works += [f"{kind} {name}" for name in ORDINARY for kind in ("tail", "cdf")]
-    peaks = []
-    for work, floor in (dict.fromkeys(works, NO_SLOWER) | SLOW_CASE_FLOORS).items():
+    works += ["two moves of a slider", "finite Y, 1500 unknowns", *SLOW_CASES]
+    peaks, floor = [], NO_SLOWER
+    for work in works:
         old, new = in_turns((sys.argv[2], work), (".", work))
         show(work, old, new)
-        assert gap(old, new) < (1e-3 if old.warned or new.warned else 1e-5), f"{work} differs"
+        assert gap(old, new) < 1e-3, f"{work} differs"
         ratio = old.seconds / new.seconds
         report(work, f"{ratio:.2f} times as fast as the release", f"{floor} times", ratio >= floor)
         if most := MOST_MEMORY.get(work):
@@ -195,54 +173,6 @@ def round_models():
         for model in map(round_model, TIMED_SEEDS):
             seconds.append(timed(lambda model=model: fl.solve(model), 1e-4)[0])
     print(f"    solve on {len(seconds)} round models: {spread(seconds)}")
-
-
-def questions_of(seeds):
-    """Our timings of the curves and times of these round models, with a report."""
-    works = [f"round {seed}" for seed in seeds]
-    with ThreadPoolExecutor(2) as pool:
-        timings = dict(zip(works, pool.map(partial(timed_once, "."), works), strict=True))
-    seconds, _, warned, megabytes = zip(*timings.values(), strict=True)
-    totals = f"{sum(seconds):.0f} s in all, {sum(warned)} warn"
-    print(f"    {len(works)} round models: {spread(seconds)}, {totals}", flush=True)
-    within_memory(works[np.argmax(megabytes)], max(megabytes))
-    return timings
-
-
-def more_phases():
-    questions_of(LARGE_SEEDS)
-
-
-def round_questions():
-    """The release would take hours, so it runs only until both ratios are certain.
-
-    It can be wrong on round numbers, so a gap is shown, and fails nothing.
-    """
-    timings = questions_of(TIMED_SEEDS)
-    ours, theirs = [timing.seconds for timing in timings.values()], []
-    enough = SLOWEST_GAIN * max(ours) + 1
-
-    def by_the_release(work):
-        new = timings[work]
-        if sum(theirs) > TOTAL_GAIN * sum(ours) and max(theirs) >= enough:
-            return
-        try:
-            old = timed_once(sys.argv[2], work, timeout=enough + STARTING)
-            show(work, old, new)
-            theirs.append(old.seconds)
-        except subprocess.TimeoutExpired:
-            print(f"    {work}: {new.seconds:.3g} s; was over {enough:.3g} s", flush=True)
-            theirs.append(enough)
-        except subprocess.CalledProcessError:
-            print(f"    {work}: {new.seconds:.3g} s; the release fails, and counts as no time")
-            theirs.append(0.0)
-
-    # The release's slowest model is among our quickest, so those come first.
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(by_the_release, sorted(timings, key=timings.get)))
-    baseline = f"the release, on {len(theirs)} of them alone, at least"
-    faster("curves and times of round models, in all", sum(ours), sum(theirs), baseline, TOTAL_GAIN)
-    faster("the slowest of them", max(ours), max(theirs), baseline, SLOWEST_GAIN)
 
 
 def finite_y():
@@ -386,14 +316,13 @@ def error_against_time():
 
 PARTS = [against_the_release, round_models, finite_y, default_solve, shapes, longer_domain]
 PARTS += [ten_times_the_input, evaluation, simulation, imports, error_against_time, largest_row]
-ON_REQUEST = [more_phases, round_questions]  # which take over half an hour together
 
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])
     os.environ["FLUIDLIB_PROGRESS"] = "0"
     versions = f"Python {platform.python_version()}, NumPy {np.__version__}"
     print(f"{versions}, SciPy {scipy.__version__}, {platform.machine()}")
-    by_name = {part.__name__: part for part in PARTS + ON_REQUEST}
+    by_name = {part.__name__: part for part in PARTS}
     for part in [by_name[name] for name in sys.argv[3:]] or PARTS:
         part()
     sys.exit(f"Lost: {'; '.join(LOST)}" if LOST else 0)

@@ -9,11 +9,10 @@ from functools import cached_property
 import numpy as np
 
 import fluidlib as fl
-from fluidlib._laws.distribution import measure_of
+from fluidlib._laws.distribution import measure_of, source_of
 from fluidlib._laws.quantiles import bulk
 from fluidlib._model.model import has_feedback, without_y
 from fluidlib._problems.joint import joint
-from fluidlib._results.solution import source_of
 
 PATHS = 200_000
 SURE = 4.5  # standard errors

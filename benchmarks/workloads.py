@@ -22,7 +22,6 @@ os.environ["FLUIDLIB_PROGRESS"] = "0"
 import fluidlib as fl  # noqa: E402
 from benchmarks.slow_cases import SLOW_CASES, table_of_rates  # noqa: E402
 from tests.ordinary_models import ORDINARY  # noqa: E402
-from tests.round_models import LARGE_SEEDS, MORE_PHASES, TIMED_SEEDS, round_model  # noqa: E402
 
 PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
@@ -66,13 +65,6 @@ def return_time():
     return fl.first_return(PAPER, 5, "01").time
 
 
-def round_questions(*which):
-    model = round_model(*which)
-    levels = np.linspace(0, min(model.y_capacity, 5), 100)
-    time_law = fl.first_return(model, 0, 0, y=1).time
-    return [*fl.solve(model).y.cdf(levels), *time_law.cdf([0.5, 1, 2, 4])]
-
-
 @cache
 def explorer():
     return fl.widgets.bandwidth_explorer()
@@ -101,8 +93,6 @@ WORK = {
     "line": lambda: summaries(fl.models.production_line()),
     "two moves of a slider": slider,
     **SLOW_CASES,
-    **{f"round {seed}": partial(round_questions, seed) for seed in TIMED_SEEDS},
-    **{f"round {seed}": partial(round_questions, seed, MORE_PHASES) for seed in LARGE_SEEDS},
     **{f"tail {name}": partial(with_tail, model) for name, model in ORDINARY.items()},
     **{f"cdf {name}": partial(with_cdf, model) for name, model in ORDINARY.items()},
 }
