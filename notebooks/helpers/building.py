@@ -50,3 +50,11 @@ def tails(figure, solutions):
         sol.y.plot(right, kind="sf", upto=40, linestyle=line, label=name)
     left.set(yscale="log", ylim=(1e-3, 1))
     left.legend(loc="lower left")
+
+
+def errors_by_time(figure, times, errors):
+    ax = figure.subplots()
+    for (name, error), line in zip(errors.items(), ("-", "--"), strict=True):
+        ax.loglog(times, error, line, label=name)
+    ax.set(xlabel="t", ylabel="relative error of P(τ > t)")
+    ax.legend(loc="lower left")
