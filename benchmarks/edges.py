@@ -23,7 +23,7 @@ from fluidlib._simulation.passages import readings
 from fluidlib._support.chains import closed_classes
 from tests.round_models import LEVELS, edge_model
 
-FIRST_SEED = 31_000  # lower seeds served to find faults
+FIRST_SEED = 32_000  # lower seeds served to find faults
 PARTS = (*round_numbers.PARTS, "exit_of_x")
 FROM_EMPTY = ("stationary", "delay")
 READINGS = np.linspace(0, 2000, 401)[1:]
