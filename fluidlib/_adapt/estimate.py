@@ -1,8 +1,8 @@
 """The error of each number, from its changes between meshes; and the rule for stopping.
 
 If changes fall by a ratio q, those still to come add up to q / (1 - q) times the last, as in
-Aitken's Δ² process. A number stops when that meets its goal,
-when what is left is noise, or when no mesh within the budget could do.
+Aitken's Δ² process. A number stops when that meets its goal, when what is left is noise, or when
+no mesh within the budget could do.
 """
 
 from enum import IntEnum
@@ -16,9 +16,8 @@ _MEMORY = 0.1, 0.3  # of the change before the last, at least and at most: meshe
 _FIRST_CHANGE = 10  # times the change between the first two meshes, which shows no rate yet
 _TOGETHER = 5  # times less caution for numbers that all agree at once
 _RIPPLE = 0.5  # the weight of a change in slope, which shows a ripple where it crosses zero
-_STEEPER = 1.1  # a slope that grows by this factor from mesh to mesh may belong to an atom
 _NOISE_ONLY = 10  # an error within this factor of the noise cannot be refined away
-_HOPE = 2  # added to the order of convergence so far, before the budget is held to be too small
+_BEST_ORDER = 5  # of convergence, for a law that the cheap meshes have not settled
 _HUGE = 1e100  # stands for a change to or from infinity
 
 
@@ -36,7 +35,7 @@ class History:
         self._sizes: list[int] = []
         self._coarse = coarse
         self._changes, self._noise = np.zeros((2, 0, count))
-        self._values, self._slopes = np.zeros((count, 0)), np.zeros((2, count))
+        self._values, self._slopes = np.zeros((count, 0)), np.zeros(count)
 
     def add(self, size: int, values: Array, slopes: Array, noise: Array) -> None:
         """`values` has a row for each number: its answer, and then its parts."""
@@ -47,15 +46,13 @@ class History:
                 gaps = np.where(same, 0, values - self._values)
             gaps = np.nan_to_num(gaps, nan=_HUGE, posinf=_HUGE, neginf=_HUGE)
             shorter = self._sizes[self._coarse] / size  # a finer mesh has shorter ripples
-            change = np.hypot(
-                np.abs(gaps).max(axis=1), _RIPPLE * shorter * (slopes - self._slopes[1])
-            )
+            change = np.hypot(np.abs(gaps).max(axis=1), _RIPPLE * shorter * (slopes - self._slopes))
             self._changes = np.vstack([self._changes[-2:], np.copysign(change, gaps[:, 0])])
-        self._values, self._slopes = values, np.array([self._slopes[1], slopes])
+        self._values, self._slopes = values, slopes
         self._noise = np.vstack([self._noise[-1:], noise])
 
     def keep(self, rows: Array) -> None:
-        self._changes, self._slopes = self._changes[:, rows], self._slopes[:, rows]
+        self._changes, self._slopes = self._changes[:, rows], self._slopes[rows]
         self._values, self._noise = self._values[rows], self._noise[:, rows]
 
     def errors(self, together: bool) -> Array:
@@ -67,30 +64,14 @@ class History:
         before = np.abs(changes[-2])
         with np.errstate(all="ignore"):
             ratio = np.where(last < _SLOWEST * before, last / before, _SLOWEST)
-        remaining = last * np.where(self._is_one_way(), np.maximum(1, ratio / (1 - ratio)), 1)
+        is_one_way = (np.sign(changes) == np.sign(changes[-1])).all(axis=0)
+        remaining = last * np.where(is_one_way, np.maximum(1, ratio / (1 - ratio)), 1)
         return np.maximum(remaining, before * np.clip(2 * ratio, _MEMORY[0] / trust, _MEMORY[1]))
-
-    def _is_one_way(self) -> Array:
-        return (np.sign(self._changes) == np.sign(self._changes[-1])).all(axis=0)
-
-    def worst_case(self) -> Array:
-        """For a number that has not settled. Changes that go one way can stall.
-
-        And every mesh halves an atom that it smears, which shows only as a slope that steepens.
-        """
-        is_creeping = self._is_one_way() & (len(self._changes) > 1)
-        creep = np.abs(self._changes[-1]) * is_creeping * _SLOWEST / (1 - _SLOWEST)
-        before, now = np.abs(self._slopes)
-        return np.maximum(creep, now * (now > _STEEPER * before))
 
     def stops(self, errors: Array, allowed: Array, room: float) -> Array:
         """The unknowns may still grow by the factor `room`."""
-        stops = np.full(errors.size, Stop.BUDGET)
-        if len(self._changes) > 2 and room < np.inf:
-            first, _, last = np.log(np.abs(self._changes) + 1 / _HUGE)
-            order = ((first - last) / np.log(self._sizes[-1] / self._sizes[-3])).clip(0, 10)
-            stops[errors / room ** (order + _HOPE) > allowed] = Stop.TOO_SLOW
-        # The ripples of one mesh can look like a kink and spoil a forecast, so two must agree.
+        stops = np.where(errors / room**_BEST_ORDER > allowed, Stop.TOO_SLOW, Stop.BUDGET)
+        # The ripples of one mesh can look like a kink, so two must agree.
         is_noisy = self._noise > allowed
         in_noise = is_noisy & (errors <= _NOISE_ONLY * self._noise)
         stops[in_noise.any(axis=0)] = Stop.BUDGET

@@ -80,11 +80,10 @@ def refine(
         if k >= first:
             new = Answers.of(query, goal, found, history.errors(together))
             is_cheap = meshes.has_next(k, cheaply=True)
-            room = math.inf if is_cheap else meshes.room(solution)
+            room = math.inf if is_cheap or k < 2 else meshes.room(solution)
             new.stops[:], new.meshes[:] = history.stops(new.errors, new.allowed, room), k
             new.causes[:] = found.cause if rounding < goal.tol else ""
-            worst = history.worst_case() * (new.errors > new.limits)
-            answers.put(waiting, new._replace(errors=np.maximum(new.errors, worst)))
+            answers.put(waiting, new)
             aimed = Answers.of(query, aim, found, new.errors).allowed
             going = (new.stops == Stop.BUDGET) & (not only_cheap and meshes.has_next(k))
             going |= (history.stops(new.errors, aimed, room) == Stop.BUDGET) & is_cheap

@@ -102,7 +102,9 @@ def test_joint_density_of_the_tandem():
     sol, v = fl.solve(ORDINARY["tandem"], tol=1e-6), np.linspace(0.01, 3, 40)
     with pytest.warns(fl.AccuracyWarning, match="the density at"):  # it jumps across the ray
         density = sol.pdf(v[:, None], v)
-    assert not density[v < 0.599 * v[:, None]].any() and 0.4 < density.max() < 0.5
+    assert not density[v < 0.599 * v[:, None]].any()
+    # It is highest in the corner, and falls from there at a steady rate.
+    assert density.max() == approx(density[0, 1] ** 2 / density[0, 2], rel=0.05)
     assert ray_mass(sol) == approx(1 / 7, abs=1e-6)
 
 
