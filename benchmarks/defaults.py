@@ -19,10 +19,7 @@ import numpy as np
 import fluidlib as fl
 from tests.round_models import MORE_PHASES, round_model
 
-SEEDS, LARGE_SEEDS = (
-    range(40_000, 40_100),
-    range(41_000, 41_014),
-)  # the solver was not tuned to these
+SEEDS, LARGE_SEEDS = range(42_000, 42_100), range(43_000, 43_014)  # not tuned to
 TIMES, PATHS, SURE, ON_IT = np.array([0.5, 1, 2, 4]), 2_000_000, 4, 1 + 1e-9
 MOST_ERROR, GAIN = 1e-3, 4
 MOST_WARNED = {"Y's curve": 0.05, "the return time": 0.05, "the overflow time": 0.15}

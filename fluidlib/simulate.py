@@ -291,7 +291,8 @@ def _first_shares(model: Model) -> Array:
 def _from_empty(
     times: Array, shares: Array, tables: Dynamics, n: int, rng: np.random.Generator
 ) -> tuple[Array, ...]:
-    return readings(times, tables, tables.start(0, 0, rng.choice(shares.size, n, p=shares)), rng)
+    paths = tables.start(0, 0, rng.choice(shares.size, n, p=shares))
+    return readings(times, tables, paths, Draws(rng))
 
 
 def path(

@@ -31,7 +31,8 @@ class Refiner(Source[S]):
     """It owns the meshes of one result, their lock, the result's `.error`, and its warnings.
 
     `samples(until, base)` gives ever larger samples of paths, if the result has any. They check
-    all of its answers if DG is known to have a `smeared` atom of that size.
+    all of its answers if DG is known to have a `smeared` atom of that size. Paths that are not
+    quick come only after all the meshes.
 
     Attributes
     ----------
@@ -53,10 +54,12 @@ class Refiner(Source[S]):
         for_times: MeshSequence[S] | None = None,
         samples: Callable[[float, S], Iterator[Any]] | None = None,
         smeared: float = 0.0,
+        has_quick_paths: bool = True,
     ) -> None:
         self.near, self.far, self.joint, self.goal = near, far or near, joint or near, near.goal
         self.for_times, self._samples = (for_times or near).for_times(), samples
         self.tol, self._lock, self._warned = near.goal.tol, threading.RLock(), set[str]()
+        self._has_quick_paths = has_quick_paths and samples is not None
         self._is_doubted = smeared > self.goal.trusted.tol
         joined, aim = _joined(summaries), self.goal._replace(tol=self.goal.finest)
 
@@ -108,8 +111,9 @@ class Refiner(Source[S]):
         rows = np.arange(size)
         if until is None or self._samples is None:
             return by_meshes(rows, False)
-        answers, sampled = by_meshes(rows, True), Answers.unknown(size)
-        if (answers.errors <= answers.trusted).all() and not self._is_doubted:
+        answers, sampled = by_meshes(rows, self._has_quick_paths), Answers.unknown(size)
+        enough = answers.trusted if self._has_quick_paths else answers.limits
+        if (answers.errors <= enough).all() and not self._is_doubted:
             return answers
         with suppress(ModelError):  # as when no path has the phase that is given
             for sample in self._samples(until, self.base):
@@ -152,7 +156,7 @@ class Refiner(Source[S]):
 
     @property
     def _aim(self) -> Goal:
-        return self.goal.trusted if self._samples else self.goal
+        return self.goal.trusted if self._has_quick_paths else self.goal
 
     def _answers(self, query: Query, **options: Any) -> Answers:
         def settle(meshes: MeshSequence[S], rows: Array, first: int, only_cheap: bool) -> Answers:

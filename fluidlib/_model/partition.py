@@ -106,6 +106,13 @@ class Partition:
             r[:, phase] = r_rates(self.model)[phase](levels)
         return r
 
+    def r_at(self, x: Array, phase: Array) -> Array:
+        """r in some states. An X that is on a node is taken to be held there."""
+        r = np.array([rate(x) for rate in r_rates(self.model)])[phase, np.arange(x.size)]
+        for k in self.holding_nodes():
+            r = np.where(x == self.nodes[k], self.r_on_node(k)[phase], r)
+        return r
+
     def r_on_node(self, k: int) -> Array:
         """r by phase while X sits on node k.
 

@@ -13,7 +13,7 @@ from .._dg.space import Space
 from .._laws.measure import TIE, gathered
 from .._laws.query import Goal
 from .._model.derived import difference
-from .._model.model import every_generator, has_functions, r_rates, with_r
+from .._model.model import every_generator, has_functions, held_models, r_rates, with_r
 from .._model.partition import Regimes
 from .._queues.exponential import Exponential
 from .._support.errors import ModelError
@@ -42,6 +42,13 @@ class Flows:
         _least(inflow, +1, "is negative")
         slowest = _least(self.service, -1, "is below the buffer's net rate")
         self.slowest = 0.0 if has_functions(self.service.model) else slowest
+
+    def admitted(self, x: Array, y: Array, phase: Array) -> Array:
+        """The rate at which fluid enters in those states. A full buffer admits what it serves."""
+        inflow, model = self.inflow, self.inflow.model
+        while_empty = inflow.partition(model=(*held_models(model), model)[0])
+        rates = np.where(y > 0, inflow.partition().r_at(x, phase), while_empty.r_at(x, phase))
+        return np.where(y < model.y_capacity, rates, -self.service.partition().r_at(x, phase))
 
 
 def _least(regimes: Regimes, sign: int, fault: str) -> float:
@@ -116,6 +123,10 @@ class Wait:
         self.time = (_SteadyWait if is_steady else TimeMeasure)(
             self, [0], goal, lambda: [0.0], latest, "W"
         )
+
+    def law(self, name: str) -> TimeMeasure:
+        """It has that of "W" alone."""
+        return self.time
 
     def _at_one_rate(self, y: float, arriving: Array) -> list[tuple[float, Array]]:
         """The atoms of W from the height y: each is of the drops that one rate serves."""

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -33,7 +33,7 @@ from .._support.chains import closed_classes
 from .._support.errors import ModelError
 from .._support.inputs import Array
 from .arrivals import Arrivals, Route, path_of
-from .by_paths import Paths, Sample
+from .by_paths import Batch, Sample, passage_paths, samples
 from .initial import InitialLaw
 from .level_exit import LevelExit
 from .passage import Passage
@@ -78,7 +78,7 @@ class Plan(ABC):
     ends : by name, the ends of the passage as it is solved
     decay : the rate at which the part of X beyond a cut stops mattering; 0 if there is no cut
     rays : those that the start leads to
-    paths : the same passage, for the simulator
+    paths : from a horizon, to the same passage for the simulator
     has_mean : whether each mesh gives E[τ] at no further cost
     """
 
@@ -86,7 +86,7 @@ class Plan(ABC):
     ends = {"both": [0, 1], "low": [0], "high": [1]}
     model: Model
     rays: Rays
-    paths: Paths
+    paths: Callable[[float], Batch]
 
     def __init__(self, initial: InitialLaw, goal: Goal) -> None:
         self.initial, self.goal = initial, goal
@@ -101,8 +101,8 @@ class Plan(ABC):
         """With a cut for probabilities down to the `smallest`; perhaps for the law of τ alone."""
 
     def samples(self, until: float, base: PassageLaws) -> Iterator[Sample]:
-        chance = 1.0 if base.passage.is_certain else base.passage.probability
-        return self.paths._replace(ends=self.ends).samples(until, chance)
+        chance = 1.0 if base.passage.is_certain or until < math.inf else base.passage.probability
+        return samples(self.paths(until), self.model, chance, self.ends)
 
     def finished(self, law: LevelLaw) -> LevelLaw:
         """The law of X, with what is known of it apart from the mesh."""
@@ -127,7 +127,7 @@ class YPlan(Plan):
         self.model, self._is_critical = problem.model, False
         self._top, self._reflects = min(high, ceiling), ceiling < high
         asked = Question("y", 0.0, math.inf if self._reflects else high)
-        self.paths = Paths(problem.regimes, initial, y, self._top, asked)
+        self.paths = partial(passage_paths, problem.regimes, initial, y, self._top, asked)
         self._counts, self._is_sure, self._leaves_top = (True, True), False, True
         if self._top < math.inf or problem.drift >= 0 or problem.has_zero_drift:
             self._mind_the_reach()
@@ -293,7 +293,9 @@ class XPlan(Plan):
         marks = [*declared_breaks(x_rates(model), model.capacity), *initial.levels]
         self._whole = Partition(model, np.r_[0, merged(marks, model.capacity), model.capacity])
         self._escapes, everywhere = False, Regimes(model, model.capacity)
-        self.paths = Paths(everywhere, initial, 0.0, math.inf, Question("x", low, high))
+        self.paths = partial(
+            passage_paths, everywhere, initial, 0.0, math.inf, Question("x", low, high)
+        )
         if math.isinf(top):
             distance = self._far_enough()
             top = base + distance if distance else 2 * base or 1.0

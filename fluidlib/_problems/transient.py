@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from .._support.errors import ConvergenceError
 from .._support.inputs import Array
 from ..core._linalg import Matrix, block
 from .arrivals import Arrivals, path_of
-from .by_paths import Paths
+from .by_paths import passage_paths
 from .initial import InitialLaw
 
 _WORK = 5  # multiply-adds for each cube of the unknowns, roughly, while they are few
@@ -39,7 +40,8 @@ class Countdown:
         # X alone matters here, so Y gets no clock for the whole time.
         self.rays = rays = Rays(self.regimes, math.inf, starts, (FLOOR,), clocks=False)
         self.copied = rays.leading_to(rays.ends_in_an_atom)
-        self.paths = Paths(self.regimes, initial, t, math.inf, Question("y", 0, math.inf, True))
+        asked = Question("y", 0, math.inf, is_a_clock=True)
+        self.paths = partial(passage_paths, self.regimes, initial, t, math.inf, asked, t)
 
     def fronts(self, levels: Iterable[float]) -> list[float]:
         """Where X would be, had it been in one phase throughout. The density jumps there."""

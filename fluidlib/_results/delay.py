@@ -22,6 +22,7 @@ from .._laws.query import (
 from .._model.derived import ignores_x, is_constant, without_x, x_as_y
 from .._model.model import Model, has_y, r_rates, with_r, x_alone
 from .._model.partition import Regimes
+from .._problems.by_paths import drop_paths, samples
 from .._problems.delay import Flows, Wait
 from .._problems.stationary import EXACT_ON_A_MESH, Geometry, Stationary
 from .._support.errors import ModelError
@@ -73,7 +74,7 @@ def delay_law(
     return DelayLaw(
         source,
         lambda: ("delay", state | {"solution": record(), "error": source.error}),
-        lambda wait: wait.time,
+        lambda wait: wait.law("W"),
         Settled(mean=True, prob_zero=True),
     )
 
@@ -114,4 +115,10 @@ def _refiner(problem: Problem, inflow: Regimes, goal: Goal) -> Refiner[Wait]:
         number("P(W = 0)", lambda wait: total_of(wait.time.atom_at(0))),
         number("E[W]", lambda wait: relative(wait.mean_time, wait.mean_time)),
     ]
-    return Refiner(meshes(goal.finest), meshes(SMALLEST_TAIL) if problem.decay else None, summaries)
+    return Refiner(
+        meshes(goal.finest),
+        meshes(SMALLEST_TAIL) if problem.decay else None,
+        summaries,
+        samples=lambda until, base: samples(drop_paths(problem, flows), problem.model),
+        has_quick_paths=False,
+    )

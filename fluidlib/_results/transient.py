@@ -36,6 +36,7 @@ from .._model.model import (
 )
 from .._model.partition import Regimes, declared_breaks
 from .._model.soonest import furthest
+from .._problems.by_paths import samples
 from .._problems.initial import frozen_start, initial_law
 from .._problems.transient import Countdown, Snapshot
 from .._support.errors import ConvergenceError, ModelError, require_memory
@@ -195,7 +196,7 @@ def _checked(
         meshes(goal.tol),
         meshes(SMALLEST_TAIL),
         [number("P(X = 0)", empty, until=t), number("E[X]", mean, until=t)],
-        samples=lambda until, base: countdown.paths.samples(t, 1.0),
+        samples=lambda until, base: samples(countdown.paths(), model),
         smeared=countdown.rays.missed,
     )
     if mesh is not None:

@@ -7,7 +7,7 @@ constant and r keeps its sign, so X is linear, and Y is monotone and is an integ
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -106,10 +106,10 @@ class Dynamics:
         targets = np.stack([first, second], axis=-1)
         self._target = self._settled[(states - self.phase)[:, None, None] + targets].ravel()
 
-    def start(self, x: ArrayLike, y: float, phase: Array, can_be_empty: bool = True) -> Paths:
+    def start(self, x: ArrayLike, y: Any, phase: Array, can_be_empty: bool = True) -> Paths:
         """Without `can_be_empty`, X does not follow the rules for an empty Y."""
-        rules = (1 * (y == 0 and can_be_empty) + 2 * (y == self.ceiling)) * self._rules[-1] // 2
-        levels, heights = np.full(phase.size, x, dtype=float), np.full(phase.size, float(y))
+        rules = (1 * (y == 0) * can_be_empty + 2 * (y == self.ceiling)) * self._rules[-1] // 2
+        levels, heights = (np.full(phase.size, value, dtype=float) for value in (x, y))
         state = rules * self._size + self._partition.region_at(levels) * self.phases + phase
         return Paths(np.zeros(phase.size), levels, heights, self._settled[state])
 

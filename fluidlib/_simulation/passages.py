@@ -83,9 +83,7 @@ def _time_to_end(tables: Dynamics, buffer: str, last: Paths, span: Array, level:
     return span * (last.x != level)
 
 
-def readings(
-    times: Array, tables: Dynamics, paths: Paths, rng: np.random.Generator
-) -> tuple[Array, ...]:
+def readings(times: Array, tables: Dynamics, paths: Paths, draws: Draws) -> tuple[Array, ...]:
     """X, Y and the phase, by path and time."""
     n = paths.t.size
     number = np.arange(n)
@@ -93,7 +91,7 @@ def readings(
     phase, taken = np.empty((n, times.size), dtype=np.int32), np.zeros(n, dtype=int)
     while number.size:
         due = times.take(taken)
-        paths = tables.advance(paths, due, Draws(rng))
+        paths = tables.advance(paths, due, draws)
         np.maximum(paths.y, 0, out=paths.y)  # exact, since Y is monotone between events
         k = (paths.t >= due).nonzero()[0]
         where = number[k], taken[k]

@@ -12,6 +12,7 @@ from scipy import stats
 import fluidlib as fl
 from benchmarks.round_numbers import Trial
 from fluidlib._adapt.estimate import History, Stop
+from fluidlib._laws.distribution import source_of
 from tests.drops import drops, mean_by_volume
 from tests.ordinary_models import ORDINARY, P
 from tests.round_models import edge_model, round_model
@@ -81,13 +82,21 @@ def test_a_delay_on_a_rough_model():
     rates = [(0, *own.pieces, own.at_zero or 0, own.at_capacity or 0) for own in model.r]
     inflow = np.max(rates, axis=1) + 0.5
     law, (waits, volume) = fl.solve(model).delay(inflow), drops(model, inflow, 1, paths=600)
-    for point in (0.5, 1.5, 2):
+    points = 0.5, 1, 1.5, 2  # Every drop on one ray waits just 1, and DG smears that atom.
+    for point, value in zip(points, law.cdf(points), strict=True):
         truth, noise = mean_by_volume(waits <= point + 1e-9, volume)
-        assert law.cdf(point) == approx(truth, abs=1e-3 + 4 * noise)
-    # Every drop on one ray waits just 1. DG smears that atom, and a delay has no paths.
-    with pytest.warns(fl.AccuracyWarning, match=r"P\(W ≤ 1\)"):
-        value = law.cdf(1)
-    assert value == approx(mean_by_volume(waits <= 1 + 1e-9, volume)[0], abs=law.error)
+        assert value == approx(truth, abs=1e-3 + 4 * noise)
+    assert PATHS in repr(law)
+
+
+@pytest.mark.parametrize("rules", [{}, {"y_capacity": 1, "while_y_empty": {"c": [2, -1]}}])
+def test_drops_on_paths_wait_as_long_as_on_meshes(rules):
+    model = M([[-2, 2], [1, -1]], [1, -1], [1, P([1], [-1, -0.5])], capacity=2, **rules)
+    law = fl.solve(model).delay([lambda x: 1.5 + x, P([], [0.2], at_zero=1)])
+    sampled = next(source_of(law)._samples(math.inf, None)).law("W")
+    assert sampled.mean() == approx(law.mean(), rel=sampled.moment_error(1))
+    assert sampled.moment_error(1) < 0.02
+    assert sampled.summed(np.array([0, 0.4]), "cdf", [1]) == approx(law.cdf([0, 0.4], 1), abs=4e-3)
 
 
 def test_a_capacity_that_y_cannot_get_to():
@@ -161,14 +170,15 @@ def test_a_warning_comes_once_and_never_from_showing():
     assert sol.y.cdf(1) == first
 
 
-def stop_after(changes, room):
+def stop_after(changes):
     history = History(1)
     for k, value in enumerate(np.cumsum([0, *changes])):
         history.add(round(200 * 1.5**k), np.array([[value]]), np.zeros(1), np.zeros(1))
-    return history.stops(history.errors(False), np.array([1e-6]), room)[0]
+    return history.stops(history.errors(False), np.array([1e-6]), room=2)[0]
 
 
 def test_the_stopping_rule():
-    assert stop_after([1e-4, 1e-6, 1e-8], room=2) == Stop.SETTLED
-    assert stop_after([1.2e-5, 8e-6, 5e-6], room=4) == Stop.BUDGET
-    assert stop_after([1.2e-3, 8e-4, 5e-4], room=3) == Stop.TOO_SLOW
+    assert stop_after([1e-4, 1e-6, 1e-8]) == Stop.SETTLED
+    assert stop_after([1.2e-5, 8e-6, 5e-6]) == Stop.BUDGET
+    assert stop_after([1e-4, 1e-4, 1e-9]) == Stop.BUDGET  # The last two may agree by chance.
+    assert stop_after([1.2e-3, 8e-4, 5e-4]) == Stop.TOO_SLOW
