@@ -120,7 +120,14 @@ class Refiner(Source[S]):
                 sampled = by_paths(sample)
                 goal = sampled.allowed if sample.is_cheap else sampled.limits
                 may_settle = sampled.errors < math.sqrt(sample.room) * sampled.limits
-                if not ((_better(answers, sampled).errors > goal) & may_settle).any():
+                # Coarse meshes can agree by chance, so the paths must be good enough to tell.
+                is_unchecked = (answers.errors > answers.trusted) & (
+                    sampled.errors > sampled.limits
+                )
+                is_unchecked &= sampled.kinds == Kind.PROBABILITY
+                if not (
+                    ((_better(answers, sampled).errors > goal) | is_unchecked) & may_settle
+                ).any():
                     break
         best = _better(answers, sampled)
         enough = np.where(best.stops == Stop.PATHS, best.limits, best.allowed)

@@ -67,6 +67,12 @@ def test_times_on_which_meshes_agree_by_chance(seed, time):
     assert fl.first_return(*start, y=1).time.cdf([time]) == simulated(runs.time, time)
 
 
+def test_paths_go_on_until_they_can_check_meshes_that_seem_good_enough():
+    """Four coarse meshes claim 6e-4, and are off by 1.5e-3. Much finer ones give these values."""
+    time = fl.first_return(round_model(42060), 0, 0, y=1).time
+    assert time.cdf([2, 4]) == approx([0.1215, 0.3322], abs=6e-4)
+
+
 def test_a_mean_time_to_an_overflow_that_coarse_meshes_miss():
     trial = Trial(18205)
     start = trial.model, trial.x, trial.phase, trial.y
