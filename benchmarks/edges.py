@@ -18,6 +18,7 @@ from benchmarks import round_numbers
 from benchmarks.round_numbers import AIMS, Trial, measure, tabulate
 from fluidlib._model.model import every_generator
 from fluidlib._model.partition import first_phases
+from fluidlib._simulation.draws import Draws
 from fluidlib._simulation.events import with_dynamics
 from fluidlib._simulation.passages import readings
 from fluidlib._support.chains import closed_classes
@@ -55,7 +56,7 @@ class LongPaths:
 
         def run(tables):
             rng = np.random.default_rng(trial.seed)
-            return readings(READINGS, tables, tables.start(x, y, phases), rng)
+            return readings(READINGS, tables, tables.start(x, y, phases), Draws(rng))
 
         self.x, self.y, self.phase = with_dynamics(self.model, [x], run)
 
