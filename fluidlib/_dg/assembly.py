@@ -9,8 +9,9 @@ from .._model.model import held_models, r_rates
 from .._model.partition import Regimes
 from .._model.rules import CEILING, lets_go
 from .._model.segments import Owner, Segment
-from .._queues.pencil import Boundary, Pencil, boundary, stored
+from .._queues.pencil import Pencil, stored
 from .._queues.unbounded import require_room, solver_costs
+from .._queues.visits import Node
 from ..core._dg import OWN, Entries, from_entries
 from ..core._linalg import Array, Matrix
 from .space import Space
@@ -62,13 +63,13 @@ class Side(NamedTuple):
 
     space: Space
     pencil: Pencil
-    boundary: Boundary
+    node: Node
 
 
 def side_of(space: Space, regimes: Regimes, whole: Pencil, side: int) -> Side:
     """With feedback, mass on a node goes by that side's rules, unless it leaves at once."""
     if not held_models(space.model):
-        return Side(space, whole, boundary(whole, side))
+        return Side(space, whole, Node(whole.B, -side * (whole.sign == -side)))
     model = held_models(space.model)[side == CEILING]
     held = space if model is space.model else space.under(model)
     leaves = lets_go(held.partition, space.partition, side)[::2]
@@ -76,10 +77,9 @@ def side_of(space: Space, regimes: Regimes, whole: Pencil, side: int) -> Side:
     pencil = whole if held is space else assemble(held, regimes, for_psi=False)
     node, phase = np.nonzero(space.atom >= 0)
     atoms, others = space.atom[node, phase], np.flatnonzero(space.slot > 0)
-    sign = np.where(np.isin(np.arange(space.size), atoms[leaves[node, phase]]), -side, pencil.sign)
-    pencil = Pencil(pencil.B, pencil.C, pencil.R, sign, pencil.weights)
+    goes = np.isin(np.arange(space.size), atoms[leaves[node, phase]]) | (pencil.sign == -side)
     put = [(atoms[:, None], *held.entry(node, phase)), (others, others, np.ones(1))]
-    return Side(held, pencil, boundary(pencil, side, from_entries(space.size, put)))
+    return Side(held, pencil, Node(pencil.B, -side * goes, stored(from_entries(space.size, put))))
 
 
 def _speeds(space: Space) -> Array:
@@ -187,7 +187,8 @@ class System(NamedTuple):
 
     Attributes
     ----------
-    boundaries : by side. Their `held` are unknowns of the space, or -1 for a passing state
+    nodes : by side
+    on_node : by side, the unknown of the space for each state of that node; -1 for a passing one
     unknown : that of the space which it copies, or beside which it waits
     owner : its place among the `owners`, or -1 for the space's own unknowns
     is_waiting
@@ -196,7 +197,8 @@ class System(NamedTuple):
     """
 
     pencil: Pencil
-    boundaries: dict[int, Boundary]
+    nodes: dict[int, Node]
+    on_node: dict[int, Array]
     owners: list[Owner]
     unknown: Array
     owner: Array
@@ -221,6 +223,15 @@ class System(NamedTuple):
 
 def plain_system(whole: Pencil, sides: dict[int, Side]) -> System:
     """The system with no copies for rays."""
-    unknowns, boundaries = np.arange(whole.size), {k: side.boundary for k, side in sides.items()}
+    unknowns, nodes = np.arange(whole.size), {k: side.node for k, side in sides.items()}
     no_owner, is_waiting = np.full(whole.size, -1), np.zeros(whole.size, dtype=bool)
-    return System(whole, boundaries, [], unknowns, no_owner, is_waiting, {None: unknowns})
+    return System(
+        whole,
+        nodes,
+        dict.fromkeys(sides, unknowns),
+        [],
+        unknowns,
+        no_owner,
+        is_waiting,
+        {None: unknowns},
+    )

@@ -5,7 +5,7 @@ of Y, y alone decides: mass that gets to the end's x first waits there, and mass
 copy that gets to the boundary is put exactly on that end.
 
 A state is an unknown off the boundaries, or on one of them, or in a copy. All are linked in one
-matrix, which is then split into the pencil and its boundaries.
+matrix, which is then split into the pencil and its nodes.
 """
 
 import numpy as np
@@ -14,7 +14,8 @@ from scipy import sparse
 from .._model.partition import TIE
 from .._model.rays import Rays
 from .._model.segments import Clock, Owner, Segment, clocks_of
-from .._queues.pencil import Boundary, Pencil, stored
+from .._queues.pencil import Pencil, stored
+from .._queues.visits import Node
 from ..core._dg import Entries, from_entries
 from ..core._linalg import Array, Matrix, block, dense, sliceable
 from .assembly import Side, System, generator_parts, plain_system
@@ -59,7 +60,7 @@ class _Builder:
         self._plain = {0: self._new(np.arange(space.size), 0)}
         for k, side in sides.items():
             self._plain[k] = self._plain[0].copy()
-            self._plain[k][side.boundary.held] = self._new(side.boundary.held, k)
+            self._plain[k][side.node.way == 0] = self._new(np.flatnonzero(side.node.way == 0), k)
 
         self._members = {owner: np.flatnonzero(self._is_member(owner)) for owner in owners}
         self._into: dict[Owner | None, Array] = {}
@@ -200,22 +201,23 @@ class _Builder:
 
     def _arrivals(self, side: int, unknown: Array, layer: Array, owner: Array) -> Matrix:
         """From each state off the boundaries, where it is put as it gets to that side."""
-        space, edge = self._space, self._sides[side].boundary
+        space, put = self._space, self._sides[side].node.put
         free = np.flatnonzero(layer == 0)
         exact = np.full(self._count, -1)
         for k, own in enumerate(self._owners):
             if (own, side) in self._hits:
                 exact[owner == k] = self._hits[own, side][space.phase[unknown[owner == k]]]
         others = free[exact[free] < 0]
-        rows = sparse.coo_array(edge.arriving[unknown[others]])
-        as_usual = others[rows.row], self._plain[side][edge.held[rows.col]], rows.data
+        put = sparse.eye_array(space.size, format="csr") if put is None else put
+        rows = sparse.coo_array(put[unknown[others]])
+        as_usual = others[rows.row], self._plain[side][rows.col], rows.data
         return from_entries(self._count, [as_usual, (free, exact[free], np.ones(1))])
 
     def system(self) -> System:
         whole, everything = self._whole, np.arange(self._space.size)
         self._link(whole.B, everything, self._plain[0], self._plain[0])
         for k, side in self._sides.items():
-            held, (inner, through) = side.boundary.held, self._parts[k]
+            held, (inner, through) = np.flatnonzero(side.node.way == 0), self._parts[k]
             self._link(inner, held, self._plain[k][held], self._plain[k])
             self._link(through, held, self._plain[k][held], self._departures(k))
         for k, owner in enumerate(self._owners):
@@ -238,20 +240,21 @@ class _Builder:
             sign[place[states]] = np.sign(rates)
         pencil = Pencil(B, C, R, sign, whole.weights[own])
 
-        boundaries, after = {}, place.copy()
+        nodes, on_node, after = {}, {}, place.copy()
         for k in self._sides:
-            held, arrivals = order[layer[order] == k], self._arrivals(k, unknown, layer, owner_of)
-            after[held] = free.size + np.arange(held.size)
-            parts = (links, held, held), (sliceable(arrivals), free, held), (links, held, free)
-            matrices = [block(*part) for part in parts]
-            is_small = not sparse.issparse(pencil.B)
-            boundaries[k] = Boundary(
-                unknown[held], *(dense(m) if is_small else m for m in matrices)
+            held, put = order[layer[order] == k], self._arrivals(k, unknown, layer, owner_of)
+            after[held], states = free.size + np.arange(held.size), np.r_[free, held]
+            way, on_node[k] = np.r_[-k * (sign == -k), 0 * held], unknown[states]
+            B, put = stored(block(links, states, states)), block(sliceable(put), free, states)
+            nodes[k] = Node(
+                B, way, put if sparse.issparse(B) else dense(put), None, on_node[k] >= 0
             )
         entries = {key: after[states] for key, states in self._into.items()}
         entries[None] = place[self._plain[0]]
         is_waiting = kind[free] == WAITING
-        return System(pencil, boundaries, self._owners, own, owner_of[free], is_waiting, entries)
+        return System(
+            pencil, nodes, on_node, self._owners, own, owner_of[free], is_waiting, entries
+        )
 
     def _copied(self, matrix: Matrix, place: Array, power: int) -> Matrix:
         """C or R on all the states off the boundaries."""

@@ -1,28 +1,27 @@
-"""The exact stationary law of (X, φ). It uses no mesh, and nothing from the DG side."""
+"""The exact stationary law of (X, φ). It uses no mesh."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._model.model import Model
 from .._model.partition import Partition
-from .._queues.fluxes import Fluxes
-from .._queues.layers import Slab
+from .._queues.bands import Band, OpenBand
+from .._queues.exponential import Profile
+from .._queues.pencil import exact_pencil
+from .._queues.visits import Node, Queue, SteadyState
 from .._support.chains import closed_classes, stationary_vector
-from .._support.errors import ConvergenceError, require_memory
+from .._support.errors import require_memory
 from .._support.inputs import Array
 from .._support.quadrature import gauss_rule
 from .._support.running import announce_if_slow
-from ..core._linalg import TAYLOR_STEP, Exponential, Factors, norm
-from ..core._riccati import doubled, midway, rescaled, thin_layer
+from ..core._linalg import dense, norm
 from .measure import Measure
 
 ZERO_DRIFT = 1e-12  # of the mean speed
 NEVER = 70  # decay lengths beyond the last break: X gets there with probability e^-70
-_MOST_DOUBLINGS = 200
-_OPAQUE = 1e-40  # a layer that lets less through sends back all that a thicker one would
 _GROWTH = 1.25  # of the intervals of a quadrature, away from a break
 _ELIMINATION, _LAYER = 1e-9, 4e-9  # seconds, for each cube of the states and of the phases
 SMALLER_MODEL = "Use fewer phases or breaks"
@@ -62,163 +61,93 @@ def tail_decay(T: Array, c: Array) -> float:
     for own in closed_classes(T):
         if not c[own].any():  # An X that stops for good rises no more than one that only falls.
             c[own] = -np.abs(c).max() or -1
-    return _Stretch(T, c, 0, math.inf).decay if mean_rate(T, c) < 0 else 0.0
+    band = Band(exact_pencil(T, c), math.inf)
+    return OpenBand(band, np.arange(c.size)).decay if mean_rate(T, c) < 0 else 0.0
 
 
-class _Stretch:
-    """The levels between two breaks, in terms of the fluxes in the phases that move.
-
-    If it has no top, X must drift down on it.
+class QueueOfX(Queue):
+    """With a band on each cell. `ends` has, by node, the end of a passage that is there.
 
     Attributes
     ----------
-    up, down : those phases
-    D : their generator, with the distance travelled as the clock
-    leaving : from the fluxes that enter, [up, down], to those that leave, likewise
-    entering : the fluxes that enter in the long run, once they are known
+    numbers : its states, by region and phase
     """
 
-    def __init__(self, T: Array, c: Array, low: float, high: float) -> None:
-        self.low, self.high, self.T, self.c = low, high, T, c
-        self.up, self.down, resting = (np.flatnonzero(np.sign(c) == s) for s in (1, -1, 0))
-        moving, rising = np.r_[self.up, self.down], self.up.size
-        self._to_density = np.eye(c.size)[moving] / np.abs(c[moving, None])
-        stays = Factors(-T[np.ix_(resting, resting)].T)
-        self._to_density[:, resting] = stays.solve((self._to_density @ T[:, resting]).T).T
-        self.D = self._to_density @ T[:, moving]
-        self.entering = np.zeros(moving.size)
-        if math.isfinite(high):
-            self._slab = Slab(self.D, rising, high - low, is_exact=True)
-            self.leaving = self._slab.layer.matrix
-        else:
-            self.leaving = np.zeros_like(self.D)
-            self.leaving[:rising, rising:] = self._psi
+    def __init__(self, partition: Partition, ends: Mapping[int, int] | None = None) -> None:
+        cells = zip(partition.T, partition.c, np.diff(partition.nodes).tolist(), strict=True)
+        bands = [Band(exact_pencil(T, c), width) for T, c, width in cells]
+        nodes = [
+            Node(partition.T_on_node(k), way, partition.jumps_on_arrival(k), (ends or {}).get(k))
+            for k, way in enumerate(partition.direction[np.isfinite(partition.nodes)])
+        ]
+        super().__init__(bands, nodes, is_exact=True)
+        self.partition, self.numbers = partition, np.full(partition.steps.shape, self.lost)
+        self.numbers[1::2], self.numbers[: 2 * len(nodes) : 2] = self.in_band, self.on_node
 
-    @cached_property
-    def _psi(self) -> Array:
-        """What a thick layer sends back. From a thin one, only positive terms are ever added."""
-        signs = np.where(np.arange(len(self.D)) < self.up.size, 1, -1)
-        layer = thin_layer(self.D * signs * (TAYLOR_STEP / (norm(self.D) or 1)), self.up.size)
-        for _ in range(_MOST_DOUBLINGS // 2):
-            if np.abs(layer.up_through).max(initial=0) < _OPAQUE:
-                break
-            layer = doubled(layer, midway(layer))
-            layer = rescaled(doubled(layer, midway(layer)), 0.0)
-        return layer.up_back
-
-    @cached_property
-    def _upcrossings(self) -> Exponential:
-        """exp(K x), if the stretch has no top."""
-        rising = self.up.size
-        return Exponential(self.D[:rising, :rising] + self._psi @ self.D[rising:, :rising])
-
-    @cached_property
-    def decay(self) -> float:
-        """The rate at which the density would fall if there were no top; 0 if it would not."""
-        if not self.up.size or (math.isfinite(self.high) and mean_rate(self.T, self.c) >= 0):
-            return 0.0
-        return max(0.0, -np.linalg.eigvals(self._upcrossings.A).real.max())
-
-    def masses(self, x: Array, above: bool) -> Array:
-        """By phase, the density at levels of the stretch, or its mass above any levels."""
-        distance = np.maximum(x - self.low, 0)
-        if math.isfinite(self.high):
-            return Fluxes(self._slab, self.entering).at(distance, above) @ self._to_density
-        start = self.entering[: self.up.size]
-        up = self._upcrossings.rows(self._upcrossings.integral(start) if above else start, distance)
-        return np.hstack([up, up @ self._psi]) @ self._to_density
+    def futures(self, starts: Array) -> tuple[Array, list[Array]]:
+        """All that a mask of states leads to, and each closed class of it, as such masks."""
+        graph, sources = self.graph(), self.numbers[starts]
+        classes = [np.isin(self.numbers, states) for states in graph.closed_classes(sources)]
+        return np.isin(self.numbers, graph.reached(sources)), classes
 
 
 class ExactLaw(Measure):
-    """A stretch between each two nodes, joined by the chain of X's visits to the nodes.
+    """The law on one closed class of `states`, a mask of the partition's regions and phases."""
 
-    It is the law on one closed class of `states`, a mask of the partition's regions and phases.
-    """
-
-    def __init__(self, partition: Partition, states: Array) -> None:
-        self._partition, self._states = partition, states
+    def __init__(self, queue: QueueOfX, states: Array) -> None:
+        partition = queue.partition
         model, nodes, regions = partition.model, partition.nodes, np.flatnonzero(states.any(axis=1))
         floor, ceiling = regions[0] // 2, (regions[-1] + 1) // 2
-        self.ceiling, self.phases = float(nodes[ceiling]), model.phases
-        self._stretches = {}
-        for k in range(floor, ceiling):
-            own = states[2 * k + 1]
-            T, c = partition.T[k][np.ix_(own, own)], partition.c[k, own]
-            self._stretches[k] = _Stretch(T, c, nodes[k], nodes[k + 1])
+        self._nodes, self.ceiling = nodes, float(nodes[ceiling])
+        steady = SteadyState(queue, queue.numbers[states])
+        self._bands, atoms = steady.bands, np.array(steady.on_nodes)
+        spread = np.zeros(len(model.phases))
+        for k, band in self._bands.items():
+            spread[band.states] += steady.moments[k][0]
+
         finite = np.arange(floor, ceiling + math.isfinite(self.ceiling))
-        atoms = self._balance(finite)
-        spread = self.tail(np.zeros(1))[0]
-        total = atoms.sum() + spread.sum()
-        for stretch in self._stretches.values():
-            stretch.entering /= total
         self.capacity, self.typed_levels = model.capacity, partition.nodes.tolist()
-        can_be_full = finite[-1] == nodes.size - 1
-        self.overflow = float(atoms[-1] @ partition.overflow()) / total * can_be_full
-        real = partition.gathers[finite] | (finite == floor) | (finite == ceiling)
-        last = self._stretches.get(nodes.size - 2)
-        self.decay = last.decay if last else 0.0
+        self.overflow = float(atoms[-1] @ partition.overflow()) * (finite[-1] == nodes.size - 1)
+        real = finite[partition.gathers[finite] | (finite == floor) | (finite == ceiling)]
+        self.decay, last = 0.0, self._bands.get(nodes.size - 2)
+        if isinstance(last, OpenBand):
+            self.decay = last.decay
+        elif last:
+            self.decay = tail_decay(dense(last.pencil.B), partition.c[-1, last.states])
         scale = min(self.ceiling, 1 / self.decay) if self.decay else nodes[finite[-1]]
-        levels = nodes[finite[real]], atoms[real] / total
         edges = np.unique(np.r_[0, nodes[: ceiling + 1]])
-        super().__init__("X", model.phases, spread / total, levels, scale, edges)
+        super().__init__("X", model.phases, spread, (nodes[real], atoms[real]), scale, edges)
 
-    def _balance(self, finite: Array) -> Array:
-        """Set the fluxes into the stretches, up to a factor, and return the atoms.
-
-        A state of the chain is a node and a phase. Its stationary weight is a mass if that phase
-        holds X on the node, and otherwise a flux out of the node.
-        """
-        partition = self._partition
-        held = partition.direction[finite] == 0
-        state = np.arange(held.size).reshape(held.shape)
-        rates = block_diag(*(partition.changes(2 * node) for node in finite))
-        arriving = block_diag(*(partition.after_arrival(2 * node) for node in finite))
-        ways_in = {}
-        for k, stretch in self._stretches.items():
-            phases = np.flatnonzero(self._states[2 * k + 1])
-            up, down = phases[stretch.up], phases[stretch.down]
-            low, high = k - finite[0], min(k + 1 - finite[0], finite.size - 1)
-            ways_in[k] = np.r_[state[low, up], state[high, down]]
-            ways_out = np.r_[state[high, up], state[low, down]]
-            from_above = (partition.direction[k + 1, down] < 0) & math.isfinite(stretch.high)
-            used = np.r_[partition.direction[k, up] > 0, from_above]
-            ways_in[k][~used] = -1
-            rates[ways_in[k][used]] += stretch.leaving[used] @ arriving[ways_out]
-        visited = state[self._states[2 * finite]]
-        own, *others = (visited[part] for part in closed_classes(rates[np.ix_(visited, visited)]))
-        if others:
-            raise ConvergenceError(
-                "The law of X is not determined in double precision: it moves between two ranges "
-                "of levels too rarely. Solve each range as a model of its own."
-            )
-        weights = np.zeros(held.size + 1)  # the last is for the ways in that are not used
-        weights[own] = stationary_vector(rates[np.ix_(own, own)])
-        for k, stretch in self._stretches.items():
-            stretch.entering = weights[ways_in[k]]
-        return weights[state] * held
+    @cached_property
+    def _profiles(self) -> list[tuple[float, float, Array, Profile]]:
+        """For each band: its ends, its phases, and their masses by height."""
+        nodes = self._nodes
+        return [
+            (nodes[k], nodes[k + 1], own.states, own.profile()) for k, own in self._bands.items()
+        ]
 
     def tail(self, v: Array) -> Array:
         values = np.zeros((v.size, len(self.phases)))
-        for k, stretch in self._stretches.items():
-            values[:, self._states[2 * k + 1]] += stretch.masses(v, above=True)
+        for low, _, phases, profile in self._profiles:
+            values[:, phases] += profile.above(np.maximum(v - low, 0)) @ profile.masses
         return values
 
     def density(self, v: Array) -> Array:
         values = np.zeros((v.size, len(self.phases)))
-        for k, stretch in self._stretches.items():
-            is_at_top = (v == stretch.high) & (v == self.ceiling)
-            inside = (v >= stretch.low) & (v < stretch.high) | is_at_top
-            values[np.ix_(inside, self._states[2 * k + 1])] = stretch.masses(v[inside], above=False)
+        for low, high, phases, profile in self._profiles:
+            inside = (v >= low) & (v < high) | (v == high) & (v == self.ceiling)
+            values[np.ix_(inside, phases)] = profile.density(v[inside] - low) @ profile.masses
         return values
 
     def graded_nodes(self, top: float) -> Array:
         """Nodes on [0, top] between which the density is close to a polynomial."""
         parts = [self.edges[self.edges < top], np.array([top])]
-        for stretch in self._stretches.values():
-            length, fastest = min(stretch.high, top) - stretch.low, norm(stretch.D)
+        for k, band in self._bands.items():
+            low, high = self._nodes[k : k + 2]
+            length, fastest = min(high, top) - low, norm(band.pencil.D())
             if length > 0 and length * fastest > 1:
                 distances = _GROWTH ** np.arange(math.log(length * fastest, _GROWTH)) / fastest
-                parts += [stretch.low + distances, stretch.high - distances]
+                parts += [low + distances, high - distances]
         return np.unique(np.minimum(np.concatenate(parts), top))
 
     def spread_moment(self, order: int, about: float) -> Array:

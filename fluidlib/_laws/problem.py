@@ -31,7 +31,15 @@ from .._support.inputs import Array
 from .._support.running import one_thread
 from .._support.storage import builds, reduced
 from .distribution import Distribution
-from .exact import NEVER, ZERO_DRIFT, ExactLaw, mean_rate, require_room_for_layers, tail_decay
+from .exact import (
+    NEVER,
+    ZERO_DRIFT,
+    ExactLaw,
+    QueueOfX,
+    mean_rate,
+    require_room_for_layers,
+    tail_decay,
+)
 from .quantiles import even_levels
 from .query import Source
 
@@ -49,8 +57,8 @@ class LongRun:
     """
 
     def __init__(self, partition: Partition, starts: Array) -> None:
-        self.partition = partition
-        reached, self.classes = partition.fates(starts)
+        self.partition, self._queue = partition, QueueOfX(partition)
+        reached, self.classes = self._queue.futures(starts)
         own = reached[-2]
         T, c = partition.T[-1][np.ix_(own, own)], partition.c[-1, own]
         for phases in closed_classes(T) if own.any() and math.isinf(partition.nodes[-1]) else ():
@@ -67,7 +75,7 @@ class LongRun:
 
     def _law(self, states: Array) -> ExactLaw:
         if not _stops_in_a_cell(states):
-            return ExactLaw(self.partition, states)
+            return ExactLaw(self._queue, states)
         low, high = self._cell_of(states)
         middle, phases = min((low + high) / 2, 2 * low + 1), states.sum(axis=0) > 0
         return long_run(self.partition.model, [middle], phases).laws[0]

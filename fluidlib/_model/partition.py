@@ -3,7 +3,6 @@
 The solvers and the simulator both take their rates from a `Partition`, and from nowhere else.
 """
 
-import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -11,9 +10,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from .._support.chains import Graph
+from .._support.chains import graph_of
 from .._support.inputs import Array
 from .._support.quadrature import gauss_rule
 from .frozen import frozen
@@ -228,28 +226,6 @@ class Partition:
         jumps = None if region % 2 else self.jumps_on_arrival(region // 2)
         return np.eye(self.c.shape[1]) if jumps is None else jumps
 
-    def fates(self, starts: Array) -> tuple[Array, list[Array]]:
-        """All that some states lead to, and each closed class of it, as masks like `steps`."""
-        graph, sources = Graph(self._links()), np.flatnonzero(starts)
-        state = np.arange(starts.size).reshape(starts.shape)
-        classes = [np.isin(state, own) for own in graph.closed_classes(sources)]
-        return np.isin(state, graph.reached(sources)), classes
-
-    def _links(self) -> sparse.csr_array:
-        state = np.arange(self.steps.size).reshape(self.steps.shape)
-        regions = len(state) - math.isinf(self.nodes[-1])
-        links = []
-        for region in range(regions):
-            i, j = np.nonzero(self.changes(region) > 0)
-            links.append((state[region, i], state[region, j]))
-            for step in (-1, +1):
-                if 0 <= region + step < regions:
-                    goes = self.steps[region, :, None] == step
-                    i, j = np.nonzero(self.after_arrival(region + step) * goes)
-                    links.append((state[region, i], state[region + step, j]))
-        rows, columns = np.concatenate(links, axis=1)
-        return sparse.csr_array((np.ones(rows.size), (rows, columns)), (state.size,) * 2)
-
 
 class Regimes:
     """The stretches of [0, top] on which c is constant and r is smooth and of one sign.
@@ -296,7 +272,7 @@ def first_phases(model: Model) -> Array:
     """
     nodes = np.r_[0, declared_breaks(all_rates(model), model.capacity), model.capacity]
     partitions = [Partition(own, nodes) for own in (model, *held_models(model))]
-    changes = Graph(sum(own.changes(0) > 0 for own in partitions))
+    changes = graph_of(sum(own.changes(0) > 0 for own in partitions))
     leaving = np.any([own.direction[0] > 0 for own in partitions], axis=0)
     arriving = np.any([own.c[0] < 0 for own in partitions], axis=0) @ partitions[0].after_arrival(0)
     counts = np.zeros(len(model.phases), dtype=bool)

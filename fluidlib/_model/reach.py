@@ -11,7 +11,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
 from .._support.chains import Graph
 from .._support.inputs import Array
@@ -54,8 +53,7 @@ class Moves:
         self._state = np.arange(math.prod(shape)).reshape(shape)
         changes, edges = zip(*map(self._under, (0, *rules.leaves)), strict=True)
         rows, columns = np.concatenate(changes, axis=1)
-        links = sparse.csr_array((np.ones(rows.size), (rows, columns)), (self._state.size,) * 2)
-        self.vertex = Graph(links).member.reshape(self._state.shape)
+        self.vertex = Graph(self._state.size, rows, columns).member.reshape(self._state.shape)
         self.size = int(self.vertex.max()) + 1
         is_apart = self.vertex.flat[rows] != self.vertex.flat[columns]
         between = _edges(rows[is_apart], columns[is_apart])

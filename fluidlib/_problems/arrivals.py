@@ -1,6 +1,7 @@
 """Where and when a start arrives at the ends of a passage: by DG, and in exact atoms."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -59,10 +60,10 @@ class Arrivals:
     def add_at_once(self, point: Point, end: int) -> None:
         self.add_atom(end, 0.0, point.x, point.chance * np.eye(self.spread.shape[1])[point.phase])
 
-    def add_route(self, route: Route, weights: Array | float = 1.0) -> Array:
-        """A route on the unknowns of the space, with a weight for each end."""
-        arriving = weights * route.transform(0)
-        self.terms.append(lambda s: self.space.by_phase(weights * route.transform(s)))
+    def add_transform(self, transform: Callable[[complex], Array]) -> Array:
+        """One on the unknowns of the space."""
+        arriving = transform(0)
+        self.terms.append(lambda s: self.space.by_phase(transform(s)))
         self.masses += arriving
         self.spread += self.space.by_phase(arriving)
         return arriving
@@ -122,12 +123,16 @@ class Arrivals:
                 images.append((path, route(masses, np.flatnonzero(path.phases[space.phase]))))
         if np.abs(start).sum() > 1e-14:
             self.route = route(start, np.arange(space.size))
-            self.add_route(self.route)
+            self.add_transform(self.route.transform)
         self.as_solved = self.masses.copy(), list(self.x_atoms)
         for path, image in images:
             weights = -1.0 * ((np.arange(2) == path.end) | whole_image)[:, None]
-            arriving = -self.add_route(image, weights)[path.end]
+            arriving = -self.add_transform(partial(_weighted, image, weights))[path.end]
             self.add_atom(path.end, path.time, path.x, space.by_phase(arriving))
+
+
+def _weighted(route: Route, weights: Array, s: complex) -> Array:
+    return weights * route.transform(s)
 
 
 def _ends_of(owner: Segment | Clock, space: Space) -> list[tuple[int, float | None, float | None]]:

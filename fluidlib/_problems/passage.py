@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -9,9 +10,8 @@ from .._dg.level_law import LevelLaw, level_law
 from .._dg.space import ErrorIndicator
 from .._laws.measure import gathered
 from .._model.model import every_generator
-from .._queues.descent import Descent
-from .._queues.exits import Exit
 from .._queues.pencil import Pencil
+from .._queues.visits import Absorption
 from .._support.inputs import Array
 from ..core._linalg import Factors, plus_diagonal, row_norms
 from .arrivals import Arrivals
@@ -52,13 +52,13 @@ class Passage:
         for atom in arrivals.x_atoms:
             self.probabilities[atom.end] += atom.masses.sum()
         self.probability = float(self.probabilities.sum())
-        route, self.drift = arrivals.route, 0.0
+        route, self.drift = cast(Absorption | None, arrivals.route), 0.0
         self.is_critical = is_critical
-        self.work = route.work if isinstance(route, Descent | Exit) else 0.0
-        if isinstance(route, Descent) and not is_critical:
+        self.work = route.work if route else 0.0
+        if route and not route.is_bounded and not is_critical:
             closed, *others = whole.graph.closed_classes(np.flatnonzero(start))
             self.drift = 0.0 if others else whole.restricted(closed).drift
-        self.exit = route if isinstance(route, Exit) else None
+        self.exit = route if route and route.is_bounded else None
         self.is_certain = self.exit.is_certain if self.exit else self.drift < 0
         self.noise = abs(self.probability - 1) if self.is_certain else 0.0
         self.is_certain |= is_critical or (is_sure and self.exit is not None)

@@ -15,7 +15,7 @@ from .._dg.copies import with_copies
 from .._dg.level_law import LevelLaw
 from .._dg.mesh import Mesh
 from .._dg.space import Space
-from .._laws.exact import NEVER, mean_rate, require_room_for_layers, tail_decay
+from .._laws.exact import NEVER, QueueOfX, mean_rate, require_room_for_layers, tail_decay
 from .._laws.problem import NO_DRIFT, Problem
 from .._laws.query import Goal
 from .._model.frozen import frozen
@@ -26,16 +26,15 @@ from .._model.reach import Moves, Reach
 from .._model.rules import CEILING, FLOOR, Rules
 from .._model.segments import Clock, Segment
 from .._model.soonest import soonest, travel_times
-from .._queues.descent import Descent
-from .._queues.exits import Crossing
+from .._queues.bands import Band, Inside
+from .._queues.visits import Absorption, Queue, absorbing
 from .._simulation.passages import Question
-from .._support.chains import closed_classes
+from .._support.chains import LOST, closed_classes
 from .._support.errors import ModelError
 from .._support.inputs import Array
 from .arrivals import Arrivals, Route, path_of
 from .by_paths import Batch, Sample, passage_paths, samples
 from .initial import InitialLaw
-from .level_exit import LevelExit
 from .passage import Passage
 from .time_law import TimeMeasure
 
@@ -255,28 +254,34 @@ class YPlan(Plan):
             arrivals.add_with_copies(self._route(system, start, system.able_to_hit()), system)
 
     def _placed(self, system: System, masses: Array, first: Segment | Clock | None) -> Array:
-        """A start on the unknowns of the space, as one on the system's and then its ceiling's."""
-        ceiling = system.boundaries.get(CEILING)
-        start = np.zeros(system.pencil.size + (ceiling.held.size if ceiling else 0))
-        own = np.flatnonzero(masses)
-        start[system.entries.get(first, system.entries[None])[own]] = masses[own]
-        is_on_a_copy = first is not None and first in system.entries
-        if ceiling and self._y == self._top and not is_on_a_copy:
-            is_held = np.isin(system.unknown, ceiling.held)
-            free = start[: is_held.size]
-            start = np.r_[free * ~is_held, (free * is_held) @ ceiling.arriving]
+        """A start on the unknowns of the space, as a row for the band and one for the ceiling."""
+        ceiling, size = system.nodes.get(CEILING), system.pencil.size
+        start = np.zeros((2, ceiling.way.size if ceiling else size))
+        unknowns = np.flatnonzero(masses)
+        states = system.entries.get(first, system.entries[None])[unknowns]
+        if ceiling and self._y == self._top and not (first and first in system.entries):
+            start[1] = ceiling.arriving(states, masses[unknowns])
+        else:
+            start[(states >= size) * 1, states] = masses[unknowns]
         return start
 
-    def _route(self, system: System, start: Array, allowed: Array) -> Route:
-        pencil, y, top = system.pencil, self._y, self._top
-        if math.isinf(top):
-            return Descent(pencil, start, y, allowed if self._counts[0] else allowed[:0])
-        ceiling = system.boundaries.get(CEILING)
-        if ceiling and (self._is_chosen or allowed.size == pencil.size):
-            return Crossing(pencil, start, y, top, allowed, ceiling)
+    def _route(self, system: System, start: Array, allowed: Array) -> Absorption:
+        """What arrives at an end that cannot be reached is lost.
+
+        But if Y is sure to get to the other end, that mass was only smeared, and counts there.
+        """
+        size, ceiling = system.pencil.size, system.nodes.get(CEILING)
         counts = self._counts[0], self._counts[1] and not self._reflects
-        is_driven = self._is_sure and not self._reflects
-        return Crossing(pencil, start[: pencil.size], y, top, allowed, None, counts, is_driven)
+        is_driven = self._is_sure and not self._reflects and math.isfinite(self._top)
+        nodes = [
+            absorbing(end if counts[end] else 1 - end if is_driven else LOST) for end in (0, 1)
+        ]
+        on_top = {}
+        if ceiling and (self._is_chosen or allowed.size == size):
+            nodes[1], on_top = ceiling, {1: start[1]}
+        queue = Queue([Band(system.pencil, self._top)], nodes)
+        barred = np.setdiff1d(np.arange(size), allowed)
+        return Absorption(queue, {0: Inside(start[0, :size], self._y)}, on_top, barred)
 
 
 class XPlan(Plan):
@@ -310,7 +315,7 @@ class XPlan(Plan):
         """Above the last break: X never gets that far, or else it escapes, and never comes back."""
         whole = self._whole
         starts = whole.states_at(self.initial.levels, self.initial.phases(self.model))
-        own = whole.fates(starts)[0][-2]
+        own = QueueOfX(whole).futures(starts)[0][-2]
         T, c = whole.T[-1][np.ix_(own, own)], whole.c[-1, own]
         for phases in closed_classes(T) if own.any() else ():
             drift = mean_rate(T[np.ix_(phases, phases)], c[phases])
@@ -345,9 +350,6 @@ class XPlan(Plan):
 
     def _solved(self, mesh: Mesh) -> PassageLaws:
         space = Space(self.model, mesh, stops=mesh.nodes.tolist())
-        partition = Partition(self.model, mesh.nodes)
-        escape = mesh.nodes.size - 1 if self._escapes else None
-
         arrivals, start = Arrivals(space), self.initial.masses(space)
         moving, timed = start.copy(), {own: 0 * own.c for own in self.rays.segments if own.times}
         for point, first in zip(self.initial.points, self.rays.firsts, strict=True):
@@ -358,11 +360,31 @@ class XPlan(Plan):
             elif isinstance(first, Segment) and first.times:
                 timed[first][point.phase] += point.chance
         if np.abs(moving).sum() > 1e-14:
-            arrivals.route = LevelExit(space, partition, moving, self._ends(partition), escape)
-            arrivals.add_route(arrivals.route)
+            self._add_route(arrivals, moving)
         for segment, end, masses in self.rays.carried(timed, changes_phase=True):
             level = (segment.low, segment.high)[end]
             if level in (self._low, self._high) and segment.times and masses.any():
                 arrivals.take_out(end, segment.times[1], masses)
         whole = assemble(space, self._regimes, for_psi=False)
         return PassageLaws(Passage(whole, arrivals, start, 0.0), self)
+
+    def _add_route(self, arrivals: Arrivals, start: Array) -> None:
+        """The space has an atom for each node and phase, and the polynomials of a density."""
+        space = arrivals.space
+        partition = Partition(self.model, space.nodes)
+        nodes = self._ends(partition)
+        ends = {node: end for end, node in enumerate(nodes) if node is not None}
+        if self._escapes:
+            ends[space.nodes.size - 1] = LOST
+        series = (space.on_cells(start) @ space.basis.to_legendre).transpose(0, 2, 1)
+        inside = {cell: Inside(masses) for cell, masses in enumerate(series) if masses.any()}
+        on_nodes = {node: masses for node, masses in enumerate(start[space.atom]) if masses.any()}
+        arrivals.route = route = Absorption(QueueOfX(partition, ends), inside, on_nodes)
+
+        def transform(s: complex) -> Array:
+            by_phase = route.transform(s)
+            masses = np.zeros((2, space.size), dtype=by_phase.dtype)
+            np.put_along_axis(masses, space.atom[[node or 0 for node in nodes]], by_phase, axis=1)
+            return masses
+
+        arrivals.add_transform(transform)

@@ -19,7 +19,6 @@ from .._model.rays import Rays
 from .._model.reach import Reach
 from .._model.rules import CEILING, FLOOR
 from .._model.segments import Segment
-from .._queues.unbounded import work_of
 from .._support.inputs import Array
 from .marginals import Marginals, OnRay
 
@@ -167,8 +166,7 @@ class Stationary:
 
     @property
     def work(self) -> float:
-        pencil = self.marginals.pencil
-        return work_of(pencil.sign, pencil.bandwidth, math.isfinite(self.marginals.top))
+        return self.marginals.band.work if self.marginals.band else 0.0
 
     @cached_property
     def x(self) -> LevelLaw:

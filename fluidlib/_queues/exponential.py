@@ -41,18 +41,17 @@ class Trajectory(NamedTuple):
     basis: Array
 
 
-def trajectory(
+def reduced_trajectory(
     start: Array,
-    matrix: Callable[[], Array],
     resolvent: Callable[[float], Callable[[Array], Array]],
     shift: float,
     observe: Callable[[Trajectory], Array],
     tol: float,
-) -> Trajectory:
-    """The trajectory of a large A in a small Krylov space; of a small A, as it is.
+) -> Trajectory | None:
+    """The trajectory of a large A in a small Krylov space; None if there is none that saves work.
 
-    `matrix()` is the dense A, and `resolvent(shift)` multiplies a row by (shift - A)⁻¹. The space
-    grows until what `observe` sees changes by at most `tol`.
+    `resolvent(shift)` multiplies a row by (shift - A)⁻¹. The space grows until what `observe` sees
+    changes by at most `tol`.
     """
     size = start.size
     if size > _SMALL:
@@ -64,8 +63,7 @@ def trajectory(
             if agrees and np.linalg.eigvals(reduced.exponential.A).real.max() < 1e-9 * shift:
                 return reduced
             previous = seen
-    require_memory(40 * size**2, f"The exponential of a matrix of size {size:,}")
-    return Trajectory(Exponential(matrix()), start, np.eye(size))
+    return None
 
 
 def _arnoldi(

@@ -7,7 +7,7 @@ from scipy.special import comb
 
 from ..core._linalg import TAYLOR_TERMS, Array, Exponential, dense
 from ..core._riccati import Layer
-from .layers import Slab, halvings_for
+from .layers import Doublings, halvings_for
 
 
 def _halves(entering: Array, middle: Layer) -> tuple[Array, Array]:
@@ -24,7 +24,7 @@ class Fluxes:
     it keeps those rows, and only the slab's matrices for the thinner layers.
     """
 
-    def __init__(self, slab: Slab, entering: Array) -> None:
+    def __init__(self, slab: Doublings, entering: Array) -> None:
         rows, middles = entering[None], slab.middles
         while middles and 4 * len(rows) <= entering.size:
             rows = np.hstack(_halves(rows, middles[0])).reshape(-1, entering.size)

@@ -9,13 +9,18 @@ If D is a true generator, only positive terms are ever added, and tiny fluxes ke
 """
 
 import math
+from collections import deque
+from collections.abc import Iterator
 
 import numpy as np
+from numpy.polynomial import legendre
 from scipy import sparse
 
+from .._support.chains import LOST, absorbed
 from .._support.errors import require_memory
+from .._support.quadrature import gauss_rule
 from .._support.running import one_thread
-from ..core._linalg import TAYLOR_STEP, TAYLOR_TERMS, Array, Matrix
+from ..core._linalg import TAYLOR_STEP, TAYLOR_TERMS, Array, Matrix, dense, norm
 from ..core._riccati import Layer, doubled, midway, rescaled, thin_layer
 
 _LEAST_SHARE = 0.2  # of the norm: with a thicker layer, the first terms would cost digits
@@ -23,6 +28,8 @@ _SPARSE = 0.015  # of the entries: with fewer, the series is quicker in a sparse
 _LARGE = 500  # unknowns: with fewer, a band saves too little
 _ROWS = 32  # of a block of a band: enough for BLAS to be quick
 _NEGLIGIBLE = 1e-18  # of the largest entry of a row: a hundredth of its rounding error
+_THICK = 2.0**200  # mean free paths
+_OPAQUE = 1e-40  # a layer that lets less through sends back all that a thicker one would
 _FEW_JUMPS = 3  # in a thin layer, on average: its series then has the terms for all of them
 
 
@@ -39,43 +46,147 @@ def halvings_for(A: Matrix) -> int:
     return max(0, math.ceil(math.log2(size / TAYLOR_STEP)))
 
 
-def _thin_slice(D: Array, rising: int, thickness: float, is_exact: bool) -> tuple[Matrix, int]:
-    """The A with which z(top) = z(bottom) exp(A) in a thin layer, and how often to double that.
+class Doublings:
+    """The layers up to a `thickness`, each twice as thick as the last.
 
-    If D `is_exact`, the tiny chance of passing through all its phases keeps its digits.
+    The first `rising` phases go up. D ends in two more columns, LOST and TIME, for each unit of
+    height. The loss is -D 1, but is given apart, so that it keeps its digits when it is far below
+    the rounding of the diagonal. If D `is_exact`, so does the chance of passing all its phases.
+
+    Attributes
+    ----------
+    A : in the thinnest layer, z(top) = z(bottom) exp(A)
+    middles : if they are kept, what crosses the middle of the whole, of its halves, and so on
     """
-    A = D * np.where(np.arange(len(D)) < rising, thickness, -thickness)
-    if np.count_nonzero(A) < _SPARSE * A.size:
-        A = sparse.csr_array(A)
-    doublings = max(halvings_for(A), (len(D) // _FEW_JUMPS).bit_length() * is_exact)
-    return A / 2.0**doublings, doublings
+
+    def __init__(self, D: Array, rising: int, thickness: float, is_exact: bool = False) -> None:
+        self._rates, self._rising, self._is_exact = D[:, LOST:].copy(), rising, is_exact
+        self._ways = np.where(np.arange(len(D)) < rising, 1.0, -1.0)
+        A = D[:, :LOST] * (self._ways * thickness)
+        if np.count_nonzero(A) < _SPARSE * A.size:
+            A = sparse.csr_array(A)
+        self._count = max(halvings_for(A), (len(D) // _FEW_JUMPS).bit_length() * is_exact)
+        self.A, self._thin = A / 2.0**self._count, thickness / 2.0**self._count
+        self.thickness, self.middles = thickness, list[Layer]()
+
+    def layers(self, keeps_middles: bool = False) -> Iterator[tuple[Layer, Array]]:
+        """Each layer, and for each way into it the loss and the time until it is left."""
+        size, rising, integral = self._ways.size, self._rising, self._rates
+        require_memory(
+            (12 + self._count * keeps_middles) * size**2, f"A finite Y on {size:,} unknowns"
+        )
+        for k in range(TAYLOR_TERMS + 1, 1, -1):
+            integral = self._rates + self.A @ integral / k
+        with one_thread.lifted(size // 2):
+            layer = thin_layer(self.A, rising)
+            self.leaves_bottom = layer.to_bottom
+            totals = layer.to_bottom @ integral[rising:] * self._thin
+            totals[:rising] += integral[:rising] * self._thin
+            for _ in range(self._count):
+                yield layer, totals
+                middle = midway(layer)
+                totals = (
+                    totals + middle.to_top @ totals[:rising] + middle.to_bottom @ totals[rising:]
+                )
+                layer = rescaled(doubled(layer, middle), totals[:, 0])
+                if keeps_middles:
+                    self.middles.insert(
+                        0, middle if self._is_exact or size <= _LARGE else _banded(middle)
+                    )
+        yield layer, totals
+
+    def fates(self, keeps_middles: bool = False) -> Array:
+        """For each way into the whole: where it leaves, what is lost, and the time."""
+        return _fates(*deque(self.layers(keeps_middles), maxlen=1)[0])
+
+    def mean_fates(self, degree: int) -> tuple[Array, Array]:
+        """Those, and for each Legendre term the mean of it times the fates from each height."""
+        points, weights = (
+            own[0] for own in gauss_rule(np.array([0.0, 1.0]), TAYLOR_TERMS + degree)
+        )
+        terms, *on_halves = (
+            legendre.legvander(x, degree).T for x in (2 * points - 1, points - 1, points)
+        )
+        # A term on the whole is a sum of the terms on each half.
+        lower, upper = (
+            (own * weights) @ terms.T * (np.arange(degree + 1) + 0.5) for own in on_halves
+        )
+        thin, *thicker = (_fates(*own) for own in self.layers())
+        means, fates = np.tensordot(terms * weights, self._within_thin(thin, points), 1), thin
+        for twice_as_thick in thicker:
+            stack = Stack(fates, fates, self._rising)
+            means = np.tensordot(lower, stack.from_lower(means), 1) + np.tensordot(
+                upper, stack.from_upper(means), 1
+            )
+            fates = twice_as_thick
+        return fates, means
+
+    def _within_thin(self, fates: Array, shares: Array) -> Array:
+        """The fates from these shares of the way up the thinnest layer, by their Taylor series."""
+        ways = self._ways[:, None]
+        slopes = -ways * dense(self.A) * self._ways
+        series = [np.where(ways > 0, fates, np.eye(*fates.shape))]
+        series.append(slopes @ series[0])
+        series[1][:, LOST:] -= ways * self._rates * self._thin
+        for k in range(2, TAYLOR_TERMS + 2):
+            series.append(slopes @ series[-1] / k)
+        return np.tensordot(np.vander(shares, len(series), increasing=True), series, 1)
 
 
-def crossing(
-    D: Array, rising: int, thickness: float, rates: Array, is_exact: bool = False
-) -> tuple[Layer, Array]:
-    """A layer, and for each way into it the totals of some rates per distance until it is left.
+def _fates(layer: Layer, totals: Array) -> Array:
+    return np.hstack([layer.to_top, layer.to_bottom, totals])
 
-    The first column of the rates is the loss of mass, -D 1. It is given, and not taken from D, so
-    that it keeps its digits when it is far below the rounding of D's diagonal.
+
+def reflection(D: Array, rising: int) -> Array:
+    """Ψ of a true generator: what a thick layer sends back. Its tiny entries keep their digits."""
+    for layer, _ in Doublings(D, rising, _THICK / (norm(D[:, :LOST]) or 1)).layers():
+        if np.abs(layer.up_through).max(initial=0) < _OPAQUE:
+            break
+    return layer.up_back
+
+
+class Stack:
+    """One layer on top of another, from the fates of the ways into each.
+
+    Attributes
+    ----------
+    from_middle : the fates of mass that starts between the two
     """
-    require_memory(12 * D.size, f"A finite Y on {len(D):,} unknowns")
-    A, doublings = _thin_slice(D, rising, thickness, is_exact)
-    thin, integral = thickness / 2**doublings, rates
-    for k in range(TAYLOR_TERMS + 1, 1, -1):
-        integral = rates + A @ integral / k
-    with one_thread.lifted(len(D) // 2):
-        layer = thin_layer(A, rising)
-        totals = layer.to_bottom @ integral[rising:] * thin
-        totals[:rising] += integral[:rising] * thin
-        for _ in range(doublings):
-            middle = midway(layer)
-            totals = totals + middle.to_top @ totals[:rising] + middle.to_bottom @ totals[rising:]
-            layer = rescaled(doubled(layer, middle), totals[:, 0])
-    return layer, totals
+
+    def __init__(self, lower: Array, upper: Array, rising: int) -> None:
+        self._lower, self._upper = lower, upper
+        self._up, self._down = up, down = slice(rising), slice(rising, len(lower))
+        links, exits = np.zeros_like(lower[:, :LOST]), np.vstack([upper[up], lower[down]])
+        links[up, down], links[down, up] = exits[up, down], exits[down, up]
+        exits[up, down] = exits[down, up] = 0
+        self.from_middle = absorbed(links, exits)
+
+    def _beyond(self, fates: Array, to_middle: slice) -> Array:
+        result = fates.copy()
+        result[..., to_middle] = 0
+        return result + fates[..., to_middle] @ self.from_middle[to_middle]
+
+    def from_lower(self, fates: Array) -> Array:
+        """From fates in the lower layer, to those in the whole."""
+        return self._beyond(fates, self._up)
+
+    def from_upper(self, fates: Array) -> Array:
+        return self._beyond(fates, self._down)
+
+    def fates(self) -> Array:
+        """Of the ways into the whole."""
+        return np.vstack(
+            [self.from_lower(self._lower[self._up]), self.from_upper(self._upper[self._down])]
+        )
 
 
-class _Band:
+def _banded(layer: Layer) -> Layer:
+    to_top: Matrix = _Banded(layer.to_top)
+    to_bottom: Matrix = _Banded(layer.to_bottom)
+    return layer._replace(to_top=to_top, to_bottom=to_bottom)
+
+
+class _Banded:
     """A matrix that multiplies rows, without the negligible entries on either side of a band.
 
     X does not get far while Y crosses a thin layer, so on a fine mesh the band is narrow.
@@ -97,37 +208,3 @@ class _Band:
         for rows, columns, block in self._blocks:
             product[:, columns] += left[:, rows] @ block
         return product
-
-
-class Slab:
-    """The levels from 0 to `thickness`, for a D whose first `rising` phases go up.
-
-    Attributes
-    ----------
-    layer : the whole of it
-    middles : what crosses the middle of that layer, of its halves, and so on
-    A, leaves_bottom : of the thinnest layer
-    """
-
-    def __init__(
-        self,
-        D: Array,
-        rising: int,
-        thickness: float,
-        conserves: bool = True,
-        is_exact: bool = False,
-    ) -> None:
-        self.A, doublings = _thin_slice(D, rising, thickness, is_exact)
-        require_memory((doublings + 12) * D.size, f"A finite Y on {len(D):,} unknowns")
-        self.thickness = thickness
-        self.middles: list[Layer] = []
-        with one_thread.lifted(len(D) // 2):
-            self.layer = thin_layer(self.A, rising)
-            self.leaves_bottom = self.layer.to_bottom
-            for _ in range(doublings):
-                middle = midway(self.layer)
-                self.layer = rescaled(doubled(self.layer, middle), 0.0 if conserves else None)
-                if len(D) > _LARGE and not is_exact:
-                    bands: list[Matrix] = [_Band(middle.to_top), _Band(middle.to_bottom)]
-                    middle = middle._replace(to_top=bands[0], to_bottom=bands[1])
-                self.middles.insert(0, middle)

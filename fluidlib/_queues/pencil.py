@@ -1,13 +1,12 @@
 """The discretised model as a single fluid queue: a generator B and a matrix of rates C."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .. import core
-from .._support.chains import Graph
+from .._support.chains import Graph, graph_of
 from .._support.errors import ConvergenceError, ModelError, require_memory
 from .._support.inputs import Array
 from ..core._linalg import (
@@ -52,12 +51,20 @@ class Pencil:
     plus, minus, zero : the unknowns on which Y rises, falls and rests
     weights : the scale of each unknown, ∫φ
     conserves : whether B is a generator, so that B 1 = 0
+    is_exact : whether it is a true one, with no negative rates
     """
 
     def __init__(
-        self, B: Matrix, C: Matrix, R: Matrix, sign: Array, weights: Array, conserves: bool = True
+        self,
+        B: Matrix,
+        C: Matrix,
+        R: Matrix,
+        sign: Array,
+        weights: Array,
+        conserves: bool = True,
+        is_exact: bool = False,
     ) -> None:
-        self.size = sign.size
+        self.size, self.is_exact = sign.size, is_exact
         self.B, self.C, self.R = stored(B), stored(C), stored(R)
         self.sign, self.weights, self.conserves = sign, weights, conserves
         self.plus, self.minus, self.zero = (np.flatnonzero(sign == s) for s in (1, -1, 0))
@@ -81,7 +88,9 @@ class Pencil:
             return self
         closed = not abs(block(self.B, keep, np.setdiff1d(np.arange(self.size), keep))).sum()
         B, C, R = (block(matrix, keep, keep) for matrix in (self.B, self.C, self.R))
-        return Pencil(B, C, R, self.sign[keep], self.weights[keep], self.conserves and closed)
+        return Pencil(
+            B, C, R, self.sign[keep], self.weights[keep], self.conserves and closed, self.is_exact
+        )
 
     def adjoint(self) -> "Pencil":
         """The transposed problem, scaled to act on densities. Plus and minus change places."""
@@ -91,7 +100,7 @@ class Pencil:
 
     @cached_property
     def graph(self) -> Graph:
-        return Graph(self.B)
+        return graph_of(self.B)
 
     @cached_property
     def stationary(self) -> Array:
@@ -138,12 +147,6 @@ class Pencil:
         result[self.zero] = self._resting.solve(block(self.B, self.zero, self.moving) @ values)
         return result
 
-    def while_resting(self, rates: Array) -> Array:
-        """From each unknown, the totals of columns of rates until Y next moves."""
-        totals = np.zeros_like(rates)
-        totals[self.zero] = self._resting.solve(rates[self.zero])
-        return totals
-
     def D(self) -> Array:
         """The paper's D on (plus, minus), with |dY| as its clock. It is dense, so none is kept."""
         require_memory(3 * self.moving.size * self.size, f"D on {self.size:,} unknowns")
@@ -156,53 +159,7 @@ class Pencil:
         return int(np.abs(np.r_[rows - columns, rate_rows - rate_columns]).max(initial=0))
 
 
-class Boundary(NamedTuple):
-    """The paper's B^⊖⊖ and B^⊖+ at Y = 0, and their mirror images at a capacity.
-
-    Attributes
-    ----------
-    held : the unknowns on which Y stays; -1 for a state that mass passes through in no time
-    B : their generator, which loses the mass that leaves
-    arriving : (unknowns, held), where mass is put when it gets here
-    leaving : (held, unknowns), the rates at which it goes
-    """
-
-    held: Array
-    B: Matrix
-    arriving: Matrix
-    leaving: Matrix
-
-    def restricted(self, unknowns: Array, held: Array) -> "Boundary":
-        """For a pencil on some of the unknowns, with some of the positions in `held`."""
-        parts = (
-            (self.B, held, held),
-            (self.arriving, unknowns, held),
-            (self.leaving, held, unknowns),
-        )
-        return Boundary(self.held[held], *(block(*part) for part in parts))
-
-
-def boundary(pencil: Pencil, side: int, put: Matrix | None = None) -> Boundary:
-    """`side` is the sign of r that keeps Y there. `put` moves arrivals, if they do not stay put."""
-    held = np.flatnonzero(pencil.sign != -side)
-    rows, goes = pencil.B[held], pencil.sign == -side
-    if sparse.issparse(rows):
-        leaving = sparse.csr_array(rows @ sparse.diags_array(goes * 1.0))
-        arriving = sparse.csr_array(sparse.eye_array(pencil.size) if put is None else put)
-    else:
-        leaving, arriving = rows * goes, np.eye(pencil.size) if put is None else dense(put)
-    return Boundary(held, rows[:, held], arriving[:, held], leaving)
-
-
-def linked(pencil: Pencil, boundaries: dict[int, Boundary]) -> Matrix:
-    """The links among the unknowns off the boundaries, and then those on each, by its side."""
-    edges = boundaries.values()
-    arrivals = [
-        sparse.diags_array((pencil.sign == side) * 1.0) @ edge.arriving
-        for side, edge in boundaries.items()
-    ]
-    rows = [[pencil.B, *arrivals]]
-    for edge in edges:
-        rows.append([edge.leaving, *(edge.B if edge is other else None for other in edges)])
-    parts = [[part if part is None else sparse.coo_array(part) for part in row] for row in rows]
-    return sparse.csr_array(sparse.block_array(parts))
+def exact_pencil(T: Array, c: Array) -> Pencil:
+    """That of X, whose unknowns are the phases."""
+    slowness = np.divide(1, np.abs(c), out=np.zeros(c.size), where=c != 0)
+    return Pencil(T, np.diag(c), np.diag(slowness), np.sign(c), np.ones(c.size), is_exact=True)

@@ -1,7 +1,5 @@
-"""An unbounded Y: choose a solver for Ψ, verify its result, and hand it to the core."""
+"""Ψ on a mesh: choose a solver, and verify its result."""
 
-from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +7,10 @@ import numpy as np
 from .. import core
 from .._support.errors import MEMORY_LIMIT, ConvergenceError, ModelError, require_memory
 from .._support.running import announce_if_slow, one_thread
-from ..core._linalg import Array, Factors, plus_diagonal, row_norms
-from ..core._stationary import StationaryLaw
-from .banded import MIXED_STEPS, Resolvent, solve_banded
-from .exponential import Profile, Trajectory, trajectory
-from .pencil import Boundary, Pencil
+from ..core._linalg import Array, row_norms
+from .banded import MIXED_STEPS, solve_banded
+from .pencil import Pencil
 
-_SMALL_K = 200  # up to this size it is quicker to form K than to work round it
 _INVARIANT = 1e-8  # by how much Ψ may fail to conserve probability
 _SPARSE_OVERHEAD = 2e8  # what the banded solver's Python costs, in multiply-adds
 MULTIPLY_ADDS = 4e10  # in a second, on one ordinary core
@@ -114,66 +109,3 @@ def _check_invariant(pencil: Pencil, psi: Array) -> None:
         defect = np.abs(flux[pencil.plus] @ psi + flux[pencil.minus]).sum() / np.abs(flux).sum()
     if not defect <= _INVARIANT:
         raise ConvergenceError(f"Ψ fails to conserve probability, by {defect:.1e}")
-
-
-class Excursions:
-    """What a flux a out of Y = 0 leaves above zero: the density a exp(K y) A.
-
-    A large K is sparse plus low rank, so it is used without being formed.
-    """
-
-    def __init__(self, pencil: Pencil) -> None:
-        self.pencil, self.psi, self.ways_in = pencil, verified_psi(pencil), pencil.plus
-        self._is_large = pencil.plus.size > max(_SMALL_K, 2 * pencil.minus.size)
-
-    @cached_property
-    def level_matrices(self) -> tuple[Array, Array]:
-        pencil, size = self.pencil, len(self.psi)
-        require_memory(4 * size * pencil.size, f"The dense K of size {size:,}")
-        return core.level_matrices(pencil.B, pencil.R, pencil.sign, self.psi)
-
-    def _resolvent(self, shift: float) -> Callable[[Array], Array]:
-        """Multiplies a row by (shift - K)⁻¹."""
-        if self._is_large:
-            return Resolvent(self.pencil, self.psi, shift)
-        return Factors(plus_diagonal(-self.level_matrices[0], shift)).solve_rows
-
-    def _densities(self, rising: Array) -> Array:
-        """Multiplies rows by A."""
-        if self._is_large:
-            return self.pencil.densities(np.hstack([rising, rising @ self.psi]))
-        return rising @ self.level_matrices[1]
-
-    def stationary_law(self, floor: Boundary) -> StationaryLaw:
-        pencil = self.pencil
-        blocks = floor.arriving[pencil.minus], floor.B, floor.leaving[:, pencil.plus]
-        K, A = self._resolvent(0.0), self._densities
-        return core.stationary_law(pencil.B, pencil.sign, self.psi, K, A, blocks)
-
-    def moments(self, outflow: Array, count: int) -> Array:
-        return core.moments(outflow, self._resolvent(0.0), self._densities, count)
-
-    def profile(
-        self, outflow: Array, shift: float, observe: Callable[[Profile], Array], tol: float
-    ) -> Profile:
-        """The masses by height, so accurate that what `observe` sees is within `tol`.
-
-        `shift` is one over the scale of y on which they have their features.
-        """
-
-        def along(path: Trajectory) -> Profile:
-            exponential, integrated = path.exponential, path.exponential.integral(path.start)
-            return Profile(
-                lambda y: exponential.rows(integrated, y),
-                lambda y: exponential.rows(path.start, y),
-                lambda U: exponential.against(path.start, U),
-                self._densities(path.basis),
-            )
-
-        def K() -> Array:
-            return self.level_matrices[0]
-
-        def seen(path: Trajectory) -> Array:
-            return observe(along(path))
-
-        return along(trajectory(outflow, K, self._resolvent, shift, seen, tol))

@@ -34,7 +34,7 @@ from .._problems.joint import joint_query
 from .._problems.marginals import Marginals
 from .._problems.size import require_room_for
 from .._problems.stationary import EXACT_ON_A_MESH, Geometry, Stationary
-from .._queues.unbounded import Excursions
+from .._queues.bands import OpenBand
 from .._simulation.phase_array import phase_array
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, real_array, required_arguments
@@ -132,14 +132,14 @@ class Solution(Shown):
         with one_thread:
             return Stationary(self._problem, self.mesh, EXACT_ON_A_MESH).marginals
 
-    def _theorem(self, name: str) -> Excursions | None:
+    def _theorem(self, name: str) -> OpenBand | None:
         if math.isfinite(self.model.y_capacity):
             raise NotFormedError(
                 f"This solution has no {name}: with a y_capacity the law comes from adding and "
                 "doubling layers. For the Ψ of an unbounded Y, use fl.Operators(model, "
                 "solution.mesh).psi()."
             )
-        return cast(Excursions | None, self._as_in_the_paper.queue)
+        return cast(OpenBand | None, self._as_in_the_paper.band)
 
     @property
     def p(self) -> Array:
@@ -147,18 +147,20 @@ class Solution(Shown):
 
     @property
     def psi(self) -> Array:
-        law, falling = self._theorem("Ψ"), self._as_in_the_paper.pencil.minus.size
-        return law.psi.copy() if law else np.zeros((0, falling))
+        band = self._theorem("Ψ")
+        return band.psi.copy() if band else np.zeros((0, self.xi.size))
 
     @property
     def xi(self) -> Array:
-        self._theorem("ξ")
-        return self._as_in_the_paper.xi.copy()
+        if band := self._theorem("ξ"):
+            return (hitting := band.entering @ band.psi) / hitting.sum()
+        law = self._as_in_the_paper
+        return np.zeros(np.count_nonzero(law.at_zero[law.sides[0].pencil.minus]))
 
     @property
     def K(self) -> Array:
-        law = self._theorem("K")
-        return law.level_matrices[0].copy() if law else np.zeros((0, 0))
+        band = self._theorem("K")
+        return band.level_matrices[0].copy() if band else np.zeros((0, 0))
 
     @one_thread
     def expect(self, f: Callable[..., Any], phase: PhaseChoice = None) -> float:

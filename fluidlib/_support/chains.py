@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ..core._linalg import Array, Factors, Matrix, nonzero, sliceable
+from ..core._linalg import Array, Factors, Matrix, nonzero
 
 LOST, TIME = -2, -1  # the last two columns of the exits of an absorbing chain
 _FEW = 16  # states: up to this, powers tell irreducibility sooner than a Graph is built
@@ -16,19 +16,20 @@ _SOON = 0.02  # if each state has this chance of an exit, subtracting loses less
 
 
 class Graph:
-    """Which states lead to which. The links are the entries of a matrix that are not zero.
+    """Which states lead to which, by links from some `sources` to their `targets`.
 
     Attributes
     ----------
     member : for each state, the number of its class of states that all lead to each other
     """
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, size: int, sources: Array, targets: Array) -> None:
         # Built by hand in the form that csgraph uses: its conversions cost more than its search.
-        rows, columns = nonzero(sliceable(matrix))
-        firsts = np.searchsorted(rows, np.arange(matrix.shape[0] + 1)).astype(np.int32)
-        entries = np.ones(rows.size), columns.astype(np.int32), firsts
-        self._links = sparse.csr_array(entries, shape=matrix.shape)
+        pairs = np.sort(sources.astype(np.int64) * size + targets)
+        self._sources, self._targets = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], size)
+        firsts = np.searchsorted(self._sources, np.arange(size + 1)).astype(np.int32)
+        entries = np.ones(self._targets.size), self._targets.astype(np.int32), firsts
+        self._links = sparse.csr_array(entries, shape=(size, size))
         self._count, self.member = connected_components(self._links, connection="strong")
 
     def reached(self, sources: Array, backwards: bool = False) -> Array:
@@ -51,10 +52,14 @@ class Graph:
         member = self.member
         if self._count == 1:
             return [np.arange(member.size)]
-        rows, columns = self._links.nonzero()
-        leaky = member[rows[member[rows] != member[columns]]]
+        leaky = member[self._sources[member[self._sources] != member[self._targets]]]
         candidates = member if sources is None else member[self.reached(sources)]
         return [np.flatnonzero(member == k) for k in np.setdiff1d(candidates, leaky)]
+
+
+def graph_of(matrix: Matrix) -> Graph:
+    """Its links are the entries that are not zero."""
+    return Graph(matrix.shape[0], *nonzero(matrix))
 
 
 def closed_classes(rates: Array) -> list[Array]:
@@ -62,7 +67,7 @@ def closed_classes(rates: Array) -> list[Array]:
     links = (rates > 0) | np.eye(len(rates), dtype=bool)
     if len(links) <= _FEW and np.linalg.matrix_power(links, _FEW).all():
         return [np.arange(len(rates))]
-    return Graph(links).closed_classes()
+    return graph_of(links).closed_classes()
 
 
 def absorbed(links: Array, exits: Array) -> Array:

@@ -179,11 +179,6 @@ class Layer(NamedTuple):
         return self.to_bottom[self.down]
 
     @property
-    def matrix(self) -> Array:
-        """From [up at the bottom, down at the top] to [up at the top, down at the bottom]."""
-        return np.hstack([self.to_top, self.to_bottom])
-
-    @property
     def upside_down(self) -> "Layer":
         return Layer(self.to_bottom, self.to_top, self.down, self.up)
 
@@ -235,16 +230,15 @@ def doubled(layer: Layer, middle: Layer) -> Layer:
     return Layer(to_top, to_bottom, layer.up, layer.down)
 
 
-def rescaled(layer: Layer, lost: Array | float | None) -> Layer:
-    """The layer without its tiny entries, and with rows that sum to 1 - `lost`, if that is known.
+def rescaled(layer: Layer, lost: Array) -> Layer:
+    """The layer without its tiny entries, and with rows that sum to 1 - `lost`.
 
     What rounding adds or loses would otherwise double with the thickness. It works in place.
     """
     to_top, to_bottom, up, down = layer
-    if lost is not None:
-        scales = 1 / (to_top.sum(axis=1) + to_bottom.sum(axis=1) + lost)[:, None]
-        to_top *= scales
-        to_bottom *= scales
+    scales = 1 / (to_top.sum(axis=1) + to_bottom.sum(axis=1) + lost)[:, None]
+    to_top *= scales
+    to_bottom *= scales
     for part in (to_top[up], to_top[down], to_bottom[up], to_bottom[down]):
         flush_in_place(part, relative=True)
     return layer

@@ -6,10 +6,14 @@ from pytest import approx
 from scipy import integrate, sparse
 
 from fluidlib._queues.fluxes import Fluxes
-from fluidlib._queues.layers import Slab, crossing
+from fluidlib._queues.layers import Doublings
 from fluidlib.core._linalg import flush_in_place
 
 ON_OFF = np.array([[-2.0, 2.0], [1.0, -1.0]])
+
+
+def with_rates(D, loss=0):
+    return np.c_[D, np.tile([loss, 1], (len(D), 1))]
 
 
 def upward_flux(y, top):
@@ -20,9 +24,9 @@ def upward_flux(y, top):
 @pytest.mark.parametrize("copies", [1, 100])  # Many queues side by side have a sparse D.
 @pytest.mark.parametrize("top", [0.3, 7, 200])
 def test_a_slab_of_on_off_queues(copies, top):
-    slab = Slab(np.kron(ON_OFF, np.eye(copies)), copies, top)
+    slab = Doublings(with_rates(np.kron(ON_OFF, np.eye(copies))), copies, top)
     assert sparse.issparse(slab.A) == (copies > 1)
-    assert slab.layer.up_through[0, 0] == approx(upward_flux(top, top), rel=1e-12, abs=0)
+    assert slab.fates(keeps_middles=True)[0, 0] == approx(upward_flux(top, top), rel=1e-12, abs=0)
 
     fluxes, levels = Fluxes(slab, np.eye(2 * copies)[0]), top * np.array([0, 0.01, 0.37, 1])
     assert fluxes.at(levels)[:, 0] == approx(upward_flux(levels, top), rel=1e-12, abs=0)
@@ -40,8 +44,7 @@ def test_a_slab_of_on_off_queues(copies, top):
 def test_a_sparse_crossing_at_a_complex_rate_of_loss():
     def crossed(copies, s=0.4 + 2j):
         D = np.kron(ON_OFF - s * np.eye(2), np.eye(copies))
-        layer, totals = crossing(D, copies, 5.0, np.tile([s, 1], (2 * copies, 1)))
-        return [layer.up_through[0, 0], layer.up_back[0, 0], *totals[0]]
+        return Doublings(with_rates(D, s), copies, 5.0).fates()[0, [0, copies, -2, -1]]
 
     assert crossed(100) == approx(crossed(1), rel=1e-12)
 
@@ -53,7 +56,8 @@ def test_a_large_slab_is_the_same_with_its_bands_as_without():
     wandering -= np.diag(wandering.sum(axis=1))
     D = np.kron(ON_OFF, np.eye(count)) + np.kron(np.eye(2), 30 * wandering)
     entering, levels = np.eye(2 * count)[100], np.array([0.003, 1.7, 9.1, 20])
-    banded, whole = (Slab(D, count, 20.0, is_exact=is_exact) for is_exact in (False, True))
+    banded, whole = (Doublings(with_rates(D), count, 20.0, is_exact) for is_exact in (False, True))
+    banded.fates(keeps_middles=True), whole.fates(keeps_middles=True)
     assert not isinstance(banded.middles[-1].to_top, np.ndarray)
     found, truth = (Fluxes(slab, entering).at(levels) for slab in (banded, whole))
     assert (np.abs(found - truth).sum(axis=1) < 1e-14 * truth.sum(axis=1)).all()

@@ -1,5 +1,6 @@
 """Numbers that cancel or hide, starts from SciPy, and sizes that must be refused."""
 
+import math
 import sys
 
 import numpy as np
@@ -97,3 +98,35 @@ def test_a_sweep_without_standard_error(monkeypatch):
     monkeypatch.delenv("FLUIDLIB_PROGRESS")
     monkeypatch.setattr(sys, "stderr", None)
     assert fl.sweep(lambda a: 2 * a, {"a": [1, 2]}).values.tolist() == [2, 4]
+
+
+@pytest.mark.parametrize(
+    "start", [stats.gamma(1.5), stats.pareto(3), stats.trapezoid(0.2, 0.8), stats.wald()]
+)
+def test_the_exit_of_x_from_a_start_with_a_density(start):
+    """X has the drift -1/3, and starts to fall."""
+    out = fl.first_exit(fl.Model([[-2, 2], [1, -1]], [1, -1]), start, 1, buffer="x")
+    assert out.time.mean() == approx(3 * start.mean(), rel=1e-6)
+
+
+def test_a_start_with_a_density_is_the_mean_of_its_points():
+    T, c = [[-2, 1, 1], [1, -2, 1], [3, 1, -4]], [fl.Piecewise([1], [1, 0.5]), -1, 0]
+    model, phases = fl.Model(T, c), {0: 0.2, 1: 0.3, 2: 0.5}
+
+    def numbers(start):
+        out = fl.first_exit(model, start, phases, buffer="x", low=0.5, high=9, tol=1e-8)
+        return [out.prob_high, out.time.mean(), out.time.lst(0.3 + 1j)]
+
+    x, weights = np.polynomial.legendre.leggauss(24)
+    truth = weights / 2 @ [numbers(level) for level in 5 + 3 * x]
+    assert numbers(stats.uniform(2, 6)) == approx(truth, rel=1e-8)
+
+
+def test_an_exit_over_many_breaks_does_not_warn():
+    edges = np.linspace(0, 1.5, 31)
+    middles = (edges[1:] + edges[:-1]) / 2
+    c = [fl.Piecewise(edges[1:-1], 2 - middles), fl.Piecewise(edges[1:-1], -middles)]
+    start, ends = (fl.Model([[-0.5, 0.5], [0.5, -0.5]], c), 1, 0), {"low": None, "high": 1.5}
+    time = fl.first_exit(*start, buffer="x", **ends).time
+    runs = fl.simulate.first_exit(*start, buffer="x", **ends, rng=1).time
+    assert time.mean() == approx(runs.mean(), abs=4 * runs.std() / math.sqrt(runs.size))

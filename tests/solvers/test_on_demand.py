@@ -282,7 +282,7 @@ def test_a_layer_that_is_too_large_is_refused_before_it_is_built(monkeypatch):
     monkeypatch.setattr(errors, "MEMORY_LIMIT", 1000)
     monkeypatch.delattr(layers, "thin_layer")
     with pytest.raises(fl.ModelError, match="memory"):
-        layers.Slab(np.eye(10), 5, 1.0)
+        layers.Doublings(np.eye(10, 12), 5, 1.0).fates()
 
 
 def test_a_quantile_at_the_end_of_a_bounded_y_is_checked_below_it():
