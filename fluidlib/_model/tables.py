@@ -9,7 +9,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from fractions import Fraction
 from itertools import compress
-from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -54,7 +53,10 @@ def matrix_with_labels(value: Any, name: str) -> tuple[Any, Labels | None]:
         cells, rows, columns = cells[:, 1:], _plain(cells[:, 0]), columns and columns[1:]
     _require_square(cells, rows, columns, name)
     if rows is None and columns is not None and _are_shuffled_numbers(columns):
-        rows = _rows_by_diagonal(cells, columns, name)
+        raise ModelError(
+            f"The rows of {name} count from 0 and its columns are {list(columns)}, so it is "
+            "unclear which row is which state. Give the rows labels, or a name with rename_axis."
+        )
     if rows is None or columns is None or (_are_positions(columns) and not _same(rows, columns)):
         return _rates(cells, rows or columns, name), rows or columns
     order = order_of(columns, rows, f"The columns of {name}", "its rows", _header_hint(columns))
@@ -214,8 +216,9 @@ def _require_square(cells: Array, rows: Labels | None, columns: Labels | None, n
 
 
 def _ends_in_sums(cells: Array) -> bool:
-    numbers = _numbers(cells[:-1])
-    return bool(np.allclose(np.nansum(numbers[:, :-1], axis=1), numbers[:, -1], rtol=1e-2))
+    """A state may really be called "all"."""
+    *rates, last = (cell if isinstance(cell, Real) else 0 for cell in map(as_number, cells[0]))
+    return math.isclose(np.nansum(rates), last, rel_tol=1e-2)
 
 
 def _header_hint(columns: Labels | None) -> str:
@@ -224,31 +227,12 @@ def _header_hint(columns: Labels | None) -> str:
     return ""
 
 
-def _rows_by_diagonal(cells: Array, columns: Labels, name: str) -> Labels | None:
-    """Rows that count from 0 may be those states, or follow the columns. The diagonal tells."""
-    positions, numbers = tuple(range(len(cells))), _numbers(cells)
-    by_number = numbers[:, order_of(columns, positions, name, name)]
-    follow, are_states = (not (np.diag(own) > 0).any() for own in (numbers, by_number))
-    if follow == are_states:
-        raise ModelError(
-            f"The rows of {name} count from 0 and its columns are {list(columns)}, so it is "
-            "unclear which row is which state. Give the rows labels, or a name with rename_axis."
-        )
-    return positions if are_states else None
-
-
 def as_number(cell: Any) -> Any:
     """Text such as "1/2" as its number. Anything else stays as it is."""
     if isinstance(cell, str):
         with suppress(ValueError, ZeroDivisionError):
             return float(Fraction(cell.replace("\N{MINUS SIGN}", "-").strip()))
     return cell
-
-
-def _numbers(cells: Array) -> Array:
-    """With NaN for what is no number."""
-    read = [as_number(cell) for cell in cells.ravel()]
-    return np.reshape([v if isinstance(v, Real) else math.nan for v in read], cells.shape) * 1.0
 
 
 def _rates(cells: Array, labels: Labels | None, name: str) -> Array:

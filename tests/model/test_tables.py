@@ -170,7 +170,6 @@ def test_numbered_states_keep_their_labels():
     "text",
     [
         "up,1,0\n0,3,0\n1,0,1",
-        ",1,0\n0,3,0\n1,0,1",
         "s,0,1\n0,-6/2,3\n1,2/2,-1",
         "s,0,1\n0,-3,3\n,,\n1,1,-1",
         "s,0,1\n0,-,3\n1,1,–",
@@ -183,9 +182,8 @@ def test_tables_as_people_type_them(text, index_col):
     assert chain.T.tolist() == [[-3, 3], [1, -1]]
 
 
-def test_numbered_columns_with_rows_in_their_order():
-    chain = fl.chains.generator(read("1,0\n0,1\n3,0", None))
-    assert chain.phases == ("1", "0") and chain.T.tolist() == [[-1, 1], [3, -3]]
+def test_a_state_that_is_called_all():
+    assert fl.Model(read("s,none,all\nnone,-1,1\nall,2,-2"), [1, -1]).phases == ("none", "all")
 
 
 @pytest.mark.parametrize("index_col", [0, None])
@@ -211,8 +209,9 @@ def test_rows_that_may_be_states_or_positions_are_refused():
     numbered = pd.DataFrame([[-1, 1], [3, -3]], [1, 0], [1, 0])
     with pytest.raises(fl.ModelError, match=r"unclear.*c.to_dict\(\)"):
         fl.Model(numbered, pd.DataFrame({"c": [-2, 1]}).c, [1, -1])
-    with pytest.raises(fl.ModelError, match="unclear which row is which state"):
-        fl.chains.generator(pd.DataFrame([[1, 2], [3, 4]], columns=[1, 0]))
+    for table in (read(",1,0\n0,3,0\n1,0,1"), read("1,0\n0,1\n3,0", None)):
+        with pytest.raises(fl.ModelError, match="unclear which row is which state"):
+            fl.chains.generator(table)
 
 
 @pytest.mark.parametrize("slip", ["DOWN", "down.", "ｄｏｗｎ"])
