@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._support.errors import ModelError, UnstableError, collect_warnings, require_memory, warn
 from .._support.inputs import Array, count, real_array
 from .._support.parallel import WINDOW, finished
-from .._support.running import bar_options, is_wanted
+from .._support.running import is_wanted, progress_bar
 from .._support.showing import Shown
 from .._support.storage import builds, reduced
 
@@ -209,7 +209,9 @@ def _outcomes(
     with closing(finished(partial(_evaluate, measure), points, executor, window)) as results:
         try:
             for k, result in (
-                _progress_bar(results, len(points)) if is_wanted(progress) else results
+                progress_bar(iterable=results, total=len(points), unit="point")
+                if is_wanted(progress)
+                else results
             ):
                 try:
                     done[k] = result()
@@ -234,9 +236,3 @@ def _axis(listed: list[Any]) -> Array:
     if all(isinstance(v, int | float | np.number) for v in listed):
         return np.array(listed)
     return np.fromiter(listed, dtype=object)
-
-
-def _progress_bar(items: Any, total: int) -> Any:
-    from tqdm.auto import tqdm  # In a notebook, this import loads ipywidgets.
-
-    return tqdm(items, total=total, unit="point", **bar_options())

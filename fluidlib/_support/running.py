@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ContextDecorator, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
@@ -55,11 +55,10 @@ def working(title: str, progress: bool = True) -> Iterator[None]:
     def tick() -> None:
         if done.wait(DELAY):
             return
-        show = _line()
-        while not done.is_set():
-            show(f"{title}: {status[0]} ({time.monotonic() - start:.0f} s)")
-            done.wait(_REFRESH)
-        show("")
+        with progress_bar(desc=f"{title}: {status[0]}", bar_format="{desc}", leave=False) as line:
+            while not done.wait(_REFRESH):
+                line.desc = f"{title}: {status[0]} ({time.monotonic() - start:.0f} s)"
+                line.update(0)
 
     token, ticker = _status.set(status), threading.Thread(target=tick, daemon=True)
     ticker.start()
@@ -71,51 +70,32 @@ def working(title: str, progress: bool = True) -> Iterator[None]:
         ticker.join()
 
 
-def _line() -> Callable[[str], None]:
-    """A function that replaces the text of one line. In Jupyter an empty text leaves no output."""
-    if _in_notebook():
-        handle = sys.modules["IPython.display"].display(
-            {"text/plain": ""}, raw=True, display_id=True
-        )
-        return lambda text: handle.update({"text/plain": text} if text else {}, raw=True)
-    if not sys.stderr.isatty():
-        return _log()
-    width = 0
+class _Lines(NamedTuple):
+    """A file for tqdm, which hands each state of a bar to a function."""
 
-    def write(text: str) -> None:
-        nonlocal width
-        print(f"\r{text:{width}}", end="" if text else "\r", file=sys.stderr, flush=True)
-        width = len(text)
-
-    return write
-
-
-class _Lines:
-    """Standard error, with each state of a bar on a line of its own."""
+    show: Callable[[str], object]
 
     def write(self, text: str) -> None:
-        if text.strip():
-            print(text.strip(), file=sys.stderr, flush=True)
+        self.show(text.strip())
 
 
-def bar_options() -> dict[str, Any]:
-    """Arguments for tqdm. A file cannot be overwritten, so it gets a line now and then."""
-    if _in_notebook() or sys.stderr.isatty():
-        return {}
-    return {"file": _Lines(), "mininterval": _LOG_INTERVAL, "bar_format": "{l_bar}{r_bar}"}
+def progress_bar(leave: bool = True, **options: Any) -> Any:
+    from tqdm import auto, std  # In a notebook, this import loads ipywidgets.
 
-
-def _log() -> Callable[[str], None]:
-    """A file cannot be overwritten, so it gets a line for each new step."""
-    last = ""
-
-    def write(text: str) -> None:
-        nonlocal last
-        if (step := text.rpartition(" (")[0]) and step != last:
-            print(text, file=sys.stderr, flush=True)
-        last = step
-
-    return write
+    if _in_notebook() and not leave:  # A widget would stay in the saved notebook.
+        output = sys.modules["IPython.display"].display(
+            {"text/plain": ""}, raw=True, display_id=True
+        )
+        file = _Lines(lambda text: output.update({"text/plain": text} if text else {}, raw=True))
+        return std.tqdm(file=file, leave=False, miniters=0, **options)
+    if not (_in_notebook() or sys.stderr.isatty()):  # A log gets a line now and then.
+        file = _Lines(lambda text: text and print(text, file=sys.stderr, flush=True))
+        options = {
+            "file": file,
+            "mininterval": _LOG_INTERVAL,
+            "bar_format": "{l_bar}{r_bar}",
+        } | options
+    return auto.tqdm(leave=leave, miniters=0, **options)
 
 
 def announce_if_slow(seconds: float, what: str, remedy: str) -> None:

@@ -11,14 +11,15 @@ from fluidlib._support import running as progress
 @pytest.fixture
 def shown(monkeypatch):
     """Set once a line has been shown, which a slow solve then waits for."""
-    event, line = threading.Event(), progress._line
+    event, progress_bar = threading.Event(), progress.progress_bar
 
-    def watched():
-        write = line()
-        return lambda text: (write(text), event.set())
+    def watched(**options):
+        bar = progress_bar(**options)
+        event.set()
+        return bar
 
     monkeypatch.setattr(progress, "DELAY", 0)
-    monkeypatch.setattr(progress, "_line", watched)
+    monkeypatch.setattr(progress, "progress_bar", watched)
     monkeypatch.delenv("FLUIDLIB_PROGRESS", raising=False)
     return event
 
