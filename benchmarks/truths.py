@@ -11,6 +11,7 @@ import numpy as np
 import fluidlib as fl
 from fluidlib._laws.distribution import measure_of, source_of
 from fluidlib._laws.quantiles import bulk
+from fluidlib._laws.query import Need
 from fluidlib._model.model import has_feedback, without_y
 from fluidlib._problems.joint import joint
 
@@ -101,9 +102,10 @@ def twice_as_fine(meshes):
 
 
 def finer(law):
-    refiner, pick = law._source, law._pick
-    far = None if refiner.far is refiner.near else lambda: pick(twice_as_fine(refiner.far))
-    return Computed(lambda: pick(twice_as_fine(refiner.near)), far=far)
+    plan, pick = source_of(law).plan, law._pick
+    near, far = plan.meshes(), plan.meshes(Need.TAIL)
+    tails = None if far is near else lambda: pick(twice_as_fine(far))
+    return Computed(lambda: pick(twice_as_fine(near)), far=tails)
 
 
 def stationary(sol, closed_form, seed):
@@ -116,16 +118,17 @@ def stationary(sol, closed_form, seed):
             return (0.0 if density else exact.cdf(min(closed_form * x, y))), 0
 
         return {"a closed form": Computed(lambda: measure_of(exact), on_the_line)}
-    refiner = source_of(sol)
-    fine = twice_as_fine(refiner.near)
-    with_rays = fine if refiner.joint is refiner.near else twice_as_fine(refiner.joint)
-    far = None if refiner.far is refiner.near else lambda: twice_as_fine(refiner.far).y
+    plan = source_of(sol).plan
+    near, tails, of_joint = map(plan.meshes, (Need.USUAL, Need.TAIL, Need.JOINT))
+    fine = twice_as_fine(near)
+    with_rays = fine if of_joint is near else twice_as_fine(of_joint)
+    far = None if tails is near else lambda: twice_as_fine(tails).y
 
     def computed(x, y, density):
         return joint(with_rays, np.array([x]), np.array([y]), everything, density)[0], 0
 
     truth = {"a finer mesh": Computed(lambda: fine.y, computed, far)}
-    if refiner.goal.tol >= 1e-4:
+    if plan.goal.tol >= 1e-4:
         runs = fl.simulate.stationary(sol.model, rng=seed)
 
         def simulated(a, b, density):
@@ -159,8 +162,7 @@ def transient(law, model, t, x, phase, seed):
 
 
 def segments(sol):
-    geometry = source_of(sol).base.geometry
-    return geometry.rays.segments if geometry else []
+    return source_of(sol).plan.rays.segments
 
 
 def heights_of_kinks(sol):

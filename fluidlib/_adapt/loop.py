@@ -80,7 +80,7 @@ def refine(
         if k >= first:
             new = Answers.of(query, goal, found, history.errors(together))
             is_cheap = meshes.has_next(k, cheaply=True)
-            room = math.inf if is_cheap or k < 2 else meshes.room(solution)
+            room = math.inf if is_cheap or k < _EARLIER else meshes.room(solution)
             new.stops[:], new.meshes[:] = history.stops(new.errors, new.allowed, room), k
             new.causes[:] = found.cause if rounding < goal.tol else ""
             answers.put(waiting, new)

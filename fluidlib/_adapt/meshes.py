@@ -149,11 +149,11 @@ class MeshSequence(Generic[S]):
         now, then = (self._unknowns(mesh.nodes, mesh.degree) for mesh in meshes)
         return then / now <= self.room(self.solved[k], cheaply) and (not cheaply or then <= _FEW)
 
-    def with_its_nodes(self, mesh: Mesh) -> Mesh:
-        """Another mesh, with the nodes added that all meshes of this sequence need."""
+    def solve_with_its_nodes(self, mesh: Mesh) -> S:
+        """On another mesh, with the nodes added that all meshes of this sequence need."""
         top = mesh.nodes[-1]
         ends = [level for own in self._domain.copied for level in (own.low, own.high)]
-        return Mesh(np.r_[0, merged([*mesh.nodes, *ends], top), top], mesh.degree)
+        return self.solve_on(Mesh(np.r_[0, merged([*mesh.nodes, *ends], top), top], mesh.degree))
 
     def _unknowns(self, nodes: Array, degree: int) -> int:
         phases, middles = len(self._domain.regimes.model.phases), (nodes[:-1] + nodes[1:]) / 2

@@ -1,16 +1,17 @@
-"""The one refiner. It answers each query from meshes or paths that are good enough, or warns."""
+"""From a plan to its answers. The refiner answers each query well enough, or warns."""
 
 import math
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
 from .._dg.mesh import Mesh
-from .._laws.query import Goal, Kind, Query, Search, Source, Tolerance, Values
+from .._laws.query import Goal, Kind, Need, Query, Search, Source, Tolerance, Values
 from .._support.errors import ModelError, is_collecting, warn
 from .._support.inputs import Array
 from .._support.running import one_thread, working
@@ -27,58 +28,100 @@ ByMeshes = Callable[[Array, bool], Answers]  # from some rows, and whether only 
 ByPaths = Callable[[Any], Answers]  # from a sample, for all the rows
 
 
-class Refiner(Source[S]):
-    """It owns the meshes of one result, their lock, the result's `.error`, and its warnings.
-
-    `samples(until, base)` gives ever larger samples of paths, if the result has any. They check
-    all of its answers if DG is known to have a `smeared` atom of that size. Paths that are not
-    quick come only after all the meshes.
+class Plan(ABC, Generic[S]):
+    """How one question is put on meshes, and on paths.
 
     Attributes
     ----------
-    base : the solution on which the `summaries` settled together. It never changes
-    near : the usual sequence of meshes
-    far : one whose cut in X is far enough out for the smallest tails
-    joint : one that carries the mass on all rays exactly
-    for_times : one for values that take dozens of solves each
+    has_quick_paths : whether its paths come before the costly meshes. Others come after them
+    smeared : the size of an atom that DG is known to smear. Paths then check every answer
+    """
+
+    has_quick_paths, smeared = False, 0.0
+
+    def __init__(self, goal: Goal) -> None:
+        self.goal, self._sequences = goal, dict[Need, MeshSequence[S]]()
+
+    @abstractmethod
+    def on_given(self, mesh: Mesh) -> S:
+        """The solution on a mesh that is taken as it is."""
+
+    @abstractmethod
+    def sequence(self, need: Need) -> MeshSequence[S] | None:
+        """A new one; None if the usual one will do."""
+
+    @abstractmethod
+    def summaries(self) -> list[Query]:
+        """The numbers that are settled at once, and together."""
+
+    def samples(self, until: float, base: S) -> Iterator[Any]:
+        """Ever larger samples of paths up to that time, with the laws that a solution has."""
+        return iter(())
+
+    def meshes(self, need: Need = Need.USUAL) -> MeshSequence[S]:
+        if need not in self._sequences:
+            meshes = self.sequence(need) or self.meshes()
+            self._sequences[need] = meshes.for_times() if need is Need.TIME else meshes
+        return self._sequences[need]
+
+
+def solved(plan: Plan[S], mesh: Mesh | None, error: float | None = None) -> Source[S]:
+    """The one way from a question to its answers. A stored result brings a mesh and an error."""
+    if plan.goal.refines:
+        return Refiner(plan, mesh, error)
+    assert mesh is not None
+    with working("Solving on the given mesh", plan.goal.progress):
+        return Source(plan.on_given(mesh), error)
+
+
+class Refiner(Source[S]):
+    """It owns the lock on the meshes of one result, the result's `.error`, and its warnings.
+
+    Its `base` is the solution on which the summaries settled together, and never changes.
     """
 
     error: float
 
-    def __init__(
-        self,
-        near: MeshSequence[S],
-        far: MeshSequence[S] | None,
-        summaries: Sequence[Query],
-        joint: MeshSequence[S] | None = None,
-        for_times: MeshSequence[S] | None = None,
-        samples: Callable[[float, S], Iterator[Any]] | None = None,
-        smeared: float = 0.0,
-        has_quick_paths: bool = True,
-    ) -> None:
-        self.near, self.far, self.joint, self.goal = near, far or near, joint or near, near.goal
-        self.for_times, self._samples = (for_times or near).for_times(), samples
-        self.tol, self._lock, self._warned = near.goal.tol, threading.RLock(), set[str]()
-        self._has_quick_paths = has_quick_paths and samples is not None
-        self._is_doubted = smeared > self.goal.trusted.tol
-        joined, aim = _joined(summaries), self.goal._replace(tol=self.goal.finest)
+    def __init__(self, plan: Plan[S], mesh: Mesh | None, error: float | None) -> None:
+        self.plan, self.goal, self.tol = plan, plan.goal, plan.goal.tol
+        self._lock, self._warned = threading.RLock(), set[str]()
+        self._is_doubted = plan.smeared > self.goal.trusted.tol
+        with self._busy("Solving"):
+            self._settle(plan.summaries())
+            # Another release or computer may have chosen another mesh for a stored result.
+            chosen = self.base.space.mesh
+            if mesh and (
+                mesh.degree != chosen.degree or not np.array_equal(mesh.nodes, chosen.nodes)
+            ):
+                self.base = plan.meshes().solve_with_its_nodes(mesh)
+        if self._is_doubted and self.tol < _FINEST_CHECK:
+            self._note(plan.smeared)
+            warn(
+                f"Expect an error of up to {plan.smeared:.0e} beside an atom: rays branch or turn "
+                "too often in this model to be followed to their ends. Raise tol."
+            )
+        self.error = error or self.error
+
+    def _settle(self, summaries: Sequence[Query]) -> None:
+        meshes, joined = self.plan.meshes(), _joined(summaries)
+        aim = self.goal._replace(tol=self.goal.finest)
 
         def by_meshes(rows: Array, only_cheap: bool) -> Answers:
-            answers = refine(near, joined, np.arange(joined.size), 1, aim, only_cheap, True)
+            answers = refine(meshes, joined, np.arange(joined.size), 1, aim, only_cheap, True)
             self._first = int(answers.meshes[0])
-            self.base = near.solved[self._first]
+            self.base = meshes.solved[self._first]
             return answers.at(rows)
 
         def by_paths(sample: Any) -> Answers:
             answers = Answers.unknown(joined.size)
-            for k, own in enumerate(summaries):
-                if own.until is not None:
-                    answers.put(slice(k, k + 1), self._read(own, sample))
+            for k, summary in enumerate(summaries):
+                if summary.until is not None:
+                    answers.put(slice(k, k + 1), self._read(summary, sample))
             return answers
 
-        with self._busy("Solving"):
-            answers = self._best(joined.size, by_meshes, by_paths, math.inf)
-        errors, labels = answers.errors / answers.units, [own.label(0) for own in summaries]
+        has_paths = any(summary.until is not None for summary in summaries)
+        answers = self._best(joined.size, by_meshes, by_paths, math.inf if has_paths else None)
+        errors, labels = answers.errors / answers.units, [*map(joined.label, range(joined.size))]
         super().__init__(self.base, float(errors.max()))
         self._unknowns = self.base.space.size
         for k in np.flatnonzero(answers.stops == Stop.PATHS).tolist():
@@ -87,17 +130,8 @@ class Refiner(Source[S]):
             self.shortfalls = {labels[k]: float(errors[k]) for k in short}
             self._warned |= self.shortfalls.keys()
             sizes = ", ".join(f"{errors[k]:.0e} in {labels[k]}" for k in short)
-            _warn(
-                f"tol = {self.tol:g}",
-                f"errors are {sizes}",
-                self._cause(answers.stops[short].max()),
-            )
-        if self._is_doubted and self.tol < _FINEST_CHECK:
-            self.note(smeared)
-            warn(
-                f"Expect an error of up to {smeared:.0e} beside an atom: rays branch or turn too "
-                "often in this model to be followed to their ends. Raise tol."
-            )
+            cause = self._cause(answers.stops[short].max())
+            _warn(f"tol = {self.tol:g}", f"errors are {sizes}", cause)
 
     @contextmanager
     def _busy(self, title: str) -> Iterator[None]:
@@ -108,30 +142,24 @@ class Refiner(Source[S]):
         self, size: int, by_meshes: ByMeshes, by_paths: ByPaths, until: float | None
     ) -> Answers:
         """Cheap meshes; then paths up to the time `until`; then all meshes, for what is left."""
-        rows = np.arange(size)
-        if until is None or self._samples is None:
-            return by_meshes(rows, False)
-        answers, sampled = by_meshes(rows, self._has_quick_paths), Answers.unknown(size)
-        enough = answers.trusted if self._has_quick_paths else answers.limits
-        if (answers.errors <= enough).all() and not self._is_doubted:
+        rows, is_quick = np.arange(size), self.plan.has_quick_paths and until is not None
+        answers, sampled = by_meshes(rows, is_quick), Answers.unknown(size)
+        is_trusted = answers.errors <= (answers.trusted if is_quick else answers.limits)
+        if until is None or (is_trusted.all() and not self._is_doubted):
             return answers
         with suppress(ModelError):  # as when no path has the phase that is given
-            for sample in self._samples(until, self.base):
+            for sample in self.plan.samples(until, self.base):
                 sampled = by_paths(sample)
                 goal = sampled.allowed if sample.is_cheap else sampled.limits
-                may_settle = sampled.errors < math.sqrt(sample.room) * sampled.limits
                 # Coarse meshes can agree by chance, so the paths must be good enough to tell.
-                is_unchecked = (answers.errors > answers.trusted) & (
-                    sampled.errors > sampled.limits
-                )
+                is_unchecked = ~is_trusted & (sampled.errors > sampled.limits)
                 is_unchecked &= sampled.kinds == Kind.PROBABILITY
-                if not (
-                    ((_better(answers, sampled).errors > goal) | is_unchecked) & may_settle
-                ).any():
+                is_open = (_better(answers, sampled).errors > goal) | is_unchecked
+                if not (is_open & (sampled.errors < math.sqrt(sample.room) * sampled.limits)).any():
                     break
         best = _better(answers, sampled)
         enough = np.where(best.stops == Stop.PATHS, best.limits, best.allowed)
-        if (rows := rows[best.errors > enough]).size:
+        if is_quick and (rows := rows[best.errors > enough]).size:
             best.put(rows, _better(by_meshes(rows, False), sampled.at(rows)))
         self.has_used_paths |= bool((best.stops == Stop.PATHS).any())
         return best
@@ -151,19 +179,19 @@ class Refiner(Source[S]):
     ) -> Answers:
         """Each row goes along the sequence that suits it, from the first mesh that may answer."""
         answers, is_far = Answers.unknown(rows.size), np.zeros(rows.size, dtype=bool)
-        usual, first = self.near, self._first
-        if asked.is_time or (asked.is_joint and self.joint is not self.near):
-            usual, first = self.for_times if asked.is_time else self.joint, 1
-        elif asked.tails and self.far is not self.near:
+        usual = self.plan.meshes()
+        if asked.tails and asked.need is Need.USUAL and self.plan.meshes(Need.TAIL) is not usual:
             is_far = np.abs(asked.tails()[rows]) < min(self.goal.finest, 1e-3)
-        for meshes, k, own in ((usual, first, ~is_far), (self.far, 1, is_far)):
-            if own.any() and (meshes is self.near or not only_cheap or meshes.has_next(0, True)):
-                answers.put(own, settle(meshes, rows[own], k, only_cheap))
+        for need, part in ((asked.need, ~is_far), (Need.TAIL, is_far)):
+            if part.any() and (meshes := self.plan.meshes(need)) is usual:
+                answers.put(part, settle(usual, rows[part], self._first, only_cheap))
+            elif part.any() and (not only_cheap or meshes.has_next(0, cheaply=True)):
+                answers.put(part, settle(meshes, rows[part], 1, only_cheap))
         return answers
 
     @property
     def _aim(self) -> Goal:
-        return self.goal.trusted if self._has_quick_paths else self.goal
+        return self.goal.trusted if self.plan.has_quick_paths else self.goal
 
     def _answers(self, query: Query, **options: Any) -> Answers:
         def settle(meshes: MeshSequence[S], rows: Array, first: int, only_cheap: bool) -> Answers:
@@ -177,8 +205,8 @@ class Refiner(Source[S]):
         with self._busy(f"Settling {query.label(0) if query.size == 1 else 'the values'}"):
             answers = self._answers(query)
             if query.is_counted:
-                self.note((answers.errors / answers.units).max(initial=0))
-            self._warn_if_short(answers, query.label, query.is_time)
+                self._note((answers.errors / answers.units).max(initial=0))
+            self._warn_if_short(answers, query.label, query.need)
         return answers.values
 
     def search(self, search: Search) -> Array:
@@ -208,9 +236,7 @@ class Refiner(Source[S]):
         with self._busy("Settling the quantiles"):
             by_meshes = partial(self._on_sequences, settle, search)
             answers = self._best(search.size, by_meshes, by_paths, math.inf)
-            self._warn_if_short(
-                answers, lambda row: search.label(answers.values[row]), search.is_time
-            )
+            self._warn_if_short(answers, lambda row: search.label(answers.values[row]), search.need)
         return answers.values
 
     def for_a_picture(self, query: Query, tolerance: Tolerance) -> Array:
@@ -219,8 +245,9 @@ class Refiner(Source[S]):
             return self._answers(query, together=True, most=_FOR_A_PICTURE).values
 
     def last_two(self, wants_finer: Callable[[S], bool]) -> tuple[S, S]:
-        k, meshes = self._first if self.joint is self.near else 1, self.joint
         with self._busy("Drawing"):
+            meshes = self.plan.meshes(Need.JOINT)
+            k = self._first if meshes is self.plan.meshes() else 1
             meshes.solution(k)
             while wants_finer(last := meshes.solved[k]) and last.space.size < _FOR_A_PICTURE:
                 if not meshes.has_next(k) or meshes.solution(k + 1) is None:
@@ -231,18 +258,10 @@ class Refiner(Source[S]):
     def state(self) -> dict[str, Any]:
         return self.goal._asdict() | super().state()
 
-    def resume(self, mesh: Mesh, error: float | None) -> None:
-        """Take up a stored result, whose mesh another release or computer may not choose again."""
-        own = self.base.space.mesh
-        if own.degree != mesh.degree or not np.array_equal(own.nodes, mesh.nodes):
-            with self._busy("Opening"):
-                self.base = self.near.solve_on(self.near.with_its_nodes(mesh))
-        self.error = error or self.error
-
-    def note(self, error: float) -> None:
+    def _note(self, error: float) -> None:
         self.error = max(self.error, float(error))
 
-    def _warn_if_short(self, answers: Answers, label: Callable[[int], str], is_time: bool) -> None:
+    def _warn_if_short(self, answers: Answers, label: Callable[[int], str], need: Need) -> None:
         """Of the worst number, unless that has had its warning."""
         if not (short := np.flatnonzero(answers.errors > answers.limits)).size:
             return
@@ -256,20 +275,21 @@ class Refiner(Source[S]):
         sizes = f"error is {worst.errors / worst.units:.0e} in {label(row)} = {worst.values:.3g}"
         if (count := answers.values.size) > 1:
             sizes += f" ({short.size} of {count} values fall short; this is the worst)"
-        _warn(aim, sizes, str(worst.causes) or self._cause(worst.stops, is_time))
+        _warn(aim, sizes, str(worst.causes) or self._cause(worst.stops, need))
 
-    def _cause(self, stop: Any, is_time: bool = False) -> str:
+    def _cause(self, stop: Any, need: Need = Need.USUAL) -> str:
         budget, remedy = f"max_unknowns = {self.goal.max_unknowns}", "Raise that, or tol"
         if self.goal.most_work < math.inf:
             budget, remedy = "the default budget", f"Pass more than {budget}, or raise tol"
         if stop == Stop.NOISE:
+            is_time = need is Need.TIME
             limit = "a kink of the law, or rounding, allows" if is_time else "rounding errors allow"
             return f"{limit} no more. Trust only the digits above that error"
         if stop == Stop.PATHS:
             return f"it is from paths, as meshes within {budget} do worse. Accept that error"
         if stop == Stop.TOO_SLOW:
             return f"the meshes converge too slowly for {budget}. Accept that error, or raise tol"
-        if failure := self.near.failure or self.far.failure:
+        if failure := self.plan.meshes().failure or self.plan.meshes(Need.TAIL).failure:
             return f"finer meshes failed ({failure}) Accept that error, or raise tol"
         return f"a finer mesh would exceed {budget}. {remedy}"
 

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._model.partition import Regimes
-from .._model.piecewise import Piecewise
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, count, increasing, positive
 from .._support.storage import builds, reduced
@@ -113,11 +112,6 @@ def with_nodes(mesh: Mesh, levels: Iterable[float]) -> Mesh:
     for level in levels:
         mesh = _with_node(mesh, level)
     return mesh
-
-
-def with_start(mesh: Mesh, c: Piecewise, x: float) -> Mesh:
-    """The mesh with a node for the atom at x, if X starts there at rest."""
-    return _with_node(mesh, x) if c(x) == 0 and not mesh.end_cells else mesh
 
 
 def aligned(mesh: Mesh, regimes: Regimes) -> Mesh:

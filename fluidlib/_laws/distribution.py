@@ -14,7 +14,7 @@ from .._support.storage import Record, builds, reduced
 from .functionals import Pick, pointwise, quantile_search
 from .measure import Conditional, Measure, as_probability
 from .quantiles import is_early
-from .query import Source, Values, like_a_tail, number, relative, total_of
+from .query import Need, Source, Values, like_a_tail, number, relative, total_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,7 +88,9 @@ class Distribution(Shown):
             return self._source.from_paths[name]
         source = Source(self._source.base) if is_settled else self._source
         # A mean takes few values of a transform, so it can have the whole budget.
-        query = number(name, with_unit, until=math.inf, is_time=base.is_time and order > 1, **how)
+        query = number(
+            name, with_unit, until=math.inf, need=base.need if order > 1 else Need.USUAL, **how
+        )
         query = query._replace(is_positive=True, inspect=lambda _: base.whole.inspect_moment(base))
         with collect_warnings() as messages, np.errstate(all="ignore"):
             value = float(source.evaluate(query)[0])
@@ -113,7 +115,7 @@ class Distribution(Shown):
         mass = base.atom_at(level)
         if not mass.any() or (level == 0 and self._settled.prob_zero):
             source = Source(source.base)
-        query = number(name, of, until=math.inf, is_time=base.is_time, is_positive=True)
+        query = number(name, of, until=math.inf, need=base.need, is_positive=True)
         if level > 0:
             query = query._replace(tolerance=like_a_tail, tails=lambda: mass.sum(keepdims=True))
         query = query._replace(inspect=lambda found: as_probability(found.answers, base.name))

@@ -59,7 +59,7 @@ def pointwise(pick: Pick, base: Measure, kind: str, points: Array, chosen: list[
         tails=tails if kind == "sf" else None,
         until=None if is_density else _horizon(base, kind, points, chosen),
         order=None if is_density else points if kind == "cdf" else -points,
-        is_time=base.is_time,
+        need=base.need,
         is_counted=not is_density,
         is_positive=True,
         inspect=lambda found: base.whole.inspect_values(base, kind, points, found),
@@ -95,7 +95,7 @@ def quantile_search(pick: Pick, base: Measure, q: Array, from_above: bool, by_cd
         partial(_name, base, "cdf" if by_cdf else "sf"),
         q.size,
         lambda: np.where(tails > 0, tails, 1),
-        base.is_time,
+        base.need,
         lambda levels: base.whole.inspect_quantiles(base, tails_of(base, q, from_above), levels),
     )
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array
-from .query import Values
+from .query import Need, Values
 
 VISIBLE = 1e-3  # of the height of a plot
 TIE = 1e-11  # relative: an atom at a computed level, this close to a point, is on it
@@ -147,6 +147,10 @@ class Measure(ABC):
     def resolution(self, v: Array) -> Array:
         """Roughly, the shortest distance near v over which it can follow a change."""
         return _RESOLUTION * np.abs(v)
+
+    @property
+    def need(self) -> Need:
+        return Need.TIME if self.is_time else Need.USUAL
 
     @property
     def floats_per_point(self) -> int:

@@ -232,9 +232,15 @@ class Problem:
         return drift if abs(drift) > ZERO_DRIFT * speed else 0.0, speed
 
     @cached_property
+    def rules(self) -> Rules:
+        return Rules(self.regimes, self.starts, self.model.y_capacity)
+
+    @cached_property
     def reach(self) -> Reach:
         """Where the buffers can ever get to."""
-        moves = Moves(Rules(self.regimes, self.starts, self.model.y_capacity))
+        return self.reach_by(Moves(self.rules))
+
+    def reach_by(self, moves: Moves) -> Reach:
         return moves.reach(self.partition.states_at(self.starts, self.phases), self._y)
 
     def _states(self, k: int) -> Array:

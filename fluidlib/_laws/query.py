@@ -1,8 +1,8 @@
 """What is asked of a result, how accurately, and the simplest source of the answer."""
 
 import math
-from collections.abc import Callable
-from enum import IntEnum
+from collections.abc import Callable, Mapping
+from enum import Enum, IntEnum, auto
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,6 +16,8 @@ S = TypeVar("S")  # what holds the numbers: a solution on one mesh, an exact law
 
 TAIL_SHARE = 1e-2  # the error allowed in a tail probability, as a share of it
 SMALLEST_TAIL = 1e-15  # for which the cut in X is laid out
+EXACT_ON_A_MESH = 1e-10  # the error of a matrix exponential, where no tol applies
+BELOW_TOL = 1 / 30  # likewise, as a share of tol
 NOTICEABLE = 1e-7  # an error that shows in the digits that people print
 NUDGE = 0.01  # of the distance that a mesh resolves: how far a point is from its neighbour
 _DENSITY_CAUTION = 1 / 3  # near a jump, the error of a density is harder to estimate
@@ -55,6 +57,14 @@ class Goal(NamedTuple):
         return self._replace(tol=_LONG_RUN) if self.is_default else self
 
     @property
+    def refines(self) -> bool:
+        return self.max_unknowns > 0
+
+    def on(self, mesh: object) -> "Goal":
+        """A mesh that is given is never refined."""
+        return self if mesh is None else Goal(self.finest, 0, self.progress)
+
+    @property
     def is_default(self) -> bool:
         return self.aim < 1
 
@@ -73,6 +83,11 @@ class Goal(NamedTuple):
 
 
 GOAL_KEYS = " ".join(Goal._fields)
+
+
+def stored_goal(state: Mapping[str, Any]) -> Goal:
+    """A result on a given mesh was stored without one."""
+    return Goal(FINEST, 0)._replace(**{key: state[key] for key in Goal._fields if key in state})
 
 
 def checked_goal(model: Model, tol: float | None, max_unknowns: int | None, progress: bool) -> Goal:
@@ -148,6 +163,15 @@ def like_a_density(usual_height: float) -> Tolerance:
     return lambda goal, found: goal.for_densities(found.answers, usual_height)
 
 
+class Need(Enum):
+    """Which of a result's sequences of meshes a number needs."""
+
+    USUAL = auto()
+    TAIL = auto()  # X is cut far enough out for the smallest tails
+    JOINT = auto()  # the mass on all rays is carried exactly
+    TIME = auto()  # each value takes dozens of solves
+
+
 class Query(NamedTuple):
     """Some numbers, a row for each.
 
@@ -160,8 +184,6 @@ class Query(NamedTuple):
     tails : gives a rough tail probability for each row. A tiny one needs X cut further out
     until : how long paths must run to answer it; None if they cannot
     order : keys along which the answers never fall, if they are those of a cdf or a tail
-    is_time : whether it is about a time, of which each value takes dozens of solves
-    is_joint : whether it is about the joint law, where every ray shows
     is_counted : whether its errors count in the result's `.error`
     is_positive : whether an answer below zero is an error that has been estimated, and is clipped
     inspect : warns of what can be seen to be wrong with values whose error is not estimated
@@ -175,8 +197,7 @@ class Query(NamedTuple):
     tails: Callable[[], Array] | None = None
     until: float | None = None
     order: Array | None = None
-    is_time: bool = False
-    is_joint: bool = False
+    need: Need = Need.USUAL
     is_counted: bool = True
     is_positive: bool = False
     inspect: Callable[[Values], object] | None = None
@@ -208,7 +229,7 @@ class Search(NamedTuple):
     find : from a solution and some rows, to their points
     check : from the same and those points, to the query that must settle there
     label : from a point, to the name of the number that is checked there
-    size, tails, is_time, inspect : as for a `Query`
+    size, tails, need, inspect : as for a `Query`
     """
 
     find: Callable[[Any, Array], Array]
@@ -216,9 +237,8 @@ class Search(NamedTuple):
     label: Callable[[float], str]
     size: int
     tails: Callable[[], Array]
-    is_time: bool
+    need: Need
     inspect: Callable[[Array], None]
-    is_joint: bool = False
 
 
 class Source(Generic[S]):

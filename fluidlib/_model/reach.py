@@ -13,13 +13,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._support.chains import Graph
-from .._support.inputs import Array
+from .._support.inputs import Array, ranked
 from .partition import TIE
 from .rules import CEILING, FLOOR, Rules
 
 # No path changes phase just as X gets to a node. So the levels stop this share of a cell short of
 # it, and a height that only such a path would have is out of reach.
 _SHORT = 1e-6
+_FAR = 1e300  # stands for infinity in a sum
 _PARTS, _SAMPLES = 8, 8  # of a cell on which r is a function, and of r on each part
 
 
@@ -33,13 +34,14 @@ class Moves:
     levels, regions : by level
     vertex : by side, level and phase
     source, target, least, most : by edge, its vertices and the bounds on its change of Y
+    from_level, to_level : by edge
     far : a change of Y that takes a loop or a cycle
     """
 
-    def __init__(self, rules: Rules) -> None:
+    def __init__(self, rules: Rules, short: float = _SHORT) -> None:
         self.rules, free = rules, rules.free
         parts = _PARTS if np.isnan(free.r_on_cells()).any() else 1
-        shares = np.r_[0, _SHORT, np.arange(1, parts) / parts, 1 - _SHORT, 1]
+        shares = np.r_[0, short, np.arange(1, parts) / parts, 1 - short, 1]
         levels = free.nodes[:-1, None] + np.diff(free.nodes)[:, None] * shares[:-1]
         self.levels = np.r_[levels.ravel(), free.nodes[-1]]
         cell, place = np.divmod(np.arange(self.levels.size), shares.size - 1)
@@ -66,7 +68,8 @@ class Moves:
         is_node = np.repeat(self.regions % 2 == 0, self._state.shape[2])
         source, target = source % is_node.size, target % is_node.size
         self.on_side = on_sides[:, source], on_sides[:, target]
-        is_move = source // self._state.shape[2] != target // self._state.shape[2]
+        self.from_level, self.to_level = source // shape[2], target // shape[2]
+        is_move = self.from_level != self.to_level
         is_free = np.isin(self.source, self.vertex[0])
         self.departs, self.arrives = is_node[[source, target]] & is_move & is_free
         changes_of_y = np.abs(np.r_[self.least, self.most])
@@ -182,10 +185,10 @@ class Reach:
         return bool(self.is_reached[self.moves.vertex[side]].any())
 
     @property
-    def is_cut(self) -> bool:
-        """Whether X can get to its cut, beyond which Y might rise further."""
+    def may_rise_on(self) -> bool:
+        """Whether X can get to its cut, beyond which Y would rise further."""
         free = self.moves.rules.free
-        is_open = free.real_nodes < free.nodes.size
+        is_open = free.real_nodes < free.nodes.size and bool((free.signs()[0][-1] > 0).any())
         return is_open and bool(self.is_reached[self.moves.vertex[:, -1]].any())
 
     def heights(self, states: Array | None = None) -> tuple[float, float]:
@@ -204,6 +207,27 @@ class Reach:
     def includes(self, side: int, x: Array, phase: Array) -> Array:
         """For some levels of X and their phases, whether they are reached with Y on that side."""
         return self.states(side)[self.moves.rules.free.region_at(x), phase]
+
+    def excludes(self, x: Array, y: Array) -> Array:
+        """Whether each point is out of reach in every phase, by the edges that pass its x."""
+        moves, (levels, which) = self.moves, ranked(np.nan_to_num(x))
+        low, high = np.full(levels.size, np.inf), np.full(levels.size, -np.inf)
+        for edge in np.flatnonzero(self.is_reached[moves.source]).tolist():
+            first, last = moves.from_level[edge], moves.to_level[edge]
+            least, most = moves.least[edge], moves.most[edge]
+            if first == last:  # Only a loop counts, and it can be anywhere up to the next level.
+                last = min(first + 1, moves.levels.size - 1)
+                least, most = least or np.inf, most or -np.inf
+            start, end = moves.levels[[first, last]]
+            passed = slice(
+                *np.searchsorted(levels, [min(start, end), np.nextafter(max(start, end), np.inf)])
+            )
+            share = np.maximum(np.abs(levels[passed] - start) / (abs(end - start) or 1), TIE)
+            low[passed] = np.fmin(low[passed], self.low[moves.source[edge]] + share * least)
+            high[passed] = np.fmax(
+                high[passed], min(self.high[moves.source[edge]], _FAR) + share * most
+            )
+        return (y < low[which] - moves.margin) | (y > high[which].clip(0) + moves.margin)
 
     def futures(self) -> Iterator["Reach"]:
         """The reach of the furthest points of this one, and of the heights midway between them.

@@ -112,6 +112,11 @@ class Segment:
 Owner = Segment | Clock  # what can have its own copy of the unknowns
 
 
+def hit_levels(segments: Iterable[Segment]) -> list[float]:
+    """The levels of X at which they run into a side of Y."""
+    return [level for ray in segments for end, level, _ in ray.arrivals() if ray.hits[end]]
+
+
 def clocks_of(segments: Iterable[Segment], firsts: Iterable[Segment | Clock | None]) -> list[Clock]:
     found = [*firsts, *(own for s in segments for own in [*s.following.values(), *s.wider])]
     return list(dict.fromkeys(own for own in found if isinstance(own, Clock)))

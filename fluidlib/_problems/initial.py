@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._dg.mesh import Mesh, aligned, with_nodes
 from .._dg.space import Space
 from .._laws.distribution import Distribution, measure_of
 from .._laws.measure import WHOLE
 from .._laws.quantiles import first_below
-from .._model.model import Model, checked_level
+from .._model.model import Model, c_rates, checked_level
+from .._model.partition import Regimes
 from .._model.scan import Panels, copy_of_tail
 from .._support.errors import ModelError
 from .._support.inputs import Array, phase_index, positive
@@ -75,6 +77,12 @@ class InitialLaw(NamedTuple):
             return low[k] + share * (high[k] - low[k]), phases[k].astype(int)
 
         return quantile
+
+    def fitted(self, mesh: Mesh, regimes: Regimes) -> Mesh:
+        """A given mesh, with nodes on the breaks and wherever X starts at rest."""
+        c = c_rates(regimes.model)
+        resting = [x for _, x, phase in self.points if c[phase](x) == 0 and not mesh.end_cells]
+        return with_nodes(aligned(mesh, regimes), resting)
 
     def masses(self, space: Space) -> Array:
         return sum(

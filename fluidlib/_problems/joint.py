@@ -6,7 +6,7 @@ import numpy as np
 
 from .._dg.space import Space
 from .._laws.measure import TIE, as_probability, warn_if_negative
-from .._laws.query import NUDGE, Query, Values, like_a_density, within_tol
+from .._laws.query import NUDGE, Need, Query, Values, like_a_density, within_tol
 from .._support.inputs import Array, ranked
 from .marginals import OnRay
 from .stationary import Stationary
@@ -36,7 +36,7 @@ def joint_query(base: Stationary, x: Array, y: Array, chosen: list[int], density
         lambda row: name.format(x[row], y[row]),
         x.size,
         nudge=NUDGE,
-        is_joint=True,
+        need=Need.JOINT,
         is_counted=not density,
         is_positive=True,
         inspect=inspect,
@@ -47,8 +47,8 @@ def joint(law: Stationary, x: Array, y: Array, chosen: list[int], density: bool)
     """P(X ≤ x, Y ≤ y, φ in chosen), or its density, at flat arrays of pairs."""
     values = np.where(np.isnan(x) | np.isnan(y), np.nan, 0.0)
     inside = (x >= 0) & (y >= 0)
-    if density and law.geometry is not None:
-        inside &= ~law.geometry.envelope.excludes(x, y)
+    if density and law.plan:
+        inside &= ~law.plan.envelope.excludes(x, y)
     x, y = x[inside], y[inside]
     values[inside] = smooth_part(law, x, y, chosen, density)
     if not density:

@@ -1,7 +1,7 @@
 """How the passage of each buffer to the ends of an interval is laid out on a mesh."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -10,23 +10,37 @@ from typing import Any
 import numpy as np
 
 from .._adapt.meshes import Domain, MeshSequence, domain
-from .._dg.assembly import System, assemble, plain_system, side_of
+from .._adapt.refiner import Plan
+from .._dg.assembly import Side, System, assemble, plain_system, side_of
 from .._dg.copies import with_copies
 from .._dg.level_law import LevelLaw
 from .._dg.mesh import Mesh
 from .._dg.space import Space
 from .._laws.exact import NEVER, QueueOfX, mean_rate, require_room_for_layers, tail_decay
+from .._laws.measure import WHOLE
 from .._laws.problem import NO_DRIFT, Problem
-from .._laws.query import Goal
+from .._laws.query import (
+    SMALLEST_TAIL,
+    Goal,
+    Need,
+    Query,
+    Values,
+    like_a_tail,
+    number,
+    relative,
+    total_of,
+)
+from .._model.derived import ignores_x, upside_down, without_x, y_between
 from .._model.frozen import frozen
-from .._model.model import Model, has_functions, x_rates
+from .._model.model import Model, has_feedback, has_functions, x_rates
 from .._model.partition import Partition, Regimes, declared_breaks, merged
 from .._model.rays import Rays, Start
 from .._model.reach import Moves, Reach
 from .._model.rules import CEILING, FLOOR, Rules
-from .._model.segments import Clock, Segment
+from .._model.segments import Clock, Segment, hit_levels
 from .._model.soonest import soonest, travel_times
 from .._queues.bands import Band, Inside
+from .._queues.pencil import Pencil
 from .._queues.visits import Absorption, Queue, absorbing
 from .._simulation.passages import Question
 from .._support.chains import LOST, closed_classes
@@ -34,11 +48,13 @@ from .._support.errors import ModelError
 from .._support.inputs import Array
 from .arrivals import Arrivals, Route, path_of
 from .by_paths import Batch, Sample, passage_paths, samples
-from .initial import InitialLaw
+from .initial import InitialLaw, initial_law
 from .passage import Passage
-from .time_law import TimeMeasure
+from .time_law import CLEAR_OF_ZERO, TimeMeasure
 
 _HEADROOM = 2  # times the greatest Y: far enough up that DG smears next to nothing there
+_RARE = 1e-3  # a passage less likely than this needs the cut in X further out
+_RAREST = 1e-150
 _NO_DRIFT_ON_A_MESH = (
     "Y has zero drift, and whether it returns cannot be told on a given mesh. Leave the mesh out."
 )
@@ -47,7 +63,7 @@ _NO_DRIFT_ON_A_MESH = (
 class PassageLaws:
     """A passage, with its laws at either end and at both."""
 
-    def __init__(self, passage: Passage, plan: "Plan") -> None:
+    def __init__(self, passage: Passage, plan: "PassagePlan") -> None:
         self.passage, self.space, self.noise = passage, passage.space, passage.noise
         self.work, self.error_indicator, self.plan = passage.work, passage.error_indicator, plan
         self._laws: dict[tuple[str, str], Any] = {}
@@ -68,36 +84,59 @@ class PassageLaws:
         return self.passage.mean_time
 
 
-class Plan(ABC):
+def _never(laws: PassageLaws) -> Values:
+    return Values(laws.passage.never, abs(laws.passage.never))
+
+
+def _told_from_zero(goal: Goal, found: Values) -> Array:
+    """E[τ] is infinite unless the chance of never is zero, so it must be known which it is."""
+    return np.maximum(WHOLE, np.abs(found.answers) / CLEAR_OF_ZERO)
+
+
+CHANCE_OF_NEVER = number("the chance of never", _never, _told_from_zero)
+CHANCES = {"low": "the probability", "high": "that of the upper end"}  # the labels of summaries
+
+
+class PassagePlan(Plan[PassageLaws]):
     """What all the meshes of one passage share.
 
     Attributes
     ----------
     model : the one that was asked about, with its functions as they were
     ends : by name, the ends of the passage as it is solved
-    decay : the rate at which the part of X beyond a cut stops mattering; 0 if there is no cut
     rays : those that the start leads to
     paths : from a horizon, to the same passage for the simulator
     has_mean : whether each mesh gives E[τ] at no further cost
     """
 
-    decay, has_mean = 0.0, False
+    has_quick_paths, has_mean = True, False
     ends = {"both": [0, 1], "low": [0], "high": [1]}
     model: Model
+    initial: InitialLaw
     rays: Rays
     paths: Callable[[float], Batch]
-
-    def __init__(self, initial: InitialLaw, goal: Goal) -> None:
-        self.initial, self.goal = initial, goal
 
     @cached_property
     @abstractmethod
     def soonest(self) -> list[float]:
         """For each end, a time before which it cannot be reached."""
 
-    @abstractmethod
-    def meshes(self, smallest: float, for_time: bool = False) -> MeshSequence[PassageLaws]:
-        """With a cut for probabilities down to the `smallest`; perhaps for the law of τ alone."""
+    def summaries(self) -> list[Query]:
+        def at_end(end: str, laws: PassageLaws) -> Values:
+            law = laws.law("X", end)
+            noise = law.known_error(np.array([math.inf]), "cdf", law.everything)
+            return total_of(np.array([law.mass]), is_tail=True, noise=noise)
+
+        def mean(laws: PassageLaws) -> Values:
+            if (time := laws.mean_time) is None:
+                return relative(math.inf, 1)
+            return relative(time, time, time * laws.law("τ").moment_error(1))
+
+        chances = [
+            number(label, partial(at_end, end), like_a_tail, until=math.inf)
+            for end, label in CHANCES.items()
+        ]
+        return [*chances, CHANCE_OF_NEVER, *[number("E[τ]", mean, until=math.inf)] * self.has_mean]
 
     def samples(self, until: float, base: PassageLaws) -> Iterator[Sample]:
         chance = 1.0 if base.passage.is_certain or until < math.inf else base.passage.probability
@@ -108,22 +147,38 @@ class Plan(ABC):
         return law
 
 
-class YPlan(Plan):
-    """Y from `y` to 0 or to `high`, both counted from the lower end. `ceiling` is its capacity."""
+class YPlan(PassagePlan):
+    """Y from `y` to `low` or to `high`.
+
+    It is solved with its lower end at zero. With no lower end, it is solved upside down. Its
+    regimes reach to `least_top`, and are cut for chances that are `rarity` times the usual ones.
+    """
 
     def __init__(
         self,
-        problem: Problem,
+        model: Model,
         initial: InitialLaw,
-        y: float,
-        high: float,
-        ceiling: float,
+        interval: tuple[float, float, float],
         goal: Goal,
-        is_chosen: bool = True,
+        least_top: float = 0.0,
+        rarity: float = 1.0,
     ) -> None:
-        super().__init__(initial, goal)
-        self.problem, self._y, self._is_chosen = problem, y, is_chosen
-        self.model, self._is_critical = problem.model, False
+        super().__init__(goal)
+        self._asked, self.initial, self._interval, self._rarity = model, initial, interval, rarity
+        low, y, high = interval
+        if low < 0:
+            solved, y, high, ceiling = upside_down(model, high), high - y, math.inf, high
+            self.ends = {"both": [0, 1], "low": [1], "high": [0]}
+        else:
+            solved = y_between(model, low, high) if has_feedback(model) else model
+            y, high, ceiling = y - low, high - low, model.y_capacity - low
+        self.problem = problem = Problem(
+            solved, initial.levels, initial.phases(model), y, least_top
+        )
+        self.model = problem.model
+        if solved is not model:
+            self.model = frozen(model, problem.regimes.top, problem.regimes.probes)
+        self._y, self._is_critical = y, False
         self._top, self._reflects = min(high, ceiling), ceiling < high
         asked = Question("y", 0.0, math.inf if self._reflects else high)
         self.paths = partial(passage_paths, problem.regimes, initial, y, self._top, asked)
@@ -135,21 +190,20 @@ class YPlan(Plan):
         self.rays = rays = Rays(problem.regimes, self._top, starts, absorbing)
         firsts = zip(rays.firsts, initial.points, strict=True)
         self.direct = [path_of(rays, first, point, y) for first, point in firsts]
-        self.decay, is_open = problem.decay, math.isinf(self._top)
-        self.has_mean = is_open and problem.drift < 0 and problem.long_run.is_unique
+        self.smeared = rays.missed
+        self.has_mean = math.isinf(self._top) and problem.drift < 0 and problem.long_run.is_unique
 
     def _mind_the_reach(self) -> None:
         """DG smears Y, so on a mesh it would get anywhere in the end. Find where it really can."""
         problem, y, top = self.problem, self._y, self._top
         levels = self.initial.levels
-        if self.initial.tail and not self._is_chosen:
+        if self.initial.tail and not self.goal.refines:
             levels = [0.0, problem.regimes.top]
         absorbing = (FLOOR,) if self._reflects else (FLOOR, CEILING)
         moves = Moves(Rules(problem.regimes, levels, top, absorbing))
         reach = moves.reach(moves.rules.free.states_at(levels, problem.phases), y)
         highest, is_tied = reach.heights()[1], any(problem.tied)
-        rises_on = reach.is_cut and (problem.partition.signs()[0][-1] > 0).any()
-        self._counts = reach.touches(FLOOR), reach.touches(CEILING) or rises_on
+        self._counts = reach.touches(FLOOR), reach.touches(CEILING) or reach.may_rise_on
         self._is_sure = next(reach.futures(), None) is None
         if is_tied and not self._is_sure and any(map(reach.touches, absorbing)):
             raise ModelError(
@@ -160,10 +214,10 @@ class YPlan(Plan):
             on_top = moves.vertex[CEILING][reach.is_reached[moves.vertex[CEILING]]]
             self._leaves_top = Reach(moves, on_top, top).touches(FLOOR)
         if math.isinf(top) and problem.has_zero_drift:
-            if not self._is_chosen:
+            if not self.goal.refines:
                 raise ModelError(_NO_DRIFT_ON_A_MESH)
             self._is_critical = problem.long_run.is_unique and not is_tied
-        if math.isinf(highest) or not self._is_chosen:
+        if math.isinf(highest) or not self.goal.refines:
             return
         if is_tied and math.isinf(top):  # What DG smears upwards soon comes back from a ceiling.
             self._top, self._reflects = _HEADROOM * highest or 1.0, True
@@ -171,15 +225,25 @@ class YPlan(Plan):
             # What it smears upwards here might stay so long that it spoils E[τ]. So it ends there.
             self._top, self._reflects = min(top, _HEADROOM * highest), False
 
-    def stand_for(self, model: Model, is_turned: bool) -> None:
-        """Say which model was asked about, and if this Y is how far its Y is below the top."""
-        self.model = frozen(model, self.problem.regimes.top, self.problem.regimes.probes)
-        if is_turned:
-            self.ends = {"both": [0, 1], "low": [1], "high": [0]}
+    def deep_enough(self) -> "YPlan":
+        """The paths of a rare passage may take X far up. So the cut in X moves out, until what it
+        leaves out is small beside the chance of the passage.
+        """
+        problem, rarity = self.problem, self._rarity
+        if not problem.decay or rarity <= _RAREST or not (first := self.meshes().solution(0)):
+            return self
+        chances = np.abs(np.r_[first.passage.probabilities, first.passage.chance_per_attempt])
+        if not (least := chances[chances > 0].min(initial=1)) < _RARE * rarity:
+            return self
+        rarity = max(least, rarity * SMALLEST_TAIL)
+        top = problem.usual_top - math.log(rarity) / problem.decay
+        return YPlan(
+            self._asked, self.initial, self._interval, self.goal, top, rarity
+        ).deep_enough()
 
     @cached_property
     def soonest(self) -> list[float]:
-        if not self._is_chosen:
+        if not self.goal.refines:
             return [0.0, 0.0]
         partition, y, top = self.problem.partition, self._y, self._top
         travel = np.zeros(partition.nodes.size)
@@ -191,67 +255,91 @@ class YPlan(Plan):
         to_top = soonest(partition, travel, top - y, +1) if math.isfinite(top) else math.inf
         return [soonest(partition, travel, y, -1), to_top]
 
-    def meshes(self, smallest: float, for_time: bool = False) -> MeshSequence[PassageLaws]:
-        rays = self.rays
-        copied = rays.leading_to(rays.affects_time if for_time else rays.ends_in_an_atom)
-        hits = [level for own in copied for end, level, _ in own.arrivals() if own.hits[end]]
-        marks = [*self.initial.levels, *rays.atoms, *hits]
-        own = domain(self.problem, smallest, marks, (), any([*copied, *self.direct]), copied)
+    def sequence(self, need: Need) -> MeshSequence[PassageLaws] | None:
+        if need is Need.TAIL and not self.problem.decay:
+            return None
+        if need is Need.TIME and ignores_x(self.model):  # Then the time needs no mesh.
+            chances = dict(zip(self.model.phases, self.initial.by_phase(self.model), strict=True))
+            model = without_x(self.model)
+            plan = YPlan(model, initial_law(model, 0.0, chances), self._interval, self.goal)
+            return plan._sequence(need)
+        return self._sequence(need)
+
+    def _sequence(self, need: Need) -> MeshSequence[PassageLaws]:
+        rays, is_time = self.rays, need is Need.TIME
+        copied = rays.leading_to(rays.affects_time if is_time else rays.ends_in_an_atom)
+        marks = [*self.initial.levels, *rays.atoms, *hit_levels(copied)]
+        smallest = self._rarity * (SMALLEST_TAIL if need is Need.TAIL else self.goal.finest)
+        common = domain(self.problem, smallest, marks, (), any([*copied, *self.direct]), copied)
         # For a time, narrow cells would use up the little room that its meshes have.
-        has_corners = not for_time or has_functions(self.problem.model)
-        own = replace(own, is_bounded=math.isfinite(self._top), has_corners=has_corners)
-        return MeshSequence(partial(self.on, copied=copied), own, self.goal)
+        has_corners = not is_time or has_functions(self.problem.model)
+        common = replace(common, is_bounded=math.isfinite(self._top), has_corners=has_corners)
+        return MeshSequence(partial(self._on_chosen, copied), common, self.goal)
 
     @cached_property
     def _usual_x(self) -> float:
         return self.problem.exact.mean() or self.problem.regimes.top
 
     def finished(self, law: LevelLaw) -> LevelLaw:
-        if self._is_chosen:
-            law.floor, law.limit = self._usual_x, self.problem.ceiling if self.decay else None
+        if self.goal.refines:
+            law.floor, law.limit = (
+                self._usual_x,
+                self.problem.ceiling if self.problem.decay else None,
+            )
         return law
 
-    def on(self, mesh: Mesh, copied: list[Segment]) -> PassageLaws:
-        problem, initial, y, top = self.problem, self.initial, self._y, self._top
-        space = Space(problem.model, mesh, [*initial.levels, *self.rays.atoms * self._is_chosen])
-        whole, start = assemble(space, problem.regimes, math.isinf(top)), initial.masses(space)
-        smooth = initial.smooth(space)
+    def _laid_out(
+        self, mesh: Mesh, atoms: list[float]
+    ) -> tuple[Pencil, dict[int, Side], Arrivals, Array]:
+        """The pencil, any ceiling, what arrives at once, and the rest of the start's density."""
+        problem, y, top = self.problem, self._y, self._top
+        space = Space(problem.model, mesh, [*self.initial.levels, *atoms])
+        whole, smooth = (
+            assemble(space, problem.regimes, math.isinf(top)),
+            self.initial.smooth(space),
+        )
         is_at_end = [(whole.sign <= 0) & (y == 0), (whole.sign >= 0) & (y == top)]
         at_once = smooth * np.array([is_at_end[0], is_at_end[1] & (not self._reflects)])
-        arrivals, smooth = Arrivals(space, at_once), smooth - at_once.sum(axis=0)
         sides = {}
         if self._reflects and self._leaves_top:
             sides = {CEILING: side_of(space, problem.regimes, whole, CEILING)}
-        if self._is_chosen:
-            system = with_copies(space, whole, sides, self.rays, copied)
-            # A start on the ceiling sets out by the rules that hold there.
-            rules = sides[CEILING].space if sides and y == top else space
-            self._with_copies(arrivals, system, smooth, rules)
-        else:
-            system = plain_system(whole, sides)
+        return whole, sides, Arrivals(space, at_once), smooth - at_once.sum(axis=0)
 
-            def route(masses: Array, allowed: Array) -> Route:
-                return self._route(system, self._placed(system, masses, None), allowed)
+    def _laws(self, whole: Pencil, arrivals: Arrivals) -> PassageLaws:
+        start = self.initial.masses(arrivals.space)
+        passage = Passage(whole, arrivals, start, self._y, self._is_critical, self._is_sure)
+        return PassageLaws(passage, self)
 
-            found = zip(initial.points, self.direct, strict=True)
-            paths = [(point, path) for point, path in found if path and path.x <= space.nodes[-1]]
-            arrivals.add_projected(start - at_once.sum(axis=0), paths, route)
-        return PassageLaws(
-            Passage(whole, arrivals, start, y, self._is_critical, self._is_sure), self
+    def on_given(self, mesh: Mesh) -> PassageLaws:
+        whole, sides, arrivals, _ = self._laid_out(mesh, [])
+        system, space = plain_system(whole, sides), arrivals.space
+
+        def route(masses: Array, allowed: Array) -> Route:
+            return self._route(system, self._placed(system, masses, None), allowed)
+
+        found = zip(self.initial.points, self.direct, strict=True)
+        paths = [(point, path) for point, path in found if path and path.x <= space.nodes[-1]]
+        arrivals.add_projected(
+            self.initial.masses(space) - arrivals.masses.sum(axis=0), paths, route
         )
+        return self._laws(whole, arrivals)
 
-    def _with_copies(self, arrivals: Arrivals, system: System, smooth: Array, rules: Space) -> None:
-        start = self._placed(system, smooth, None)
-        for point, first, path in zip(
-            self.initial.points, self.rays.firsts, self.direct, strict=True
-        ):
+    def _on_chosen(self, copied: list[Segment], mesh: Mesh) -> PassageLaws:
+        whole, sides, arrivals, smooth = self._laid_out(mesh, self.rays.atoms)
+        system = with_copies(arrivals.space, whole, sides, self.rays, copied)
+        # A start on the ceiling sets out by the rules that hold there.
+        rules = sides[CEILING].space if sides and self._y == self._top else arrivals.space
+        start, points = self._placed(system, smooth, None), self.initial.points
+        for point, first, path in zip(points, self.rays.firsts, self.direct, strict=True):
             if path and path.time == 0:
                 arrivals.add_at_once(point, path.end)
             else:
-                masses = point.chance * rules.point_mass(point.x, point.phase)
-                start = start + self._placed(system, masses, first)
+                start += self._placed(
+                    system, point.chance * rules.point_mass(point.x, point.phase), first
+                )
         if start.any():
             arrivals.add_with_copies(self._route(system, start, system.able_to_hit()), system)
+        return self._laws(whole, arrivals)
 
     def _placed(self, system: System, masses: Array, first: Segment | Clock | None) -> Array:
         """A start on the unknowns of the space, as a row for the band and one for the ceiling."""
@@ -277,20 +365,21 @@ class YPlan(Plan):
             absorbing(end if counts[end] else 1 - end if is_driven else LOST) for end in (0, 1)
         ]
         on_top = {}
-        if ceiling and (self._is_chosen or allowed.size == size):
+        if ceiling and (self.goal.refines or allowed.size == size):
             nodes[1], on_top = ceiling, {1: start[1]}
         queue = Queue([Band(system.pencil, self._top)], nodes)
         barred = np.setdiff1d(np.arange(size), allowed)
         return Absorption(queue, {0: Inside(start[0, :size], self._y)}, on_top, barred)
 
 
-class XPlan(Plan):
+class XPlan(PassagePlan):
     """X to `high`, or to `low` unless that is -∞. The model has r = 0."""
 
     def __init__(
         self, model: Model, initial: InitialLaw, low: float, high: float, goal: Goal
     ) -> None:
-        super().__init__(initial, goal)
+        super().__init__(goal)
+        self.initial = initial
         self.model, self._low, self._high = model, low, high
         top = min(high, model.capacity)
         base = max([*initial.levels, *declared_breaks(x_rates(model), top)])
@@ -310,6 +399,7 @@ class XPlan(Plan):
         starts = [Start(point.x, 1.0, point.phase, point.chance) for point in initial.points]
         stops = [end for end in (low, min(high, top * 2)) if end >= 0]
         self.rays = Rays(self._regimes, math.inf, starts, (FLOOR,), stops)
+        self.smeared = self.rays.missed
 
     def _far_enough(self) -> float:
         """Above the last break: X never gets that far, or else it escapes, and never comes back."""
@@ -336,11 +426,11 @@ class XPlan(Plan):
         low = partition.node_at(self._low) if self._low >= 0 else None
         return [low, partition.nodes.size - 1 if has_high else None]
 
-    def meshes(self, smallest: float, for_time: bool = False) -> MeshSequence[PassageLaws]:
-        own = Domain(self._regimes, [*self.initial.levels, self._low])
-        return MeshSequence(self.on, own, self.goal)
+    def sequence(self, need: Need) -> MeshSequence[PassageLaws] | None:
+        common = Domain(self._regimes, [*self.initial.levels, self._low])
+        return MeshSequence(self.on_given, common, self.goal) if need is Need.USUAL else None
 
-    def on(self, mesh: Mesh) -> PassageLaws:
+    def on_given(self, mesh: Mesh) -> PassageLaws:
         """Only a start with a density needs the mesh."""
         return self._exact if self.initial.tail is None else self._solved(mesh)
 

@@ -3,67 +3,96 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from .._adapt.meshes import Domain, domain
+from .._adapt.meshes import MeshSequence, domain
+from .._adapt.refiner import Plan
 from .._dg.level_law import LevelLaw, level_law
 from .._dg.mesh import Mesh
 from .._dg.space import ErrorIndicator, Space
 from .._laws.measure import Measure, gathered
 from .._laws.problem import Problem
-from .._model.envelope import Envelope
+from .._laws.query import (
+    BELOW_TOL,
+    EXACT_ON_A_MESH,
+    SMALLEST_TAIL,
+    Goal,
+    Need,
+    Query,
+    number,
+    relative,
+    total_of,
+)
 from .._model.model import has_functions
 from .._model.rays import Rays
-from .._model.reach import Reach
+from .._model.reach import Moves, Reach
 from .._model.rules import CEILING, FLOOR
-from .._model.segments import Segment
+from .._model.segments import Segment, hit_levels
 from .._support.inputs import Array
 from .marginals import Marginals, OnRay
 
-EXACT_ON_A_MESH = 1e-10  # for exp(K y), where no tol applies
-_BELOW_TOL = 1 / 30  # for exp(K y) on a chosen mesh
-_BEYOND_REACH = 1e-5  # relative: its bounds stop just short of what no path quite gets to
 _CURVED = 8  # more degrees in a quadrature, for a ray that is not straight
 
 
-class Geometry:
-    """Where in the (x, y) plane the mass can be. All the chosen meshes of a problem share it."""
+class StationaryPlan(Plan[Any]):
+    """What all the meshes of a stationary law share: above all, where in the plane its mass is."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self.rays = rays = Rays(problem.regimes, problem.model.y_capacity)
-        # The laws of X and of Y alone need only the rays that make atoms of them.
-        self.with_atoms = rays.leading_to(lambda own: own.is_flat or rays.ends_in_an_atom(own))
-
-    def domain(self, smallest: float, copied: list[Segment], marks: Sequence[float] = ()) -> Domain:
-        """For meshes with copies of those segments, and nodes on the marks too."""
-        rays = self.rays
-        hits = [level for own in rays.segments for end, level, _ in own.arrivals() if own.hits[end]]
-        marks = [*rays.atoms, *marks]
-        own = domain(self._problem, smallest, marks, hits, bool(rays.segments), copied)
-        # A narrow cell costs a finite Y more doublings, and repays them only beside a function.
-        model = self._problem.model
-        is_bounded = math.isfinite(model.y_capacity)
-        return replace(
-            own, is_bounded=is_bounded, has_corners=not is_bounded or has_functions(model)
-        )
-
-    def solved(self, tol: float, copied: list[Segment], mesh: Mesh) -> "Stationary":
-        return Stationary(self._problem, mesh, tol * _BELOW_TOL, self, copied)
+    def __init__(self, problem: Problem, goal: Goal, marks: Sequence[float] = ()) -> None:
+        """Its meshes have nodes on the `marks` too."""
+        super().__init__(goal)
+        self.problem, self._marks = problem, marks
 
     @cached_property
-    def envelope(self) -> Envelope:
-        return Envelope(self._problem.partition, self._problem.law_of_x is not None)
+    def rays(self) -> Rays:
+        return Rays(self.problem.regimes, self.problem.model.y_capacity)
+
+    def on_given(self, mesh: Mesh) -> Any:
+        return Stationary(self.problem, mesh)
+
+    def on_chosen(self, copied: list[Segment], mesh: Mesh) -> Any:
+        return Stationary(self.problem, mesh, self, copied)
+
+    def sequence(self, need: Need) -> MeshSequence[Any] | None:
+        problem, rays = self.problem, self.rays
+        # The laws of X and of Y alone need only the rays that make atoms of them.
+        copied = rays.leading_to(lambda segment: segment.is_flat or rays.ends_in_an_atom(segment))
+        if need is Need.JOINT and len(copied) < len(rays.segments):
+            copied = rays.segments
+        elif need is not Need.USUAL and not (need is Need.TAIL and problem.decay):
+            return None
+        smallest = SMALLEST_TAIL if need is Need.TAIL else self.goal.finest
+        marks, hints = [*rays.atoms, *self._marks], hit_levels(rays.segments)
+        common = domain(problem, smallest, marks, hints, bool(rays.segments), copied)
+        # A narrow cell costs a finite Y more doublings, and repays them only beside a function.
+        is_bounded = math.isfinite(problem.model.y_capacity)
+        has_corners = not is_bounded or has_functions(problem.model)
+        common = replace(common, is_bounded=is_bounded, has_corners=has_corners)
+        return MeshSequence(partial(self.on_chosen, copied), common, self.goal)
+
+    def summaries(self) -> list[Query]:
+        top = self.problem.model.y_capacity
+        summaries = [
+            number("P(Y = 0)", lambda law: total_of(law.y.atom_at(0))),
+            number("E[Y]", lambda law: relative(mean := law.y.mean(), abs(mean))),
+            number(f"P(Y = {top:g})", lambda law: total_of(law.y.atom_at(top))),
+        ]
+        return summaries if math.isfinite(top) else summaries[:2]
+
+    @cached_property
+    def envelope(self) -> Reach:
+        """Outside it, the joint density is exactly zero."""
+        return self.problem.reach_by(Moves(self.problem.rules, short=0))
 
     @cached_property
     def highest(self) -> float:
         """A height that Y never passes."""
-        if math.isinf(top := self._problem.model.y_capacity):
-            return self.envelope.highest
-        reach = self._problem.reach
-        return top if reach.is_cut else min(top, reach.heights()[1] * (1 + _BEYOND_REACH))
+        top, reach = self.problem.model.y_capacity, self.problem.reach
+        if reach.may_rise_on or reach.heights()[1] >= top:
+            return top
+        return float(self.envelope.heights()[1])
 
 
 def ray_quadrature(space: Space, ray: OnRay, degree: int) -> tuple[Array, Array, Array]:
@@ -82,16 +111,14 @@ def ray_quadrature(space: Space, ray: OnRay, degree: int) -> tuple[Array, Array,
 class YMarginal(Measure):
     """The stationary law of (Y, φ). A flat segment of a ray is an atom of it."""
 
-    def __init__(self, marginals: Marginals, geometry: Geometry | None) -> None:
-        self._marginals, self._geometry = marginals, geometry
+    def __init__(self, marginals: Marginals, plan: StationaryPlan | None) -> None:
+        self._marginals, self._plan = marginals, plan
         self._space = space = marginals.space
         self.capacity = space.model.y_capacity
         self._slanted = [ray for ray in marginals.on_rays if not ray.segment.is_flat]
         atoms = [(0.0, marginals.at_zero)]
         # What DG smears onto a capacity that Y cannot get to is no atom.
-        has_top = math.isfinite(marginals.top) and (
-            not geometry or geometry.highest >= marginals.top
-        )
+        has_top = math.isfinite(marginals.top) and (not plan or plan.highest >= marginals.top)
         self.can_be_full = has_top and marginals.top == self.capacity
         atoms += [(marginals.top, marginals.at_top)] * bool(has_top)
         atoms += [(own.y_ends[0], masses) for own, masses in marginals.on_rays if own.is_flat]
@@ -108,7 +135,7 @@ class YMarginal(Measure):
 
     @property
     def end(self) -> float:
-        return min(super().end, self._geometry.highest if self._geometry else math.inf)
+        return min(super().end, self._plan.highest if self._plan else math.inf)
 
     @cached_property
     def _by_phase(self) -> Array:
@@ -148,21 +175,21 @@ class YMarginal(Measure):
 
 
 class Stationary:
-    """The stationary law on one mesh. Without a geometry, it is the DG law just as it comes."""
+    """The stationary law on one mesh. Without a plan, it is the DG law just as it comes."""
 
     def __init__(
         self,
         problem: Problem,
         mesh: Mesh,
-        tol: float,
-        geometry: Geometry | None = None,
+        plan: StationaryPlan | None = None,
         copied: list[Segment] | None = None,
     ) -> None:
-        rays, self.geometry = geometry.rays if geometry else None, geometry
+        rays, self.plan = plan.rays if plan else None, plan
+        tol = plan.goal.finest * BELOW_TOL if plan else EXACT_ON_A_MESH
         self.space = Space(problem.model, mesh, rays.atoms if rays else ())
         self.marginals = Marginals(problem, self.space, tol, rays, copied or [])
         self.noise = self.marginals.noise
-        self.y = YMarginal(self.marginals, geometry)
+        self.y = YMarginal(self.marginals, plan)
 
     @property
     def work(self) -> float:

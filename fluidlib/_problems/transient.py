@@ -1,80 +1,62 @@
 """The law of (X, φ) at one time, on one mesh. It is a passage that ends when the time is up."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .._adapt.meshes import Domain, MeshSequence, domain
+from .._adapt.refiner import Plan
 from .._dg.assembly import assemble
 from .._dg.copies import with_copies
 from .._dg.level_law import LevelLaw, level_law
 from .._dg.mesh import Mesh
 from .._dg.space import ErrorIndicator, Space
-from .._model.model import without_y
+from .._laws.problem import Problem
+from .._laws.query import (
+    BELOW_TOL,
+    EXACT_ON_A_MESH,
+    SMALLEST_TAIL,
+    TAIL_SHARE,
+    Goal,
+    Need,
+    Query,
+    Values,
+    number,
+    relative,
+    total_of,
+)
+from .._model.model import Model, every_generator, without_y
 from .._model.partition import Regimes
 from .._model.rays import Rays, Start
 from .._model.rules import FLOOR
-from .._model.segments import Segment
+from .._model.segments import Segment, hit_levels
+from .._model.soonest import furthest
 from .._queues.pencil import Pencil
 from .._queues.stepping import evolved
 from .._simulation.passages import Question
-from .._support.errors import ConvergenceError
+from .._support.errors import ConvergenceError, ModelError
 from .._support.inputs import Array
 from ..core._linalg import Matrix, block
 from .arrivals import Arrivals, path_of
-from .by_paths import passage_paths
+from .by_paths import Sample, passage_paths, samples
 from .initial import InitialLaw
 
+_SMOOTHED = 50  # expected jumps, after which the density has no fronts left
+_STEP_ROUNDING = 1e-12  # the least change between two sizes of step that can be waited for
+_SMALL_MEAN = 1e-3  # of a typical level: a smaller mean is as good as zero
 _WORK = 5  # multiply-adds for each cube of the unknowns, roughly, while they are few
 
 
-class Countdown:
-    """The rays of X up to the time t: those of a passage whose Y is the time that is left."""
-
-    def __init__(self, regimes: Regimes, initial: InitialLaw, t: float) -> None:
-        model = without_y(regimes.model, r=-np.ones(len(regimes.model.phases)))
-        self.regimes, self.initial, self.t = Regimes(model, regimes.top), initial, t
-        starts = [Start(point.x, t, point.phase, point.chance) for point in initial.points]
-        # X alone matters here, so Y gets no clock for the whole time.
-        self.rays = rays = Rays(self.regimes, math.inf, starts, (FLOOR,), clocks=False)
-        self.copied = rays.leading_to(rays.ends_in_an_atom)
-        asked = Question("y", 0, math.inf, is_a_clock=True)
-        self.paths = partial(passage_paths, self.regimes, initial, t, math.inf, asked, t)
-
-    def fronts(self, levels: Iterable[float]) -> list[float]:
-        """Where X would be, had it been in one phase throughout. The density jumps there."""
-        phases = range(len(self.regimes.model.phases))
-        starts = [Start(level, self.t, phase) for level in levels for phase in phases]
-        segments = Rays(self.regimes, math.inf, starts, (FLOOR,), clocks=False).segments
-        return [level for own in segments for end, level, _ in own.arrivals() if own.hits[end]]
-
-
 class Snapshot:
-    """`tol` is for the matrix exponential. Only a mesh that `is_chosen` has nodes for copies."""
+    """The law that some arrivals make up."""
 
-    def __init__(self, countdown: Countdown, mesh: Mesh, tol: float, is_chosen: bool) -> None:
-        initial, t = countdown.initial, countdown.t
-        self.space = space = Space(countdown.regimes.model, mesh, initial.levels)
-        whole, arrivals = assemble(space, countdown.regimes, for_psi=False), Arrivals(space)
-        if is_chosen and t:
-            _with_copies(arrivals, countdown, whole, tol)
-        else:
-            rays = Rays(
-                countdown.regimes,
-                math.inf,
-                [Start(p.x, t, p.phase) for p in initial.points],
-                (FLOOR,),
-            )
-            firsts = zip(rays.firsts, initial.points, strict=True)
-            found = ((point, path_of(rays, first, point, t)) for first, point in firsts)
-            arrivals.add_projected(
-                initial.masses(space),
-                [(point, path._replace(end=1)) for point, path in found if path],
-                lambda masses, allowed: _Evolution(whole.B, masses, allowed, t, tol),
-                whole_image=True,
-            )
+    def __init__(self, arrivals: Arrivals) -> None:
+        self.space = space = arrivals.space
         total = arrivals.masses[-1].sum() + sum(atom.masses.sum() for atom in arrivals.x_atoms)
         self.noise = abs(total - 1)
         if not self.noise < 1e-3:
@@ -93,31 +75,110 @@ class Snapshot:
         return self.space.error_indicator(self._masses)
 
 
-def _with_copies(arrivals: Arrivals, countdown: Countdown, whole: Pencil, tol: float) -> None:
-    space, initial, rays = arrivals.space, countdown.initial, countdown.rays
-    system = with_copies(space, whole, {}, rays, countdown.copied)
-    start = np.zeros(system.pencil.size)
-    start[system.entries[None]] = initial.smooth(space)
-    for point, first in zip(initial.points, rays.firsts, strict=True):
-        places = system.entries.get(first, system.entries[None])
-        start[places] += point.chance * space.point_mass(point.x, point.phase)
-    evolution = _Evolution(
-        system.pencil.B, start, system.pencil.graph.reached(np.flatnonzero(start)), countdown.t, tol
-    )
-    masses = evolution.transform(0)
-    arrivals.masses += system.folded(masses, system.owner < 0)
-    # What is in a copy is on the path. If DG has let it fall behind, it is taken along at once.
-    behind = {
-        own: space.by_phase(system.folded(masses[-1], system.owner == k))
-        for k, own in enumerate(system.owners)
-        if isinstance(own, Segment)
-    }
-    for segment, end, by_phase in rays.carried(behind, changes_phase=False):
-        level = min((segment.low, segment.high)[end], space.nodes[-1])
-        if segment.hits[end]:
-            arrivals.add_atom(1, countdown.t, level, by_phase @ rays.after_jumps(level))
-        else:
-            arrivals.masses[-1] += space.point_masses(level, by_phase)
+class TransientPlan(Plan[Snapshot]):
+    """X up to the time t and the level `top`, as a passage whose Y is the time that is left."""
+
+    has_quick_paths = True
+
+    def __init__(self, model: Model, initial: InitialLaw, t: float, top: float, goal: Goal) -> None:
+        super().__init__(goal)
+        self._model, self._initial, self._t = model, initial, t
+        self.regimes = Regimes(without_y(model, r=-np.ones(len(model.phases))), top)
+        self._starts = [Start(point.x, t, point.phase, point.chance) for point in initial.points]
+        self._rays = rays = self._traced(self._starts)
+        self._copied, self.smeared = rays.leading_to(rays.ends_in_an_atom), rays.missed
+
+    def _traced(self, starts: list[Start]) -> Rays:
+        """X alone matters here, so Y gets no clock for the whole time."""
+        return Rays(self.regimes, math.inf, starts, (FLOOR,), clocks=False)
+
+    def _laid_out(self, mesh: Mesh) -> tuple[Pencil, Arrivals]:
+        space = Space(self.regimes.model, mesh, self._initial.levels)
+        return assemble(space, self.regimes, for_psi=False), Arrivals(space)
+
+    def on_given(self, mesh: Mesh, tol: float = EXACT_ON_A_MESH) -> Snapshot:
+        (whole, arrivals), t = self._laid_out(mesh), self._t
+        rays = Rays(self.regimes, math.inf, self._starts, (FLOOR,))
+        firsts = zip(rays.firsts, self._initial.points, strict=True)
+        found = ((point, path_of(rays, first, point, t)) for first, point in firsts)
+        arrivals.add_projected(
+            self._initial.masses(arrivals.space),
+            [(point, path._replace(end=1)) for point, path in found if path],
+            lambda masses, allowed: _Evolution(whole.B, masses, allowed, t, tol),
+            whole_image=True,
+        )
+        return Snapshot(arrivals)
+
+    def _on_chosen(self, tol: float, mesh: Mesh) -> Snapshot:
+        """`tol` is for the matrix exponential."""
+        snapshot = self._with_copies(mesh, tol) if self._t else self.on_given(mesh)
+        law, levels = snapshot.law("X"), self._initial.levels
+        law.end_at(furthest(self.regimes.partition(levels), max(levels), self._t))
+        law.floor = _SMALL_MEAN * law.scale
+        return snapshot
+
+    def _with_copies(self, mesh: Mesh, tol: float) -> Snapshot:
+        whole, arrivals = self._laid_out(mesh)
+        space, initial, rays = arrivals.space, self._initial, self._rays
+        system = with_copies(space, whole, {}, rays, self._copied)
+        start = np.zeros(system.pencil.size)
+        start[system.entries[None]] = initial.smooth(space)
+        for point, first in zip(initial.points, rays.firsts, strict=True):
+            places = system.entries.get(first, system.entries[None])
+            start[places] += point.chance * space.point_mass(point.x, point.phase)
+        evolution = _Evolution(
+            system.pencil.B, start, system.pencil.graph.reached(np.flatnonzero(start)), self._t, tol
+        )
+        masses = evolution.transform(0)
+        arrivals.masses += system.folded(masses, system.owner < 0)
+        # What is in a copy is on the path. If DG has let it fall behind, it is taken along at once.
+        behind = {
+            own: space.by_phase(system.folded(masses[-1], system.owner == k))
+            for k, own in enumerate(system.owners)
+            if isinstance(own, Segment)
+        }
+        for segment, end, by_phase in rays.carried(behind, changes_phase=False):
+            level = min((segment.low, segment.high)[end], space.nodes[-1])
+            if segment.hits[end]:
+                arrivals.add_atom(1, self._t, level, by_phase @ rays.after_jumps(level))
+            else:
+                arrivals.masses[-1] += space.point_masses(level, by_phase)
+        return Snapshot(arrivals)
+
+    def sequence(self, need: Need) -> MeshSequence[Snapshot]:
+        model, initial = self._model, self._initial
+        smallest = SMALLEST_TAIL if need is Need.TAIL else self.goal.tol
+        common, marks = Domain(self.regimes), [*initial.levels]
+        with suppress(ModelError, ConvergenceError):  # then only the speed of X bounds it
+            common = domain(Problem(model, initial.levels, initial.phases(model)), smallest)
+        if np.abs(every_generator(model)).max() * self._t < _SMOOTHED:
+            # The density jumps where X would be, had it been in one phase throughout.
+            levels = {point.x for point in initial.points} or {marks[0], max(marks)}
+            starts = [Start(x, self._t, i) for x in levels for i in range(len(model.phases))]
+            marks += hit_levels(self._traced(starts).segments)
+        regimes = Regimes(model, self.regimes.top)
+        common = replace(common, regimes=regimes, marks=marks, has_rays=True, copied=self._copied)
+        # All meshes would share the error of exp(B t), so it must be far below that of any tail.
+        tol = max(BELOW_TOL * TAIL_SHARE * min(smallest, 1e-3), _STEP_ROUNDING)
+        return MeshSequence(partial(self._on_chosen, tol), common, self.goal)
+
+    def summaries(self) -> list[Query]:
+        def empty(snapshot: Snapshot) -> Values:
+            law = snapshot.law("X")
+            return total_of(law.atom_at(0), noise=law.atom_error(0))
+
+        def mean(snapshot: Snapshot) -> Values:
+            law = snapshot.law("X")
+            value = law.mean()
+            return relative(value, max(abs(value), law.floor), value * law.moment_error(1))
+
+        return [number("P(X = 0)", empty, until=self._t), number("E[X]", mean, until=self._t)]
+
+    def samples(self, until: float, base: Snapshot) -> Iterator[Sample]:
+        asked, t = Question("y", 0, math.inf, is_a_clock=True), self._t
+        return samples(
+            passage_paths(self.regimes, self._initial, t, math.inf, asked, t), self._model
+        )
 
 
 class _Evolution(NamedTuple):

@@ -1,18 +1,16 @@
 """The law that `Solution.delay` gives."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from .._adapt.meshes import MeshSequence
-from .._adapt.refiner import Refiner
+from .._adapt.refiner import Refiner, solved
 from .._dg.mesh import Mesh, with_nodes
 from .._laws.distribution import Settled
 from .._laws.problem import Problem, probes
 from .._laws.query import (
     FINEST,
-    SMALLEST_TAIL,
     Goal,
+    Query,
     Source,
     checked_goal,
     number,
@@ -22,9 +20,10 @@ from .._laws.query import (
 from .._model.derived import ignores_x, is_constant, without_x, x_as_y
 from .._model.model import Model, has_y, r_rates, with_r, x_alone
 from .._model.partition import Regimes
-from .._problems.by_paths import drop_paths, samples
+from .._model.segments import Segment
+from .._problems.by_paths import Sample, drop_paths, samples
 from .._problems.delay import Flows, Wait
-from .._problems.stationary import EXACT_ON_A_MESH, Geometry, Stationary
+from .._problems.stationary import Stationary, StationaryPlan
 from .._support.errors import ModelError
 from .._support.inputs import buffer_name
 from .._support.storage import Record
@@ -42,13 +41,13 @@ class DelayLaw(TimeLaw):
 
 def delay_law(
     problem: Problem,
-    solved: Source[Stationary],
+    stationary: Source[Stationary],
     inflow: Any,
     buffer: str,
     record: Callable[[], Record],
     error: float | None = None,
 ) -> DelayLaw:
-    """`solved` and `record` are those of the solution, and `error` that of a stored law."""
+    """`stationary` and `record` are those of the solution, and `error` that of a stored law."""
     buffer, model = buffer_name(buffer), problem.model
     try:
         with_inflow = with_r(model, inflow)
@@ -58,19 +57,17 @@ def delay_law(
     state = {"inflow": list(arriving.model.r), "buffer": buffer}
     queue = _as_y(problem) if buffer == "x" else _checked_y(model)
 
-    source: Source[Wait]
-    goal = checked_goal(model, FINEST, None, True)
-    if isinstance(solved, Refiner) or buffer == "x":
-        goal = solved.goal.on_the_way() if isinstance(solved, Refiner) else goal
+    goal = stationary.goal.on_the_way() if isinstance(stationary, Refiner) else None
+    if goal is None and buffer == "y":
+        plan = _DelayPlan(problem, arriving, Goal(FINEST, 0))
+        source = solved(plan, with_nodes(stationary.base.space.mesh, plan.flows.breaks))
+    else:
         if ignores_x(queue) and all(map(is_constant, r_rates(arriving.model))):
             queue = without_x(queue)
-            arriving = Regimes(with_r(queue, [own(0.0) for own in r_rates(arriving.model)]), 1.0)
-        source = _refiner(problem if queue is model else Problem(queue), arriving, goal)
-        source.note(error or 0)
-    else:
-        flows = Flows(problem.regimes, arriving)
-        mesh = with_nodes(solved.base.space.mesh, flows.breaks)
-        source = Source(Wait(Stationary(problem, mesh, EXACT_ON_A_MESH), flows, goal))
+            arriving = Regimes(with_r(queue, [rate(0.0) for rate in r_rates(arriving.model)]), 1.0)
+        goal = goal or checked_goal(model, FINEST, None, True)
+        plan = _DelayPlan(problem if queue is model else Problem(queue), arriving, goal)
+        source = solved(plan, None, error)
     return DelayLaw(
         source,
         lambda: ("delay", state | {"solution": record(), "error": source.error}),
@@ -100,25 +97,22 @@ def _as_y(problem: Problem) -> Model:
     return model
 
 
-def _refiner(problem: Problem, inflow: Regimes, goal: Goal) -> Refiner[Wait]:
-    flows, geometry = Flows(problem.regimes, inflow), Geometry(problem)
-    stationary = partial(geometry.solved, goal.finest, geometry.with_atoms)
+class _DelayPlan(StationaryPlan):
+    def __init__(self, problem: Problem, inflow: Regimes, goal: Goal) -> None:
+        self.flows = Flows(problem.regimes, inflow)
+        super().__init__(problem, goal, self.flows.breaks)
 
-    def solve_on(mesh: Mesh) -> Wait:
-        return Wait(stationary(mesh), flows, goal)
+    def on_given(self, mesh: Mesh) -> Wait:
+        return Wait(super().on_given(mesh), self.flows, self.goal)
 
-    def meshes(smallest: float) -> MeshSequence[Wait]:
-        own = geometry.domain(smallest, geometry.with_atoms, flows.breaks)
-        return MeshSequence(solve_on, own, goal)
+    def on_chosen(self, copied: list[Segment], mesh: Mesh) -> Wait:
+        return Wait(super().on_chosen(copied, mesh), self.flows, self.goal)
 
-    summaries = [
-        number("P(W = 0)", lambda wait: total_of(wait.time.atom_at(0))),
-        number("E[W]", lambda wait: relative(wait.mean_time, wait.mean_time)),
-    ]
-    return Refiner(
-        meshes(goal.finest),
-        meshes(SMALLEST_TAIL) if problem.decay else None,
-        summaries,
-        samples=lambda until, base: samples(drop_paths(problem, flows), problem.model),
-        has_quick_paths=False,
-    )
+    def summaries(self) -> list[Query]:
+        return [
+            number("P(W = 0)", lambda wait: total_of(wait.time.atom_at(0))),
+            number("E[W]", lambda wait: relative(wait.mean_time, wait.mean_time)),
+        ]
+
+    def samples(self, until: float, base: Wait) -> Iterator[Sample]:
+        return samples(drop_paths(self.problem, self.flows), self.problem.model)

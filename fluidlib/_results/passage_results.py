@@ -9,27 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._laws.distribution import Distribution, Settled, measure_of
-from .._laws.measure import WHOLE, as_probability
-from .._laws.query import Goal, Query, Source, Values, number, within_tol
-from .._problems.passage_plans import PassageLaws
-from .._problems.time_law import CLEAR_OF_ZERO, TimeMeasure
+from .._laws.measure import as_probability
+from .._laws.query import Query, Source, Values, within_tol
+from .._problems.passage_plans import CHANCE_OF_NEVER, CHANCES, PassageLaws
+from .._problems.time_law import TimeMeasure
 from .._support.inputs import Array, PhaseChoice, laplace_points, phase_indices
 from .._support.running import one_thread
 from .._support.showing import Shown
 from .._support.storage import Record, part_record, reduced
-
-
-def _never(laws: PassageLaws) -> Values:
-    return Values(laws.passage.never, abs(laws.passage.never))
-
-
-def _told_from_zero(goal: Goal, found: Values) -> Array:
-    """E[τ] is infinite unless the chance of never is zero, so it must be known which it is."""
-    return np.maximum(WHOLE, np.abs(found.answers) / CLEAR_OF_ZERO)
-
-
-CHANCE_OF_NEVER = number("the chance of never", _never, _told_from_zero)
-CHANCES = {"low": "the probability", "high": "that of the upper end"}  # the labels of summaries
 
 
 class TimeLaw(Distribution):

@@ -1,51 +1,37 @@
 """`first_return` and `first_exit`."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from .._adapt.refiner import Refiner
-from .._dg.mesh import Mesh, aligned, mesh_top, with_start
-from .._laws.problem import Problem
+from .._adapt.refiner import solved
+from .._dg.mesh import Mesh, mesh_top
 from .._laws.query import (
-    FINEST,
     GOAL_KEYS,
-    SMALLEST_TAIL,
     Goal,
-    Query,
-    Source,
-    Values,
     checked_goal,
-    like_a_tail,
-    number,
-    relative,
-    total_of,
+    stored_goal,
 )
-from .._model.derived import ignores_x, upside_down, without_x, y_between
 from .._model.model import (
     Model,
-    c_rates,
     checked_interval,
     checked_model,
     checked_y,
-    has_feedback,
     x_alone,
 )
 from .._problems.arrivals import Path
 from .._problems.initial import frozen_start, initial_law
-from .._problems.passage_plans import PassageLaws, Plan, XPlan, YPlan
+from .._problems.passage_plans import (
+    PassagePlan,
+    XPlan,
+    YPlan,
+)
 from .._problems.size import require_room_for
 from .._support.errors import warn
 from .._support.inputs import buffer_name
 from .._support.running import one_thread, working
 from .._support.storage import builds
-from .passage_results import CHANCE_OF_NEVER, CHANCES, FirstExit, FirstReturn
+from .passage_results import FirstExit, FirstReturn
 
-_RARE = 1e-3  # a passage less likely than this needs the cut in X further out
-_RAREST = 1e-150
 _STORED = f"model x phase y mesh error {GOAL_KEYS}"
 
 
@@ -90,12 +76,9 @@ def first_return(
     0.90993 19.4724
     """
     goal = checked_goal(checked_model(model), tol, max_unknowns, progress).on_the_way()
-    state = _start(model, x, phase, y)
+    question = _start(model, x, phase, y)
     checked_interval(model, "y", 0, math.inf, [])
-    if mesh is None:
-        return FirstReturn(_refiner(goal, "y", 0.0, math.inf, **state), state)
-    with working("Solving on the given mesh", progress):
-        return _on_a_mesh(mesh=mesh, tol=goal.finest, **state)
+    return _first_return(question, goal.on(mesh), mesh)
 
 
 @one_thread
@@ -145,132 +128,57 @@ def first_exit(
     )
     low, high = checked_interval(model, buffer, low, high, levels)
     state |= {"buffer": buffer, "low": low, "high": high}
-    return FirstExit(_refiner(goal, **state), state)
+    return FirstExit(solved(_plan(goal, **state), None), state)
 
 
 def _start(model: Model, x: Any, phase: Any, y: float) -> dict[str, Any]:
     return {"model": model, **frozen_start(model, x, phase), "y": checked_y(model, y)}
 
 
-def _on_a_mesh(
-    model: Model, x: Any, phase: Any, y: float, mesh: Mesh, tol: float = FINEST, **stored: Any
-) -> FirstReturn:
-    state = _start(model, x, phase, y) | {"tol": tol, **stored}
-    initial = initial_law(model, state["x"], state["phase"])
-    starts = [point.x for point in initial.points]
-    initial = initial._replace(levels=starts or [0.0])
-    problem = Problem(
-        model, initial.levels, initial.phases(model), state["y"], mesh_top(mesh, model.capacity)
-    )
-    mesh = aligned(mesh, problem.regimes)
-    for point in initial.points:
-        mesh = with_start(mesh, c_rates(model)[point.phase], point.x)
-    goal = Goal(tol, max_unknowns=1)
-    plan = YPlan(problem, initial, state["y"], math.inf, model.y_capacity, goal, is_chosen=False)
-    if "path" in stored:  # Release 0.1.0 kept the path, but not the exact level of the start.
-        plan.direct = [stored["path"] and Path(*stored["path"])]
-    laws = plan.on(mesh, [])
-    if laws.passage.drift * problem.drift < 0:
-        warn(
-            f"Y has the drift {problem.drift:+.4g}, but {laws.passage.drift:+.4g} on this mesh, "
-            "so the result is wrong in kind. Use a finer or longer mesh, or leave it out."
-        )
-    return FirstReturn(Source(laws), state)
-
-
-def _planner(
-    goal: Goal, buffer: str, low: float, high: float, model: Model, x: Any, phase: Any, y: float
-) -> Callable[[float], Plan]:
-    """Gives a plan whose regimes reach so many decay lengths further out than usual."""
+def _plan(
+    goal: Goal, model: Model, x: Any, phase: Any, y: float, buffer: str, low: float, high: float
+) -> PassagePlan:
     initial = initial_law(model, x, phase)
     if buffer == "x":
-        return lambda depth: XPlan(x_alone(model, "first_exit"), initial, low, high, goal)
+        return XPlan(x_alone(model, "first_exit"), initial, low, high, goal)
     require_room_for(model, is_open=math.isinf(high))
-
-    is_turned = low < 0
-    solved, height, top, ceiling = model, y - low, high - low, model.y_capacity - low
-    if is_turned:
-        solved, height, top, ceiling = upside_down(model, high), high - y, math.inf, high
-    elif has_feedback(model):
-        solved = y_between(model, low, high)
-
-    def plan(depth: float) -> Plan:
-        start = solved, initial.levels, initial.phases(model), height
-        problem = Problem(*start)
-        if depth:
-            problem = Problem(*start, problem.usual_top + depth / problem.decay)
-        own = YPlan(problem, initial, height, top, ceiling, goal)
-        if solved is not model:
-            own.stand_for(model, is_turned)
-        return own
-
-    return plan
-
-
-def _for_time(plan: Plan, buffer: str, low: float, high: float, y: float) -> Plan:
-    """Where Y takes no notice of X, its time needs no mesh."""
-    if buffer == "x" or not ignores_x(plan.model):
-        return plan
-    chances = dict(zip(plan.model.phases, plan.initial.by_phase(plan.model), strict=True))
-    return _planner(plan.goal, buffer, low, high, without_x(plan.model), 0.0, chances, y)(0.0)
-
-
-def _refiner(
-    goal: Goal, buffer: str, low: float, high: float, **start: Any
-) -> Refiner[PassageLaws]:
-    planner = _planner(goal, buffer, low, high, **start)
-    plan, rarity = planner(0.0), 1.0
-    near = plan.meshes(goal.finest)
     with working("Solving", goal.progress):
-        # The paths of a rare passage may take X far up. So the cut moves out until what it leaves
-        # out is small beside the chance of the passage.
-        while plan.decay and rarity > _RAREST and (first := near.solution(0)) is not None:
-            chances = np.abs(np.r_[first.passage.probabilities, first.passage.chance_per_attempt])
-            if not (least := chances[chances > 0].min(initial=1)) < _RARE * rarity:
-                break
-            rarity = max(least, rarity * SMALLEST_TAIL)
-            plan = planner(-math.log(rarity))
-            near = plan.meshes(goal.finest * rarity)
-        far = plan.meshes(SMALLEST_TAIL * rarity) if plan.decay else None
-        timed = _for_time(plan, buffer, low, high, start["y"])
-        for_time = timed.meshes(goal.finest * rarity, for_time=True)
-        return Refiner(near, far, _summaries(plan), None, for_time, plan.samples, plan.rays.missed)
+        return YPlan(model, initial, (low, y, high), goal).deep_enough()
 
 
-def _summaries(plan: Plan) -> list[Query]:
-    def at_end(end: str, laws: PassageLaws) -> Values:
-        law = laws.law("X", end)
-        noise = law.known_error(np.array([math.inf]), "cdf", law.everything)
-        return total_of(np.array([law.mass]), is_tail=True, noise=noise)
+def _first_return(
+    question: dict[str, Any], goal: Goal, mesh: Any, error: float | None = None
+) -> FirstReturn:
+    if goal.refines:
+        plan = _plan(goal, **question, buffer="y", low=0.0, high=math.inf)
+        return FirstReturn(solved(plan, mesh, error), question)
+    model, interval = question["model"], (0.0, question["y"], math.inf)
+    initial = initial_law(model, question["x"], question["phase"])
+    initial = initial._replace(levels=[point.x for point in initial.points] or [0.0])
+    given = YPlan(model, initial, interval, goal, mesh_top(mesh, model.capacity))
+    if "path" in question:  # Release 0.1.0 kept the path, but not the exact level of the start.
+        given.direct = [question["path"] and Path(*question["path"])]
+    source = solved(given, initial.fitted(mesh, given.problem.regimes))
+    if (drift := source.base.passage.drift) * given.problem.drift < 0:
+        warn(
+            f"Y has the drift {given.problem.drift:+.4g}, but {drift:+.4g} on this mesh, "
+            "so the result is wrong in kind. Use a finer or longer mesh, or leave it out."
+        )
+    return FirstReturn(source, question | {"tol": goal.tol})
 
-    def mean(laws: PassageLaws) -> Values:
-        if (time := laws.mean_time) is None:
-            return relative(math.inf, 1)
-        return relative(time, time, time * laws.law("τ").moment_error(1))
 
-    chances = [
-        number(label, partial(at_end, end), like_a_tail, until=math.inf)
-        for end, label in CHANCES.items()
-    ]
-    return [*chances, CHANCE_OF_NEVER, *[number("E[τ]", mean, until=math.inf)] * plan.has_mean]
+def _stored_question(state: dict[str, Any]) -> dict[str, Any]:
+    rest = {key: state[key] for key in ("buffer", "low", "high", "path") if key in state}
+    return _start(state["model"], state["x"], state["phase"], state["y"]) | rest
 
 
 @builds("FirstReturn", f"{_STORED} path")
 def _restored_return(**state: Any) -> FirstReturn:
-    if "max_unknowns" not in state:
-        return _on_a_mesh(**state)
-    return FirstReturn(*_resumed(state, buffer="y", low=0.0, high=math.inf))
+    question = _stored_question(state)
+    return _first_return(question, stored_goal(state), state["mesh"], state.get("error"))
 
 
 @builds("FirstExit", f"{_STORED} buffer low high")
 def _restored_exit(**state: Any) -> FirstExit:
-    return FirstExit(*_resumed(state))
-
-
-def _resumed(state: dict[str, Any], **interval: Any) -> tuple[Refiner[PassageLaws], dict[str, Any]]:
-    goal = Goal(**{name: state.pop(name) for name in Goal._fields if name in state})
-    mesh, error = state.pop("mesh"), state.pop("error")
-    question = state | _start(*(state[name] for name in ("model", "x", "phase", "y")))
-    refiner = _refiner(goal, **question, **interval)
-    refiner.resume(mesh, error)
-    return refiner, question
+    plan = _plan(stored_goal(state), **(question := _stored_question(state)))
+    return FirstExit(solved(plan, state["mesh"], state["error"]), question)

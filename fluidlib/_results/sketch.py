@@ -44,7 +44,7 @@ def sketch(solution: Solution, x_edges: Array, y_edges: Array, chosen: list[int]
     xs, ys = (part.ravel() for part in np.meshgrid(x, y))
     density = joint(law, xs, ys, chosen, density=True)
     change = 0 * density if before is law else density - joint(before, xs, ys, chosen, True)
-    possible = ~law.geometry.envelope.excludes(xs, ys) if law.geometry else np.ones(xs.size, bool)
+    possible = ~law.plan.envelope.excludes(xs, ys) if law.plan else np.ones(xs.size, bool)
     density, change, possible = (own.reshape(y.size, x.size) for own in (density, change, possible))
     across, on_boundaries = _on_boundaries_of_y(law, x_edges, chosen)
     upright, inside = _on_atoms_of_x(law, y_edges, chosen)

@@ -8,15 +8,13 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._adapt.meshes import MeshSequence
-from .._adapt.refiner import Refiner
+from .._adapt.refiner import Refiner, solved
 from .._dg.mesh import Mesh, aligned, mesh_top
 from .._laws.distribution import Distribution, Settled
 from .._laws.problem import Problem
 from .._laws.query import (
     GOAL_KEYS,
     NOTICEABLE,
-    SMALLEST_TAIL,
     Goal,
     Source,
     Values,
@@ -24,21 +22,20 @@ from .._laws.query import (
     number,
     relative,
     small_number,
-    total_of,
+    stored_goal,
 )
 from .._model.model import Model, checked_model
 from .._model.rules import CEILING, FLOOR
-from .._model.segments import Segment
 from .._problems.expectations import covariance, expectation, term
 from .._problems.joint import joint_query
 from .._problems.marginals import Marginals
 from .._problems.size import require_room_for
-from .._problems.stationary import EXACT_ON_A_MESH, Geometry, Stationary
+from .._problems.stationary import Stationary, StationaryPlan
 from .._queues.bands import OpenBand
 from .._simulation.phase_array import phase_array
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, real_array, required_arguments
-from .._support.running import one_thread, working
+from .._support.running import one_thread
 from .._support.showing import Shown
 from .._support.storage import FORMAT, Record, builds, part_record, reduced, restore
 from .delay import DelayLaw, delay_law
@@ -130,7 +127,7 @@ class Solution(Shown):
         if not self._base.marginals.on_rays:
             return self._base.marginals
         with one_thread:
-            return Stationary(self._problem, self.mesh, EXACT_ON_A_MESH).marginals
+            return Stationary(self._problem, self.mesh).marginals
 
     def _theorem(self, name: str) -> OpenBand | None:
         if math.isfinite(self.model.y_capacity):
@@ -260,26 +257,6 @@ class Solution(Shown):
         return (values if density else values.clip(0, 1))[()]
 
 
-def _refiner(problem: Problem, goal: Goal) -> Refiner[Stationary]:
-    geometry, top = Geometry(problem), problem.model.y_capacity
-    rays = geometry.rays
-
-    def meshes(smallest: float, copied: list[Segment]) -> MeshSequence[Stationary]:
-        solve_on = partial(geometry.solved, goal.finest, copied)
-        return MeshSequence(solve_on, geometry.domain(smallest, copied), goal)
-
-    summaries = [
-        number("P(Y = 0)", lambda law: total_of(law.y.atom_at(0))),
-        number("E[Y]", lambda law: relative(mean := law.y.mean(), abs(mean))),
-    ]
-    if math.isfinite(top):
-        summaries.append(number(f"P(Y = {top:g})", lambda law: total_of(law.y.atom_at(top))))
-    needed = geometry.with_atoms
-    far = meshes(SMALLEST_TAIL, needed) if problem.decay else None
-    joint = meshes(goal.finest, rays.segments) if len(needed) < len(rays.segments) else None
-    return Refiner(meshes(goal.finest, needed), far, summaries, joint)
-
-
 def _require_no_tie(problem: Problem) -> None:
     """A Y that moves only as X does keeps its first offset, unless both boundaries push it."""
     if not (any(problem.tied) and problem.law_of_x):
@@ -292,10 +269,10 @@ def _require_no_tie(problem: Problem) -> None:
         )
 
 
-def _require_one_trap(problem: Problem, refiner: Refiner[Stationary]) -> None:
+def _require_one_trap(problem: Problem, source: Source[Stationary]) -> None:
     """Wherever empty buffers lead, all the mass of the long run must still be within reach."""
-    astray = max(map(refiner.base.mass_beyond, problem.reach.futures()))
-    if astray > _SMEARED_TOO_FAR + refiner.error:
+    astray = max(map(source.base.mass_beyond, problem.reach.futures()))
+    if astray > _SMEARED_TOO_FAR + (source.error or 0):
         raise ModelError(
             "This feedback can trap the buffers in more than one part of the plane, and DG cannot "
             "tell which of them empty buffers lead to. Let some phase lead out of each trap, or "
@@ -354,38 +331,38 @@ def solve(
     >>> print(f"{sol.y.prob_zero:.6f} {sol.y.mean():.5f} {sol.y.sf(5):.5f}")
     0.274602 4.78156 0.29138
     """
-    goal = checked_goal(checked_model(model), tol, max_unknowns, progress)
-    if mesh is None:
+    goal = checked_goal(checked_model(model), tol, max_unknowns, progress).on(mesh)
+    if goal.refines:
         require_room_for(model)
-    problem = Problem(model, least_top=0 if mesh is None else mesh_top(mesh, model.capacity))
+    problem = _problem(model, goal, mesh)
     problem.require_stable()
     _require_no_tie(problem)
-    if mesh is None:
-        refiner = _refiner(problem, goal)
-        if problem.law_of_x is None:
-            _require_one_trap(problem, refiner)
-        return Solution(model, problem, refiner)
-    with working("Solving on the given mesh", progress):
-        law = Stationary(problem, aligned(mesh, problem.regimes), EXACT_ON_A_MESH)
+    source = solved(StationaryPlan(problem, goal), mesh and aligned(mesh, problem.regimes))
+    if not goal.refines:
+        _inspect(source.base)
+    elif problem.law_of_x is None:
+        _require_one_trap(problem, source)
+    return Solution(model, problem, source)
+
+
+def _problem(model: Model, goal: Goal, mesh: Any) -> Problem:
+    return Problem(model, least_top=0 if goal.refines else mesh_top(mesh, model.capacity))
+
+
+def _inspect(law: Stationary) -> None:
+    """A given mesh has no estimate of its error, so warn of what is plainly wrong."""
     if law.noise > NOTICEABLE:
         warn(
             f"Rounding errors reach {law.noise:.0e}, because Y is very near instability or "
             "some cells are very narrow. Trust no more digits than that."
         )
     law.x.check_sign()
-    return Solution(model, problem, Source(law))
 
 
 @builds("Solution", GOAL_KEYS)
-def _restored(model: Model, mesh: Mesh, error: float | None, **goal: Any) -> Solution:
-    if not goal:
-        problem = Problem(model, least_top=mesh_top(mesh, model.capacity))
-        law = Stationary(problem, mesh, EXACT_ON_A_MESH)
-        return Solution(model, problem, Source(law, error))
-    problem = Problem(model)
-    refiner = _refiner(problem, Goal(**goal))
-    refiner.resume(mesh, error)
-    return Solution(model, problem, refiner)
+def _restored(model: Model, mesh: Mesh, error: float | None, **state: Any) -> Solution:
+    problem = _problem(model, goal := stored_goal(state), mesh)
+    return Solution(model, problem, solved(StationaryPlan(problem, goal), mesh, error))
 
 
 @builds("delay")

@@ -7,7 +7,6 @@ import pytest
 from pytest import approx
 
 import fluidlib as fl
-from fluidlib._laws.problem import Problem
 from fluidlib._laws.query import Goal
 from fluidlib._problems.initial import initial_law
 from fluidlib._problems.passage_plans import YPlan
@@ -18,8 +17,8 @@ T = [[-2, 2], [2, -2]]
 
 
 def soonest_return(model, x, y):
-    start = Problem(model, [x]), initial_law(model, x, 0), y
-    return YPlan(*start, math.inf, model.y_capacity, Goal(1e-6, 2000)).soonest[0]
+    start = initial_law(model, x, dict.fromkeys(model.phases, 1 / len(model.phases)))
+    return YPlan(model, start, (0, y, math.inf), Goal(1e-6, 2000)).soonest[0]
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,7 @@ def test_a_delay_on_a_rough_model():
 def test_drops_on_paths_wait_as_long_as_on_meshes(rules):
     model = M([[-2, 2], [1, -1]], [1, -1], [1, P([1], [-1, -0.5])], capacity=2, **rules)
     law = fl.solve(model).delay([lambda x: 1.5 + x, P([], [0.2], at_zero=1)])
-    sampled = next(source_of(law)._samples(math.inf, None)).law("W")
+    sampled = next(source_of(law).plan.samples(math.inf, None)).law("W")
     assert sampled.mean() == approx(law.mean(), rel=sampled.moment_error(1))
     assert sampled.moment_error(1) < 0.02
     assert sampled.summed(np.array([0, 0.4]), "cdf", [1]) == approx(law.cdf([0, 0.4], 1), abs=4e-3)

@@ -28,7 +28,7 @@ def stated_error(seen, of=""):
 
 
 def meshes_solved(result):
-    return len(result._source.near.solved)
+    return len(result._source.plan.meshes().solved)
 
 
 @pytest.mark.parametrize("name", [name for name in ORDINARY if name != "many"])
@@ -68,7 +68,7 @@ def test_showing_a_result_asks_for_little():
     sol = fl.solve(ORDINARY["signs"], tol=1e-4)
     error = sol.error
     repr(sol), sol._repr_html_(), sol.y.plot(), fl.plotting.joint_density(sol)
-    assert sol.error == error and sol._source.near.solved[-1].space.size < 600
+    assert sol.error == error and sol._source.plan.meshes().solved[-1].space.size < 600
 
 
 def test_y_that_is_a_copy_of_x():

@@ -230,7 +230,7 @@ def test_the_joint_density_is_zero_beyond_the_rays_of_a_finite_y():
     )
     assert sol.pdf([1, 0.1], [0.95, 3.15]).tolist() == [0, 0]
     path = fl.simulate.path(sol.model, 2000, rng=1)
-    assert not sol._base.geometry.envelope.excludes(path.x, path.y + 1e-12 * (path.y < 1)).any()
+    assert not sol._base.plan.envelope.excludes(path.x, path.y + 1e-12 * (path.y < 1)).any()
 
 
 @pytest.mark.parametrize("phase", [0, 1])

@@ -4,6 +4,7 @@ import pytest
 from pytest import approx
 
 import fluidlib as fl
+from fluidlib._laws.query import Need
 from tests.round_models import round_model
 
 
@@ -11,7 +12,7 @@ def test_a_cdf_at_the_soonest_time_is_exact():
     """Y rises at first, and then falls no faster than at the rate one."""
     ret = fl.first_return(round_model(14007), 0, 0, y=1)
     assert ret.time.cdf(1) == 0 and ret.time.sf(1) == approx(1)
-    assert len(ret._source.for_times.solved) == 2
+    assert len(ret._source.plan.meshes(Need.TIME).solved) == 2
 
 
 def test_a_time_is_not_charged_for_copies_that_its_paths_never_reach():
