@@ -17,7 +17,7 @@ import numpy as np
 import fluidlib as fl
 from benchmarks import truths
 from fluidlib._laws.distribution import NEARLY_ZERO, measure_of
-from fluidlib._laws.quantiles import bulk
+from fluidlib._laws.measure import bulk
 from fluidlib._support.running import one_thread
 from tests.random_models import calibration_model
 

@@ -16,12 +16,11 @@ import numpy as np
 import fluidlib as fl
 from benchmarks import round_numbers
 from benchmarks.round_numbers import AIMS, Trial, measure, tabulate
+from fluidlib._geometry.partition import first_phases
 from fluidlib._model.model import every_generator
-from fluidlib._model.partition import first_phases
-from fluidlib._simulation.draws import Draws
-from fluidlib._simulation.events import with_dynamics
+from fluidlib._simulation.events import Draws, with_dynamics
 from fluidlib._simulation.passages import readings
-from fluidlib._support.chains import closed_classes
+from fluidlib._support.markov import closed_classes
 from tests.round_models import LEVELS, edge_model
 
 FIRST_SEED = 32_000  # lower seeds served to find faults

@@ -10,10 +10,10 @@ import numpy as np
 
 import fluidlib as fl
 from fluidlib._laws.distribution import measure_of, source_of
-from fluidlib._laws.quantiles import bulk
+from fluidlib._laws.measure import bulk
 from fluidlib._laws.query import Need
+from fluidlib._long_run.joint import joint
 from fluidlib._model.model import has_feedback, without_y
-from fluidlib._problems.joint import joint
 
 PATHS = 200_000
 SURE = 4.5  # standard errors
@@ -102,8 +102,8 @@ def twice_as_fine(meshes):
 
 
 def finer(law):
-    plan, pick = source_of(law).plan, law._pick
-    near, far = plan.meshes(), plan.meshes(Need.TAIL)
+    refiner, pick = source_of(law), law._pick
+    near, far = refiner.meshes(), refiner.meshes(Need.TAIL)
     tails = None if far is near else lambda: pick(twice_as_fine(far))
     return Computed(lambda: pick(twice_as_fine(near)), far=tails)
 
@@ -118,8 +118,8 @@ def stationary(sol, closed_form, seed):
             return (0.0 if density else exact.cdf(min(closed_form * x, y))), 0
 
         return {"a closed form": Computed(lambda: measure_of(exact), on_the_line)}
-    plan = source_of(sol).plan
-    near, tails, of_joint = map(plan.meshes, (Need.USUAL, Need.TAIL, Need.JOINT))
+    refiner = source_of(sol)
+    near, tails, of_joint = map(refiner.meshes, (Need.USUAL, Need.TAIL, Need.JOINT))
     fine = twice_as_fine(near)
     with_rays = fine if of_joint is near else twice_as_fine(of_joint)
     far = None if tails is near else lambda: twice_as_fine(tails).y
@@ -128,7 +128,7 @@ def stationary(sol, closed_form, seed):
         return joint(with_rays, np.array([x]), np.array([y]), everything, density)[0], 0
 
     truth = {"a finer mesh": Computed(lambda: fine.y, computed, far)}
-    if plan.goal.tol >= 1e-4:
+    if refiner.goal.tol >= 1e-4:
         runs = fl.simulate.stationary(sol.model, rng=seed)
 
         def simulated(a, b, density):

@@ -9,16 +9,15 @@ from types import ModuleType
 
 from . import _migration, _views, chains, classical, core, models, simulate  # noqa: F401 (two register hooks)
 from ._dg.mesh import Mesh
+from ._dg.operators import Operators
 from ._laws.distribution import Distribution
 from ._laws.problem import drift
+from ._long_run.solution import Solution, solve
 from ._model.model import Model
 from ._model.piecewise import Piecewise
-from ._results.operators import Operators
-from ._results.passage_results import FirstExit, FirstReturn
-from ._results.passages import first_exit, first_return
-from ._results.solution import Solution, solve
-from ._results.sweep import Sweep, sweep
-from ._results.transient import transient
+from ._passages.results import FirstExit, FirstReturn, first_exit, first_return
+from ._passages.transient import transient
+from ._study import Sweep, sweep
 from ._support.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
 from ._support.storage import restore
 

@@ -18,8 +18,7 @@ from ._model.model import Model
 from ._model.piecewise import Piecewise
 from ._simulation.samples import Estimate
 from ._support import errors
-from ._support.functions import load_function
-from ._support.storage import Record, restore
+from ._support.storage import Record, load_function, restore
 
 
 class _Old:
@@ -66,13 +65,8 @@ class _HeightLaw(_Old):
 def _on_mesh(old: dict[str, Any]) -> dict[str, Any]:
     atoms = old["_atom_levels"], old["_atom_masses"]
     mesh, capacity = old["_space"].mesh, old["_space"].model.capacity
-    return {
-        "phases": old["_phases"],
-        "mesh": mesh,
-        "capacity": capacity,
-        "masses": old["_cells"],
-        "atoms": atoms,
-    }
+    on_cells = {"mesh": mesh, "masses": old["_cells"]}
+    return on_cells | {"phases": old["_phases"], "capacity": capacity, "atoms": atoms}
 
 
 def _time(old: dict[str, Any]) -> Record:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._model.generator import checked_generator, checked_labels, square_matrix
-from ._model.jumps import from_jumps
-from ._model.tables import Chain
+from ._model.tables import Chain, from_jumps
 from ._support.errors import ModelError, require_memory
 from ._support.inputs import count, positive
 
@@ -30,9 +29,9 @@ def generator(rates: Any) -> Chain:
     >>> fl.chains.generator([("up", "down", 0.1), ("down", "up", 2)]).phases
     ('up', 'down')
     """
-    matrix, own = square_matrix(from_jumps(rates) or rates, "T")
+    matrix, carried = square_matrix(from_jumps(rates) or rates, "T")
     np.fill_diagonal(matrix, 0)
-    labels = checked_labels(own, len(matrix))
+    labels = checked_labels(carried, len(matrix))
     return Chain(checked_generator(matrix - np.diag(matrix.sum(axis=1)), labels), labels)
 
 
@@ -71,8 +70,8 @@ def product(*chains: Any) -> Chain:
     size = math.prod(len(matrix) for matrix, _ in given)
     require_memory(6 * size**2, f"A chain of {size:,} phases", "Use fewer or smaller chains")
     T, labels = np.zeros((1, 1)), []
-    for k, (matrix, own) in enumerate(given):
-        labels.append(checked_labels(own, len(matrix)))
+    for k, (matrix, carried) in enumerate(given):
+        labels.append(checked_labels(carried, len(matrix)))
         matrix = checked_generator(matrix, labels[-1], f"Chain {k}")
         T = np.kron(T, np.eye(len(matrix))) + np.kron(np.eye(len(T)), matrix)
     return Chain(T, tuple(itertools.product(*labels)))

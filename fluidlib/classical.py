@@ -8,9 +8,10 @@ import numpy as np
 
 from ._dg.mesh import Mesh
 from ._laws.distribution import Distribution, measure_of
-from ._laws.measure import TIE
+from ._laws.measure import ON_AN_ATOM
 from ._laws.problem import exact_distribution
-from ._model.model import Model, checked_model
+from ._model.model import Model
+from ._model.questions import checked_model
 from ._support.errors import ModelError
 from ._support.inputs import Array
 from ._support.running import one_thread
@@ -78,6 +79,6 @@ def star_seminorm(first: Distribution, second: Distribution, mesh: Mesh) -> floa
     k, phase = np.nonzero(density[:-1] * density[1:] < 0)
     left, right = density[k, phase], density[k + 1, phase]
     roots = x[k] + (x[k + 1] - x[k]) * left / (left - right)
-    before_atoms = nodes[1:] * (1 - 10 * TIE)
+    before_atoms = nodes[1:] * (1 - 10 * ON_AN_ATOM)
     cuts = np.unique(np.r_[-1, nodes, before_atoms, roots, mesh.nodes[-1]])
     return float(np.abs(np.diff(gap(cuts, "cdf"), axis=0)).sum())

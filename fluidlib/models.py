@@ -9,9 +9,9 @@ import numpy as np
 
 from . import chains
 from ._laws.exact import mean_rate
+from ._long_run.solution import Solution, solve
 from ._model.model import Model
 from ._model.piecewise import Piecewise
-from ._results.solution import Solution, solve
 from ._support.errors import ModelError, require_memory
 from ._support.inputs import Array, count, positive, real_array
 from ._support.storage import builds, reduced
@@ -273,7 +273,7 @@ def production_line(
         T, first - middle, r, labels, room or None, y_capacity=top or None, while_y_full=blocked
     )
     parameters = {
-        name: [*map(float, own)] for name, own in (given | {"buffers": (room, top)}).items()
+        name: [*map(float, values)] for name, values in (given | {"buffers": (room, top)}).items()
     }
     vars(line).update(_parameters=parameters, _offered=mean_rate(T, first))
     return line

@@ -14,10 +14,10 @@ from matplotlib.ticker import LogLocator, StrMethodFormatter
 from scipy.ndimage import gaussian_filter
 
 from ._laws.distribution import measure_of
-from ._laws.quantiles import bulk
+from ._laws.measure import bulk
+from ._long_run.sketch import Line, Sketch, sketch
+from ._long_run.solution import Solution
 from ._model.model import has_y
-from ._results.sketch import Line, Sketch, sketch
-from ._results.solution import Solution
 from ._simulation.samples import Averages
 from ._support.inputs import Array, PhaseChoice, phase_indices
 from ._views.style import COLORS, OVERVIEW_SIZE, axes, new_figure, style

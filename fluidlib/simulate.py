@@ -13,23 +13,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ._geometry.partition import first_phases
 from ._laws.empirical import cut_paths
 from ._laws.exact import phase_shares
 from ._laws.problem import Problem, can_be_posed, probes
 from ._model.derived import x_as_y, y_between
-from ._model.model import (
-    Model,
-    checked_interval,
-    checked_level,
-    checked_model,
-    checked_y,
-    every_generator,
-    has_y,
-)
-from ._model.partition import first_phases
+from ._model.model import Model, every_generator, has_y
+from ._model.questions import checked_interval, checked_level, checked_model, checked_y
 from ._simulation import horizons
-from ._simulation.draws import Draws
-from ._simulation.events import Dynamics, Paths, with_dynamics
+from ._simulation.events import Draws, Dynamics, Paths, with_dynamics
 from ._simulation.passages import Question, passages, readings
 from ._simulation.samples import Averages, Estimate, Exits, Path, Returns
 from ._support.errors import ModelError, require_memory, warn
@@ -79,9 +71,8 @@ def _in_batches(
 ) -> list[Array]:
     """The arrays of all the batches, end to end."""
     firsts = range(0, n, size)
-    tasks = [
-        (min(size, n - k), seed) for k, seed in zip(firsts, _seeds(rng, len(firsts)), strict=True)
-    ]
+    seeds = _seeds(rng, len(firsts))
+    tasks = [(min(size, n - k), seed) for k, seed in zip(firsts, seeds, strict=True)]
     arrays: list[Array] = []
     with closing(finished(run, tasks, executor)) as results:
         for k, result in results:
@@ -312,15 +303,13 @@ def path(
     """
     start = _checked_start(model, x, y, checked_model(model).phases[0] if phase is None else phase)
     horizon = positive(horizon, "horizon")
-    require_memory(
-        100 * horizon * np.abs(every_generator(model)).max(), "This path", "Use a shorter horizon"
-    )
+    jumps = horizon * np.abs(every_generator(model)).max()
+    require_memory(100 * jumps, "This path", "Use a shorter horizon")
     horizons.require_time(model, 1, 1, horizon)
 
     def batch(tables: Dynamics, n: int, rng: np.random.Generator) -> tuple[Array, ...]:
-        points = list(
-            _corners(tables, tables.start(*start[:2], np.array([start[2]])), horizon, rng)
-        )
+        first = tables.start(*start[:2], np.array([start[2]]))
+        points = list(_corners(tables, first, horizon, rng))
         time, x, y, state = np.concatenate([[p.t, p.x, p.y, p.state] for p in points], axis=1)
         return time, x, y, tables.phase[state.astype(int)]
 
@@ -342,9 +331,8 @@ def _corners(
         reaches = tables.time_to_reach(now, span, bound) if bound != end[0] else np.array([np.inf])
         dt = np.union1d(dt, reaches[reaches < span])
         same = now[np.zeros(dt.size, dtype=int)]
-        y = np.where(
-            dt < reaches, np.clip(same.y + tables.rise(same, dt), 0, tables.ceiling), bound
-        )
+        on_the_way = np.clip(same.y + tables.rise(same, dt), 0, tables.ceiling)
+        y = np.where(dt < reaches, on_the_way, bound)
         yield Paths(same.t + dt, same.x + tables.c[same.state] * dt, y, same.state)
         now = Paths(ahead.t, ahead.x, np.maximum(ahead.y, 0), ahead.state)
     yield now

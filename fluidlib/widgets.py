@@ -13,14 +13,13 @@ from matplotlib.figure import Figure
 from . import models, simulate
 from ._laws.distribution import Distribution
 from ._laws.problem import Problem, drift
+from ._long_run.solution import Solution, solve
 from ._model.model import Model, has_y
-from ._results.solution import Solution, solve
 from ._simulation.horizons import for_stationary, time_scales
-from ._views.html import plain
 from ._views.meanings import MEANINGS
 from ._views.panel import Control, Facts, Panel, control_widget, defaults
 from ._views.style import OVERVIEW_SIZE
-from ._views.summaries import error_bound, losses
+from ._views.summaries import error_bound, losses, plain
 from .plotting import overview
 
 __all__ = ["Explorer", "Panel", "bandwidth_explorer"]
@@ -78,7 +77,9 @@ class Explorer(Panel):
             "max_unknowns": _BUDGETS,
             "horizon": [*_HORIZONS],
         }
-        self.settings = {name: control_widget(name, own, tol) for name, own in choices.items()}
+        self.settings = {
+            name: control_widget(name, control, tol) for name, control in choices.items()
+        }
         for name, widget in self.settings.items():
             widget.layout.width = "240px"
             widget.observe(
@@ -166,8 +167,8 @@ class Explorer(Panel):
             default = for_stationary(time_scales(model, Problem(model)))
             self._horizon = float(f"{_HORIZONS[horizon] * default:.3g}")
             runs = simulate.stationary(model, _PATHS, self._horizon, rng=1)
-            for fact, own in ((f"P({name} = 0)", "prob_{}_zero"), (f"E[{name}]", "mean_{}")):
-                facts[f"simulated {fact}"] = str(getattr(runs, own.format(name.lower())))
+            for fact, attribute in ((f"P({name} = 0)", "prob_{}_zero"), (f"E[{name}]", "mean_{}")):
+                facts[f"simulated {fact}"] = str(getattr(runs, attribute.format(name.lower())))
         overview(sol, runs, figure)
         return facts
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from fluidlib._model.partition import first_phases
-from fluidlib._simulation.draws import Draws
-from fluidlib._simulation.events import with_dynamics
+from fluidlib._geometry.partition import first_phases
+from fluidlib._simulation.events import Draws, with_dynamics
 
 BURN_IN, LAST = 0.2, 0.7  # shares of a path: only between them are drops followed
 LONGEST = 20  # time between two readings, since a path may have no more events

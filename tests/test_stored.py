@@ -11,8 +11,8 @@ import pytest
 from pytest import approx
 
 import fluidlib as fl
-from fluidlib._support import functions
-from fluidlib._support.functions import PYTHON
+from fluidlib._support import storage
+from fluidlib._support.storage import PYTHON
 
 FOLDERS = sorted((Path(__file__).parent / "stored").iterdir())
 CASES = [
@@ -73,7 +73,7 @@ def test_results_are_stored_small_and_whole():
 def test_a_function_from_another_python_is_refused(monkeypatch):
     stored = pickle.dumps(fl.Model([[0]], [-1], [lambda x: -x]))
     imported = pickle.dumps(fl.Model([[0]], [-1], [np.cos]))
-    monkeypatch.setattr(functions, "PYTHON", "3.99")
+    monkeypatch.setattr(storage, "PYTHON", "3.99")
     with pytest.raises(fl.ModelError, match=f"by Python {PYTHON}, and cannot run on Python 3.99"):
         pickle.loads(stored)
     assert pickle.loads(imported).r[0](0.0) == 1
@@ -90,7 +90,7 @@ def test_a_function_from_another_python_is_refused(monkeypatch):
     ],
 )
 def test_the_python_of_an_old_function_is_told_from_its_bytecode(versions, bytecode):
-    assert functions._versions_of(bytes.fromhex(bytecode)) == versions.split()
+    assert storage._versions_of(bytes.fromhex(bytecode)) == versions.split()
 
 
 def test_a_later_format_is_refused():

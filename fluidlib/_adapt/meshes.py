@@ -9,21 +9,58 @@ import numpy as np
 
 from .._dg.mesh import Mesh
 from .._dg.space import ErrorIndicator, Space
+from .._geometry.partition import Partition, Regimes
+from .._geometry.rays import Segment
+from .._laws.goal import Goal
 from .._laws.problem import Problem
-from .._laws.query import Goal
-from .._model.partition import Partition, Regimes, merged
-from .._model.segments import Segment
-from .._queues.unbounded import work_of
+from .._model.piecewise import merged
+from .._queue.psi import work_of
 from .._support.errors import ConvergenceError, TooLargeError, collect_warnings
 from .._support.inputs import Array
 from .._support.running import report
-from . import tuning
-from .grading import first_nodes, moved_nodes, next_nodes
 
 _CHEAP, _FEW = 5e9, 500  # multiply-adds for a query on one mesh, and unknowns: under a second
 _LIGHT = 2  # times the default unknowns, for a mesh that is this far within the limit on work
 _SOLVES_OF_A_TIME = 200  # some 50 values of its transform, in complex numbers
 _SHARE_OF_A_TIME = 3  # it gets a max_unknowns that is given, divided by this
+
+# The first mesh.
+_LOWEST_DEGREE, _HIGHEST_DEGREE = 3, 9  # on a smooth model each degree gains about a digit
+_ROOM = 2.8  # it leaves this factor of the budget for refining
+_LEAST_ROOM = 1.8  # with less room than this, its degree is lowered too
+_FIRST_CELL = 32.0  # widths of the thinnest boundary layer, which a high degree can span
+_GROWTH = 2.5  # from one cell to the next, away from a break
+_BULK_CELLS = 0.1  # on a stretch with no boundary layer; it is rounded up to one
+_TAIL_CELLS = 2.9  # at least, on the 15 to 35 decay lengths above the last break
+_TAIL_GRADING = 0.6  # below one, so that the cells of the tail widen as the density fades
+_NEAR_TAIL = 30  # decay lengths; a longer tail is there for relative accuracy
+_FAR_CELL = 6  # decay lengths, over which a polynomial of degree 7 follows the density to 1%
+_HINTED_CELLS = 24  # times phases: what may be spent on nodes where a density merely jumps
+_APART = 1e-4  # relative: a nearer such node would only make a sliver
+
+# The cut of an unbounded X.
+_CUT_BELOW_TOL = 1e-3  # the mass beyond the first cut, as a share of what is asked for
+_CUT_STEP = 1.5  # decay lengths from one cut to the next, so that the estimate sees the cut
+
+# From one mesh to the next.
+_RESOLVED = 0.1  # a cell that is rougher than this needs cutting, and not just a higher degree
+_SMOOTH = 0.4  # the same holds if one more degree leaves more than this share of the roughness
+_MORE_CELLS = 1.33  # on average; short steps give more changes to extrapolate from
+_LEAST_MORE = 1.08  # everywhere, so that no part of the error is common to two meshes
+_MOST_PARTS = 6  # into which one step cuts a cell
+_FOCUS = 0.5  # the power of its roughness by which a cell gets more
+_JUMP_ORDER = 2  # of the error that a jump inside a cell leaves, in the width of the cell
+_SINGULAR = 1e-3  # of a cell's own mass: what counts as rough beside a corner
+_AMONG_WORST = 0.2  # of the largest roughness: that counts too
+_HARMLESS = 1e-3  # of tol: a roughness below this never counts
+_CORNER = 0.2  # the width of a new cell at a corner, as a share of the one that was there
+_MOST_CORNERS = 2  # new ones on each mesh, to keep the steps short
+_NARROWEST = 1e-5  # of a stretch; narrower cells at a corner would cost digits to rounding
+_SMALL = 350  # unknowns; on a mesh this small, every stretch gets more cells
+_MOST_FAILURES = 4  # meshes that fail their checks, before the sequence ends
+
+_HALF = np.geomspace(1e-13, 0.5, 200)
+_SHARES = np.r_[0, _HALF, 1 - _HALF[-2::-1], 1]  # of a stretch, dense towards both ends
 
 
 class OnMesh(Protocol):
@@ -62,13 +99,12 @@ class Domain:
     def top(self, k: int) -> float:
         if not self.decay:
             return self.regimes.top
-        return min(self.regimes.top, self.base + (self.lengths + tuning.CUT_STEP * k) / self.decay)
+        return min(self.regimes.top, self.base + (self.lengths + _CUT_STEP * k) / self.decay)
 
     def fixed_nodes(self, k: int) -> Array:
         ends = (level for segment in self.copied for level in (segment.low, segment.high))
-        return np.r_[
-            0, merged([*self.regimes.breaks, *self.marks, *ends], self.top(k)), self.top(k)
-        ]
+        inner = merged([*self.regimes.breaks, *self.marks, *ends], self.top(k))
+        return np.r_[0, inner, self.top(k)]
 
 
 def domain(
@@ -85,7 +121,7 @@ def domain(
     # Y feels the missing tail of X the more, the closer it is to instability.
     may_be_unstable = problem.speed and math.isinf(problem.model.y_capacity)
     margin = abs(problem.drift) / problem.speed if may_be_unstable else 1.0
-    lengths = -math.log(tuning.CUT_BELOW_TOL * min(smallest, 1e-3) * (margin or 1.0))
+    lengths = -math.log(_CUT_BELOW_TOL * min(smallest, 1e-3) * (margin or 1.0))
     base = max([problem.last_break, *marks, *found])
     ends = [level for segment in copied for level in (segment.low, segment.high)]
     marks = [*marks, *_worthwhile(hints, regimes, [*marks, *ends])]
@@ -97,8 +133,8 @@ def _worthwhile(hints: Sequence[float], regimes: Regimes, marks: Sequence[float]
     taken = [0.0, *regimes.breaks, *marks, regimes.top]
     chosen: list[float] = []
     for level in hints:
-        is_apart = min(abs(level - other) for other in taken + chosen) > tuning.APART * level
-        if is_apart and len(chosen) * len(regimes.model.phases) < tuning.HINTED_CELLS:
+        is_apart = min(abs(level - other) for other in taken + chosen) > _APART * level
+        if is_apart and len(chosen) * len(regimes.model.phases) < _HINTED_CELLS:
             chosen.append(level)
     return chosen
 
@@ -119,8 +155,8 @@ class MeshSequence(Generic[S]):
     ) -> None:
         """A query does the work of a solution `repeats` times."""
         self.solve_on, self._domain, self.goal, self._repeats = solve_on, domain, goal, repeats
-        self._highest_degree = max(tuning.HIGHEST_DEGREE, _degree_for(goal.finest) + 2)
-        self._roughest = tuning.RESOLVED / tuning.SMOOTH
+        self._highest_degree = max(_HIGHEST_DEGREE, _degree_for(goal.finest) + 2)
+        self._roughest = _RESOLVED / _SMOOTH
         self.solved: list[S] = []
         self._planned: list[Mesh] = []  # for each place, the first mesh that was meant for it
         self._failed: list[Mesh] = []
@@ -152,14 +188,14 @@ class MeshSequence(Generic[S]):
     def solve_with_its_nodes(self, mesh: Mesh) -> S:
         """On another mesh, with the nodes added that all meshes of this sequence need."""
         top = mesh.nodes[-1]
-        ends = [level for own in self._domain.copied for level in (own.low, own.high)]
+        ends = [level for ray in self._domain.copied for level in (ray.low, ray.high)]
         return self.solve_on(Mesh(np.r_[0, merged([*mesh.nodes, *ends], top), top], mesh.degree))
 
     def _unknowns(self, nodes: Array, degree: int) -> int:
         phases, middles = len(self._domain.regimes.model.phases), (nodes[:-1] + nodes[1:]) / 2
         copies = sum(
-            np.count_nonzero((middles > own.low) & (middles < own.high)) * own.phases.sum()
-            for own in self._domain.copied
+            np.count_nonzero((middles > ray.low) & (middles < ray.high)) * ray.phases.sum()
+            for ray in self._domain.copied
         )
         return int((middles.size * phases + copies) * (degree + 1) + 2 * phases)
 
@@ -177,17 +213,16 @@ class MeshSequence(Generic[S]):
         # If the budget is tight, boundary layers get wider cells before the degree is lowered.
         for coarseness in 2.0 ** np.arange(40):
             nodes = first_nodes(partition, tail, coarseness)
-            has_room = tuning.ROOM * self._unknowns(nodes, degree) <= goal.max_unknowns
+            has_room = _ROOM * self._unknowns(nodes, degree) <= goal.max_unknowns
             if has_room or np.array_equal(nodes, first_nodes(partition, tail, math.inf)):
                 break
         # A mesh that is only for the aim must be cheap, and any must leave room for a second.
-        lowest = tuning.LOWEST_DEGREE if self._repeats == 1 else 1
+        lowest = _LOWEST_DEGREE if self._repeats == 1 else 1
         while degree > lowest:
-            most_work = (
-                _CHEAP if degree >= _degree_for(goal.tol) and goal.is_default else goal.most_work
-            )
+            is_for_the_aim = goal.is_default and degree >= _degree_for(goal.tol)
+            most_work = _CHEAP if is_for_the_aim else goal.most_work
             by_work = (most_work / self._repeats / self._work(nodes, degree)) ** (1 / 3)
-            if min(by_work, goal.max_unknowns / self._unknowns(nodes, degree)) >= tuning.LEAST_ROOM:
+            if min(by_work, goal.max_unknowns / self._unknowns(nodes, degree)) >= _LEAST_ROOM:
                 break
             degree -= 1
         return Mesh(nodes, degree)
@@ -197,28 +232,26 @@ class MeshSequence(Generic[S]):
         fixed = domain.fixed_nodes(len(self.solved) + len(self._failed))
         degree = min(mesh.degree + 1, self._highest_degree)
         # While the solution is smooth, a degree is the cheapest way to a digit.
-        is_smooth = roughness.max() < tuning.SMOOTH * self._roughest and not domain.has_rays
+        is_smooth = roughness.max() < _SMOOTH * self._roughest and not domain.has_rays
         self._roughest = roughness.max() if is_smooth else 0.0
         if is_smooth and degree > mesh.degree:
             return Mesh(moved_nodes(mesh.nodes, fixed), degree)
         corners = (fixed[:-1] if domain.decay else fixed)[: None if domain.has_corners else 0]
         # A stretch that stayed as it is would hide its error from the comparison of the meshes.
         # On a large mesh with many stretches, a higher degree is change enough.
-        is_small = self._unknowns(mesh.nodes, mesh.degree) <= tuning.SMALL
-        least_room = tuning.ROOM if self.goal.is_default else 1
-        is_small &= all(self.room(own, cheaply=True) > least_room for own in self.solved)
+        is_small = self._unknowns(mesh.nodes, mesh.degree) <= _SMALL
+        least_room = _ROOM if self.goal.is_default else 1
+        is_small &= all(self.room(solution, cheaply=True) > least_room for solution in self.solved)
         cuts_all = is_small or degree <= mesh.degree
-        return Mesh(
-            next_nodes(mesh.nodes, indicator, fixed, corners, self.goal.finest, cuts_all), degree
-        )
+        nodes = next_nodes(mesh.nodes, indicator, fixed, corners, self.goal.finest, cuts_all)
+        return Mesh(nodes, degree)
 
     def _plan(self, k: int) -> Mesh:
+        if not self._planned:
+            self._planned.append(self._first_mesh())
         if k == len(self._planned):
-            last = self.solved[-1] if k else None
-            mesh = (
-                self._after(last.space.mesh, last.error_indicator()) if last else self._first_mesh()
-            )
-            self._planned.append(mesh)
+            last = self.solved[-1]
+            self._planned.append(self._after(last.space.mesh, last.error_indicator()))
         return self._planned[k]
 
     def solution(self, k: int) -> S | None:
@@ -235,7 +268,7 @@ class MeshSequence(Generic[S]):
                 self.solved.append(self.solve_on(mesh))
         except (ConvergenceError, TooLargeError) as error:  # such as Y unstable on a coarse mesh
             self._failed.append(mesh)
-            if isinstance(error, ConvergenceError) and len(self._failed) < tuning.MOST_FAILURES:
+            if isinstance(error, ConvergenceError) and len(self._failed) < _MOST_FAILURES:
                 self._solve(self._after(mesh, ErrorIndicator(*np.ones((2, mesh.nodes.size - 1)))))
             elif len(self.solved) < 2:
                 raise
@@ -244,4 +277,120 @@ class MeshSequence(Generic[S]):
 
 
 def _degree_for(tol: float) -> int:
-    return min(tuning.HIGHEST_DEGREE, max(tuning.LOWEST_DEGREE, 1 + round(-math.log10(tol))))
+    return min(_HIGHEST_DEGREE, max(_LOWEST_DEGREE, 1 + round(-math.log10(tol))))
+
+
+def _layer_rates(T: Array, c: Array) -> tuple[float, float]:
+    """The fastest rates at which a density can fall away from a lower end and an upper end."""
+    moves, rests = c != 0, c == 0
+    # Phases that rest for good make this singular, and have no layer.
+    waking = np.linalg.lstsq(-T[np.ix_(rests, rests)], T[np.ix_(rests, moves)], rcond=None)[0]
+    censored = T[np.ix_(moves, moves)] + T[np.ix_(moves, rests)] @ waking
+    rates = np.linalg.eigvals(censored / c[moves])
+    lower, upper = (np.abs(rates[side]).max(initial=0) for side in (rates.real < 0, rates.real > 0))
+    return lower, upper
+
+
+def first_nodes(partition: Partition, tail: float, coarseness: float) -> Array:
+    """Cells that grow geometrically away from the partition's nodes, but not from an open top.
+
+    `tail` is the number of decay lengths before an open top, and zero if the top is closed.
+    With a `coarseness` above one, the first cells are that much wider.
+    """
+    parts, known = [partition.nodes[:1]], {}
+    ends = partition.nodes, partition.nodes[1:]
+    for T, c, low, high in zip(partition.T, partition.c, *ends, strict=False):
+        if (key := (id(T), c.tobytes())) not in known:
+            known[key] = _layer_rates(T, c)
+        lower, upper = known[key]
+        is_tail = tail > 0 and high == partition.nodes[-1]
+        # Each of these counts the cells that are wanted below each share of the stretch.
+        layer_widths = (high - low) / (_FIRST_CELL * coarseness)
+        from_low = _geometric_count(layer_widths * lower * _SHARES)
+        from_high = _geometric_count(layer_widths * upper * (1 - _SHARES))
+        for_layers = from_low if is_tail else from_low - from_high
+        for_bulk = _tail_count(tail) if is_tail else _BULK_CELLS * _SHARES
+        cells = np.maximum(np.diff(for_layers), np.diff(for_bulk)).cumsum()
+        levels = low * (1 - _SHARES) + high * _SHARES
+        parts.append(_equal_steps(levels, np.r_[0, cells], 1))
+    return np.concatenate(parts)
+
+
+def _tail_count(lengths: float) -> Array:
+    """A far cut is for relative accuracy in the tail, so there the cells stop widening."""
+    far = np.maximum(lengths - _NEAR_TAIL, 0) / _FAR_CELL
+    return _TAIL_CELLS * _SHARES**_TAIL_GRADING + far * _SHARES
+
+
+def _geometric_count(distance: Array, growth: float = _GROWTH) -> Array:
+    """How many growing cells cover a distance, which is in widths of the first."""
+    return np.log1p((growth - 1) * distance) / math.log(growth)
+
+
+def next_nodes(
+    nodes: Array,
+    indicator: ErrorIndicator,
+    fixed: Array,
+    corners: Array,
+    tol: float,
+    cuts_all: bool,
+) -> Array:
+    """More cells, which keep the `fixed` nodes and few others.
+
+    Half of the new ones go where the solution is rough. A ray makes a jump at a different x for
+    each y, which the marginals do not show, so the other half go to wide cells with much mass.
+    The solution may be singular at the `corners`: a rough cell beside one gets a small part.
+    With `cuts_all`, each stretch between two fixed nodes gets at least one more cell.
+    """
+    widths = np.diff(nodes)
+    usual_width = indicator.mass @ widths / (indicator.mass.sum() or 1) or widths.max()
+    unseen = indicator.mass * np.minimum(widths / usual_width, 1) ** _JUMP_ORDER
+    needs = indicator.roughness**_FOCUS, unseen ** (1 / (_JUMP_ORDER + 1))
+    need = np.mean([by_cell / (by_cell.mean() or 1) for by_cell in needs], axis=0)
+    cells = _LEAST_MORE + (_MORE_CELLS - _LEAST_MORE) * need
+    new = _spread(nodes, np.minimum(cells, _MOST_PARTS), fixed, int(cuts_all))
+
+    stands_out = np.minimum(_SINGULAR * indicator.mass, _AMONG_WORST * indicator.roughness.max())
+    is_singular = indicator.roughness > np.maximum(stands_out, _HARMLESS * tol)
+    beside = []
+    for corner in corners:
+        old, k = (int(np.argmin(np.abs(levels - corner))) for levels in (nodes, new))
+        for side, cell in ((-1, old - 1), (1, old)):
+            if 0 <= cell < widths.size and is_singular[cell]:
+                width = new[k + side] - new[k]
+                if abs(width) > _NARROWEST * np.diff(fixed).min():
+                    beside.append((indicator.roughness[cell], new[k] + _CORNER * width))
+    return np.sort(np.r_[new, [level for _, level in sorted(beside)[-_MOST_CORNERS:]]])
+
+
+def moved_nodes(nodes: Array, fixed: Array) -> Array:
+    """The same cells on a slightly longer domain."""
+    last_break = np.searchsorted(nodes, fixed[fixed < nodes[-1]][-1])
+    tail = nodes[last_break:] - nodes[last_break]
+    stretched = nodes[last_break] + tail * (fixed[-1] - nodes[last_break]) / tail[-1]
+    return np.union1d(np.r_[nodes[:last_break], stretched[:-1]], fixed)
+
+
+def _spread(nodes: Array, cells: Array, fixed: Array, least_more: int) -> Array:
+    """Nodes that put about so many cells where each old one was."""
+    old_top, covered = nodes[-1], np.r_[0, cells.cumsum()]
+    if fixed[-1] > old_top:
+        extra = min(1, (fixed[-1] - old_top) / (old_top - nodes[-2]))
+        nodes, covered = np.r_[nodes, fixed[-1]], np.r_[covered, covered[-1] + extra]
+    parts = [fixed[:1]]
+    for low, high in zip(fixed, fixed[1:], strict=False):
+        inside = nodes[(nodes > low) & (nodes < min(high, old_top))]
+        levels = np.r_[low, inside, high]
+        counts = np.asarray(np.interp(levels, nodes, covered))
+        parts.append(_equal_steps(levels, counts, inside.size + 1 + least_more))
+    return np.concatenate(parts)
+
+
+def _equal_steps(levels: Array, cells: Array, least: int) -> Array:
+    """The nodes after the first level, given how many cells are wanted below each level."""
+    # Round just off the half: at a tie, rounding errors and so the units would decide.
+    wanted = max(least, math.floor(cells[-1] - cells[0] + 0.5371))
+    if levels[-1] - levels[0] < 1e-7 * levels[-1]:  # too short to split in double precision
+        wanted = 1
+    steps = np.linspace(cells[0], cells[-1], wanted + 1)[1:-1]
+    return np.r_[np.interp(steps, cells, levels), levels[-1]]

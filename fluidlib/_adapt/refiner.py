@@ -11,13 +11,13 @@ from typing import Any, Generic
 import numpy as np
 
 from .._dg.mesh import Mesh
-from .._laws.query import Goal, Kind, Need, Query, Search, Source, Tolerance, Values
+from .._laws.goal import Goal
+from .._laws.query import Kind, Need, Query, Search, Source, Tolerance, Values
 from .._support.errors import ModelError, is_collecting, warn
 from .._support.inputs import Array
 from .._support.running import one_thread, working
-from .estimate import Stop
-from .loop import Answers, by_row, refine
 from .meshes import MeshSequence, S
+from .stopping import Answers, Stop, by_row, refine
 
 _FOR_A_PICTURE = 250  # unknowns, after which a picture asks for no finer mesh
 _FINEST_CHECK = 1e-3  # the least error that paths can vouch for
@@ -40,7 +40,7 @@ class Plan(ABC, Generic[S]):
     has_quick_paths, smeared = False, 0.0
 
     def __init__(self, goal: Goal) -> None:
-        self.goal, self._sequences = goal, dict[Need, MeshSequence[S]]()
+        self.goal = goal
 
     @abstractmethod
     def on_given(self, mesh: Mesh) -> S:
@@ -57,12 +57,6 @@ class Plan(ABC, Generic[S]):
     def samples(self, until: float, base: S) -> Iterator[Any]:
         """Ever larger samples of paths up to that time, with the laws that a solution has."""
         return iter(())
-
-    def meshes(self, need: Need = Need.USUAL) -> MeshSequence[S]:
-        if need not in self._sequences:
-            meshes = self.sequence(need) or self.meshes()
-            self._sequences[need] = meshes.for_times() if need is Need.TIME else meshes
-        return self._sequences[need]
 
 
 def solved(plan: Plan[S], mesh: Mesh | None, error: float | None = None) -> Source[S]:
@@ -85,6 +79,7 @@ class Refiner(Source[S]):
     def __init__(self, plan: Plan[S], mesh: Mesh | None, error: float | None) -> None:
         self.plan, self.goal, self.tol = plan, plan.goal, plan.goal.tol
         self._lock, self._warned = threading.RLock(), set[str]()
+        self._sequences: dict[Need, MeshSequence[S]] = {}
         self._is_doubted = plan.smeared > self.goal.trusted.tol
         with self._busy("Solving"):
             self._settle(plan.summaries())
@@ -93,7 +88,7 @@ class Refiner(Source[S]):
             if mesh and (
                 mesh.degree != chosen.degree or not np.array_equal(mesh.nodes, chosen.nodes)
             ):
-                self.base = plan.meshes().solve_with_its_nodes(mesh)
+                self.base = self.meshes().solve_with_its_nodes(mesh)
         if self._is_doubted and self.tol < _FINEST_CHECK:
             self._note(plan.smeared)
             warn(
@@ -102,8 +97,14 @@ class Refiner(Source[S]):
             )
         self.error = error or self.error
 
+    def meshes(self, need: Need = Need.USUAL) -> MeshSequence[S]:
+        if need not in self._sequences:
+            meshes = self.plan.sequence(need) or self.meshes()
+            self._sequences[need] = meshes.for_times() if need is Need.TIME else meshes
+        return self._sequences[need]
+
     def _settle(self, summaries: Sequence[Query]) -> None:
-        meshes, joined = self.plan.meshes(), _joined(summaries)
+        meshes, joined = self.meshes(), _joined(summaries)
         aim = self.goal._replace(tol=self.goal.finest)
 
         def by_meshes(rows: Array, only_cheap: bool) -> Answers:
@@ -179,11 +180,11 @@ class Refiner(Source[S]):
     ) -> Answers:
         """Each row goes along the sequence that suits it, from the first mesh that may answer."""
         answers, is_far = Answers.unknown(rows.size), np.zeros(rows.size, dtype=bool)
-        usual = self.plan.meshes()
-        if asked.tails and asked.need is Need.USUAL and self.plan.meshes(Need.TAIL) is not usual:
+        usual = self.meshes()
+        if asked.tails and asked.need is Need.USUAL and self.meshes(Need.TAIL) is not usual:
             is_far = np.abs(asked.tails()[rows]) < min(self.goal.finest, 1e-3)
         for need, part in ((asked.need, ~is_far), (Need.TAIL, is_far)):
-            if part.any() and (meshes := self.plan.meshes(need)) is usual:
+            if part.any() and (meshes := self.meshes(need)) is usual:
                 answers.put(part, settle(usual, rows[part], self._first, only_cheap))
             elif part.any() and (not only_cheap or meshes.has_next(0, cheaply=True)):
                 answers.put(part, settle(meshes, rows[part], 1, only_cheap))
@@ -217,15 +218,15 @@ class Refiner(Source[S]):
             answers.meshes[:] = first
             while waiting.size:
                 k = int(answers.meshes[waiting].min())
-                own, solution = waiting[answers.meshes[waiting] == k], meshes.solution(k)
-                points = search.find(solution, rows[own])
-                query = search.check(solution, rows[own], points)
-                found = refine(meshes, query, np.arange(own.size), k, self._aim, only_cheap)
+                part, solution = waiting[answers.meshes[waiting] == k], meshes.solution(k)
+                points = search.find(solution, rows[part])
+                query = search.check(solution, rows[part], points)
+                found = refine(meshes, query, np.arange(part.size), k, self._aim, only_cheap)
                 is_short = found.stops != Stop.SETTLED
                 for j in np.flatnonzero((found.meshes > k) & is_short).tolist():
-                    points[j] = search.find(meshes.solved[int(found.meshes[j])], rows[own[[j]]])[0]
-                answers.put(own, found._replace(values=points))
-                waiting = np.setdiff1d(waiting, own[(found.meshes == k) | is_short])
+                    points[j] = search.find(meshes.solved[int(found.meshes[j])], rows[part[[j]]])[0]
+                answers.put(part, found._replace(values=points))
+                waiting = np.setdiff1d(waiting, part[(found.meshes == k) | is_short])
             return answers
 
         def by_paths(sample: Any) -> Answers:
@@ -246,8 +247,8 @@ class Refiner(Source[S]):
 
     def last_two(self, wants_finer: Callable[[S], bool]) -> tuple[S, S]:
         with self._busy("Drawing"):
-            meshes = self.plan.meshes(Need.JOINT)
-            k = self._first if meshes is self.plan.meshes() else 1
+            meshes = self.meshes(Need.JOINT)
+            k = self._first if meshes is self.meshes() else 1
             meshes.solution(k)
             while wants_finer(last := meshes.solved[k]) and last.space.size < _FOR_A_PICTURE:
                 if not meshes.has_next(k) or meshes.solution(k + 1) is None:
@@ -289,7 +290,7 @@ class Refiner(Source[S]):
             return f"it is from paths, as meshes within {budget} do worse. Accept that error"
         if stop == Stop.TOO_SLOW:
             return f"the meshes converge too slowly for {budget}. Accept that error, or raise tol"
-        if failure := self.plan.meshes().failure or self.plan.meshes(Need.TAIL).failure:
+        if failure := self.meshes().failure or self.meshes(Need.TAIL).failure:
             return f"finer meshes failed ({failure}) Accept that error, or raise tol"
         return f"a finer mesh would exceed {budget}. {remedy}"
 
@@ -325,14 +326,14 @@ def _joined(numbers: Sequence[Query]) -> Query:
     """One query with a row for each of these, to be asked for all its rows together."""
 
     def functional(solution: Any, rows: Array) -> Values:
-        found = [by_row(own.functional(solution, rows[:1]), 1) for own in numbers]
+        found = [by_row(summary.functional(solution, rows[:1]), 1) for summary in numbers]
         *columns, parts, _ = zip(*found, strict=True)
-        table = np.zeros((len(found), max(own.size for own in parts)))
-        for row, own in zip(table, parts, strict=True):
-            row[: own.size] = own[0]
+        table = np.zeros((len(found), max(extra.size for extra in parts)))
+        for row, extra in zip(table, parts, strict=True):
+            row[: extra.size] = extra[0]
         return Values._make([*map(np.concatenate, columns), table, ""])
 
     def tolerance(goal: Goal, found: Values) -> Array:
-        return np.array([own.tolerance(goal, found)[k] for k, own in enumerate(numbers)])
+        return np.array([summary.tolerance(goal, found)[k] for k, summary in enumerate(numbers)])
 
     return Query(functional, tolerance, lambda row: numbers[row].label(0), len(numbers))

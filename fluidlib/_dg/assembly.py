@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import core
+from .._geometry.partition import CEILING, Regimes, lets_go
+from .._geometry.rays import Owner, Segment
 from .._model.model import held_models, r_rates
-from .._model.partition import Regimes
-from .._model.rules import CEILING, lets_go
-from .._model.segments import Owner, Segment
-from .._queues.pencil import Pencil, stored
-from .._queues.unbounded import require_room, solver_costs
-from .._queues.visits import Node
+from .._queue.pencil import Pencil, stored
+from .._queue.psi import require_room, solver_costs
+from .._queue.visits import Node, plain_node
 from ..core._dg import OWN, Entries, from_entries
 from ..core._linalg import Array, Matrix
 from .space import Space
@@ -69,17 +68,18 @@ class Side(NamedTuple):
 def side_of(space: Space, regimes: Regimes, whole: Pencil, side: int) -> Side:
     """With feedback, mass on a node goes by that side's rules, unless it leaves at once."""
     if not held_models(space.model):
-        return Side(space, whole, Node(whole.B, -side * (whole.sign == -side)))
+        return Side(space, whole, plain_node(whole.B, -side * (whole.sign == -side)))
     model = held_models(space.model)[side == CEILING]
     held = space if model is space.model else space.under(model)
     leaves = lets_go(held.partition, space.partition, side)[::2]
     held.partition.direction[leaves] = space.partition.direction[leaves]
     pencil = whole if held is space else assemble(held, regimes, for_psi=False)
-    node, phase = np.nonzero(space.atom >= 0)
-    atoms, others = space.atom[node, phase], np.flatnonzero(space.slot > 0)
-    goes = np.isin(np.arange(space.size), atoms[leaves[node, phase]]) | (pencil.sign == -side)
-    put = [(atoms[:, None], *held.entry(node, phase)), (others, others, np.ones(1))]
-    return Side(held, pencil, Node(pencil.B, -side * goes, stored(from_entries(space.size, put))))
+    place = np.nonzero(space.atom >= 0)
+    atoms, others = space.atom[place], np.flatnonzero(space.slot > 0)
+    goes = np.isin(np.arange(space.size), atoms[leaves[place]]) | (pencil.sign == -side)
+    put = [(atoms[:, None], *held.entry(*place)), (others, others, np.ones(1))]
+    arriving = stored(from_entries(space.size, put))
+    return Side(held, pencil, plain_node(pencil.B, -side * goes, arriving))
 
 
 def _speeds(space: Space) -> Array:
@@ -216,7 +216,7 @@ class System(NamedTuple):
 
     def able_to_hit(self) -> Array:
         """All the unknowns, except those of copies that are never left and meet no boundary."""
-        is_cut_off = [isinstance(own, Segment) and not any(own.hits) for own in self.owners]
+        is_cut_off = [isinstance(owner, Segment) and not any(owner.hits) for owner in self.owners]
         ways_out = np.flatnonzero(~np.r_[is_cut_off, False].astype(bool)[self.owner])
         return self.pencil.graph.reached(ways_out, backwards=True) if self.owners else ways_out
 
@@ -225,13 +225,5 @@ def plain_system(whole: Pencil, sides: dict[int, Side]) -> System:
     """The system with no copies for rays."""
     unknowns, nodes = np.arange(whole.size), {k: side.node for k, side in sides.items()}
     no_owner, is_waiting = np.full(whole.size, -1), np.zeros(whole.size, dtype=bool)
-    return System(
-        whole,
-        nodes,
-        dict.fromkeys(sides, unknowns),
-        [],
-        unknowns,
-        no_owner,
-        is_waiting,
-        {None: unknowns},
-    )
+    on_node = dict.fromkeys(sides, unknowns)
+    return System(whole, nodes, on_node, [], unknowns, no_owner, is_waiting, {None: unknowns})

@@ -11,11 +11,10 @@ matrix, which is then split into the pencil and its nodes.
 import numpy as np
 from scipy import sparse
 
-from .._model.partition import TIE
-from .._model.rays import Rays
-from .._model.segments import Clock, Owner, Segment, clocks_of
-from .._queues.pencil import Pencil, stored
-from .._queues.visits import Node
+from .._geometry.partition import TIE
+from .._geometry.rays import Clock, Owner, Rays, Segment, clocks_of
+from .._queue.pencil import Pencil, stored
+from .._queue.visits import Node
 from ..core._dg import Entries, from_entries
 from ..core._linalg import Array, Matrix, block, dense, sliceable
 from .assembly import Side, System, generator_parts, plain_system
@@ -28,8 +27,8 @@ def with_copies(
     space: Space, whole: Pencil, sides: dict[int, Side], rays: Rays, segments: list[Segment]
 ) -> System:
     """`sides` has the boundaries that reflect. The mesh must have a node on each end."""
-    segments = [own for own in segments if own.rides in (0, *sides)]
-    owners: list[Owner] = [own for own in segments if _starts_inside(space, own)]
+    segments = [ray for ray in segments if ray.rides in (0, *sides)]
+    owners: list[Owner] = [ray for ray in segments if _starts_inside(space, ray)]
     owners += clocks_of(segments, rays.firsts)
     if not owners:
         return plain_system(whole, sides)
@@ -55,8 +54,8 @@ class _Builder:
 
         # Layer 0 is off the boundaries. On a boundary, an unknown that leaves it is in layer 0.
         self._spaces = {0: space} | {k: side.space for k, side in sides.items()}
-        parts = {id(own): generator_parts(own) for own in set(self._spaces.values())}
-        self._parts = {k: parts[id(own)] for k, own in self._spaces.items()}
+        parts = {id(rules): generator_parts(rules) for rules in set(self._spaces.values())}
+        self._parts = {k: parts[id(rules)] for k, rules in self._spaces.items()}
         self._plain = {0: self._new(np.arange(space.size), 0)}
         for k, side in sides.items():
             self._plain[k] = self._plain[0].copy()
@@ -100,8 +99,8 @@ class _Builder:
     def _departures(self, side: int) -> Array:
         """Where a flux through a node goes on that boundary: one that leaves it starts a ray."""
         space, targets = self._space, self._plain[side].copy()
-        for (own, level, phase), segment in self._rays.sources.items():
-            if own == side and segment in self._into and level <= space.nodes[-1]:
+        for (its_side, level, phase), segment in self._rays.sources.items():
+            if its_side == side and segment in self._into and level <= space.nodes[-1]:
                 node = space.partition.node_at(level)
                 if node is not None:
                     unknowns = space.entry(np.array([node]), np.array([phase]))[0]
@@ -114,8 +113,8 @@ class _Builder:
         targets = self._departures(layer) if layer else self._plain[0].copy()
         if segment.beside:
             targets = self._within(segment)
-        for (own, phase), following in segment.following.items():
-            if own == end and following in self._into:
+        for (its_end, phase), following in segment.following.items():
+            if its_end == end and following in self._into:
                 in_phase = self._space.phase == phase
                 targets[in_phase] = self._into[following][in_phase]
         return targets
@@ -123,9 +122,9 @@ class _Builder:
     def _within(self, owner: Owner) -> Array:
         """Where a change of phase inside it goes, on each unknown."""
         targets = self._plain[_layer(owner)].copy()
-        for own in [*(owner.wider if isinstance(owner, Segment) else ()), owner]:
-            if own in self._into:
-                targets[self._members[own]] = self._into[own][self._members[own]]
+        for target in [*(owner.wider if isinstance(owner, Segment) else ()), owner]:
+            if target in self._into:
+                targets[self._members[target]] = self._into[target][self._members[target]]
         return targets
 
     def _link(self, matrix: Matrix, unknowns: Array, states: Array, targets: Array) -> None:
@@ -153,8 +152,10 @@ class _Builder:
                 if owner.hits[end] or is_cut:
                     self._add_waiting(k, owner, end, phases, within)
                 else:
-                    own = members[at_end]
-                    self._link(through, own, states[own], self._onward(owner, end, layer))
+                    last_ones = members[at_end]
+                    self._link(
+                        through, last_ones, states[last_ones], self._onward(owner, end, layer)
+                    )
         self._link(through, members[goes_on], states[members[goes_on]], within)
 
     def _is_real(self, level: float) -> bool:
@@ -204,11 +205,10 @@ class _Builder:
         space, put = self._space, self._sides[side].node.put
         free = np.flatnonzero(layer == 0)
         exact = np.full(self._count, -1)
-        for k, own in enumerate(self._owners):
-            if (own, side) in self._hits:
-                exact[owner == k] = self._hits[own, side][space.phase[unknown[owner == k]]]
+        for k, copied in enumerate(self._owners):
+            if (copied, side) in self._hits:
+                exact[owner == k] = self._hits[copied, side][space.phase[unknown[owner == k]]]
         others = free[exact[free] < 0]
-        put = sparse.eye_array(space.size, format="csr") if put is None else put
         rows = sparse.coo_array(put[unknown[others]])
         as_usual = others[rows.row], self._plain[side][rows.col], rows.data
         return from_entries(self._count, [as_usual, (free, exact[free], np.ones(1))])
@@ -230,15 +230,13 @@ class _Builder:
         free = order[layer[order] == 0]
         place = np.full(self._count, -1)
         place[free] = np.arange(free.size)
-        C, R = (
-            self._copied(matrix, place, power) for matrix, power in ((whole.C, 1), (whole.R, -1))
-        )
-        own = unknown[free]
+        C, R = self._copied(whole.C, place, 1), self._copied(whole.R, place, -1)
+        unknowns = unknown[free]
         B = block(links, free, free)
-        sign = whole.sign[own]
+        sign = whole.sign[unknowns]
         for states, rates in self._rates:
             sign[place[states]] = np.sign(rates)
-        pencil = Pencil(B, C, R, sign, whole.weights[own])
+        pencil = Pencil(B, C, R, sign, whole.weights[unknowns])
 
         nodes, on_node, after = {}, {}, place.copy()
         for k in self._sides:
@@ -246,27 +244,26 @@ class _Builder:
             after[held], states = free.size + np.arange(held.size), np.r_[free, held]
             way, on_node[k] = np.r_[-k * (sign == -k), 0 * held], unknown[states]
             B, put = stored(block(links, states, states)), block(sliceable(put), free, states)
-            nodes[k] = Node(
-                B, way, put if sparse.issparse(B) else dense(put), None, on_node[k] >= 0
-            )
+            nodes[k] = Node(B, way, put if sparse.issparse(B) else dense(put), on_node[k] >= 0)
         entries = {key: after[states] for key, states in self._into.items()}
         entries[None] = place[self._plain[0]]
         is_waiting = kind[free] == WAITING
         return System(
-            pencil, nodes, on_node, self._owners, own, owner_of[free], is_waiting, entries
+            pencil, nodes, on_node, self._owners, unknowns, owner_of[free], is_waiting, entries
         )
 
     def _copied(self, matrix: Matrix, place: Array, power: int) -> Matrix:
         """C or R on all the states off the boundaries."""
         entries, every = [], sparse.coo_array(matrix)
-        for owner in [None, *(own for own in self._owners if isinstance(own, Segment))]:
+        for owner in [None, *(ray for ray in self._owners if isinstance(ray, Segment))]:
             states = place[self._plain[0] if owner is None else self._into[owner]]
-            own = slice(None) if owner is None else np.isin(every.row, self._members[owner])
-            entries.append((states[every.row[own]], states[every.col[own]], every.data[own]))
-        for waiting, rates in self._rates:
-            values = (
-                rates if power > 0 else np.divide(1, np.abs(rates), 0 * rates, where=rates != 0)
+            is_copied = slice(None) if owner is None else np.isin(every.row, self._members[owner])
+            entries.append(
+                (states[every.row[is_copied]], states[every.col[is_copied]], every.data[is_copied])
             )
+        for waiting, rates in self._rates:
+            slowness = np.divide(1, np.abs(rates), 0 * rates, where=rates != 0)
+            values = rates if power > 0 else slowness
             entries.append((place[waiting], place[waiting], values))
         return stored(from_entries(int(place.max()) + 1, entries))
 

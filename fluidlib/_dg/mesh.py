@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._model.partition import Regimes
+from .._geometry.partition import Regimes
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array, count, increasing, positive
 from .._support.storage import builds, reduced

@@ -11,7 +11,7 @@ from .._support.errors import warn
 from .._support.inputs import Array
 from .._support.storage import builds
 from .distribution import Distribution
-from .measure import TIE, Measure
+from .measure import ON_AN_ATOM, Measure
 from .query import Source, Values
 
 _CONFIDENCE = 0.998  # on each side, of the error of paths
@@ -44,7 +44,7 @@ class EmpiricalLaw(Measure):
             self.capacity = capacity or values.max(initial=0) or math.inf
         # Values that only rounding parts are tied. The middle one stands for them all.
         ordered = np.sort(values)
-        firsts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > TIE * ordered)
+        firsts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > ON_AN_ATOM * ordered)
         counts = np.diff(firsts, append=ordered.size)
         tied = (counts > 1e-3 * draws + 1) | (ordered[firsts] == 0)
         firsts, counts = firsts[tied], counts[tied]
@@ -62,7 +62,10 @@ class EmpiricalLaw(Measure):
         super().__init__(name, phases, spread, (levels, atoms / draws), rest.mean(), edges)
 
     def tail(self, v: Array) -> Array:
-        above = [part.size - np.searchsorted(part, v * (1 + TIE), "right") for part in self._sorted]
+        above = [
+            part.size - np.searchsorted(part, v * (1 + ON_AN_ATOM), "right")
+            for part in self._sorted
+        ]
         return np.transpose(above) / self._draws
 
     def density(self, v: Array) -> Array:
@@ -106,9 +109,8 @@ class PathLaw(EmpiricalLaw):
 
     def __init__(self, sizes: Array, unfinished: float, **sample: Any) -> None:
         super().__init__(**sample)
-        self._values, self._phases = (
-            np.split(sample[name], sizes.cumsum()[:-1]) for name in ("values", "phase")
-        )
+        self._values = np.split(sample["values"], sizes.cumsum()[:-1])
+        self._phases = np.split(sample["phase"], sizes.cumsum()[:-1])
         self._unseen = _UNSEEN / self._draws + unfinished
 
     def _error(self, counts: list[Any]) -> Any:
@@ -119,20 +121,25 @@ class PathLaw(EmpiricalLaw):
         is_from_above = kind == "sf" and not (self.never and len(chosen) == len(self.phases))
         counts = []
         for values, phase in zip(self._values, self._phases, strict=True):
-            own = np.sort(values[np.isin(phase, chosen)])
-            counts.append(np.searchsorted(own, v * (1 + TIE), "right") - own.size * is_from_above)
+            ordered = np.sort(values[np.isin(phase, chosen)])
+            counts.append(
+                np.searchsorted(ordered, v * (1 + ON_AN_ATOM), "right")
+                - ordered.size * is_from_above
+            )
         return self._error(counts)
 
     def atom_error(self, level: float) -> float:
-        return self._error([np.isclose(own, level, TIE, 0).sum() for own in self._values])
+        return self._error(
+            [np.isclose(batch, level, ON_AN_ATOM, 0).sum() for batch in self._values]
+        )
 
     def moment_error(self, order: int) -> float:
         """That of the second moment is about the mean, as for a variance."""
-        if not all(own.size for own in self._values):
+        if not all(batch.size for batch in self._values):
             return math.inf
         centre = self.mean() if order == 2 else 0
-        powers = [(own - centre) ** order for own in self._values]
-        moments, largest = [own.mean() for own in powers], max(own.max() for own in powers)
+        powers = [(batch - centre) ** order for batch in self._values]
+        moments, largest = [batch.mean() for batch in powers], max(batch.max() for batch in powers)
         error = _error_of_mean(moments) + self._unseen / self.mass * largest
         return float(error / (np.mean(moments) or 1))
 

@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from .._geometry.partition import Partition
 from .._model.model import Model
-from .._model.partition import Partition
-from .._queues.bands import Band, OpenBand
-from .._queues.exponential import Profile
-from .._queues.pencil import exact_pencil
-from .._queues.visits import Node, Queue, SteadyState
-from .._support.chains import closed_classes, stationary_vector
+from .._queue.bands import Band, OpenBand
+from .._queue.exponential import Profile
+from .._queue.pencil import exact_pencil
+from .._queue.visits import ENDS, Queue, SteadyState, plain_node
 from .._support.errors import require_memory
 from .._support.inputs import Array
+from .._support.markov import closed_classes, stationary_vector
 from .._support.quadrature import gauss_rule
 from .._support.running import announce_if_slow
 from ..core._linalg import dense, norm
@@ -40,8 +40,8 @@ def phase_shares(T: Array) -> Array:
     """The stationary law of each closed class of phases, in rows."""
     classes = closed_classes(T)
     shares = np.zeros((len(classes), len(T)))
-    for row, own in zip(shares, classes, strict=True):
-        row[own] = stationary_vector(T[np.ix_(own, own)])
+    for row, phases in zip(shares, classes, strict=True):
+        row[phases] = stationary_vector(T[np.ix_(phases, phases)])
     return shares
 
 
@@ -58,31 +58,36 @@ def mean_rate(T: Array, rates: Array) -> float:
 def tail_decay(T: Array, c: Array) -> float:
     """The rate at which the chance of rising far falls with the distance; 0 if it does not."""
     c = c.copy()
-    for own in closed_classes(T):
-        if not c[own].any():  # An X that stops for good rises no more than one that only falls.
-            c[own] = -np.abs(c).max() or -1
+    for phases in closed_classes(T):
+        if not c[phases].any():  # An X that stops for good rises no more than one that only falls.
+            c[phases] = -np.abs(c).max() or -1
     band = Band(exact_pencil(T, c), math.inf)
     return OpenBand(band, np.arange(c.size)).decay if mean_rate(T, c) < 0 else 0.0
 
 
 class QueueOfX(Queue):
-    """With a band on each cell. `ends` has, by node, the end of a passage that is there.
+    """With a band on each cell. `ends` tells, for each node that absorbs, whether that counts.
+
+    Such a node has a second set of states for what arrives, since a start may still leave it.
 
     Attributes
     ----------
     numbers : its states, by region and phase
     """
 
-    def __init__(self, partition: Partition, ends: Mapping[int, int] | None = None) -> None:
+    def __init__(self, partition: Partition, ends: Mapping[int, bool] | None = None) -> None:
         cells = zip(partition.T, partition.c, np.diff(partition.nodes).tolist(), strict=True)
         bands = [Band(exact_pencil(T, c), width) for T, c, width in cells]
-        nodes = [
-            Node(partition.T_on_node(k), way, partition.jumps_on_arrival(k), (ends or {}).get(k))
-            for k, way in enumerate(partition.direction[np.isfinite(partition.nodes)])
-        ]
+        ways = enumerate(partition.direction[np.isfinite(partition.nodes)])
+        size, jumps = len(partition.model.phases), partition.jumps_on_arrival
+        nodes = [plain_node(partition.T_on_node(k), way, jumps(k)) for k, way in ways]
+        for k, counts in (ends or {}).items():
+            way = np.r_[nodes[k].way, np.full(size, ENDS * counts)]
+            nodes[k] = plain_node(np.pad(nodes[k].B, (0, size)), way, np.eye(size, 2 * size, size))
         super().__init__(bands, nodes, is_exact=True)
-        self.partition, self.numbers = partition, np.full(partition.steps.shape, self.lost)
-        self.numbers[1::2], self.numbers[: 2 * len(nodes) : 2] = self.in_band, self.on_node
+        self.partition, self.numbers = partition, np.full(partition.steps.shape, -1)
+        self.numbers[1::2] = self.in_band
+        self.numbers[: 2 * len(nodes) : 2] = [states[:size] for states in self.on_node]
 
     def futures(self, starts: Array) -> tuple[Array, list[Array]]:
         """All that a mask of states leads to, and each closed class of it, as such masks."""
@@ -122,9 +127,8 @@ class ExactLaw(Measure):
     def _profiles(self) -> list[tuple[float, float, Array, Profile]]:
         """For each band: its ends, its phases, and their masses by height."""
         nodes = self._nodes
-        return [
-            (nodes[k], nodes[k + 1], own.states, own.profile()) for k, own in self._bands.items()
-        ]
+        bands = self._bands.items()
+        return [(nodes[k], nodes[k + 1], band.states, band.profile()) for k, band in bands]
 
     def tail(self, v: Array) -> Array:
         values = np.zeros((v.size, len(self.phases)))

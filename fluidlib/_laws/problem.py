@@ -8,31 +8,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._geometry.partition import FLOOR, Partition, Regimes, Rules, declared_breaks, first_phases
+from .._geometry.reach import Moves, Reach
+from .._model.derived import between_boundaries, x_alone
 from .._model.model import (
     Model,
     all_rates,
-    between_boundaries,
-    checked_model,
     every_generator,
     has_feedback,
     has_functions,
     has_y,
     r_rates,
-    x_alone,
     x_rates,
 )
-from .._model.partition import Partition, Regimes, declared_breaks, first_phases, merged
-from .._model.reach import Moves, Reach
-from .._model.rules import FLOOR, Rules
+from .._model.piecewise import merged
+from .._model.questions import checked_model
 from .._model.scan import PROBES
-from .._support.chains import closed_classes
-from .._support.errors import ConvergenceError, ModelError, UnstableError
+from .._queue.psi import LAYERS_TIME, MULTIPLY_ADDS, solver_costs
+from .._support.errors import ConvergenceError, ModelError, UnstableError, require_memory
 from .._support.inputs import Array
-from .._support.running import one_thread
+from .._support.markov import closed_classes
+from .._support.running import announce_if_slow, one_thread
 from .._support.storage import builds, reduced
 from .distribution import Distribution
 from .exact import (
     NEVER,
+    SMALLER_MODEL,
     ZERO_DRIFT,
     ExactLaw,
     QueueOfX,
@@ -40,10 +41,16 @@ from .exact import (
     require_room_for_layers,
     tail_decay,
 )
-from .quantiles import even_levels
+from .measure import even_levels
 from .query import Source
 
 NO_DRIFT = "X has no drift that would bound where it goes. "
+
+_SMALL = 100  # phases times stretches: no such model is too large
+_FUNCTIONS = 5  # on each stretch, at least, in the second of the two meshes that are always solved
+_TAIL_CELLS = 2  # more, at least, where X is unbounded
+_MESHES = 3  # times the work of that mesh, for both and for the law that follows from Ψ
+_LAYERS_FLOATS = 20  # of a finite Y: times the square of its size
 
 
 class LongRun:
@@ -59,18 +66,18 @@ class LongRun:
     def __init__(self, partition: Partition, starts: Array) -> None:
         self.partition, self._queue = partition, QueueOfX(partition)
         reached, self.classes = self._queue.futures(starts)
-        own = reached[-2]
-        T, c = partition.T[-1][np.ix_(own, own)], partition.c[-1, own]
-        for phases in closed_classes(T) if own.any() and math.isinf(partition.nodes[-1]) else ():
+        on_top = reached[-2]
+        T, c = partition.T[-1][np.ix_(on_top, on_top)], partition.c[-1, on_top]
+        for phases in closed_classes(T) if on_top.any() and math.isinf(partition.nodes[-1]) else ():
             drift = mean_rate(T[np.ix_(phases, phases)], c[phases])
-            comes_back = not any(states[-2, own][phases].any() for states in self.classes)
+            comes_back = not any(states[-2, on_top][phases].any() for states in self.classes)
             if drift == 0 and c[phases].any() and comes_back:
                 raise ModelError(NO_DRIFT + "Give it a capacity.")
             if drift >= 0 and c[phases].any():
                 raise UnstableError("X", drift)
         self.laws = [self._law(states) for states in self.classes]
         self.decay = self.laws[0].decay
-        if (own != self.classes[0][-2]).any():
+        if (on_top != self.classes[0][-2]).any():
             self.decay = tail_decay(T, c)
 
     def _law(self, states: Array) -> ExactLaw:
@@ -193,9 +200,8 @@ class Problem:
             first = is_free if is_free.any() else self.partition.states_at(starts, self.phases)
             self.long_run = LongRun(self.partition, first)
         self._means = [self._drift_and_speed(law) for law in self.long_run.laws]
-        (self.drift, self.speed), self.exact = max(
-            zip(self._means, self.long_run.laws, strict=True), key=lambda own: own[0]
-        )
+        self.drift, self.speed = max(self._means)
+        self.exact = self.long_run.laws[self._means.index((self.drift, self.speed))]
         self.law_of_x = None if has_feedback(model) else self.exact
 
     def _lay_out(self, model: Model, least_top: float) -> None:
@@ -228,7 +234,7 @@ class Problem:
             varies = np.isnan(r[cells, phase])
             x, weights = x[varies].ravel(), weights[varies].ravel()
             terms.append(weights * r_rates(self.model)[phase](x) * law.density(x)[:, phase])
-        drift, speed = (float(np.concatenate(own).sum()) for own in (terms, [*map(abs, terms)]))
+        drift, speed = (float(np.concatenate(parts).sum()) for parts in (terms, [*map(abs, terms)]))
         return drift if abs(drift) > ZERO_DRIFT * speed else 0.0, speed
 
     @cached_property
@@ -327,3 +333,26 @@ def drift(model: Model) -> Drift:
         return Drift(x, problem.drift)
     except UnstableError:
         return Drift(x, math.nan)
+
+
+def require_room_for(model: Model, is_open: bool = True) -> None:
+    """`is_open` is false if the question itself bounds Y."""
+    rates, phases = all_rates(model), len(model.phases)
+    if phases * (1 + sum(len(rate.breaks) for rate in rates)) < _SMALL:
+        return
+    breaks = declared_breaks(rates, model.capacity)
+    partition = Partition(model, np.r_[0, breaks, model.capacity])
+    r = partition.r_on_cells()
+    if math.isinf(model.capacity) and partition.c[-1].max() > 0:
+        r = np.r_[r, r[[-1] * _TAIL_CELLS]]
+    # A function may have either sign. Only a Ψ that is certain to be large counts.
+    sign = np.sign(np.nan_to_num(r)).repeat(_FUNCTIONS, axis=0).ravel()
+    what = f"A model with {phases:,} phases and {breaks.size:,} breaks"
+    if is_open and math.isinf(model.y_capacity):
+        costs = solver_costs(sign, phases * _FUNCTIONS).values()
+        time, floats = min(cost.time for cost in costs), min(cost.floats for cost in costs)
+    else:
+        moving = float(np.count_nonzero(r) * _FUNCTIONS)
+        time, floats = LAYERS_TIME * moving**3, _LAYERS_FLOATS * moving**2
+    require_memory(floats, what, SMALLER_MODEL)
+    announce_if_slow(_MESHES * time / MULTIPLY_ADDS, what, SMALLER_MODEL.lower())

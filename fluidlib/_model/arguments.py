@@ -15,14 +15,18 @@ from .tables import Labels, order_of
 _ROW_SUM_SLACK = 1e-6  # of a row of probabilities
 
 
-def phases_of(given: Iterable[Hashable] | None, own: dict[str, Labels | None], size: int) -> Labels:
+def phases_of(
+    given: Iterable[Hashable] | None, labels_of: dict[str, Labels | None], size: int
+) -> Labels:
     """The labels that were given, or else those that the input carries."""
-    carried = {name: labels for name, labels in own.items() if labels is not None}
+    carried = {name: labels for name, labels in labels_of.items() if labels is not None}
     labels = checked_labels(next(iter(carried.values()), None) if given is None else given, size)
     # What has no labels goes by position, which must then mean one thing only.
     deciding = [name for name in carried if given is None and "T" not in carried or name == "T"]
-    moved = [name for name in deciding if _order(own[name], labels, name) != list(range(size))]
-    if moved and (plain := [name for name in own if name not in carried]):
+    moved = [
+        name for name in deciding if _order(labels_of[name], labels, name) != list(range(size))
+    ]
+    if moved and (plain := [name for name in labels_of if name not in carried]):
         raise ModelError(
             f"{moved[0]} has its labels in another order than {list(labels)}, so the order of "
             f"{plain[0]}, which has none, is unclear. Label {plain[0]} too, or use one order."
@@ -30,16 +34,16 @@ def phases_of(given: Iterable[Hashable] | None, own: dict[str, Labels | None], s
     return labels
 
 
-def _order(own: Labels | None, labels: Labels, name: str) -> list[int]:
+def _order(carried: Labels | None, labels: Labels, name: str) -> list[int]:
     """For each phase, where it is in an input."""
     positions = list(range(len(labels)))
-    if own is None or (list(own) == positions and set(own) != set(labels)):
+    if carried is None or (list(carried) == positions and set(carried) != set(labels)):
         return positions
-    return order_of(own, labels, f"The labels of {name}", f"the phases {list(labels)}")
+    return order_of(carried, labels, f"The labels of {name}", f"the phases {list(labels)}")
 
 
 def per_phase(
-    value: Any, own: Labels | None, name: str, labels: tuple[Hashable, ...]
+    value: Any, carried: Labels | None, name: str, labels: tuple[Hashable, ...]
 ) -> tuple[Any, ...]:
     """One entry for each phase, from a list, a row, a column or a diagonal matrix."""
     size = len(labels)
@@ -63,8 +67,8 @@ def per_phase(
                     "Give one entry for each phase."
                 )
             entries = np.diag(matrix).tolist()
-    if own is not None:
-        entries = [entries[k] for k in _order(own, labels, name)]
+    if carried is not None:
+        entries = [entries[k] for k in _order(carried, labels, name)]
     if len(entries) != size:
         raise ModelError(
             f"T has {size} phases but {name} has length {len(entries)}. Give one entry a phase."
@@ -82,24 +86,26 @@ def as_piecewise(entries: tuple[Any, ...], name: str) -> tuple[Piecewise, ...]:
     """
     rates = [e if isinstance(e, Piecewise) else Piecewise([], [e]) for e in entries]
     values = [(*rate.pieces, rate.at_zero, rate.at_capacity) for rate in rates]
-    if any(is_matrix(v) for own in values for v in own):
+    if any(is_matrix(v) for pieces in values for v in pieces):
         raise ModelError(f"{name} has a matrix for one phase. Only T takes matrices as its pieces.")
-    noise = 1e-14 * max((abs(v) for own in values for v in own if isinstance(v, float)), default=0)
-    for k, own in enumerate(values):
-        cleaned: list[Any] = [0.0 if isinstance(v, float) and abs(v) < noise else v for v in own]
-        if cleaned != list(own):
+    noise = 1e-14 * max(
+        (abs(v) for pieces in values for v in pieces if isinstance(v, float)), default=0
+    )
+    for k, pieces in enumerate(values):
+        cleaned: list[Any] = [0.0 if isinstance(v, float) and abs(v) < noise else v for v in pieces]
+        if cleaned != list(pieces):
             rates[k] = Piecewise(rates[k].breaks, cleaned[:-2], *cleaned[-2:])
     return tuple(rates)
 
 
 def _ordered_matrix(value: Any, name: str, labels: Labels) -> Array:
-    matrix, own = square_matrix(value, name)
+    matrix, carried = square_matrix(value, name)
     if len(matrix) != len(labels):
         raise ModelError(
             f"{name} has {len(matrix)} rows, but there are {len(labels)} phases. Give one row a "
             "phase."
         )
-    order = _order(own, labels, name)
+    order = _order(carried, labels, name)
     return matrix[np.ix_(order, order)]
 
 

@@ -1,21 +1,72 @@
-"""Models that are made from another, so that one question can be asked as a simpler one."""
+"""Models that are made from another: with its functions as data, or for a simpler question."""
 
 import math
 from bisect import bisect_right
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .model import Model, c_rates, generators_of, has_feedback, r_rates, without_y
-from .partition import merged
-from .piecewise import SAME_LEVEL, Piece, Piecewise, evaluate, when_full
+from .._support.errors import ModelError
+from .model import Model, c_rates, generators_of, has_feedback, r_rates, with_r, without_y
+from .piecewise import SAME_LEVEL, Piece, Piecewise, evaluate, merged, when_full
+from .scan import Panels, scan
+
+_SPARE = 2  # times as far as is needed: how far a function is copied
 
 _CANCELS = 1e-13  # relative: two rates that are this close are meant to be equal
 
 
+def frozen(model: Model, top: float, probes: ArrayLike = ()) -> Model:
+    """The model with each function in r replaced by a copy of its values, from 0 to `top`."""
+    copies: dict[tuple[int, float, float], Panels] = {}  # phases often share a function
+    rates = []
+    for given, rate in zip(model.r, r_rates(model), strict=True):
+        pieces, ends = list(rate.pieces), (0.0, *rate.breaks, math.inf)
+        for k, piece in enumerate(rate.pieces):
+            if callable(piece):
+                low, high = ends[k], min(ends[k + 1], model.capacity)
+                if (key := (id(piece), low, high)) not in copies:
+                    copies[key] = _copy(piece, low, high, top, probes)
+                pieces[k] = copies[key]
+        if pieces == list(rate.pieces):
+            rates.append(given)
+            continue
+        # A function may have values of its own on the boundaries.
+        is_full = top >= model.capacity * (1 - SAME_LEVEL)
+        at_capacity = when_full(rate, model.capacity) if is_full else rate.at_capacity
+        rates.append(Piecewise(rate.breaks, pieces, rate(0.0), at_capacity))
+    is_frozen = all(new is old for new, old in zip(rates, model.r, strict=True))
+    return model if is_frozen else with_r(model, rates)
+
+
+def _copy(function: Any, low: float, high: float, top: float, probes: ArrayLike) -> Panels:
+    """A piece on [low, high]. It is needed up to `top`, and is copied further if it can be.
+
+    The spare part lets the model of a stored result answer other questions.
+    """
+    is_needed = low < min(top, high) * (1 - SAME_LEVEL)
+    if isinstance(function, Panels):
+        function.require_up_to(min(top, high) * (1 - SAME_LEVEL) * is_needed)
+        return function
+    if is_needed:
+        copy = scan(function, low, min(high, top), probes)
+    else:
+        copy = Panels(np.array([low * (1 - SAME_LEVEL), low]), np.zeros((1, 1)), np.zeros(0))
+    start, end = copy.edges[-1], min(high, _SPARE * top)
+    if start < end * (1 - SAME_LEVEL):
+        with suppress(ModelError):
+            spare = scan(function, start, end)
+            copy = copy.followed_by(spare) if is_needed else spare
+    return copy
+
+
 def is_constant(rate: Piecewise) -> bool:
     first, *others = (*rate.pieces, rate.at_zero, rate.at_capacity)
-    return not callable(first) and all(own is None or np.array_equal(own, first) for own in others)
+    return not callable(first) and all(
+        other is None or np.array_equal(other, first) for other in others
+    )
 
 
 def ignores_x(model: Model) -> bool:
@@ -55,7 +106,7 @@ def upside_down(model: Model, top: float) -> Model:
 def y_between(model: Model, low: float, high: float) -> Model:
     """The model of Y less `low`, up to the time that Y first gets to `low` or `high`."""
     rules = {"while_y_empty": low < 0, "while_y_full": high > model.y_capacity}
-    kept = {name: dict(own) for name in rules if rules[name] and (own := getattr(model, name))}
+    kept = {name: dict(given) for name in rules if rules[name] and (given := getattr(model, name))}
     return without_y(model, y_capacity=min(high, model.y_capacity) - max(low, 0), **kept)
 
 
@@ -76,7 +127,22 @@ def difference(first: Piecewise, second: Piecewise, capacity: float) -> Piecewis
 def _minus(first: Piece, second: Piece) -> Piece:
     def gap(x: Any) -> Any:
         levels = np.asarray(x, dtype=float)
-        a, b = (evaluate(own, levels) if callable(own) else own for own in (first, second))
+        a, b = (evaluate(piece, levels) if callable(piece) else piece for piece in (first, second))
         return np.where(np.abs(a - b) > _CANCELS * np.abs(a), a - b, 0.0)
 
     return gap if callable(first) or callable(second) else float(gap(0.0))
+
+
+def between_boundaries(model: Model) -> Model:
+    """The model with only the rules that hold while Y is on neither boundary."""
+    return without_y(model) if has_feedback(model) else model
+
+
+def x_alone(model: Model, what: str) -> Model:
+    """The model with r = 0, for a question about X."""
+    if has_feedback(model):
+        raise ModelError(
+            f"With while_y_empty or while_y_full, X depends on Y and has no exact law of its own, "
+            f"so {what} cannot follow X alone. Use fl.solve(model).x, or fl.simulate."
+        )
+    return without_y(model, r=np.zeros(len(model.phases)))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._support.errors import ModelError, caller_level
-from .._support.inputs import Array, number, positive
+from .._support.inputs import Array, positive
 from .._support.showing import Shown
 from .._support.storage import builds, reduced
 from .arguments import as_piecewise, generators, jump_matrix, per_phase, phases_of
@@ -122,8 +122,8 @@ class Model(Shown):
         rules = {"while_y_empty": while_y_empty, "while_y_full": while_y_full}
         held = {name: self._with_rules(given, name) for name, given in rules.items()}
         for name, model in held.items():
-            own = model and {key: getattr(model, key) for key in rules[name] or ()}
-            vars(self)[name] = own and MappingProxyType(own)
+            checked = model and {key: getattr(model, key) for key in rules[name] or ()}
+            vars(self)[name] = checked and MappingProxyType(checked)
         vars(self)["_held"] = tuple(held.values())
 
     def _check(self, has_ceiling_rules: bool) -> None:
@@ -159,7 +159,7 @@ class Model(Shown):
 def _arguments(model: Model) -> dict[str, Any]:
     state = {f.name: getattr(model, f.name) for f in fields(model) if f.name[0] != "_"}
     state["r"] = [
-        own if callable(given) else given for given, own in zip(model.r, model._r, strict=True)
+        rate if callable(given) else given for given, rate in zip(model.r, model._r, strict=True)
     ]
     state["r"] = state["r"] if model._has_y else None
     for name in ("while_y_empty", "while_y_full"):
@@ -182,24 +182,9 @@ def without_y(model: Model, **changes: Any) -> Model:
     return Model(**({name: getattr(model, name) for name in names} | changes))
 
 
-def between_boundaries(model: Model) -> Model:
-    """The model with only the rules that hold while Y is on neither boundary."""
-    return without_y(model) if has_feedback(model) else model
-
-
-def x_alone(model: Model, what: str) -> Model:
-    """The model with r = 0, for a question about X."""
-    if has_feedback(model):
-        raise ModelError(
-            f"With while_y_empty or while_y_full, X depends on Y and has no exact law of its own, "
-            f"so {what} cannot follow X alone. Use fl.solve(model).x, or fl.simulate."
-        )
-    return without_y(model, r=np.zeros(len(model.phases)))
-
-
 def held_models(model: Model) -> tuple[Model, ...]:
     """With feedback, the models that hold while Y is empty and while it is full. Else none."""
-    return tuple(own or model for own in model._held if has_feedback(model))
+    return tuple(held or model for held in model._held if has_feedback(model))
 
 
 def has_y(model: Model) -> bool:
@@ -221,8 +206,10 @@ def generators_of(model: Model) -> Piecewise:
 
 def every_generator(model: Model) -> Array:
     """All the T that hold somewhere, stacked."""
-    models = [own for own in (model, *model._held) if own is not None]
-    pieces = (T for own in models for T in (*own._T.pieces, own._T.at_zero, own._T.at_capacity))
+    models = [rules for rules in (model, *model._held) if rules is not None]
+    pieces = (
+        T for rules in models for T in (*rules._T.pieces, rules._T.at_zero, rules._T.at_capacity)
+    )
     return np.array([T for T in pieces if T is not None])
 
 
@@ -242,57 +229,5 @@ def x_rates(model: Model) -> tuple[Piecewise, ...]:
 
 
 def all_rates(model: Model) -> tuple[Piecewise, ...]:
-    held = (rate for own in model._held if own is not None for rate in x_rates(own))
+    held = (rate for held in model._held if held is not None for rate in x_rates(held))
     return *x_rates(model), *model._r, *held
-
-
-def checked_level(model: Model, x: float) -> float:
-    """A starting level of X."""
-    level = number(x, "The start x", finite=False)
-    if not 0 <= level <= model.capacity * (1 + 1e-12) or math.isinf(level):
-        raise ModelError(
-            f"The start x = {level:g} is outside the domain of X. "
-            f"Choose it between 0 and {model.capacity:g}."
-        )
-    return min(level, model.capacity)
-
-
-def checked_y(model: Model, y: float) -> float:
-    y = positive(y, "The start y", or_zero=True)
-    if y > model.y_capacity:
-        raise ModelError(
-            f"The start y = {y:g} is above y_capacity. Keep it to {model.y_capacity:g}."
-        )
-    return y
-
-
-def checked_interval(
-    model: Model, buffer: str, low: float | None, high: float, starts: Iterable[float]
-) -> tuple[float, float]:
-    """The ends of an exit. A lower end that is not there is -∞."""
-    high = positive(high, "high", finite=False)
-    if low is None or number(low, "low", finite=False) == -math.inf:
-        low, capacity = -math.inf, model.capacity if buffer == "x" else model.y_capacity
-        if math.isinf(high) or high > capacity:
-            raise ModelError(
-                f"With no lower end, {buffer.upper()} must be able to reach high = {high:g}. Give "
-                f"a finite high, up to its capacity."
-            )
-    elif (low := positive(low, "low", or_zero=True)) >= high:
-        raise ModelError(f"low = {low:g} must be below high = {high:g}.")
-    if buffer == "y" and low == model.y_capacity:
-        raise ModelError(f"low = {low:g} leaves Y no room. Keep it below y_capacity.")
-    for level in starts:
-        if not low <= level <= high:
-            raise ModelError(
-                f"The start {buffer} = {level:g} is outside [{low:g}, {high:g}]. Move it inside."
-            )
-    if buffer == "y" and not has_y(model):
-        raise ModelError("This model has one buffer, X. Ask first_exit, with buffer='x'.")
-    return low, high
-
-
-def checked_model(model: Model) -> Model:
-    if not isinstance(model, Model):
-        raise ModelError(f"Expected a Model; got {model!r:.60}. Build one with fl.Model(T, c, r).")
-    return model

@@ -6,6 +6,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import cloudpickle
@@ -13,9 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support.errors import ModelError
-from .._support.functions import PYTHON, load_function
 from .._support.inputs import Array, increasing, number, required_arguments
-from .._support.storage import builds, reduced
+from .._support.storage import PYTHON, builds, load_function, reduced
 from .generator import square_matrix
 
 SAME_LEVEL = 1e-10  # relative: breakpoints closer than this differ by rounding alone
@@ -187,12 +187,8 @@ def is_matrix(value: Any) -> bool:
 
 def piece_name(piece: Piece) -> str:
     if callable(piece):
-        return (
-            getattr(piece, "__name__", "f")
-            .replace("<lambda>", "f")
-            .replace("_lambdifygenerated", "f")
-            + "(x)"
-        )
+        name = getattr(piece, "__name__", "f")
+        return "f(x)" if name in ("<lambda>", "_lambdifygenerated") else f"{name}(x)"
     return "a matrix" if is_matrix(piece) else f"{piece:g}"
 
 
@@ -233,3 +229,9 @@ def evaluate(function: Callable[[Any], Any], x: Array) -> Array:
             f"x = {flat[~np.isfinite(values)][0]:g}. Make it finite wherever X can be."
         )
     return values.reshape(x.shape)
+
+
+def merged(levels: Iterable[float], top: float) -> Array:
+    """The distinct levels strictly between 0 and top, in order."""
+    inside = [0.0, *sorted(level for level in levels if 0 < level < top * (1 - SAME_LEVEL))]
+    return np.array([b for a, b in pairwise(inside) if b - a > SAME_LEVEL * b], dtype=float)

@@ -63,8 +63,8 @@ class Panels:
 
 
 def _stacked(series: list[Array]) -> Array:
-    width = max(own.shape[1] for own in series)
-    return np.concatenate([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in series])
+    width = max(part.shape[1] for part in series)
+    return np.concatenate([np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in series])
 
 
 def scan(function: Callable[[Any], Any], low: float, high: float, probes: ArrayLike = ()) -> Panels:

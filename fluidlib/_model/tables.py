@@ -5,15 +5,17 @@ They are recognised by what they offer, so neither library is ever imported.
 
 import math
 import re
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from fractions import Fraction
 from itertools import compress
+from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._support.errors import ModelError
+from .._support.errors import ModelError, warn
 from .._support.inputs import Array
 from .._support.storage import builds, reduced
 
@@ -24,6 +26,13 @@ _TOTAL = re.compile(r"\s*(grand |row |column )?(totals?|sums?|all)\s*:?", re.IGN
 _RATE = re.compile(r"\s*-?[\d.]+(e[-+]?[\d.]+)?\s*", re.IGNORECASE)
 _DASH = re.compile(r"[\s\-–—−*]*")
 _OPTIONS = "sep=, decimal=, header= and index_col= that it was read with"
+
+_COLUMNS = {
+    "from": ["from", "source", "src", "origin"],
+    "to": ["to", "target", "destination", "dest", "dst"],
+    "rate": ["rate", "intensity"],
+}
+_BESIDE_THE_NAME = re.compile(r"\(.*\)|\[.*\]|state|phase|transition|[\W_]")  # as in "Rate (1/h)"
 
 
 @builds("Chain")
@@ -62,9 +71,7 @@ def matrix_with_labels(value: Any, name: str) -> tuple[Any, Labels | None]:
     order = order_of(columns, rows, f"The columns of {name}", "its rows", _header_hint(columns))
     # A file's header keeps "01" as text, where its first column turns it into 1.
     headers = tuple(columns[k] for k in order)
-    lost = any(
-        str(row).strip() != str(header).strip() for row, header in zip(rows, headers, strict=True)
-    )
+    lost = [str(row).strip() for row in rows] != [str(header).strip() for header in headers]
     labels = headers if lost else rows
     return _rates(cells[:, order], labels, name), labels
 
@@ -217,8 +224,9 @@ def _require_square(cells: Array, rows: Labels | None, columns: Labels | None, n
 
 def _ends_in_sums(cells: Array) -> bool:
     """A state may really be called "all"."""
-    *rates, last = (cell if isinstance(cell, Real) else 0 for cell in map(as_number, cells[0]))
-    return math.isclose(np.nansum(rates), last, rel_tol=1e-2)
+    read = map(as_number, cells[:-1].ravel())
+    rows = np.reshape([v if isinstance(v, Real) else 0.0 for v in read], cells[:-1].shape)
+    return bool(np.allclose(np.nansum(rows[:, :-1], axis=1), rows[:, -1], rtol=1e-2))
 
 
 def _header_hint(columns: Labels | None) -> str:
@@ -266,3 +274,91 @@ def _from_dict(rates: Mapping[Hashable, Any], name: str) -> tuple[Array, Labels]
                 )
             cells[i, labels.index(target)] = rate
     return cells, labels
+
+
+def from_jumps(table: Any) -> dict[Hashable, dict[Hashable, float]] | None:
+    """{from: {to: rate}}, or None if it is no such table."""
+    if (rows := _rows(table)) is None:
+        return None
+    rates: dict[Hashable, dict[Hashable, float]] = {}
+    for row in rows:
+        if all(map(_is_blank, row)):
+            continue
+        source, target, rate = _state(row[0]), _state(row[1]), as_number(row[2])
+        if _is_blank(source) or _is_blank(target):
+            raise ModelError(f"The jump {list(row)} lacks a state. Fill in its from and its to.")
+        if not isinstance(rate, Real) or not 0 <= float(rate) < math.inf:
+            raise ModelError(
+                f"The jump from {source!r} to {target!r} has the rate {row[2]!r}. Give a number "
+                "that is not negative, in the third column or the one named 'rate'."
+            )
+        if target in rates.setdefault(source, {}):
+            raise ModelError(
+                f"The jump from {source!r} to {target!r} is listed twice. Give it one row, with "
+                "the sum of its rates."
+            )
+        rates[source][target] = float(rate)
+        rates.setdefault(target, {})
+    _warn_of_lookalikes([state for state in rates if isinstance(state, str)])
+    return rates
+
+
+def _warn_of_lookalikes(names: list[str]) -> None:
+    """Here a slip in one name would make a new state, and the chain would still be valid."""
+    seen: dict[str, str] = {}
+    for name in names:
+        first = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        if first != name:
+            warn(f"{first!a} and {name!a} are taken as two states. If it is one, use one name.")
+
+
+def _rows(table: Any) -> list[Any] | None:
+    if hasattr(table, "columns") and hasattr(table, "to_numpy"):
+        return _rows_of_frame(table)
+    if isinstance(table, Chain) or not isinstance(table, list | tuple | np.ndarray):
+        return None
+    rows: Any = table.tolist() if isinstance(table, np.ndarray) else table
+    if not isinstance(rows, list | tuple) or not all(_has_three_cells(row) for row in list(rows)):
+        return None
+    has_names = any(_is_name(cell) for row in rows for cell in row[:2])
+    return list(rows) if len(rows) != 3 or has_names else None
+
+
+def _rows_of_frame(table: Any) -> list[Any] | None:
+    """Its columns go by their names, and never by position."""
+    names = [_BESIDE_THE_NAME.sub("", str(name).lower()) for name in table.columns]
+    cells = table.to_numpy(dtype=object, na_value=math.nan, copy=True)
+    found = {key: np.flatnonzero(np.isin(names, synonyms)) for key, synonyms in _COLUMNS.items()}
+    missing = [key for key, columns in found.items() if columns.size != 1]
+    if not missing:
+        return cells[:, [columns[0] for columns in found.values()]].tolist()
+    has_two_names = len(names) == 3 and any(sum(map(_is_name, row)) > 1 for row in cells[:1])
+    if len(missing) == 1 or found["rate"].size or has_two_names:
+        raise ModelError(
+            f"A table of jumps needs one column each of {list(_COLUMNS)}; this one has "
+            f"{list(table.columns)}. Rename the column for {' and '.join(map(repr, missing))}. If "
+            f"the file has no header, read it with names={list(_COLUMNS)}."
+        )
+    return None
+
+
+def _is_name(cell: Any) -> bool:
+    """Whether it is text that a matrix would not hold, as it does a fraction or a dash."""
+    return isinstance(as_number(cell), str) and any(map(str.isalnum, cell))
+
+
+def _has_three_cells(row: Any) -> bool:
+    return isinstance(row, list | tuple | np.ndarray) and len(row) == 3
+
+
+def _is_blank(cell: Any) -> bool:
+    is_missing = cell is None or str(cell) in ("nan", "<NA>") and not isinstance(cell, str)
+    return is_missing or (isinstance(cell, str) and not cell.strip())
+
+
+def _state(cell: Any) -> Hashable:
+    """A file pads names, and a blank or a rate beside them makes floats of numbered states."""
+    cell = cell.item() if isinstance(cell, np.generic) else cell
+    if isinstance(cell, float) and cell.is_integer():
+        return int(cell)
+    return cell.strip() if isinstance(cell, str) else cell

@@ -12,17 +12,65 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._geometry.partition import Partition, Regimes, Rules, declared_breaks
 from .._model.model import Model, all_rates, c_rates, every_generator, has_feedback, has_functions
-from .._model.partition import Partition, Regimes, declared_breaks
-from .._model.rules import Rules
 from .._model.scan import Integral
 from .._support.errors import ModelError
 from .._support.inputs import Array
-from .draws import Draws
+
+_BITS, _KEY_BITS = 30, 10  # of a Sobol coordinate, and of each coordinate of a path's place
+# The bits of each number, with two zeros after each, so that three numbers can be interleaved.
+_SPREAD = sum(((np.arange(2**_KEY_BITS) >> bit) & 1) << (3 * bit) for bit in range(_KEY_BITS))
+_TOP = 2**_KEY_BITS - 0.63  # no whole number, so that rounding decides nothing
 
 Result = TypeVar("Result")
 
-_TIE = 1e-10  # relative: events that are this close happen together
+_TOGETHER = 1e-10  # relative: events that are this close happen together
+
+
+class Draws:
+    """Independent numbers."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+
+    def for_next_event(self, state: Array, *place: Array) -> tuple[Array, Array]:
+        """For each path, the hazard until its phase changes, and a uniform number for where to."""
+        return self._rng.standard_exponential(state.size), self._rng.random(state.size)
+
+    def for_arrival(self, unused: Array) -> Array:
+        """Uniform numbers for the jumps on a boundary, of paths that have these to spare."""
+        return self._rng.random(unused.size)
+
+
+class SortedDraws(Draws):
+    """At each event the paths are sorted by their places, and take Sobol points in that order.
+
+    Each number is uniform, so each path is exact. But paths that are alike get numbers that are
+    evenly spread, which cuts the variance of an average tenfold and more. This is Array-RQMC
+    (L'Ecuyer, Lécot and Tuffin, Oper. Res. 56, 2008).
+    """
+
+    def __init__(self, rng: np.random.Generator, size: int) -> None:
+        from scipy.stats import qmc  # It is slow to import, and most results never need it.
+
+        super().__init__(rng)
+        points = qmc.Sobol(2, bits=_BITS, seed=rng).random(size)
+        self._points, self._shift = (points.T * 2**_BITS).astype(np.int64), size.bit_length()
+
+    def for_next_event(self, state: Array, *place: Array) -> tuple[Array, Array]:
+        key = state << (3 * _KEY_BITS)
+        for k, values in enumerate(place):  # Morton's order keeps neighbours together.
+            key |= np.take(_SPREAD, (values / (values.max() or 1) * _TOP).astype(np.intp)) << k
+        # With its index in the key, no two paths tie, and every computer sorts them alike.
+        order = np.sort(key << self._shift | np.arange(key.size)) & (2**self._shift - 1)
+        numbers = np.empty((2, key.size))
+        for row, bits in zip(numbers, self._points, strict=True):
+            row[order] = ((bits[: key.size] ^ self._rng.integers(2**_BITS)) + 0.5) / 2**_BITS
+        return -np.log(numbers[0]), numbers[1]
+
+    def for_arrival(self, unused: Array) -> Array:
+        return unused
 
 
 @dataclass
@@ -77,8 +125,8 @@ class Dynamics:
         ahead = np.ravel([partition.steps for partition in partitions])
         self._settled = states + ahead * (region % 2 == 0) * self.phases
         for k, leaves in enumerate(rules.leaves.values() if has_feedback(model) else (), 1):
-            own = self._settled[k * self._size : (k + 1) * self._size]
-            own[leaves.ravel()] = self._settled[: self._size][leaves.ravel()]
+            on_side = self._settled[k * self._size : (k + 1) * self._size]
+            on_side[leaves.ravel()] = self._settled[: self._size][leaves.ravel()]
         ahead = np.sign(self.c).astype(int)
         self._edge = np.where(self.c != 0, nodes[(region + ahead) // 2], np.inf)
         self._on_edge = states + ahead * self.phases
@@ -94,15 +142,14 @@ class Dynamics:
         self._holding = np.divide(1, leaving, out=np.full(states.size, np.inf), where=leaving > 0)
         # What Y changes by over a stay or a stretch. Its rounding errors are relative to that.
         widths = np.diff(nodes)[np.minimum(region // 2, nodes.size - 2)]
-        spans = np.minimum(
-            self._holding, np.where(self.c != 0, widths * abs(self._slowness), np.inf)
-        )
+        to_cross = np.where(self.c != 0, widths * abs(self._slowness), np.inf)
+        spans = np.minimum(self._holding, to_cross)
         changes = np.abs(self.r[np.isfinite(spans)]) * spans[np.isfinite(spans)]
         self._usual_y = float(np.median(changes[changes > 0])) if changes.any() else 0.0
         distinct, which = np.unique(np.maximum(rates, 0), axis=0, return_inverse=True)
-        own, first, second = (table[which.ravel()] for table in _alias_tables(distinct))
-        self._choices = own.shape[1]
-        self._own = (own + np.arange(self._choices)).ravel()
+        chances, first, second = (table[which.ravel()] for table in _alias_tables(distinct))
+        self._choices = chances.shape[1]
+        self._first_below = (chances + np.arange(self._choices)).ravel()
         targets = np.stack([first, second], axis=-1)
         self._target = self._settled[(states - self.phase)[:, None, None] + targets].ravel()
 
@@ -138,14 +185,13 @@ class Dynamics:
 
         draw = choice * self._choices
         slot = state * self._choices + draw.astype(np.intp)
-        following = self._target.take(2 * slot + (draw >= self._own.take(slot)))
+        following = self._target.take(2 * slot + (draw >= self._first_below.take(slot)))
         on_edge = self._on_edge.take(state.take(arrives))
         for level, jumps in self._jumps.items():
             k = np.flatnonzero(edge.take(arrives) == level)
             phase = self.phase[on_edge[k]]
-            on_edge[k] += (draws.for_arrival(choice[arrives[k]])[:, None] > jumps[phase, :-1]).sum(
-                1
-            ) - phase
+            uniform = draws.for_arrival(choice[arrives[k]])
+            on_edge[k] += (uniform[:, None] > jumps[phase, :-1]).sum(axis=1) - phase
         following[arrives] = self._settled.take(on_edge)
         if late.size:  # Holding times have no memory, so the rest of this one can be dropped.
             t[late] = np.broadcast_to(until, size)[late]
@@ -171,7 +217,7 @@ class Dynamics:
         It gives, for each boundary, which of the paths that arrive are on it.
         """
         y, touches = ahead.y[arrives], []
-        margin = _TIE * (before + self._usual_y)
+        margin = _TOGETHER * (before + self._usual_y)
         for level in (0.0, self.ceiling)[: 1 + math.isfinite(self.ceiling)]:
             touches.append((np.abs(y - level) <= margin) & (y != before))
             ahead.y[arrives[touches[-1]]] = level
@@ -242,9 +288,9 @@ def _alias_tables(rates: Array) -> tuple[Array, Array, Array]:
     rates = np.where(has_jumps, rates, np.eye(rates.shape[1])[0])  # the others are never drawn
     slots = int(np.count_nonzero(rates, axis=1).max())
     first = np.argsort(-rates, axis=1, kind="stable")[:, :slots]
-    own = np.take_along_axis(rates, first, axis=1) * slots / rates.sum(axis=1, keepdims=True)
+    chances = np.take_along_axis(rates, first, axis=1) * slots / rates.sum(axis=1, keepdims=True)
     second = first[:, :1].repeat(slots, axis=1)
-    for i, chance in enumerate(own):
+    for i, chance in enumerate(chances):
         short, spare = list(np.flatnonzero(chance < 1)), list(np.flatnonzero(chance >= 1))
         while short and spare:
             k, donor = short.pop(), spare[-1]
@@ -252,4 +298,4 @@ def _alias_tables(rates: Array) -> tuple[Array, Array, Array]:
             chance[donor] -= 1 - chance[k]
             if chance[donor] < 1:
                 short.append(spare.pop())
-    return own, first, second
+    return chances, first, second

@@ -46,11 +46,8 @@ def time_scales(model: Model, problem: Problem | None) -> Scales:
     T = every_generator(model).mean(axis=0)
     jump_rate = -mean_rate(T, np.diag(T))
     gaps = np.sort(-np.linalg.eigvals(T).real)[len(phase_shares(T)) :]
-    jump, phase = (
-        (1 / (jump_rate or gaps[-1]), 1 / max(gaps[0], 1e-15 * gaps[-1]))
-        if gaps.size
-        else (0.0, 0.0)
-    )
+    jump = 1 / (jump_rate or gaps[-1]) if gaps.size else 0.0
+    phase = 1 / max(gaps[0], 1e-15 * gaps[-1]) if gaps.size else 0.0
     if problem is None:
         return Scales(jump, phase, 0.0, 0.0)
     # X forgets once it has crossed its usual range, by its drift or by wandering.

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.inputs import Array
-from .draws import Draws
-from .events import Dynamics, Paths
+from .events import Draws, Dynamics, Paths
 
 _ON_A_NODE = 1e-9  # relative
 _STEP = 1 / 16  # of the paths: so many events take as long as Python does for a step

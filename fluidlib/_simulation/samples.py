@@ -1,6 +1,7 @@
 """What the simulator returns."""
 
 import math
+import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -10,13 +11,63 @@ import numpy as np
 
 from .._laws.distribution import Distribution
 from .._laws.empirical import empirical_distribution
+from .._support.errors import ModelError, caller_level
 from .._support.inputs import Array
 from .._support.showing import Shown, draw
 from .._support.storage import builds, reduced
-from .phase_array import phase_array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class PhaseArray(np.ndarray):
+    """Otherwise an ordinary array of integers."""
+
+    labels: tuple[Hashable, ...] = ()
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.labels = getattr(source, "labels", ())
+
+    def _check(self, other: Any) -> None:
+        if isinstance(other, PhaseArray):
+            return
+        is_label = isinstance(other, tuple) and other in self.labels
+        remedy = f"The phases are {list(self.labels)}; compare with phases.index(label)."
+        if is_label or np.asarray(other).dtype.kind in "USO":
+            raise ModelError(f"phase holds indices, so it is never equal to {other!r}. {remedy}")
+        for number in np.ravel(other).tolist() if np.size(other) <= len(self.labels) else ():
+            if number in self.labels and self.labels.index(number) != number:
+                message = f"phase holds indices, so {number!r} is not taken as a label. {remedy}"
+                warnings.warn(message, stacklevel=caller_level())
+
+    def __eq__(self, other: Any) -> Any:
+        self._check(other)
+        return np.asarray(self) == other
+
+    def __ne__(self, other: Any) -> Any:
+        self._check(other)
+        return np.asarray(self) != other
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """What is computed from indices is no longer a phase."""
+        return np.asarray(array)[()]
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function is np.isin and len(args) > 1:
+            self._check(list(args[1]) if np.iterable(args[1]) else args[1])
+        return super().__array_function__(function, types, args, kwargs)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+    def __reduce__(self) -> Any:
+        return np.asarray(self).__reduce__()
+
+
+def phase_array(indices: Array, labels: tuple[Hashable, ...]) -> Array:
+    array = np.asarray(indices).view(PhaseArray)
+    array.labels = labels
+    return array
 
 
 @builds("Estimate")
@@ -43,7 +94,7 @@ def average(independent: Array) -> Estimate:
 
 def _fields(sample: Any) -> dict[str, Any]:
     """Without the laws that have been cached."""
-    return {own.name: getattr(sample, own.name) for own in fields(sample)}
+    return {part.name: getattr(sample, part.name) for part in fields(sample)}
 
 
 @builds("Returns")
@@ -155,9 +206,8 @@ class Averages(Shown):
     ) -> None:
         self._capacities, self.has_y = capacities, has_y
         self._x, self._y, self._phase, self.phases = x, y, phase, phases
-        self.prob_x_zero, self.prob_y_zero, self.mean_x, self.mean_y = (
-            average(values.mean(axis=1)) for values in (x == 0, y == 0, x, y)
-        )
+        self.prob_x_zero, self.prob_y_zero = (average((v == 0).mean(axis=1)) for v in (x, y))
+        self.mean_x, self.mean_y = average(x.mean(axis=1)), average(y.mean(axis=1))
 
     def __reduce__(self) -> tuple[Any, ...]:
         state = {

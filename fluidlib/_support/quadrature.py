@@ -30,6 +30,12 @@ def gauss_rule(edges: Array, order: int) -> tuple[Array, Array]:
     return edges[:-1, None] + half * (points + 1), half * weights
 
 
+def unit_rule(order: int) -> tuple[Array, Array]:
+    """Gauss's points and weights on [0, 1]."""
+    points, weights = gauss_rule(np.array([0.0, 1.0]), order)
+    return points[0], weights[0]
+
+
 def points_on(left: Array, right: Array) -> Array:
     return left[:, None] + (right - left)[:, None] * (_POINTS + 1) / 2
 
@@ -62,11 +68,8 @@ def integrals(
         if not is_rough.any():
             break
         cuts = np.linspace(left[is_rough], right[is_rough], _PARTS + 1, axis=1)
-        which, left, right = (
-            which[is_rough].repeat(_PARTS),
-            cuts[:, :-1].ravel(),
-            cuts[:, 1:].ravel(),
-        )
+        which = which[is_rough].repeat(_PARTS)
+        left, right = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
     return totals, errors
 
 

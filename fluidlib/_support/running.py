@@ -83,18 +83,14 @@ def progress_bar(leave: bool = True, **options: Any) -> Any:
     from tqdm import auto, std  # In a notebook, this import loads ipywidgets.
 
     if _in_notebook() and not leave:  # A widget would stay in the saved notebook.
-        output = sys.modules["IPython.display"].display(
-            {"text/plain": ""}, raw=True, display_id=True
-        )
+        display = sys.modules["IPython.display"].display
+        output = display({"text/plain": ""}, raw=True, display_id=True)
         file = _Lines(lambda text: output.update({"text/plain": text} if text else {}, raw=True))
         return std.tqdm(file=file, leave=False, miniters=0, **options)
     if not (_in_notebook() or sys.stderr.isatty()):  # A log gets a line now and then.
         file = _Lines(lambda text: text and print(text, file=sys.stderr, flush=True))
-        options = {
-            "file": file,
-            "mininterval": _LOG_INTERVAL,
-            "bar_format": "{l_bar}{r_bar}",
-        } | options
+        options = {"bar_format": "{l_bar}{r_bar}", **options}
+        return std.tqdm(file=file, leave=leave, miniters=0, mininterval=_LOG_INTERVAL, **options)
     return auto.tqdm(leave=leave, miniters=0, **options)
 
 
@@ -113,7 +109,7 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _Own(threading.local):
+class _PerThread(threading.local):
     depth = 0
     strict = 0
     threads = 1  # that BLAS had before
@@ -132,42 +128,42 @@ class _OneThread(ContextDecorator):
     """
 
     def __init__(self) -> None:
-        self._lock, self._own, self._threads_inside = threading.Lock(), _Own(), 0
+        self._lock, self._local, self._threads_inside = threading.Lock(), _PerThread(), 0
 
     def _hold(self) -> None:
         with self._lock:
             self._threads_inside += 1
             counts = [pool.get_num_threads() or 1 for pool in _blas().lib_controllers]
-            self._own.threads = max(counts, default=1)
-            if self._own.threads > 1:
-                self._own.limit = _blas().limit(limits=1).__enter__()
+            self._local.threads = max(counts, default=1)
+            if self._local.threads > 1:
+                self._local.limit = _blas().limit(limits=1).__enter__()
 
     def _release(self) -> None:
         with self._lock:
             self._threads_inside -= 1
-            limit, self._own.limit = self._own.limit, None
+            limit, self._local.limit = self._local.limit, None
             if limit is not None:
                 limit.__exit__(None, None, None)  # nothing else gives up the control of OpenBLAS
 
     def __enter__(self) -> None:
-        self._own.depth += 1
-        if self._own.depth == 1:
+        self._local.depth += 1
+        if self._local.depth == 1:
             self._hold()
 
     def __exit__(self, *exception: object) -> None:
-        self._own.depth -= 1
-        if self._own.depth == 0:
+        self._local.depth -= 1
+        if self._local.depth == 0:
             self._release()
 
     @contextmanager
     def strictly(self) -> Iterator[None]:
         """For a worker, whose neighbours have the other cores."""
-        self._own.strict += 1
+        self._local.strict += 1
         try:
             with self:
                 yield
         finally:
-            self._own.strict -= 1
+            self._local.strict -= 1
 
     @contextmanager
     def lifted(self, size: int) -> Iterator[None]:
@@ -182,20 +178,20 @@ class _OneThread(ContextDecorator):
                 self._hold()
 
     def _is_alone(self) -> bool:
-        return bool(self._own.depth) and not self._own.strict and self._threads_inside == 1
+        return bool(self._local.depth) and not self._local.strict and self._threads_inside == 1
 
     def side_by_side(
         self, function: Callable[[Any], Any], arguments: list[Any], size: int
     ) -> list[Any]:
         """The calls, on matrices of that size. They share the threads that BLAS has given up."""
-        if not self._is_alone() or self._own.threads == 1 or size not in _SIDE_BY_SIDE:
+        if not self._is_alone() or self._local.threads == 1 or size not in _SIDE_BY_SIDE:
             return [function(argument) for argument in arguments]
 
         def call(argument: Any) -> Any:
             with self.strictly():
                 return function(argument)
 
-        with ThreadPoolExecutor(min(self._own.threads, _MOST_CALLS)) as pool:
+        with ThreadPoolExecutor(min(self._local.threads, _MOST_CALLS)) as pool:
             return list(pool.map(call, arguments))
 
 

@@ -14,8 +14,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from .._support.errors import ConvergenceError, ModelError, collect_warnings
-from .html import plain
 from .style import style
+from .summaries import plain
 
 Control: TypeAlias = tuple[float, ...] | list[Any]
 Facts: TypeAlias = Mapping[str, str] | None
@@ -79,8 +79,8 @@ def control_widget(
 
 def _parts(widget: ipywidgets.Widget) -> Iterator[ipywidgets.Widget]:
     """The widgets within one. Each layout and style is a widget too."""
-    own = [getattr(widget, name, None) for name in ("layout", "style")]
-    for part in (*getattr(widget, "children", ()), *own):
+    looks = [getattr(widget, name, None) for name in ("layout", "style")]
+    for part in (*getattr(widget, "children", ()), *looks):
         if isinstance(part, ipywidgets.Widget):
             yield from _parts(part)
             yield part

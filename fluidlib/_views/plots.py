@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._laws.distribution import Distribution, curve_of, measure_of
-from .._laws.quantiles import bulk
+from .._laws.measure import bulk
 from .._simulation.samples import Path
 from .._support.errors import ModelError
 from .._support.inputs import Array, PhaseChoice, phase_indices, positive

@@ -1,22 +1,23 @@
 """The repr and the HTML of models and results, both from one list of facts."""
 
 import math
+from collections.abc import Iterable, Sequence
 from functools import singledispatch
+from html import escape
 
 import numpy as np
 
+from .._dg.operators import Operators
 from .._laws.distribution import Distribution, measure_of, source_of
+from .._long_run.solution import Overflow, Solution
 from .._model.model import Model, c_rates, every_generator, has_y, r_rates
 from .._model.piecewise import Piecewise, piece_name
-from .._results.operators import Operators
-from .._results.passage_results import Arrival, FirstExit, FirstReturn
-from .._results.solution import Overflow, Solution
-from .._results.sweep import Sweep
-from .._results.transient import TransientLaw
+from .._passages.results import Arrival, FirstExit, FirstReturn
+from .._passages.transient import TransientLaw
 from .._simulation.samples import Averages, Exits, Path, Returns, average
+from .._study import Sweep
 from .._support.errors import collect_warnings
 from .._support.showing import Shown, as_html, as_text
-from .html import html_table
 
 Summary = tuple[str, dict[str, str]]  # a title, and facts by name
 
@@ -93,12 +94,8 @@ def _(sol: Solution) -> Summary:
         facts["P(Y full)"] = f"{sol.y.prob_full:.3g}"
     else:
         facts["drift of Y"] = f"{sol.drift:.5g}"
-    return "Stationary law", {
-        **facts,
-        **losses(sol),
-        "error": error_bound(sol.error),
-        "mesh": str(sol.mesh),
-    }
+    accuracy = {"error": error_bound(sol.error), "mesh": str(sol.mesh)}
+    return "Stationary law", facts | losses(sol) | accuracy
 
 
 @_summary.register
@@ -222,3 +219,22 @@ def _in_words(rate: Piecewise) -> str:
     parts.append(("then " if parts else "") + piece_name(rate.pieces[-1]))
     parts += [] if rate.at_capacity is None else [f"{rate.at_capacity:g} when full"]
     return ", ".join(parts)
+
+
+def plain(html: str) -> str:
+    """HTML in which a dollar sign is not the start of a formula."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+
+
+def html_table(title: str, rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
+    """A small table. Every cell is escaped, and MathJax is told to leave it alone."""
+
+    def line(cells: Sequence[object], tag: str) -> str:
+        inner = (f'<{tag} style="text-align:left">{escape(str(c))}</{tag}>' for c in cells)
+        return f"<tr>{''.join(inner)}</tr>"
+
+    head = f"<thead>{line(header, 'th')}</thead>" if header else ""
+    body = "".join(line(row, "td") for row in rows)
+    return plain(
+        f'<b>{escape(title)}</b><table style="margin-left:0">{head}<tbody>{body}</tbody></table>'
+    )

@@ -49,10 +49,10 @@ def cell_matrices(nodes: ArrayLike, degrees: ArrayLike) -> tuple[Array, Array]:
     M = np.tile(np.eye(degrees.max() + 1), (widths.size, 1, 1))
     G = np.zeros_like(M)
     for degree in np.unique(degrees).tolist():
-        own, cells, used = basis(degree), degrees == degree, slice(degree + 1)
-        eta = own.weights / own.weights[:, None]
-        M[cells, used, used] = widths[cells, None, None] * eta * own.mass
-        G[cells, used, used] = eta * own.stiffness
+        functions, cells, used = basis(degree), degrees == degree, slice(degree + 1)
+        eta = functions.weights / functions.weights[:, None]
+        M[cells, used, used] = widths[cells, None, None] * eta * functions.mass
+        G[cells, used, used] = eta * functions.stiffness
     return M, G
 
 
@@ -233,7 +233,9 @@ def rate_matrices(
 def from_entries(size: int, entries: Sequence[Entries]) -> Matrix:
     """A sparse matrix. Entries at the same place add up, and those at the index -1 are dropped."""
     # np.broadcast_arrays would take longer than all the rest.
-    flat = [[np.full(np.broadcast(*own).shape, part).ravel() for part in own] for own in entries]
+    flat = [
+        [np.full(np.broadcast(*entry).shape, part).ravel() for part in entry] for entry in entries
+    ]
     rows, columns, values = (np.concatenate(parts) for parts in zip(*flat, strict=True))
     keep = (rows >= 0) & (columns >= 0) & (values != 0)
     # Some versions of SciPy's sparse solvers take 32-bit indices only.

@@ -72,7 +72,7 @@ def fluid_generator(B: Matrix, R: Matrix, sign: ArrayLike, s: complex = 0) -> Ar
 
 def by_sign(sign: ArrayLike) -> tuple[Array, Array]:
     """The unknowns on which Y moves, with the rising ones first; and those on which it rests."""
-    plus, minus, zero = (np.flatnonzero(np.equal(sign, own)) for own in (1, -1, 0))
+    plus, minus, zero = (np.flatnonzero(np.equal(sign, way)) for way in (1, -1, 0))
     return np.concatenate([plus, minus]), zero
 
 

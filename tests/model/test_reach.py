@@ -7,9 +7,9 @@ import pytest
 from pytest import approx
 
 import fluidlib as fl
-from fluidlib._laws.query import Goal
-from fluidlib._problems.initial import initial_law
-from fluidlib._problems.passage_plans import YPlan
+from fluidlib._laws.goal import Goal
+from fluidlib._passages.plans import YPlan
+from fluidlib._passages.start import initial_law
 from tests.ordinary_models import P
 from tests.round_models import round_model
 

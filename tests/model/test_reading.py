@@ -10,9 +10,8 @@ import pytest
 from pytest import approx
 
 import fluidlib as fl
+from fluidlib._geometry.partition import CEILING, FLOOR, Partition, first_phases
 from fluidlib._laws.problem import Problem
-from fluidlib._model.partition import Partition, first_phases
-from fluidlib._model.rules import CEILING, FLOOR
 from tests.round_models import edge_model
 
 M, P = fl.Model, fl.Piecewise

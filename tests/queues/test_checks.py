@@ -6,8 +6,8 @@ from pytest import approx
 from scipy import linalg
 
 import fluidlib as fl
-from fluidlib._queues import bands, unbounded
-from fluidlib._queues.pencil import Pencil
+from fluidlib._queue import bands, psi
+from fluidlib._queue.pencil import Pencil
 from fluidlib.core import _riccati
 from fluidlib.core._linalg import Exponential, Factors
 
@@ -27,9 +27,9 @@ def test_a_wrong_psi_is_never_used(monkeypatch, fault):
         _riccati.require_small(1e-3 if fault == "residual" else 0)
         return right.psi * (0.9 if fault == "invariant" else 1)
 
-    monkeypatch.setitem(unbounded._SOLVERS, "banded", wrong)
+    monkeypatch.setitem(psi._SOLVERS, "banded", wrong)
     assert fl.solve(model, mesh).y.mean() == approx(right.y.mean(), rel=1e-10)
-    monkeypatch.setitem(unbounded._SOLVERS, "dense", wrong)
+    monkeypatch.setitem(psi._SOLVERS, "dense", wrong)
     with pytest.raises(fl.ConvergenceError, match="No verified"):
         fl.solve(model, mesh)
 
@@ -46,23 +46,23 @@ def test_psi_of_one_column(alpha):
 def test_a_wrong_spectrum_is_caught(method, alpha):
     """At this negative s the equation has a real solution, which both solvers find."""
     with pytest.raises(fl.ConvergenceError, match="eigenvalue in the right half-plane"):
-        unbounded.verified_psi(on_off(alpha, copies=3).discounted(-0.02), method)
+        psi.verified_psi(on_off(alpha, copies=3).discounted(-0.02), method)
 
 
 @pytest.mark.parametrize("method, cause", [("banded", "residual"), ("dense", "right half-plane")])
 def test_an_equation_with_no_real_solution_is_caught(method, cause):
     with pytest.raises(fl.ConvergenceError, match=cause):
-        unbounded.verified_psi(on_off(2).discounted(-1.2), method)
+        psi.verified_psi(on_off(2).discounted(-1.2), method)
 
 
 def test_doubling_that_does_not_converge_is_caught(monkeypatch):
     monkeypatch.setattr(_riccati, "_MOST_DOUBLINGS", 1)
     with pytest.raises(fl.ConvergenceError, match="did not converge"):
-        unbounded.verified_psi(on_off(2).discounted(0.01), "dense")
+        psi.verified_psi(on_off(2).discounted(0.01), "dense")
 
 
 def test_a_law_that_does_not_balance_is_caught(monkeypatch):
-    right = unbounded.verified_psi
+    right = psi.verified_psi
     monkeypatch.setattr(bands, "verified_psi", lambda pencil: 0.9 * right(pencil))
     with pytest.raises(fl.ConvergenceError, match="fails its balance equations"):
         fl.solve(fl.models.bandwidth_sharing(), fl.Mesh([0, 1.6, 5, 16], 4))

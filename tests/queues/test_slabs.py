@@ -5,8 +5,7 @@ import pytest
 from pytest import approx
 from scipy import integrate, sparse
 
-from fluidlib._queues.fluxes import Fluxes
-from fluidlib._queues.layers import Doublings
+from fluidlib._queue.layers import Doublings, Fluxes
 from fluidlib.core._linalg import flush_in_place
 
 ON_OFF = np.array([[-2.0, 2.0], [1.0, -1.0]])

@@ -11,7 +11,7 @@ from scipy import stats
 
 import fluidlib as fl
 from benchmarks.round_numbers import Trial
-from fluidlib._adapt.estimate import History, Stop
+from fluidlib._adapt.stopping import History, Stop
 from fluidlib._laws.distribution import source_of
 from tests.drops import drops, mean_by_volume
 from tests.ordinary_models import ORDINARY, P

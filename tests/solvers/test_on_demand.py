@@ -12,9 +12,9 @@ from pytest import approx
 from scipy import integrate, special
 
 import fluidlib as fl
-from fluidlib._problems import stationary
-from fluidlib._queues import layers
-from fluidlib._results.sketch import sketch
+from fluidlib._long_run import stationary
+from fluidlib._long_run.sketch import sketch
+from fluidlib._queue import layers
 from fluidlib._support import errors
 from tests.ordinary_models import ORDINARY, T2, P
 from tests.random_models import calibration_model
@@ -28,7 +28,7 @@ def stated_error(seen, of=""):
 
 
 def meshes_solved(result):
-    return len(result._source.plan.meshes().solved)
+    return len(result._source.meshes().solved)
 
 
 @pytest.mark.parametrize("name", [name for name in ORDINARY if name != "many"])
@@ -68,7 +68,7 @@ def test_showing_a_result_asks_for_little():
     sol = fl.solve(ORDINARY["signs"], tol=1e-4)
     error = sol.error
     repr(sol), sol._repr_html_(), sol.y.plot(), fl.plotting.joint_density(sol)
-    assert sol.error == error and sol._source.plan.meshes().solved[-1].space.size < 600
+    assert sol.error == error and sol._source.meshes().solved[-1].space.size < 600
 
 
 def test_y_that_is_a_copy_of_x():
@@ -303,7 +303,7 @@ def test_a_far_quantile_on_the_last_atom():
 
 
 def test_the_default_budget_counts_work_and_max_unknowns_lifts_it(monkeypatch):
-    monkeypatch.setattr("fluidlib._laws.query._MOST_WORK", 1e7)
+    monkeypatch.setattr("fluidlib._laws.goal._MOST_WORK", 1e7)
     with pytest.warns(fl.AccuracyWarning, match="default budget. Pass more than max_unknowns"):
         short = fl.solve(ORDINARY["readme"], tol=1e-6)
     assert fl.solve(ORDINARY["readme"], tol=1e-6, max_unknowns=2001).error < 1e-6 < short.error

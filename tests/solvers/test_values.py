@@ -1,10 +1,13 @@
 """A result is a value: nothing that the user does after a call changes it."""
 
 import copy
+import gc
 import importlib
+import math
 import pickle
 import sys
 import types
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -13,6 +16,7 @@ from pytest import approx
 from scipy import stats
 
 import fluidlib as fl
+from fluidlib._laws.distribution import source_of
 from tests.ordinary_models import T2, P
 
 PAPER = fl.models.bandwidth_sharing()
@@ -195,3 +199,18 @@ def test_piecewise_generators_compare_by_value():
     first, second = (P([1], [np.array(T2), k * np.array(T2)]) for k in (2, 3))
     assert first == P([1], [T2, 2 * np.array(T2)]) and first != second != 1
     assert len({P([1], [1, 2]), P([1.0], [1.0, 2.0]), P([1], [1, 2], 0), first}) == 3
+
+
+@pytest.mark.parametrize("top", [math.inf, 3])
+def test_a_result_frees_its_meshes_as_soon_as_it_is_dropped(top):
+    """The collector of cycles comes too seldom for a sweep over large models."""
+    model = fl.Model([[-2, 2], [1, -1]], [1, -1], [1, -2], y_capacity=top)
+    gc.disable()
+    try:
+        sol, ret, law = fl.solve(model), fl.first_return(model, 0, 0), fl.transient(model, 1, 0, 0)
+        sol.y.cdf(1), ret.time.cdf(1), law.cdf(0.5)
+        solutions = [weakref.ref(source_of(result).base) for result in (sol, ret, law)]
+        del sol, ret, law
+        assert [solution() for solution in solutions] == [None] * 3
+    finally:
+        gc.enable()

@@ -12,7 +12,7 @@ def test_a_cdf_at_the_soonest_time_is_exact():
     """Y rises at first, and then falls no faster than at the rate one."""
     ret = fl.first_return(round_model(14007), 0, 0, y=1)
     assert ret.time.cdf(1) == 0 and ret.time.sf(1) == approx(1)
-    assert len(ret._source.plan.meshes(Need.TIME).solved) == 2
+    assert len(ret._source.meshes(Need.TIME).solved) == 2
 
 
 def test_a_time_is_not_charged_for_copies_that_its_paths_never_reach():

@@ -4,7 +4,7 @@ import threading
 import pytest
 
 import fluidlib as fl
-from fluidlib._queues import unbounded
+from fluidlib._queue import psi
 from fluidlib._support import running as progress
 
 
@@ -65,6 +65,6 @@ def test_progress_leaves_nothing_in_a_notebook(tmp_path, monkeypatch):
 
 
 def test_a_very_slow_problem_says_so_first(monkeypatch):
-    monkeypatch.setattr(unbounded, "MULTIPLY_ADDS", 1e3)
+    monkeypatch.setattr(psi, "MULTIPLY_ADDS", 1e3)
     with pytest.raises(RuntimeWarning, match=r"will take about \d+ minutes.*fewer phases"):
         fl.solve(fl.models.bandwidth_sharing())

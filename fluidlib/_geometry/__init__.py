@@ -1,0 +1,1 @@
+"""What a model means: the rules at each level, and where its paths can go."""

@@ -1,0 +1,354 @@
+"""The one reading of a model: what holds at each level of X, and where the phase can go from there.
+
+The solvers and the simulator both take their rates from a `Partition`, and from nowhere else.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._model.derived import frozen
+from .._model.model import (
+    Model,
+    all_rates,
+    c_rates,
+    generators_of,
+    has_functions,
+    held_models,
+    r_rates,
+)
+from .._model.piecewise import SAME_LEVEL, Piecewise, beside, constants, merged, when_full
+from .._model.scan import DEGREE, Panels
+from .._support.errors import ModelError
+from .._support.inputs import Array
+from .._support.markov import graph_of
+from .._support.quadrature import gauss_rule
+
+TIE = 1e-9  # relative: levels, slopes or times that differ by rounding alone
+_PARTS = 400  # of a stretch on which r is a function; in a bound, each counts with its extreme r
+
+FLOOR, CEILING = -1, 1  # the sign of r that keeps Y on each
+
+
+def declared_breaks(rates: Iterable[Piecewise], top: float) -> Array:
+    """The breaks below top at which one of the rates really changes."""
+    changes = (
+        level
+        for rate in rates
+        for level, below, above in zip(rate.breaks, rate.pieces, rate.pieces[1:], strict=False)
+        if callable(below) or callable(above) or np.any(below != above)
+    )
+    return merged(changes, top)
+
+
+class Partition:
+    """The rates on the cells between given nodes, and on the nodes themselves.
+
+    The nodes must include the breaks that matter to the caller. The last may be infinite.
+    Nodes and cells are both *regions*: node k is region 2k, and the cell above it is 2k + 1.
+
+    Attributes
+    ----------
+    c : (cells, phases)
+    T : a generator for each cell
+    direction : (nodes, phases), +1 or -1 where X leaves the node at once, 0 where it stays
+    gathers : (nodes,), whether X can arrive at the node and stay there
+    real_nodes : how many nodes are the model's own: all but a last one that only cuts X off
+    """
+
+    def __init__(self, model: Model, nodes: Array) -> None:
+        self.model, self.nodes = model, nodes
+        self._r_on_nodes: dict[int, Array] = {}
+        self._inside = (nodes[:-1] + nodes[1:]) / 2
+        self._full = nodes[-1] >= model.capacity * (1 - SAME_LEVEL)
+        self.c = self._constants(c_rates(model), self._inside)
+        T = generators_of(model)
+        just_beyond = nodes[-1:] * (1 + 2 * SAME_LEVEL)
+        pieces = np.searchsorted(T.breaks, np.r_[self._inside, just_beyond], side="right")
+        *self.T, self._T_beyond = (T.pieces[k] for k in np.ravel(pieces))
+        # The last node cuts X off, unless no phase would take X higher: then it is like any other.
+        beyond = self._constants(c_rates(model), just_beyond)
+        self._cuts_off = self._full or bool((beyond > 0).any())
+        self.real_nodes = nodes.size - (self._cuts_off and not self._full)
+        self._below = below = np.r_[0 * beyond, self.c]
+        last = np.minimum(self.c[-1:], 0) if self._cuts_off else beyond
+        self._above = above = np.r_[self.c, last]
+        self.direction = (above > 0).astype(int) - ((below < 0) & (above < 0))
+        for i, rate in enumerate(c_rates(model)):
+            if rate.at_zero is not None and rate.at_zero <= 0:
+                self.direction[0, i] = 0
+            if self._full and rate.at_capacity is not None and rate.at_capacity >= 0:
+                self.direction[-1, i] = 0
+        arrives = (below > 0) | (above < 0)
+        self.gathers = (arrives & (self.direction == 0)).any(axis=1)
+
+    @staticmethod
+    def _constants(rates: tuple[Piecewise, ...], levels: Array) -> Array:
+        table = np.empty((levels.size, len(rates)))
+        for i, rate in enumerate(rates):
+            table[:, i] = constants(rate, levels)
+        return table
+
+    def parts_for_bounds(self) -> int:
+        """Into how many parts each cell is cut, to bound how Y can change over it."""
+        return _PARTS if np.isnan(self.r_on_cells()).any() else 1
+
+    def r_on_cells(self) -> Array:
+        """r by cell and phase; NaN where it is a function."""
+        return self._constants(r_rates(self.model), self._inside)
+
+    def r_samples(self, shares: Array) -> Array:
+        """r by cell, phase and share of the way through the cell."""
+        r = self.r_on_cells()[..., None].repeat(shares.size, axis=2)
+        levels = self.nodes[:-1, None] + np.diff(self.nodes)[:, None] * shares
+        for phase in np.flatnonzero(np.isnan(r).any(axis=(0, 2))).tolist():
+            r[:, phase] = r_rates(self.model)[phase](levels)
+        return r
+
+    def r_at(self, x: Array, phase: Array) -> Array:
+        """r in some states. An X that is on a node is taken to be held there."""
+        r = np.array([rate(x) for rate in r_rates(self.model)])[phase, np.arange(x.size)]
+        for k in self.holding_nodes():
+            r = np.where(x == self.nodes[k], self.r_on_node(k)[phase], r)
+        return r
+
+    def r_on_node(self, k: int) -> Array:
+        """r by phase while X sits on node k.
+
+        Held on a threshold by rates that push from both sides, X in effect spends a share of
+        its time on either side, and r is the average with those shares.
+        """
+        if k not in self._r_on_nodes:
+            self._r_on_nodes[k] = self._held_r(k)
+        return self._r_on_nodes[k]
+
+    def _held_r(self, k: int) -> Array:
+        level, rates = self.nodes[k], r_rates(self.model)
+        if k == 0:
+            return np.array([rate(0.0) for rate in rates])
+        if k == self.nodes.size - 1 and self._full:
+            return np.array([when_full(rate, level) for rate in rates])
+        below = np.array([beside(rate, level, -1) for rate in rates])
+        if k == self.nodes.size - 1 and self._cuts_off:
+            return below
+        above = np.array([beside(rate, level, +1) for rate in rates])
+        average = above + self._share_below(k) * (below - above)
+        return np.where(np.abs(average) > 1e-14 * np.abs(above), average, 0)
+
+    def _share_below(self, k: int) -> Array:
+        up, down = np.maximum(self._below[k], 0), np.maximum(-self._above[k], 0)
+        return np.divide(down, up + down, out=np.zeros_like(up), where=down > 0)
+
+    def T_on_node(self, k: int) -> Array:
+        """The generator while X sits on node k; on a threshold, an average as for r."""
+        T = generators_of(self.model)
+        if k == 0:
+            return self.T[0] if T.at_zero is None else T.at_zero
+        is_last = k == self.nodes.size - 1
+        if is_last and self._cuts_off:
+            return T.at_capacity if self._full and T.at_capacity is not None else self.T[-1]
+        above = self._T_beyond if is_last else self.T[k]
+        return above + self._share_below(k)[:, None] * (self.T[k - 1] - above)
+
+    def jumps_on_arrival(self, k: int) -> Array | None:
+        """The stochastic matrix by which the phase jumps as X arrives at node k, if it does."""
+        if k == 0:
+            return self.model.on_empty
+        return self.model.on_full if k == self.nodes.size - 1 and self._full else None
+
+    def overflow(self) -> Array:
+        """By phase, the rate at which the capacity cuts X off while X sits on it."""
+        given = [rate.at_capacity for rate in c_rates(self.model)]
+        c = [
+            usual if at_capacity is None else at_capacity
+            for usual, at_capacity in zip(self.c[-1], given, strict=True)
+        ]
+        return np.maximum(c, 0) * self._full
+
+    def holding_nodes(self) -> list[int]:
+        """The nodes on which some phase holds X."""
+        return np.flatnonzero(np.isfinite(self.nodes) & (self.direction == 0).any(axis=1)).tolist()
+
+    def signs(self) -> tuple[Array, Array]:
+        """The sign of r by cell and phase, and by node and phase where that holds X."""
+        on_nodes = np.zeros(self.direction.shape)
+        for k in self.holding_nodes():
+            on_nodes[k] = self.r_on_node(k)
+        on_cells = self.r_on_cells()
+        if np.isnan(on_cells).any():
+            on_cells = self.r_samples(np.linspace(0, 1, 9)[1:-1]).mean(axis=2)
+        return np.sign(on_cells), np.sign(on_nodes)
+
+    def next_signs(self) -> Array:
+        """By node and phase, the sign of r just after X is put there."""
+        on_cells, on_nodes = self.signs()
+        padded = np.r_[on_cells[:1], on_cells, on_cells[-1:]]
+        ways = [self.direction > 0, self.direction < 0]
+        return np.select(ways, [padded[1:], padded[:-1]], on_nodes)
+
+    def node_at(self, level: float) -> int | None:
+        k = int(np.argmin(np.abs(self.nodes - level)))
+        return k if abs(self.nodes[k] - level) <= 2 * SAME_LEVEL * level else None
+
+    def region_at(self, levels: ArrayLike) -> Any:
+        above = np.searchsorted(self.nodes[:-1], np.multiply(levels, 1 - 2 * SAME_LEVEL))
+        return 2 * above - (self.nodes[above] > np.multiply(levels, 1 + 2 * SAME_LEVEL))
+
+    def middles(self) -> Array:
+        """A level in each region."""
+        return np.insert(self.nodes, np.arange(1, self.nodes.size), self._inside)
+
+    def states_at(self, levels: Sequence[float], phases: Array) -> Array:
+        """A mask of regions and phases, from the lowest of these levels to the highest."""
+        states = np.zeros(self.steps.shape, dtype=bool)
+        states[self.region_at(min(levels)) : self.region_at(max(levels)) + 1] = phases
+        return states
+
+    def wall_above(self, level: float) -> float:
+        """The first node from that level up that no phase takes X past."""
+        walls = self.nodes[~(self.direction > 0).any(axis=1)]
+        return float(walls[walls >= level * (1 - 2 * SAME_LEVEL)][0])
+
+    @cached_property
+    def steps(self) -> Array:
+        """By region and phase, the way that X goes: +1, -1 or 0."""
+        steps = np.empty((2 * self.nodes.size - 1, self.c.shape[1]), dtype=int)
+        steps[::2], steps[1::2] = self.direction, np.sign(self.c)
+        return steps
+
+    def changes(self, region: int) -> Array:
+        """The generator of the phase there. Its row is zero for a phase that leaves at once."""
+        k, is_cell = divmod(region, 2)
+        return self.T[k] if is_cell else self.T_on_node(k) * (self.direction[k, :, None] == 0)
+
+    def after_arrival(self, region: int) -> Array:
+        """The stochastic matrix from the phase in which X gets there to the next one."""
+        jumps = None if region % 2 else self.jumps_on_arrival(region // 2)
+        return np.eye(self.c.shape[1]) if jumps is None else jumps
+
+
+class Regimes:
+    """The stretches of [0, top] on which c is constant and r is smooth and of one sign.
+
+    Attributes
+    ----------
+    model : the model, with its functions as they were when this was made
+    probes : further levels at which those were looked at, for narrow features
+    declared : the breaks of the model's Piecewise rates
+    breaks : those, and the jumps, kinks and sign changes found in its functions
+    panels : for each phase, the copies of its function pieces
+    """
+
+    def __init__(self, model: Model, top: float, probes: ArrayLike = ()) -> None:
+        self.model, self.top, self.probes = model, top, probes
+        if has_functions(model):
+            self.model = frozen(model, top, probes)
+        self.declared = declared_breaks(all_rates(model), top)
+        self.panels: list[list[Panels]] = [
+            [piece for piece in rate.pieces if callable(piece)] for rate in r_rates(self.model)
+        ]
+        found = (level for pieces in self.panels for panels in pieces for level in panels.special)
+        self.breaks = merged([*self.declared, *found], top)
+
+    def partition(self, marks: Iterable[float] = (), model: Model | None = None) -> Partition:
+        """With nodes on the breaks and on the marks, for this model or another with its breaks."""
+        inner = merged([*self.breaks, *marks], self.top)
+        return Partition(model or self.model, np.r_[0, inner, self.top])
+
+    def quadrature(self, phase: int, nodes: Array, degree: int) -> tuple[Array, Array]:
+        """Points and weights, a row for each short interval between the given nodes.
+
+        They integrate the phase's r times any polynomial of that degree, to rounding.
+        """
+        edges = np.unique(np.concatenate([nodes, *(p.edges for p in self.panels[phase])]))
+        edges = edges[(edges >= nodes[0]) & (edges <= nodes[-1])]
+        return gauss_rule(edges, (degree + DEGREE) // 2 + 1)
+
+
+def first_phases(model: Model) -> Array:
+    """A mask of the phases in which empty buffers may start, for a question about the long run.
+
+    It leaves out those that keep X at zero for good, but that X never has as it gets there.
+    """
+    nodes = np.r_[0, declared_breaks(all_rates(model), model.capacity), model.capacity]
+    partitions = [Partition(rules, nodes) for rules in (model, *held_models(model))]
+    changes = graph_of(sum(partition.changes(0) > 0 for partition in partitions))
+    leaving = np.any([partition.direction[0] > 0 for partition in partitions], axis=0)
+    arriving = np.any([partition.c[0] < 0 for partition in partitions], axis=0) @ partitions[
+        0
+    ].after_arrival(0)
+    counts = np.zeros(len(model.phases), dtype=bool)
+    counts[changes.reached(np.flatnonzero(leaving), backwards=True)] = True
+    counts[changes.reached(np.flatnonzero(arriving))] = True
+    return counts | ~leaving.any()
+
+
+class Rules:
+    """The partitions of one model, for a Y that is free and for one that is held on each side.
+
+    Mass on a boundary of Y, a start included, follows that boundary's rules until they take it to
+    where r leads Y off. The rules of a boundary that ends a passage play no part.
+
+    Attributes
+    ----------
+    y_of : the height of each side that Y has
+    leaves : for each side that reflects, `lets_go`
+    """
+
+    def __init__(
+        self, regimes: Regimes, marks: Sequence[float], top: float, absorbing: Sequence[int] = ()
+    ) -> None:
+        self.free = free = regimes.partition(marks)
+        self.absorbing = absorbing
+        held = [regimes.partition(marks, held_model) for held_model in held_models(regimes.model)]
+        self.held = dict(zip((FLOOR, CEILING), held or [free, free], strict=True))
+        self.y_of = {FLOOR: 0.0} | ({CEILING: top} if math.isfinite(top) else {})
+        reflecting = [side for side in self.y_of if side not in absorbing]
+        self.leaves = {side: lets_go(self.held[side], free, side) for side in reflecting}
+
+    def side_at(self, y: float) -> int:
+        """The side of Y at that height, or 0."""
+        return next((side for side, height in self.y_of.items() if height == y), 0)
+
+
+def arrives(held: Partition, free: Partition, side: int) -> Array:
+    """By node and phase, whether X can get there while Y is on that side."""
+    c = np.pad(held.c * (free.signs()[0] != -side), ((1, 1), (0, 0)))
+    return (c[:-1] > 0) | (c[1:] < 0)
+
+
+def gathering(free: Partition, held: Sequence[Partition]) -> Array:
+    """By node, whether X can get there and stay: also if Y leaves its boundary just then."""
+    nodes = [partition.gathers for partition in (free, *held)]
+    for side, partition in zip((FLOOR, CEILING), held, strict=False):
+        is_let_go = arrives(partition, free, side) & (partition.next_signs() == -side)
+        nodes.append((is_let_go & (free.direction == 0)).any(axis=1))
+    return np.any(nodes, axis=0)
+
+
+def lets_go(held: Partition, free: Partition, side: int) -> Array:
+    """By region and phase, whether Y leaves its boundary at once if X is put there.
+
+    `held` has the rules while Y is on that side, and `free` the others. Raises if the rules would
+    hand over to each other without end.
+    """
+    leaves = held.next_signs() == -side
+    chatters = leaves & (free.next_signs() != -side)
+    # X is put on a node only if it is a boundary, or if it gets there under either rules.
+    visited = held.gathers | free.gathers
+    visited[[0, -1]] = True
+    chatters &= visited[:, None] | (held.direction != 0) | (free.direction != 0)
+    if chatters[: free.real_nodes].any():
+        node, phase = np.argwhere(chatters)[0]
+        name = "while_y_empty" if side == FLOOR else "while_y_full"
+        raise ModelError(
+            f"The rules would chatter at x = {free.nodes[node]:g} in phase "
+            f"{free.model.phases[phase]!r}: under {name}, X goes where Y leaves its boundary, and "
+            "under the usual c it goes where Y does not. Make one of the two keep X on the same "
+            "side."
+        )
+    return np.insert(leaves, np.arange(1, len(leaves)), free.signs()[0] == -side, axis=0)

@@ -1,0 +1,243 @@
+"""Where in the plane the buffers can get to from a start, and at which heights of Y.
+
+DG smears Y, so on a mesh they would get anywhere in the end: to an end that is out of reach, out of
+any trap, and into any other.
+
+The extreme paths change phase only at the ends of a cell. So a few levels in each cell, with the
+phases, make a graph whose edges change Y, and the bounds are its longest and shortest paths.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._support.inputs import Array, ranked
+from .._support.markov import Graph
+from .partition import CEILING, FLOOR, TIE, Rules
+
+# No path changes phase just as X gets to a node. So the levels stop this share of a cell short of
+# it, and a height that only such a path would have is out of reach.
+_SHORT = 1e-6
+_FAR = 1e300  # stands for infinity in a sum
+_PARTS, _SAMPLES = 8, 8  # of a cell on which r is a function, and of r on each part
+
+
+class Moves:
+    """The graph. A state is a side of Y (0 for neither), a level and a phase.
+
+    States that lead to each other by changes of phase alone share a vertex.
+
+    Attributes
+    ----------
+    levels, regions : by level
+    vertex : by side, level and phase
+    source, target, least, most : by edge, its vertices and the bounds on its change of Y
+    from_level, to_level : by edge
+    far : a change of Y that takes a loop or a cycle
+    """
+
+    def __init__(self, rules: Rules, short: float = _SHORT) -> None:
+        self.rules, free = rules, rules.free
+        parts = _PARTS if np.isnan(free.r_on_cells()).any() else 1
+        shares = np.r_[0, short, np.arange(1, parts) / parts, 1 - short, 1]
+        levels = free.nodes[:-1, None] + np.diff(free.nodes)[:, None] * shares[:-1]
+        self.levels = np.r_[levels.ravel(), free.nodes[-1]]
+        cell, place = np.divmod(np.arange(self.levels.size), shares.size - 1)
+        self.regions = 2 * cell + (place > 0)
+        samples = np.linspace(shares[:-1], shares[1:], _SAMPLES, axis=1).clip(TIE, 1 - TIE)
+        r = free.r_samples(samples.ravel()).reshape(*free.c.shape, -1, _SAMPLES)
+        # The least and the greatest r, by the step from each level to the next, and by phase.
+        self._r = np.array([np.concatenate(bound.swapaxes(1, 2)) for bound in (r.min(3), r.max(3))])
+
+        shape = 3, self.levels.size, free.c.shape[1]
+        self._state = np.arange(math.prod(shape)).reshape(shape)
+        changes, edges = zip(*map(self._under, (0, *rules.leaves)), strict=True)
+        rows, columns = np.concatenate(changes, axis=1)
+        self.vertex = Graph(self._state.size, rows, columns).member.reshape(self._state.shape)
+        self.size = int(self.vertex.max()) + 1
+        is_apart = self.vertex.flat[rows] != self.vertex.flat[columns]
+        between = _edges(rows[is_apart], columns[is_apart])
+        *ends, self.least, self.most = np.concatenate([*edges, between, self._loops()], axis=1)
+        source, target = np.array(ends, dtype=int)
+        self.source, self.target = self.vertex.flat[source], self.vertex.flat[target]
+
+        # An edge that crosses a side of Y leads on to the same states on that side.
+        on_sides = self.vertex.reshape(3, -1)
+        is_node = np.repeat(self.regions % 2 == 0, self._state.shape[2])
+        source, target = source % is_node.size, target % is_node.size
+        self.on_side = on_sides[:, source], on_sides[:, target]
+        self.from_level, self.to_level = source // shape[2], target // shape[2]
+        is_move = self.from_level != self.to_level
+        is_free = np.isin(self.source, self.vertex[0])
+        self.departs, self.arrives = is_node[[source, target]] & is_move & is_free
+        changes_of_y = np.abs(np.r_[self.least, self.most])
+        changes_of_y = changes_of_y[np.isfinite(changes_of_y)]
+        self.margin, self.far = TIE * changes_of_y.max(initial=0), changes_of_y.sum() or 1.0
+
+    def _under(self, side: int) -> tuple[Array, Array]:
+        """Under the rules of that side: the pairs of states of a change of phase, and the edges."""
+        rules, state = self.rules, self._state[side]
+        partition = rules.held[side] if side else rules.free
+        leaves = rules.leaves[side][self.regions] if side else np.zeros(state.shape, dtype=bool)
+        changes, edges = [], [_edges(state[leaves], self._state[0][leaves])]
+        for k, region in enumerate(self.regions.tolist()):
+            stays = ~leaves[k, :, None]
+            changes.append(state[k, np.array(np.nonzero((partition.changes(region) > 0) & stays))])
+            for step in set(partition.steps[region].tolist()) - {0}:
+                goes = stays & (partition.steps[region, :, None] == step)
+                i, j = np.nonzero(partition.after_arrival(self.regions[k + step]) * goes)
+                lower = min(k, k + step)
+                speeds = np.abs(partition.c[self.regions[lower] // 2, i])
+                durations = (self.levels[lower + 1] - self.levels[lower]) / speeds
+                gains = self._r[:, lower, i] * durations * (not side)
+                edges.append(_edges(state[k, i], state[k + step, j], *gains))
+        return np.concatenate(changes, axis=1), np.concatenate(edges, axis=1)
+
+    def _loops(self) -> Array:
+        """Edges from the states in which Y can change without end: X rests, or goes to and fro."""
+        free, loops = self.rules.free, []
+        for k, region in enumerate(self.regions.tolist()):
+            steps = free.steps[region]
+            if region % 2:
+                bounds = self._r[:, k] / np.where(steps, np.abs(free.c[region // 2]), 1)
+            elif steps.all():
+                continue
+            else:
+                bounds = np.tile(free.r_on_node(region // 2) * (steps == 0), (2, 1))
+            if region // 2 >= free.real_nodes:  # Beyond a cut, only a fall could change anything.
+                bounds = bounds.clip(max=0)
+            turns = (steps[:, None] * steps < 0) & (self.vertex[0, k, :, None] == self.vertex[0, k])
+            for side, of_side in zip((FLOOR, CEILING), bounds, strict=True):
+                gain = side * of_side
+                round_trip = np.where(turns, gain, -np.inf).max(axis=1) + gain
+                is_endless = (gain > 0) & ((steps == 0) | (round_trip > TIE * gain))
+                states = self._state[0, k, is_endless]
+                loops.append(_edges(states, states, *sorted((0, side * math.inf))))
+        return np.concatenate(loops, axis=1)
+
+    def reach(self, states: Array, y: float) -> "Reach":
+        """From a mask of regions and phases, at the height y."""
+        side = self.rules.side_at(y)
+        return Reach(self, self.vertex[side * (side in self.rules.leaves)][states[self.regions]], y)
+
+
+def _edges(
+    source: Array, target: Array, least: Array | float = 0, most: Array | float = 0
+) -> Array:
+    return np.array(np.broadcast_arrays(source, target, least, most), dtype=float)
+
+
+class Reach:
+    """The least and the greatest Y at each vertex, from some vertices at the height y.
+
+    They are never too narrow. The search ends early if it gets to a vertex that is `known`.
+
+    Attributes
+    ----------
+    low, high : by vertex; +∞ and -∞ if it is not reached
+    """
+
+    def __init__(self, moves: Moves, starts: Array, y: float, known: Array | None = None) -> None:
+        self.moves = moves
+        self.low, self.high = np.full(moves.size, np.inf), np.full(moves.size, -np.inf)
+        self.low[starts] = self.high[starts] = y
+        rounds = 0  # since a new vertex was last reached
+        while known is None or not self.is_reached[known].any():
+            low, high = self._one_edge_further()
+            falls, rises = low < self.low - moves.margin, high > self.high + moves.margin
+            if not (falls | rises).any():
+                break
+            rounds = 0 if np.isposinf(self.low[falls]).any() else rounds + 1
+            if rounds > 2 * self.is_reached.sum():  # Only a cycle of several cells gains so long.
+                low[falls], high[rises] = 0, moves.rules.y_of.get(CEILING, math.inf)
+            self.low, self.high = low, high
+
+    def _one_edge_further(self) -> tuple[Array, Array]:
+        moves, margin = self.moves, self.moves.margin
+        top, edges = moves.rules.y_of.get(CEILING, math.inf), self.is_reached[moves.source]
+        least = self.low[moves.source[edges]] + moves.least[edges]
+        most = self.high[moves.source[edges]] + moves.most[edges]
+        low, high = self.low.copy(), self.high.copy()
+        # Inside a cell a path may turn before it meets a side, so only a node tells that it has.
+        is_free = ~moves.arrives[edges] | ((most > margin) & (least < top - margin))
+        np.minimum.at(low, moves.target[edges][is_free], least[is_free].clip(min=0))
+        np.maximum.at(high, moves.target[edges][is_free], most[is_free].clip(max=top))
+        for side, y in moves.rules.y_of.items():
+            far, near = (least, most) if side == FLOOR else (most, least)
+            goes_there = side * (moves.least if side == FLOOR else moves.most)[edges] > 0
+            beyond = np.where(goes_there, side * (far - y), -np.inf)
+            before, after = (vertices[side, edges] for vertices in moves.on_side)
+            can_arrive = ~moves.arrives[edges] | (side * (near - y) <= margin)
+            met = np.r_[
+                before[(beyond > margin) & ~moves.departs[edges]],
+                after[(beyond >= -margin) & can_arrive],
+            ]
+            low[met] = high[met] = y
+        return low, high
+
+    @property
+    def is_reached(self) -> Array:
+        return self.low < np.inf
+
+    def touches(self, side: int) -> bool:
+        return bool(self.is_reached[self.moves.vertex[side]].any())
+
+    @property
+    def may_rise_on(self) -> bool:
+        """Whether X can get to its cut, beyond which Y would rise further."""
+        free = self.moves.rules.free
+        is_open = free.real_nodes < free.nodes.size and bool((free.signs()[0][-1] > 0).any())
+        return is_open and bool(self.is_reached[self.moves.vertex[:, -1]].any())
+
+    def heights(self, states: Array | None = None) -> tuple[float, float]:
+        """The least and the greatest Y; perhaps only in a mask of regions and phases."""
+        moves = self.moves
+        vertices = moves.vertex if states is None else moves.vertex[:, states[moves.regions]]
+        vertices = vertices[self.low[vertices] <= self.high[vertices] + moves.margin]
+        return self.low[vertices].min(initial=np.inf), self.high[vertices].max(initial=-np.inf)
+
+    def states(self, side: int) -> Array:
+        """By region and phase, whether it is reached with Y on that side."""
+        states = np.zeros(self.moves.rules.free.steps.shape, dtype=bool)
+        np.logical_or.at(states, self.moves.regions, self.is_reached[self.moves.vertex[side]])
+        return states
+
+    def includes(self, side: int, x: Array, phase: Array) -> Array:
+        """For some levels of X and their phases, whether they are reached with Y on that side."""
+        return self.states(side)[self.moves.rules.free.region_at(x), phase]
+
+    def excludes(self, x: Array, y: Array) -> Array:
+        """Whether each point is out of reach in every phase, by the edges that pass its x."""
+        moves, (levels, which) = self.moves, ranked(np.nan_to_num(x))
+        low, high = np.full(levels.size, np.inf), np.full(levels.size, -np.inf)
+        for edge in np.flatnonzero(self.is_reached[moves.source]).tolist():
+            first, last = moves.from_level[edge], moves.to_level[edge]
+            least, most = moves.least[edge], moves.most[edge]
+            if first == last:  # Only a loop counts, and it can be anywhere up to the next level.
+                last = min(first + 1, moves.levels.size - 1)
+                least, most = least or np.inf, most or -np.inf
+            start, end = moves.levels[[first, last]]
+            passed = (levels >= min(start, end)) & (levels <= max(start, end))
+            share = np.maximum(np.abs(levels[passed] - start) / (abs(end - start) or 1), TIE)
+            low[passed] = np.fmin(low[passed], self.low[moves.source[edge]] + share * least)
+            highest = min(self.high[moves.source[edge]], _FAR) + share * most
+            high[passed] = np.fmax(high[passed], highest)
+        return (y < low[which] - moves.margin) | (y > high[which].clip(0) + moves.margin)
+
+    def futures(self) -> Iterator["Reach"]:
+        """The reach of the furthest points of this one, and of the heights midway between them.
+
+        It leaves out those that lead to an end of a passage, or to a reach that it has given.
+        """
+        moves, known = self.moves, np.zeros(self.moves.size, dtype=bool)
+        known[moves.vertex[list(moves.rules.absorbing)]] = True
+        for side in (*moves.rules.leaves, 0):
+            for vertex in np.unique(moves.vertex[side]).tolist():
+                low, high = self.low[vertex], self.high[vertex]
+                high = low + moves.far if high == math.inf else high
+                for y in {low, (low + high) / 2, high} if low <= high else ():
+                    reach = Reach(moves, np.array([vertex]), y, known)
+                    if not reach.is_reached[known].any():
+                        yield reach
+                    known[vertex] = side != 0

@@ -1,0 +1,1 @@
+"""The stationary law, and what follows from it."""

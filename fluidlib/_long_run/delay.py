@@ -1,0 +1,333 @@
+"""The wait W of a drop of Y's fluid, first in first out, on one mesh.
+
+A drop that arrives at the height y leaves when the service μ = inflow - r has added up to y. That
+is a descent with U(s) = (B - sI) / μ, from a start that has the stationary law times the inflow.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._adapt.refiner import Refiner, solved
+from .._dg.assembly import assemble, rates_on
+from .._dg.mesh import Mesh, with_nodes
+from .._dg.space import Space
+from .._geometry.partition import Regimes
+from .._geometry.rays import Segment
+from .._laws.distribution import Settled
+from .._laws.goal import FINEST, Goal, checked_goal
+from .._laws.measure import ON_AN_ATOM, gathered
+from .._laws.problem import Problem, probes
+from .._laws.query import Query, Source, number, relative, total_of
+from .._model.derived import (
+    between_boundaries,
+    difference,
+    ignores_x,
+    is_constant,
+    without_x,
+    x_alone,
+    x_as_y,
+)
+from .._model.model import (
+    Model,
+    every_generator,
+    has_functions,
+    has_y,
+    held_models,
+    r_rates,
+    with_r,
+)
+from .._passages.by_paths import Batch, Sample, samples, to_an_end
+from .._passages.results import TimeLaw
+from .._passages.time_law import TimeMeasure
+from .._queue.exponential import Exponential
+from .._simulation.events import Dynamics, SortedDraws
+from .._simulation.horizons import time_scales
+from .._simulation.passages import Ends, Question, readings
+from .._support.errors import ModelError
+from .._support.inputs import Array, buffer_name
+from .._support.storage import Record
+from ..core._linalg import block, dense, row_norms
+from .stationary import Stationary, StationaryPlan
+
+_SAMPLES = np.linspace(1e-9, 1 - 1e-9, 9)  # where in a stretch the rates are checked
+
+_BURN_IN, _LENGTH = 8, 16  # of a long path, in units of the model's slowest time scale
+_READINGS, _DROPS_EACH, _MOST_STEPS = 256, 32, 2000  # on each long path
+_STRATA = np.linspace(0, 1, 33)  # of X
+
+
+class Flows:
+    """The inflow and the service of Y, each as the r of a model. The service counts as a fall.
+
+    Attributes
+    ----------
+    slowest : the least service rate; zero if that is not known
+    """
+
+    def __init__(self, regimes: Regimes, inflow: Regimes) -> None:
+        model, self.inflow = regimes.model, inflow
+        pairs = zip(r_rates(model), r_rates(inflow.model), strict=True)
+        falls = [difference(r, arriving, model.capacity) for r, arriving in pairs]
+        self.service = Regimes(with_r(model, falls), regimes.top, inflow.probes)
+        self.breaks = [*inflow.breaks, *self.service.breaks]
+        _least(inflow, +1, "is negative")
+        slowest = _least(self.service, -1, "is below the buffer's net rate")
+        self.slowest = 0.0 if has_functions(self.service.model) else slowest
+
+    def admitted(self, x: Array, y: Array, phase: Array) -> Array:
+        """The rate at which fluid enters in those states. A full buffer admits what it serves."""
+        inflow, model = self.inflow, self.inflow.model
+        while_empty = inflow.partition(model=(*held_models(model), model)[0])
+        rates = np.where(y > 0, inflow.partition().r_at(x, phase), while_empty.r_at(x, phase))
+        return np.where(y < model.y_capacity, rates, -self.service.partition().r_at(x, phase))
+
+
+def _least(regimes: Regimes, sign: int, fault: str) -> float:
+    """The least of the rates with that sign, none of which may have the other."""
+    partition = regimes.partition()
+    levels = partition.nodes[:-1, None] + np.diff(partition.nodes)[:, None] * _SAMPLES
+    rates = sign * partition.r_samples(_SAMPLES).transpose(0, 2, 1).reshape(levels.size, -1)
+    nodes = [k for k in partition.holding_nodes() if partition.gathers[k] or k == 0]
+    held = [
+        np.where(partition.direction[k] == 0, sign * partition.r_on_node(k), np.inf) for k in nodes
+    ]
+    levels, rates = np.r_[levels.ravel(), partition.nodes[nodes]], np.vstack([rates, *held])
+    if rates.min() < 0:
+        place, phase = np.unravel_index(rates.argmin(), rates.shape)
+        raise ModelError(
+            f"The inflow {fault} in phase {regimes.model.phases[phase]!r}, near x = "
+            f"{round(levels[place], 6):g}. Give the rate at which fluid arrives, before any is "
+            "served: the service rate is the inflow less the net rate."
+        )
+    return float(rates.min())
+
+
+class Wait:
+    """The law of W, jointly with the phase in which the drop arrives. What overflows has none."""
+
+    exit, never, is_critical = None, 0.0, False
+
+    def __init__(self, law: Stationary, flows: Flows, goal: Goal) -> None:
+        self.space = space = law.space
+        self.noise, self.error_indicator, self.work = law.noise, law.error_indicator, law.work
+        marginals = law.marginals
+        service = assemble(space.under(flows.service.model), flows.service, for_psi=False)
+        self._kept = kept = service.graph.reached(np.flatnonzero(marginals.masses))
+        self._service = service.restricted(kept)
+        self._rates = rates = -self._service.C.diagonal()
+        rates[row_norms(self._service.C) > rates * (1 + ON_AN_ATOM)] = (
+            0  # where it varies within a cell
+        )
+        self._phase = space.phase[kept, None] == np.arange(len(space.model.phases))
+
+        def arriving(masses: Array, where: Space = space) -> Array:
+            rules = where.under(with_r(where.model, flows.inflow.model.r))
+            return (masses @ rates_on(rules, flows.inflow)[0])[..., kept]
+
+        # Fluid arrives on the atoms of Y, and at all the heights between them.
+        self._profile = profile = marginals.profile_with_rays()
+        self._between = arriving(profile.masses)
+        flat = [ray for ray in marginals.on_rays if ray.segment.is_flat]
+        self._on_atoms = [(segment.y_ends[0], arriving(masses)) for segment, masses in flat]
+        if marginals.at_top.any():  # A full buffer admits only as much as it serves.
+            self._on_atoms.append((marginals.top, -(marginals.at_top @ service.C)[kept]))
+        at_once = arriving(marginals.at_zero, marginals.sides[0].space) @ self._phase
+        above = profile.above(np.zeros(1))[0] @ self._between
+        later = (above + sum(row for _, row in self._on_atoms)) @ self._phase
+        self._rate = float(at_once.sum() + later.sum())
+        if not self._rate > 0:
+            raise ModelError("No fluid enters the buffer in the long run. Check the inflow.")
+
+        timed = [atom for y, row in self._on_atoms for atom in self._at_one_rate(y, row)]
+        times, masses = (np.array(column) for column in zip((0.0, at_once), *timed, strict=True))
+        self._atoms = gathered(times, masses / self._rate)
+        self._transforms = {0j: (later - masses[1:].sum(axis=0))[None] / self._rate}
+        self._timed = times[1:], masses[1:]
+        if (
+            np.abs(self._transforms[0]).sum() < ON_AN_ATOM * later.sum() / self._rate
+        ):  # all in atoms
+            self._transforms[0j] *= 0
+
+        self.mean_time = law.y.mean() / self._rate  # by Little's law
+        jumps = np.abs(every_generator(space.model)).max() or 1
+        self.time_scale = self.mean_time * self._rate / (later.sum() or 1) or 1 / jumps
+        self.short_time = 1 / jumps
+        latest = law.y.end / flows.slowest if flows.slowest else math.inf
+        is_steady = rates[0] > 0 and np.allclose(rates, rates[0], ON_AN_ATOM, 0)
+        kind = _SteadyWait if is_steady else TimeMeasure
+        self.time = kind(self, [0], goal, lambda: [0.0], latest, "W")
+
+    def law(self, name: str) -> TimeMeasure:
+        """It has that of "W" alone."""
+        return self.time
+
+    def _at_one_rate(self, y: float, arriving: Array) -> list[tuple[float, Array]]:
+        """The atoms of W from the height y: each is of the drops that one rate serves."""
+        service, rates, atoms = self._service, self._rates, []
+        for rate in gathered(found := rates[(rates > 0) & (arriving != 0)], found)[0].tolist():
+            unknowns = np.flatnonzero(np.isclose(rates, rate, ON_AN_ATOM, 0))
+            stays = Exponential(dense(block(service.B, unknowns, unknowns)).T)
+            chances = stays.rows(np.ones(unknowns.size), np.array([y / rate]))[0]
+            atoms.append((y / rate, (arriving[unknowns] * chances) @ self._phase[unknowns]))
+        return atoms
+
+    def if_served_steadily(self, times: Array, is_density: bool) -> Array:
+        """By phase, the tail of W or its density without the atoms, if μ is the same everywhere."""
+        rate, profile = self._rates[0], self._profile
+        rows = rate * profile.density(rate * times) if is_density else profile.above(rate * times)
+        return rows @ (self._between @ self._phase) / self._rate
+
+    def atoms_of_time(self, ends: list[int]) -> tuple[Array, Array]:
+        return self._atoms
+
+    def spread_transform(self, s: complex) -> Array:
+        """E[exp(-sW); φ on arrival] without the atoms, in one row."""
+        if s not in self._transforms:
+            service = self._service.discounted(s)
+            U, ones = service.D(), np.ones(service.minus.size)
+            served = service.first_motion(self._profile.against(U))
+            by_unknown = (served * self._between.T).sum(axis=1)
+            if self._on_atoms:
+                heights, rows = (np.array(column) for column in zip(*self._on_atoms, strict=True))
+                served = service.first_motion(Exponential(U.T).rows(ones, heights).T)
+                by_unknown = by_unknown + (served * rows.T).sum(axis=1)
+            times, masses = self._timed
+            spread = by_unknown @ self._phase - np.exp(-s * times) @ masses
+            self._transforms[s] = spread[None] / self._rate
+        return self._transforms[s]
+
+
+class _SteadyWait(TimeMeasure):
+    """At one rate of service W is a height over that rate, and no transform need be inverted."""
+
+    is_time = False
+    passage: Wait
+
+    def without_atoms(
+        self, times: Array, kind: str, chosen: list[int], known: Array
+    ) -> tuple[Array, Array]:
+        values = self.passage.if_served_steadily(times, kind == "pdf")[:, chosen].sum(axis=1)
+        if kind == "cdf":
+            values = self.spread[chosen].sum() - values
+        return known + values, np.zeros(times.size)
+
+
+class DelayLaw(TimeLaw):
+    """The law of a wait W, jointly with the phase on arrival. It has `lst` and `error` too."""
+
+    @property
+    def error(self) -> float | None:
+        """The largest estimated error of any probability or mean that it has given so far."""
+        return self._source.error
+
+
+def delay_law(
+    problem: Problem,
+    stationary: Source[Stationary],
+    inflow: Any,
+    buffer: str,
+    record: Callable[[], Record],
+    error: float | None = None,
+) -> DelayLaw:
+    """`stationary` and `record` are those of the solution, and `error` that of a stored law."""
+    buffer, model = buffer_name(buffer), problem.model
+    try:
+        with_inflow = with_r(model, inflow)
+    except ModelError as fault:
+        raise ModelError(f"The inflow takes the forms of r. Read as r: {fault}") from None
+    arriving = Regimes(with_inflow, problem.regimes.top, probes(with_inflow))
+    state = {"inflow": list(arriving.model.r), "buffer": buffer}
+    queue = _as_y(problem) if buffer == "x" else _checked_y(model)
+
+    goal = stationary.goal.on_the_way() if isinstance(stationary, Refiner) else None
+    if goal is None and buffer == "y":
+        plan = _DelayPlan(problem, arriving, Goal(FINEST, 0))
+        source = solved(plan, with_nodes(stationary.base.space.mesh, plan.flows.breaks))
+    else:
+        if ignores_x(queue) and all(map(is_constant, r_rates(arriving.model))):
+            queue = without_x(queue)
+            arriving = Regimes(with_r(queue, [rate(0.0) for rate in r_rates(arriving.model)]), 1.0)
+        goal = goal or checked_goal(model, FINEST, None, True)
+        plan = _DelayPlan(problem if queue is model else Problem(queue), arriving, goal)
+        source = solved(plan, None, error)
+    return DelayLaw(
+        source,
+        lambda: ("delay", state | {"solution": record(), "error": source.error}),
+        lambda wait: wait.law("W"),
+        Settled(mean=True, prob_zero=True),
+    )
+
+
+def _checked_y(model: Model) -> Model:
+    if not has_y(model):
+        raise ModelError("This model has one buffer, X. For its delay, pass buffer='x'.")
+    if model.while_y_full:
+        raise ModelError(
+            "Under while_y_full, fluid that arrives later changes how X moves, and so how a drop "
+            "is served, and its wait is no simple descent. Its mean is E[Y] over the throughput."
+        )
+    return model
+
+
+def _as_y(problem: Problem) -> Model:
+    model, exact = x_as_y(x_alone(problem.model, "delay")), problem.exact
+    if not (exact.atom_at(0).any() or exact.atom_at(model.capacity).any()):
+        raise ModelError(
+            "X never rests at zero or at its capacity, which its delay needs. If it stays above "
+            "some level, count the levels from there."
+        )
+    return model
+
+
+def _drop_paths(problem: Problem, flows: Flows) -> Batch | None:
+    """The waits of drops that arrive on long paths, with their phases on arrival.
+
+    None if those paths would be too long.
+    """
+    model, scales = problem.model, time_scales(problem.model, problem)
+    length = max(_LENGTH * max(scales), _READINGS * scales.jump)
+    times = _BURN_IN * max(scales) + np.linspace(0, length, _READINGS)
+    events = times[-1] / (scales.jump or math.inf) + _READINGS
+    if not times[-1] or events > _MOST_STEPS:
+        return None
+    tables = Dynamics(problem.regimes, [], model.y_capacity)
+    service = Regimes(between_boundaries(flows.service.model), flows.service.top)
+    serving, asked = Dynamics(service, [], math.inf), Question("y", 0, math.inf)
+
+    def batch(rng: np.random.Generator, size: int) -> Ends:
+        count = size // _DROPS_EACH
+        empty = tables.start(0, 0, np.resize(np.flatnonzero(problem.phases), count))
+        x, y, phase = map(np.ravel, readings(times, tables, empty, SortedDraws(rng, count)))
+        # The drops are evenly spaced in the volume that arrives, in the order of their states.
+        order = np.lexsort((y, np.digitize(x, np.quantile(x, _STRATA)), phase))
+        volume = flows.admitted(x, y, phase)[order].cumsum()
+        k = order[np.searchsorted(volume, (np.arange(size) + rng.random()) / size * volume[-1])]
+        drops = serving.start(x[k], y[k], phase[k])
+        ends = to_an_end(asked, math.inf, serving, drops, rng)
+        return ends._replace(phase=phase[k], events=ends.events + events / _DROPS_EACH)
+
+    return batch
+
+
+class _DelayPlan(StationaryPlan):
+    def __init__(self, problem: Problem, inflow: Regimes, goal: Goal) -> None:
+        self.flows = Flows(problem.regimes, inflow)
+        super().__init__(problem, goal, self.flows.breaks)
+
+    def on_given(self, mesh: Mesh) -> Wait:
+        return Wait(super().on_given(mesh), self.flows, self.goal)
+
+    def on_chosen(self, copied: list[Segment], mesh: Mesh) -> Wait:
+        return Wait(super().on_chosen(copied, mesh), self.flows, self.goal)
+
+    def summaries(self) -> list[Query]:
+        return [
+            number("P(W = 0)", lambda wait: total_of(wait.time.atom_at(0))),
+            number("E[W]", lambda wait: relative(wait.mean_time, wait.mean_time)),
+        ]
+
+    def samples(self, until: float, base: Wait) -> Iterator[Sample]:
+        return samples(_drop_paths(self.problem, self.flows), self.problem.model)

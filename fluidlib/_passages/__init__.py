@@ -1,0 +1,1 @@
+"""Passages of a buffer, and the law at a time t."""

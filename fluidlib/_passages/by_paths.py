@@ -1,0 +1,120 @@
+"""A passage or a delay by exact paths, for the answers that DG leaves rough.
+
+A law is rough where few changes of phase have happened. Paths are cheap there, and they put every
+atom in its place. Each batch has its own scramble of the Sobol points, and the spread between the
+batches gives the error.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._geometry.partition import Regimes
+from .._laws.empirical import PathLaw
+from .._model.model import Model
+from .._simulation.events import Dynamics, Paths, SortedDraws
+from .._simulation.passages import Ends, Question, passages
+from .._support.running import report
+from .start import InitialLaw
+
+_TRIAL, _BATCH = 2**10, 2**14  # paths
+_FIRST_BATCHES, _CHEAP_BATCHES, _MOST_BATCHES = 8, 12, 256
+_GROWTH = 1.5  # from one sample to the next
+_EVENTS_EACH, _MOST_EVENTS = 150, 3e7  # for a path on average, and in all
+_MOST_PENDING = 0.01  # of the trial's paths: with more, the horizon is too long for paths
+_UNSEEN = 0.02  # a chance that DG finds and paths do not: it comes later than they run
+_NO_HORIZON = 1e150  # finite, for a path that has no more events
+
+
+Batch = Callable[[np.random.Generator, int], Ends]  # of so many paths
+_BOTH = {"both": [0, 1]}
+
+
+def to_an_end(
+    asked: Question, until: float, tables: Dynamics, paths: Paths, rng: np.random.Generator
+) -> Ends:
+    horizon, draws = min(until * (1 + 1e-9), _NO_HORIZON), SortedDraws(rng, paths.t.size)
+    return passages(asked, horizon, tables, paths, draws, _EVENTS_EACH)
+
+
+def passage_paths(
+    regimes: Regimes, initial: InitialLaw, y: float, top: float, asked: Question, until: float
+) -> Batch:
+    """They are cut at the time `until`. `top` is that of Y."""
+    is_of_x = asked.buffer == "x"
+    tables = Dynamics(regimes, [*initial.levels, *[asked.low, asked.high] * is_of_x], top)
+    start_of = initial.quantile_function()
+
+    def batch(rng: np.random.Generator, size: int) -> Ends:
+        x, phase = start_of((np.arange(size) + rng.random(size)) / size)
+        paths = tables.start(x, y, phase, is_of_x)
+        return to_an_end(asked, until, tables, paths, rng)
+
+    return batch
+
+
+def samples(
+    batch: Batch | None, model: Model, chance: float = 1.0, ends: dict[str, list[int]] = _BOTH
+) -> Iterator["Sample"]:
+    """Ever larger ones. DG gives the passage that `chance`. `ends` has, by name, which count."""
+    if batch is None:
+        return
+    if (
+        Sample([batch(np.random.default_rng(0), _TRIAL)], model, chance, ends).pending
+        > _MOST_PENDING
+    ):
+        return
+    batches, room = list[Ends](), math.inf
+    while room >= _GROWTH:
+        for k in range(len(batches), int(_GROWTH * len(batches)) or _FIRST_BATCHES):
+            report(f"{(k + 1) * _BATCH:,} paths")
+            batches.append(batch(np.random.default_rng(k), _BATCH))
+        yield (sample := Sample(batches, model, chance, ends))
+        room = sample.room
+
+
+class Sample:
+    """It offers the laws that a passage on a mesh does.
+
+    Attributes
+    ----------
+    pending : the share of the paths that were cut for their many events, and may yet have arrived
+    room : by what factor the sample may still grow
+    is_cheap : whether it may grow for an aim that is no promise
+    """
+
+    def __init__(
+        self, batches: list[Ends], model: Model, chance: float, counting: dict[str, list[int]]
+    ) -> None:
+        self._model, self._counting, self._batches = model, counting, len(batches)
+        self._ends = ends = Ends(*(np.concatenate(part) for part in zip(*batches, strict=True)))
+        events = sum(batch.events.max() * batch.events.size for batch in batches)
+        self.room = min(_MOST_BATCHES / len(batches), _MOST_EVENTS / events)
+        self.is_cheap = len(batches) < _CHEAP_BATCHES
+        self.pending = float(np.mean(~ends.arrived & (ends.events > _EVENTS_EACH)))
+        if chance < min(1, ends.arrived.mean() + _UNSEEN):  # Those that were cut may have escaped.
+            late = np.mean(ends.arrived & (ends.events > _EVENTS_EACH / 2))
+            self.pending = min(self.pending, float(late))
+
+    def law(self, name: str, end: str = "both") -> PathLaw:
+        """Of "X" or of a time, at one end or at both."""
+        ends, model = self._ends, self._model
+        counts = ends.arrived & np.isin(ends.at_high, self._counting[end])
+        values, capacity = (ends.x, model.capacity) if name == "X" else (ends.time, math.inf)
+        law = PathLaw(
+            counts.reshape(self._batches, -1).sum(axis=1),
+            self.pending,
+            name=name,
+            phases=model.phases,
+            values=values[counts],
+            phase=ends.phase[counts],
+            draws=counts.size,
+            capacity=capacity,
+        )
+        law.never *= end == "both"
+        return law
+
+    @property
+    def mean_time(self) -> float:
+        return self.law("τ").mean()

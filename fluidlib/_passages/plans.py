@@ -1,0 +1,460 @@
+"""How the passage of each buffer to the ends of an interval is laid out on a mesh."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._adapt.meshes import Domain, MeshSequence, domain
+from .._adapt.refiner import Plan
+from .._dg.assembly import Side, System, assemble, plain_system, side_of
+from .._dg.copies import with_copies
+from .._dg.mesh import Mesh
+from .._dg.space import LevelLaw, Space
+from .._geometry.partition import CEILING, FLOOR, Partition, Regimes, Rules, declared_breaks
+from .._geometry.rays import Clock, Rays, Segment, Start, hit_levels
+from .._geometry.reach import Moves, Reach
+from .._geometry.soonest import soonest, travel_times
+from .._laws.exact import NEVER, QueueOfX, mean_rate, require_room_for_layers, tail_decay
+from .._laws.goal import SMALLEST_TAIL, Goal
+from .._laws.measure import WHOLE
+from .._laws.problem import NO_DRIFT, Problem
+from .._laws.query import Need, Query, Values, like_a_tail, number, relative, total_of
+from .._model.derived import frozen, ignores_x, upside_down, without_x, y_between
+from .._model.model import Model, has_feedback, has_functions, x_rates
+from .._model.piecewise import merged
+from .._queue.bands import Band, Inside
+from .._queue.pencil import Pencil
+from .._queue.visits import Absorption, Queue, absorbing
+from .._simulation.passages import Question
+from .._support.errors import ModelError
+from .._support.inputs import Array
+from .._support.markov import closed_classes
+from .by_paths import Batch, Sample, passage_paths, samples
+from .on_a_mesh import Arrivals, Passage, Route, path_of
+from .start import InitialLaw, initial_law
+from .time_law import CLEAR_OF_ZERO, TimeMeasure
+
+_HEADROOM = 2  # times the greatest Y: far enough up that DG smears next to nothing there
+_RARE = 1e-3  # a passage less likely than this needs the cut in X further out
+_RAREST = 1e-150
+_NO_DRIFT_ON_A_MESH = (
+    "Y has zero drift, and whether it returns cannot be told on a given mesh. Leave the mesh out."
+)
+
+
+class PassageLaws:
+    """A passage, with its laws at either end and at both."""
+
+    def __init__(self, passage: Passage, plan: "PassagePlan") -> None:
+        self.passage, self.space, self.noise = passage, passage.space, passage.noise
+        self.work, self.error_indicator, self.plan = passage.work, passage.error_indicator, plan
+        self._laws: dict[tuple[str, str], Any] = {}
+
+    def law(self, name: str, end: str = "both") -> Any:
+        """Of "X" or of "τ"."""
+        plan, passage, ends = self.plan, self.passage, self.plan.ends[end]
+        if (name, end) not in self._laws:
+            self._laws[name, end] = (
+                plan.finished(passage.law_of_x(ends))
+                if name == "X"
+                else TimeMeasure(passage, ends, plan.goal.trusted, lambda: plan.soonest)
+            )
+        return self._laws[name, end]
+
+    @property
+    def mean_time(self) -> float | None:
+        return self.passage.mean_time
+
+
+def _never(laws: PassageLaws) -> Values:
+    return Values(laws.passage.never, abs(laws.passage.never))
+
+
+def _told_from_zero(goal: Goal, found: Values) -> Array:
+    """E[τ] is infinite unless the chance of never is zero, so it must be known which it is."""
+    return np.maximum(WHOLE, np.abs(found.answers) / CLEAR_OF_ZERO)
+
+
+CHANCE_OF_NEVER = number("the chance of never", _never, _told_from_zero)
+CHANCES = {"low": "the probability", "high": "that of the upper end"}  # the labels of summaries
+
+
+class PassagePlan(Plan[PassageLaws]):
+    """What all the meshes of one passage share.
+
+    Attributes
+    ----------
+    model : the one that was asked about, with its functions as they were
+    ends : by name, the ends of the passage as it is solved
+    rays : those that the start leads to
+    paths : from a horizon, to the same passage for the simulator
+    has_mean : whether each mesh gives E[τ] at no further cost
+    """
+
+    has_quick_paths, has_mean = True, False
+    ends = {"both": [0, 1], "low": [0], "high": [1]}
+    model: Model
+    initial: InitialLaw
+    rays: Rays
+    paths: Callable[[float], Batch]
+
+    @cached_property
+    @abstractmethod
+    def soonest(self) -> list[float]:
+        """For each end, a time before which it cannot be reached."""
+
+    def summaries(self) -> list[Query]:
+        def at_end(end: str, laws: PassageLaws) -> Values:
+            law = laws.law("X", end)
+            noise = law.known_error(np.array([math.inf]), "cdf", law.everything)
+            return total_of(np.array([law.mass]), is_tail=True, noise=noise)
+
+        def mean(laws: PassageLaws) -> Values:
+            if (time := laws.mean_time) is None:
+                return relative(math.inf, 1)
+            return relative(time, time, time * laws.law("τ").moment_error(1))
+
+        chances = [
+            number(label, partial(at_end, end), like_a_tail, until=math.inf)
+            for end, label in CHANCES.items()
+        ]
+        return [*chances, CHANCE_OF_NEVER, *[number("E[τ]", mean, until=math.inf)] * self.has_mean]
+
+    def samples(self, until: float, base: PassageLaws) -> Iterator[Sample]:
+        chance = 1.0 if base.passage.is_certain or until < math.inf else base.passage.probability
+        return samples(self.paths(until), self.model, chance, self.ends)
+
+    def finished(self, law: LevelLaw) -> LevelLaw:
+        """The law of X, with what is known of it apart from the mesh."""
+        return law
+
+
+class YPlan(PassagePlan):
+    """Y from `y` to `low` or to `high`.
+
+    It is solved with its lower end at zero. With no lower end, it is solved upside down. Its
+    regimes reach to `least_top`, and are cut for chances that are `rarity` times the usual ones.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        initial: InitialLaw,
+        interval: tuple[float, float, float],
+        goal: Goal,
+        least_top: float = 0.0,
+        rarity: float = 1.0,
+    ) -> None:
+        super().__init__(goal)
+        self._asked, self.initial, self._interval, self._rarity = model, initial, interval, rarity
+        low, y, high = interval
+        if low < 0:
+            solved, y, high, ceiling = upside_down(model, high), high - y, math.inf, high
+            self.ends = {"both": [0, 1], "low": [1], "high": [0]}
+        else:
+            solved = y_between(model, low, high) if has_feedback(model) else model
+            y, high, ceiling = y - low, high - low, model.y_capacity - low
+        problem = Problem(solved, initial.levels, initial.phases(model), y, least_top)
+        self.problem = problem
+        self.model = problem.model
+        if solved is not model:
+            self.model = frozen(model, problem.regimes.top, problem.regimes.probes)
+        self._y, self._is_critical, self._begun = y, False, list[MeshSequence[PassageLaws]]()
+        self._top, self._reflects = min(high, ceiling), ceiling < high
+        asked = Question("y", 0.0, math.inf if self._reflects else high)
+        self.paths = partial(passage_paths, problem.regimes, initial, y, self._top, asked)
+        self._counts, self._is_sure, self._leaves_top = (True, True), False, True
+        if self._top < math.inf or problem.drift >= 0 or problem.has_zero_drift:
+            self._mind_the_reach()
+        starts = [Start(point.x, y, point.phase, point.chance) for point in initial.points]
+        absorbing = (FLOOR,) if self._reflects else (FLOOR, CEILING)
+        self.rays = rays = Rays(problem.regimes, self._top, starts, absorbing)
+        firsts = zip(rays.firsts, initial.points, strict=True)
+        self.direct = [path_of(rays, first, point, y) for first, point in firsts]
+        self.smeared = rays.missed
+        self.has_mean = math.isinf(self._top) and problem.drift < 0 and problem.long_run.is_unique
+
+    def _mind_the_reach(self) -> None:
+        """DG smears Y, so on a mesh it would get anywhere in the end. Find where it really can."""
+        problem, y, top = self.problem, self._y, self._top
+        levels = self.initial.levels
+        if self.initial.tail and not self.goal.refines:
+            levels = [0.0, problem.regimes.top]
+        absorbing = (FLOOR,) if self._reflects else (FLOOR, CEILING)
+        moves = Moves(Rules(problem.regimes, levels, top, absorbing))
+        reach = moves.reach(moves.rules.free.states_at(levels, problem.phases), y)
+        highest, is_tied = reach.heights()[1], any(problem.tied)
+        self._counts = reach.touches(FLOOR), reach.touches(CEILING) or reach.may_rise_on
+        self._is_sure = next(reach.futures(), None) is None
+        if is_tied and not self._is_sure and any(map(reach.touches, absorbing)):
+            raise ModelError(
+                "Y may end up tied to X, and out of reach of the ends of this passage, with a "
+                "chance that DG cannot tell. Use fl.simulate."
+            )
+        if self._reflects and not self._is_sure:
+            on_top = moves.vertex[CEILING][reach.is_reached[moves.vertex[CEILING]]]
+            self._leaves_top = Reach(moves, on_top, top).touches(FLOOR)
+        if math.isinf(top) and problem.has_zero_drift:
+            if not self.goal.refines:
+                raise ModelError(_NO_DRIFT_ON_A_MESH)
+            self._is_critical = problem.long_run.is_unique and not is_tied
+        if math.isinf(highest) or not self.goal.refines:
+            return
+        if is_tied and math.isinf(top):  # What DG smears upwards soon comes back from a ceiling.
+            self._top, self._reflects = _HEADROOM * highest or 1.0, True
+        elif self._is_sure and highest and not (self._counts[1] or is_tied):
+            # What it smears upwards here might stay so long that it spoils E[τ]. So it ends there.
+            self._top, self._reflects = min(top, _HEADROOM * highest), False
+
+    def deep_enough(self) -> "YPlan":
+        """The paths of a rare passage may take X far up. So the cut in X moves out, until what it
+        leaves out is small beside the chance of the passage.
+        """
+        problem, rarity, meshes = self.problem, self._rarity, self._sequence(Need.USUAL)
+        if not problem.decay or rarity <= _RAREST or not (first := meshes.solution(0)):
+            return self
+        chances = np.abs(np.r_[first.passage.probabilities, first.passage.chance_per_attempt])
+        if not (least := chances[chances > 0].min(initial=1)) < _RARE * rarity:
+            self._begun.append(meshes)
+            return self
+        rarity = max(least, rarity * SMALLEST_TAIL)
+        top = problem.usual_top - math.log(rarity) / problem.decay
+        deeper = YPlan(self._asked, self.initial, self._interval, self.goal, top, rarity)
+        return deeper.deep_enough()
+
+    @cached_property
+    def soonest(self) -> list[float]:
+        if not self.goal.refines:
+            return [0.0, 0.0]
+        partition, y, top = self.problem.partition, self._y, self._top
+        travel = np.zeros(partition.nodes.size)
+        # Under the rules of a ceiling, X may have gone anywhere.
+        if self.initial.tail is None and not (self._reflects and partition.model.while_y_full):
+            travel = travel_times(partition, self.initial.levels)
+        if self._reflects:
+            return [soonest(partition, travel, y, -1, top - y), math.inf]
+        to_top = soonest(partition, travel, top - y, +1) if math.isfinite(top) else math.inf
+        return [soonest(partition, travel, y, -1), to_top]
+
+    def sequence(self, need: Need) -> MeshSequence[PassageLaws] | None:
+        if self._begun:  # It is handed over, since a cycle of references would keep its memory.
+            return self._begun.pop()
+        if need is Need.TAIL and not self.problem.decay:
+            return None
+        if need is Need.TIME and ignores_x(self.model):  # Then the time needs no mesh.
+            chances = dict(zip(self.model.phases, self.initial.by_phase(self.model), strict=True))
+            model = without_x(self.model)
+            plan = YPlan(model, initial_law(model, 0.0, chances), self._interval, self.goal)
+            return plan._sequence(need)
+        return self._sequence(need)
+
+    def _sequence(self, need: Need) -> MeshSequence[PassageLaws]:
+        rays, is_time = self.rays, need is Need.TIME
+        copied = rays.leading_to(rays.affects_time if is_time else rays.ends_in_an_atom)
+        marks = [*self.initial.levels, *rays.atoms, *hit_levels(copied)]
+        smallest = self._rarity * (SMALLEST_TAIL if need is Need.TAIL else self.goal.finest)
+        common = domain(self.problem, smallest, marks, (), any([*copied, *self.direct]), copied)
+        # For a time, narrow cells would use up the little room that its meshes have.
+        has_corners = not is_time or has_functions(self.problem.model)
+        common = replace(common, is_bounded=math.isfinite(self._top), has_corners=has_corners)
+        return MeshSequence(partial(self._on_chosen, copied), common, self.goal)
+
+    @cached_property
+    def _usual_x(self) -> float:
+        return self.problem.exact.mean() or self.problem.regimes.top
+
+    def finished(self, law: LevelLaw) -> LevelLaw:
+        if self.goal.refines:
+            law.floor = self._usual_x
+            law.limit = self.problem.ceiling if self.problem.decay else None
+        return law
+
+    def _laid_out(
+        self, mesh: Mesh, atoms: list[float]
+    ) -> tuple[Pencil, dict[int, Side], Arrivals, Array]:
+        """The pencil, any ceiling, what arrives at once, and the rest of the start's density."""
+        problem, y, top = self.problem, self._y, self._top
+        space = Space(problem.model, mesh, [*self.initial.levels, *atoms])
+        whole = assemble(space, problem.regimes, math.isinf(top))
+        smooth = self.initial.smooth(space)
+        is_at_end = [(whole.sign <= 0) & (y == 0), (whole.sign >= 0) & (y == top)]
+        at_once = smooth * np.array([is_at_end[0], is_at_end[1] & (not self._reflects)])
+        sides = {}
+        if self._reflects and self._leaves_top:
+            sides = {CEILING: side_of(space, problem.regimes, whole, CEILING)}
+        return whole, sides, Arrivals(space, at_once), smooth - at_once.sum(axis=0)
+
+    def _laws(self, whole: Pencil, arrivals: Arrivals) -> PassageLaws:
+        start = self.initial.masses(arrivals.space)
+        passage = Passage(whole, arrivals, start, self._y, self._is_critical, self._is_sure)
+        return PassageLaws(passage, self)
+
+    def on_given(self, mesh: Mesh) -> PassageLaws:
+        whole, sides, arrivals, _ = self._laid_out(mesh, [])
+        system, space = plain_system(whole, sides), arrivals.space
+
+        def route(masses: Array, allowed: Array) -> Route:
+            return self._route(system, self._placed(system, masses, None), allowed)
+
+        found = zip(self.initial.points, self.direct, strict=True)
+        paths = [(point, path) for point, path in found if path and path.x <= space.nodes[-1]]
+        start = self.initial.masses(space) - arrivals.masses.sum(axis=0)
+        arrivals.add_projected(start, paths, route)
+        return self._laws(whole, arrivals)
+
+    def _on_chosen(self, copied: list[Segment], mesh: Mesh) -> PassageLaws:
+        whole, sides, arrivals, smooth = self._laid_out(mesh, self.rays.atoms)
+        system = with_copies(arrivals.space, whole, sides, self.rays, copied)
+        # A start on the ceiling sets out by the rules that hold there.
+        rules = sides[CEILING].space if sides and self._y == self._top else arrivals.space
+        start, points = self._placed(system, smooth, None), self.initial.points
+        for point, first, path in zip(points, self.rays.firsts, self.direct, strict=True):
+            if path and path.time == 0:
+                arrivals.add_at_once(point, path.end)
+            else:
+                masses = point.chance * rules.point_mass(point.x, point.phase)
+                start += self._placed(system, masses, first)
+        if start.any():
+            arrivals.add_with_copies(self._route(system, start, system.able_to_hit()), system)
+        return self._laws(whole, arrivals)
+
+    def _placed(self, system: System, masses: Array, first: Segment | Clock | None) -> Array:
+        """A start on the unknowns of the space, as a row for the band and one for the ceiling."""
+        ceiling, size = system.nodes.get(CEILING), system.pencil.size
+        start = np.zeros((2, ceiling.way.size if ceiling else size))
+        unknowns = np.flatnonzero(masses)
+        states = system.entries.get(first, system.entries[None])[unknowns]
+        if ceiling and self._y == self._top and not (first and first in system.entries):
+            start[1] = masses[unknowns] @ ceiling.put[states]
+        else:
+            start[(states >= size) * 1, states] = masses[unknowns]
+        return start
+
+    def _route(self, system: System, start: Array, allowed: Array) -> Absorption:
+        """What arrives at an end that cannot be reached is lost.
+
+        But if Y is sure to get to the other end, that mass was only smeared, and counts there.
+        """
+        size, ceiling = system.pencil.size, system.nodes.get(CEILING)
+        counts = self._counts[0], self._counts[1] and not self._reflects
+        is_driven = self._is_sure and not self._reflects and math.isfinite(self._top)
+        nodes, on_top = [absorbing(size, counts[end] or is_driven) for end in (0, 1)], {}
+        if ceiling and (self.goal.refines or allowed.size == size):
+            nodes[1], on_top = ceiling, {1: start[1]}
+        queue = Queue([Band(system.pencil, self._top)], nodes)
+        places = np.array([states[:size] for states in queue.on_node])
+        to_ends = np.eye(2)[[end if counts[end] else 1 - end for end in (0, 1)]].T
+        inside, barred = Inside(start[:1, :size], self._y), np.setdiff1d(np.arange(size), allowed)
+        return Absorption(queue, {0: inside}, on_top, lambda ended: to_ends @ ended[places], barred)
+
+
+class XPlan(PassagePlan):
+    """X to `high`, or to `low` unless that is -∞. The model has r = 0."""
+
+    def __init__(
+        self, model: Model, initial: InitialLaw, low: float, high: float, goal: Goal
+    ) -> None:
+        super().__init__(goal)
+        self.initial = initial
+        self.model, self._low, self._high = model, low, high
+        top = min(high, model.capacity)
+        base = max([*initial.levels, *declared_breaks(x_rates(model), top)])
+        # The start is read on all the levels that the model has, and not just up to `high`.
+        marks = [*declared_breaks(x_rates(model), model.capacity), *initial.levels]
+        self._whole = Partition(model, np.r_[0, merged(marks, model.capacity), model.capacity])
+        self._escapes, everywhere = False, Regimes(model, model.capacity)
+        asked = Question("x", low, high)
+        self.paths = partial(passage_paths, everywhere, initial, 0.0, math.inf, asked)
+        if math.isinf(top):
+            distance = self._far_enough()
+            top = base + distance if distance else 2 * base or 1.0
+        self._regimes = Regimes(model, top)
+        self._partition = partition = self._regimes.partition([*initial.levels, low])
+        require_room_for_layers(model, partition.nodes.size)
+        starts = [Start(point.x, 1.0, point.phase, point.chance) for point in initial.points]
+        stops = [end for end in (low, min(high, top * 2)) if end >= 0]
+        self.rays = Rays(self._regimes, math.inf, starts, (FLOOR,), stops)
+        self.smeared = self.rays.missed
+
+    def _far_enough(self) -> float:
+        """Above the last break: X never gets that far, or else it escapes, and never comes back."""
+        whole = self._whole
+        starts = whole.states_at(self.initial.levels, self.initial.phases(self.model))
+        on_top = QueueOfX(whole).futures(starts)[0][-2]
+        T, c = whole.T[-1][np.ix_(on_top, on_top)], whole.c[-1, on_top]
+        for phases in closed_classes(T) if on_top.any() else ():
+            drift = mean_rate(T[np.ix_(phases, phases)], c[phases])
+            if not drift and c[phases].any():
+                raise ModelError(NO_DRIFT + "Give a finite high, or a capacity.")
+            if drift > 0:  # Its chance of falling far is that of its mirror image to rise.
+                self._escapes, c[phases] = True, -c[phases]
+        decay = tail_decay(T, c) if on_top.any() else 0.0
+        return NEVER / decay if decay else 0.0
+
+    @cached_property
+    def soonest(self) -> list[float]:
+        travel = travel_times(self._partition, self.initial.levels)
+        return [travel[k] if k is not None else math.inf for k in self._ends(self._partition)]
+
+    def _ends(self, partition: Partition) -> list[int | None]:
+        has_high = self._high <= self._regimes.top
+        low = partition.node_at(self._low) if self._low >= 0 else None
+        return [low, partition.nodes.size - 1 if has_high else None]
+
+    def sequence(self, need: Need) -> MeshSequence[PassageLaws] | None:
+        common = Domain(self._regimes, [*self.initial.levels, self._low])
+        return MeshSequence(self.on_given, common, self.goal) if need is Need.USUAL else None
+
+    def on_given(self, mesh: Mesh) -> PassageLaws:
+        """Only a start with a density needs the mesh."""
+        return self._exact if self.initial.tail is None else self._solved(mesh)
+
+    @cached_property
+    def _exact(self) -> PassageLaws:
+        return self._solved(Mesh(self._partition.nodes, 0))
+
+    def _solved(self, mesh: Mesh) -> PassageLaws:
+        space = Space(self.model, mesh, stops=mesh.nodes.tolist())
+        arrivals, start = Arrivals(space), self.initial.masses(space)
+        moving, timed = start.copy(), {ray: 0 * ray.c for ray in self.rays.segments if ray.times}
+        for point, first in zip(self.initial.points, self.rays.firsts, strict=True):
+            step = self._whole.direction[self._whole.node_at(point.x), point.phase]
+            if (point.x == self._low and step <= 0) or (point.x == self._high and step >= 0):
+                arrivals.add_at_once(point, int(point.x > self._low))
+                moving -= point.chance * space.point_mass(point.x, point.phase)
+            elif isinstance(first, Segment) and first.times:
+                timed[first][point.phase] += point.chance
+        if np.abs(moving).sum() > 1e-14:
+            self._add_route(arrivals, moving)
+        for segment, end, masses in self.rays.carried(timed, changes_phase=True):
+            level = (segment.low, segment.high)[end]
+            if level in (self._low, self._high) and segment.times and masses.any():
+                arrivals.take_out(end, segment.times[1], masses)
+        whole = assemble(space, self._regimes, for_psi=False)
+        return PassageLaws(Passage(whole, arrivals, start, 0.0), self)
+
+    def _add_route(self, arrivals: Arrivals, start: Array) -> None:
+        """The space has an atom for each node and phase, and the polynomials of a density."""
+        space = arrivals.space
+        partition = Partition(self.model, space.nodes)
+        ends = {k: end for end, k in enumerate(self._ends(partition)) if k is not None}
+        absorbs = {space.nodes.size - 1: False} if self._escapes else {}
+        absorbs |= dict.fromkeys(ends, True)
+        queue, phases = QueueOfX(partition, absorbs), len(self.model.phases)
+        series = (space.on_cells(start) @ space.basis.to_legendre).transpose(0, 2, 1)
+        inside = {k: Inside(masses) for k, masses in enumerate(series) if masses.any()}
+        on_atoms = [(k, row) for k, row in enumerate(start[space.atom]) if row.any()]
+        on_nodes = {k: np.pad(row, (0, phases * (k in absorbs))) for k, row in on_atoms}
+
+        def read(ended: Array) -> Array:
+            masses = np.zeros((2, space.size), dtype=ended.dtype)
+            for k, end in ends.items():
+                masses[end, space.atom[k]] = ended[queue.on_node[k][phases:]]
+            return masses
+
+        arrivals.add_route(Absorption(queue, inside, on_nodes, read))

@@ -1,0 +1,306 @@
+"""`transient`: the law of (X, φ) at a given time, the paper's V(t) = exp(B t)."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from .._adapt.meshes import Domain, MeshSequence, domain
+from .._adapt.refiner import Plan, solved
+from .._dg.assembly import assemble
+from .._dg.copies import with_copies
+from .._dg.mesh import Mesh, mesh_top
+from .._dg.space import ErrorIndicator, LevelLaw, Space, level_law
+from .._geometry.partition import FLOOR, Regimes, declared_breaks
+from .._geometry.rays import Rays, Segment, Start, hit_levels
+from .._geometry.soonest import furthest
+from .._laws.distribution import Distribution, Settled, measure_of
+from .._laws.exact import require_room_for_layers
+from .._laws.goal import (
+    BELOW_TOL,
+    EXACT_ON_A_MESH,
+    GOAL_KEYS,
+    SMALLEST_TAIL,
+    TAIL_SHARE,
+    Goal,
+    checked_goal,
+)
+from .._laws.problem import Problem
+from .._laws.query import Need, Query, Source, Values, number, relative, total_of
+from .._model.derived import x_alone
+from .._model.model import Model, c_rates, every_generator, without_y, x_rates
+from .._model.questions import checked_model
+from .._queue.exponential import evolved
+from .._queue.pencil import Pencil
+from .._simulation.passages import Question
+from .._support.errors import ConvergenceError, ModelError, require_memory
+from .._support.inputs import Array, positive
+from .._support.running import one_thread
+from .._support.storage import builds
+from ..core._linalg import Matrix, block
+from .by_paths import Sample, passage_paths, samples
+from .on_a_mesh import Arrivals, path_of
+from .start import InitialLaw, frozen_start, initial_law
+
+_BEYOND_FRONT = 2  # times as far as X can go, so that no ripple meets the end of the mesh
+_MOST_JUMPS = 1e12  # in a longer time, the rounding of exp(B t) adds up to the default tol
+_FLOATS_PER_TIME = 5e4  # what a law keeps of its meshes
+
+_SMOOTHED = 50  # expected jumps, after which the density has no fronts left
+_STEP_ROUNDING = 1e-12  # the least change between two sizes of step that can be waited for
+_SMALL_MEAN = 1e-3  # of a typical level: a smaller mean is as good as zero
+_WORK = 5  # multiply-adds for each cube of the unknowns, roughly, while they are few
+
+
+class TransientLaw(Distribution):
+    """The law of (X, φ) at one time: a `Distribution` with an `error` and a `mesh`."""
+
+    @property
+    def mesh(self) -> Mesh:
+        return cast(LevelLaw, measure_of(self)).mesh
+
+    @property
+    def error(self) -> float | None:
+        """The largest estimated error of any probability or mean that it has given so far."""
+        return self._source.error
+
+
+@builds("transient law on a mesh", "phases mesh masses atoms capacity")
+def _on_a_mesh(error: float | None, **law: Any) -> TransientLaw:
+    record = "transient law on a mesh", law | {"error": error}
+    return TransientLaw(Source(LevelLaw(**law), error), lambda: record)
+
+
+@one_thread
+def transient(
+    model: Model,
+    t: Any,
+    x: Any,
+    phase: Any,
+    mesh: Mesh | None = None,
+    tol: float | None = None,
+    *,
+    max_unknowns: int = 5000,
+    progress: bool = True,
+) -> Any:
+    """The law of (X, φ) at time t: α exp(B t). X need not be stable, nor T irreducible.
+
+    Parameters
+    ----------
+    model : Model
+        Its r plays no part.
+    t : float or sequence of float
+    x, phase
+        The start, which may be random, as for `first_return`.
+    mesh, tol, max_unknowns, progress : optional
+        As for `first_return`. P(X = 0) and the mean are settled at once.
+
+    Returns
+    -------
+    Distribution
+        With the methods of ``solve(model).x``, and the attributes `error` and `mesh`.
+        For a sequence of times, a list of them.
+
+    Examples
+    --------
+    >>> law = fl.transient(fl.models.bandwidth_sharing(), t=5, x=5, phase="01")
+    >>> print(f"{law.prob_zero:.2f}")
+    0.21
+    """
+    goal = checked_goal(checked_model(model), tol, max_unknowns, progress).on_the_way()
+    goal = goal._replace(aim=max(goal.aim, goal.tol))  # Its summaries have no finer aim.
+    if np.iterable(t) and not isinstance(t, str):
+        t = list(t)
+        require_memory(_FLOATS_PER_TIME * len(t), f"The law at {len(t):,} times", "Ask at fewer")
+        aims: dict[str, Any] = {"max_unknowns": max_unknowns, "progress": progress}
+        return [transient(model, one, x, phase, mesh, tol, **aims) for one in t]
+    model, t = x_alone(model, "transient"), positive(t, "t", or_zero=True)
+    if (jumps := np.abs(every_generator(model)).max() * t) > _MOST_JUMPS:
+        raise ModelError(
+            f"t = {t:g} is too long: the phase changes some {jumps:.0e} times, and rounding errors "
+            "add up over them. For the long run use fl.classical.stationary(model)."
+        )
+    if mesh is None:
+        require_room_for_layers(model, 2 + declared_breaks(x_rates(model), model.capacity).size)
+        return _checked(model, t, x, phase, **goal._asdict())
+    initial = initial_law(model, **frozen_start(model, x, phase))
+    initial = initial._replace(levels=[point.x for point in initial.points])
+    plan = TransientPlan(model, initial, t, mesh_top(mesh, model.capacity), goal.on(mesh))
+    law = solved(plan, initial.fitted(mesh, plan.regimes)).base.law("X")
+    atoms = law.atom_levels, law.atom_masses
+    return _on_a_mesh(
+        None, phases=law.phases, mesh=mesh, masses=law.masses, atoms=atoms, capacity=law.capacity
+    )
+
+
+@builds("transient law", GOAL_KEYS)
+@one_thread
+def _checked(
+    model: Model,
+    t: float,
+    x: Any,
+    phase: Any,
+    mesh: Mesh | None = None,
+    error: float | None = None,
+    **aims: Any,
+) -> TransientLaw:
+    """On chosen meshes. `mesh` and `error` are those of a stored law."""
+    start = frozen_start(model, x, phase)
+    initial = initial_law(model, **start)
+    fastest = max(0.0, *(c(level) for c in c_rates(model) for level in (1e-300, *c.breaks)))
+    top = min(model.capacity, 1.05 * max(initial.levels) + _BEYOND_FRONT * fastest * t or 1.0)
+    source = solved(TransientPlan(model, initial, t, top, Goal(**aims)), mesh, error)
+    state = {"model": model, "t": t, **start, "mesh": source.base.space.mesh}
+    return TransientLaw(
+        source,
+        lambda: ("transient law", state | source.state()),
+        lambda snapshot: snapshot.law("X"),
+        Settled(mean=True, prob_zero=True),
+    )
+
+
+class Snapshot:
+    """The law that some arrivals make up."""
+
+    def __init__(self, arrivals: Arrivals) -> None:
+        self.space = space = arrivals.space
+        total = arrivals.masses[-1].sum() + sum(atom.masses.sum() for atom in arrivals.x_atoms)
+        self.noise = abs(total - 1)
+        if not self.noise < 1e-3:
+            raise ConvergenceError(
+                f"The transient law misses a total of one by {self.noise:.0e}. Use a finer mesh."
+            )
+        self._masses = arrivals.masses / total
+        atoms = [(min(atom.at, space.nodes[-1]), atom.masses / total) for atom in arrivals.x_atoms]
+        self._law, self.work = level_law(space, self._masses[-1], atoms), _WORK * space.size**3
+
+    def law(self, name: str) -> LevelLaw:
+        """It has that of "X" alone."""
+        return self._law
+
+    def error_indicator(self) -> ErrorIndicator:
+        return self.space.error_indicator(self._masses)
+
+
+class TransientPlan(Plan[Snapshot]):
+    """X up to the time t and the level `top`, as a passage whose Y is the time that is left."""
+
+    has_quick_paths = True
+
+    def __init__(self, model: Model, initial: InitialLaw, t: float, top: float, goal: Goal) -> None:
+        super().__init__(goal)
+        self._model, self._initial, self._t = model, initial, t
+        self.regimes = Regimes(without_y(model, r=-np.ones(len(model.phases))), top)
+        self._starts = [Start(point.x, t, point.phase, point.chance) for point in initial.points]
+        self._rays = rays = self._traced(self._starts)
+        self._copied, self.smeared = rays.leading_to(rays.ends_in_an_atom), rays.missed
+
+    def _traced(self, starts: list[Start]) -> Rays:
+        """X alone matters here, so Y gets no clock for the whole time."""
+        return Rays(self.regimes, math.inf, starts, (FLOOR,), clocks=False)
+
+    def _laid_out(self, mesh: Mesh) -> tuple[Pencil, Arrivals]:
+        space = Space(self.regimes.model, mesh, self._initial.levels)
+        return assemble(space, self.regimes, for_psi=False), Arrivals(space)
+
+    def on_given(self, mesh: Mesh, tol: float = EXACT_ON_A_MESH) -> Snapshot:
+        (whole, arrivals), t = self._laid_out(mesh), self._t
+        rays = Rays(self.regimes, math.inf, self._starts, (FLOOR,))
+        firsts = zip(rays.firsts, self._initial.points, strict=True)
+        found = ((point, path_of(rays, first, point, t)) for first, point in firsts)
+        arrivals.add_projected(
+            self._initial.masses(arrivals.space),
+            [(point, path._replace(end=1)) for point, path in found if path],
+            lambda masses, allowed: _Evolution(whole.B, masses, allowed, t, tol),
+            whole_image=True,
+        )
+        return Snapshot(arrivals)
+
+    def _on_chosen(self, tol: float, mesh: Mesh) -> Snapshot:
+        """`tol` is for the matrix exponential."""
+        snapshot = self._with_copies(mesh, tol) if self._t else self.on_given(mesh)
+        law, levels = snapshot.law("X"), self._initial.levels
+        law.end_at(furthest(self.regimes.partition(levels), max(levels), self._t))
+        law.floor = _SMALL_MEAN * law.scale
+        return snapshot
+
+    def _with_copies(self, mesh: Mesh, tol: float) -> Snapshot:
+        whole, arrivals = self._laid_out(mesh)
+        space, initial, rays = arrivals.space, self._initial, self._rays
+        system = with_copies(space, whole, {}, rays, self._copied)
+        start = np.zeros(system.pencil.size)
+        start[system.entries[None]] = initial.smooth(space)
+        for point, first in zip(initial.points, rays.firsts, strict=True):
+            places = system.entries.get(first, system.entries[None])
+            start[places] += point.chance * space.point_mass(point.x, point.phase)
+        allowed = system.pencil.graph.reached(np.flatnonzero(start))
+        evolution = _Evolution(system.pencil.B, start, allowed, self._t, tol)
+        masses = evolution.transform(0)
+        arrivals.masses += system.folded(masses, system.owner < 0)
+        # What is in a copy is on the path. If DG has let it fall behind, it is taken along at once.
+        behind = {
+            owner: space.by_phase(system.folded(masses[-1], system.owner == k))
+            for k, owner in enumerate(system.owners)
+            if isinstance(owner, Segment)
+        }
+        for segment, end, by_phase in rays.carried(behind, changes_phase=False):
+            level = min((segment.low, segment.high)[end], space.nodes[-1])
+            if segment.hits[end]:
+                arrivals.add_atom(1, self._t, level, by_phase @ rays.after_jumps(level))
+            else:
+                arrivals.masses[-1] += space.point_masses(level, by_phase)
+        return Snapshot(arrivals)
+
+    def sequence(self, need: Need) -> MeshSequence[Snapshot]:
+        model, initial = self._model, self._initial
+        smallest = SMALLEST_TAIL if need is Need.TAIL else self.goal.tol
+        common, marks = Domain(self.regimes), [*initial.levels]
+        with suppress(ModelError, ConvergenceError):  # then only the speed of X bounds it
+            common = domain(Problem(model, initial.levels, initial.phases(model)), smallest)
+        if np.abs(every_generator(model)).max() * self._t < _SMOOTHED:
+            # The density jumps where X would be, had it been in one phase throughout.
+            levels = {point.x for point in initial.points} or {marks[0], max(marks)}
+            starts = [Start(x, self._t, i) for x in levels for i in range(len(model.phases))]
+            marks += hit_levels(self._traced(starts).segments)
+        regimes = Regimes(model, self.regimes.top)
+        common = replace(common, regimes=regimes, marks=marks, has_rays=True, copied=self._copied)
+        # All meshes would share the error of exp(B t), so it must be far below that of any tail.
+        tol = max(BELOW_TOL * TAIL_SHARE * min(smallest, 1e-3), _STEP_ROUNDING)
+        return MeshSequence(partial(self._on_chosen, tol), common, self.goal)
+
+    def summaries(self) -> list[Query]:
+        def empty(snapshot: Snapshot) -> Values:
+            law = snapshot.law("X")
+            return total_of(law.atom_at(0), noise=law.atom_error(0))
+
+        def mean(snapshot: Snapshot) -> Values:
+            law = snapshot.law("X")
+            value = law.mean()
+            return relative(value, max(abs(value), law.floor), value * law.moment_error(1))
+
+        return [number("P(X = 0)", empty, until=self._t), number("E[X]", mean, until=self._t)]
+
+    def samples(self, until: float, base: Snapshot) -> Iterator[Sample]:
+        asked, t = Question("y", 0, math.inf, is_a_clock=True), self._t
+        paths = passage_paths(self.regimes, self._initial, t, math.inf, asked, t)
+        return samples(paths, self._model)
+
+
+class _Evolution(NamedTuple):
+    B: Matrix
+    start: Array
+    allowed: Array
+    t: float
+    tol: float
+
+    def transform(self, s: complex) -> Array:
+        """The masses at t / 2 and at t, of the paths that keep to the allowed unknowns."""
+        B, start, allowed, t, tol = self
+        masses = np.zeros((2, start.size))
+        within = B if allowed.size == start.size else block(B, allowed, allowed)
+        masses[:, allowed] = evolved(within, start[allowed], t, tol) if t else start[allowed]
+        return masses

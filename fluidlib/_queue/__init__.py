@@ -1,0 +1,1 @@
+"""One fluid queue of bands and nodes, for X and for Y alike."""

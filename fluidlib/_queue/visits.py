@@ -1,0 +1,313 @@
+"""One fluid queue of bands and nodes, solved as the chain of its visits to the nodes.
+
+The buffer is X, with T and c on its bands, or Y, with the B and R of a mesh. Node k lies below band
+k. A step of the chain leads from a way into a band, across it, through a node, to the next way in.
+
+Losses are carried apart from the rest, and never found by subtracting from one. Whether a passage
+is certain is read from the graph of the states.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import core
+from .._support.errors import ConvergenceError, ModelError
+from .._support.inputs import Array
+from .._support.markov import LOST, TIME, Graph, absorbed, closed_classes, stationary_vector
+from ..core._linalg import Factors, Matrix, block, dense, nonzero, norm
+from ..core._stationary import fixed_row
+from .bands import Band, FiniteBand, Inside, OpenBand, onward
+from .pencil import identity
+
+ENDS = 2  # the way of a state in which a passage is over
+_SELDOM = 1e-4  # of all the departures: a node with fewer is found again from the others
+_LONGEST = 1e290  # a longer time comes of chances that have begun to underflow
+
+
+class Node(NamedTuple):
+    """A height with rules of its own. Its first states are the unknowns of the bands.
+
+    Attributes
+    ----------
+    B : the generator of its states; only the rows of those that it holds count
+    way : by state, +1 or -1 if it leaves upwards or downwards at once, 0 if it is held, or ENDS
+    put : (unknowns, states), where mass is put on arrival
+    is_timed : by state, whether time passes there
+    """
+
+    B: Matrix
+    way: Array
+    put: Matrix
+    is_timed: Array
+
+
+def plain_node(B: Matrix, way: Array, put: Matrix | None = None) -> Node:
+    """One in whose states time passes. By default, what arrives stays as it is."""
+    return Node(B, way, identity(way.size) if put is None else put, np.ones(way.size))
+
+
+def absorbing(size: int, counts: bool) -> Node:
+    """An end of a passage. If it `counts` not, what arrives stays there, and so is lost."""
+    return plain_node(0 * identity(size), np.full(size, ENDS * counts))
+
+
+class Queue:
+    """If it `is_exact`, all its rates are true ones, and no chance loses its digits.
+
+    Attributes
+    ----------
+    in_band, on_node : the numbers of their states
+    way, leads_to : by state. One that leaves a node leads to the same unknown in a band
+    """
+
+    def __init__(self, bands: list[Band], nodes: list[Node], is_exact: bool = False) -> None:
+        self.bands, self.nodes, self.is_exact = bands, nodes, is_exact
+        sizes = [band.pencil.size for band in bands] + [node.way.size for node in nodes]
+        parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1]))
+        self.in_band, self.on_node = parts[: len(bands)], parts[len(bands) :]
+        self.way, self.leads_to = np.zeros(sum(sizes)), np.arange(sum(sizes))
+        for states, node in zip(self.on_node, nodes, strict=True):
+            self.way[states] = node.way
+        for k, states in enumerate(self.in_band):
+            for beside, way in zip(self.on_node[k : k + 2], (+1, -1), strict=False):
+                leaving = np.flatnonzero(self.way[beside] == way)
+                self.leads_to[beside[leaving]] = states[leaving]
+
+    def _links(self) -> Iterator[tuple[Array, Array]]:
+        """Pairs of states, of which the first leads to the second."""
+        yield np.arange(self.way.size), self.leads_to
+        for k, ((pencil, width), states) in enumerate(zip(self.bands, self.in_band, strict=True)):
+            i, j = nonzero(pencil.B)
+            yield states[i], states[j]
+            for at, arriving in ((k, pencil.minus), (k + 1, pencil.plus))[: 1 + (width < math.inf)]:
+                i, j = nonzero(self.nodes[at].put[arriving])
+                yield states[arriving[i]], self.on_node[at][j]
+        for (B, way, *_), states in zip(self.nodes, self.on_node, strict=True):
+            i, j = nonzero(B)
+            yield states[i[way[i] == 0]], states[j[way[i] == 0]]
+
+    def graph(self, barred: ArrayLike = ()) -> Graph:
+        """From the states that are `barred`, there is no way on."""
+        links = np.concatenate([*self._links()], axis=1)
+        return Graph(self.way.size, *links[:, ~np.isin(links[0], barred)])
+
+
+class _Chain:
+    """The steps between the states that leave a node, among those that are `live`.
+
+    Attributes
+    ----------
+    bands : by their places, those with any live states
+    held, going : for each node, its live states that stay and that do not
+    column : by state of the queue, its place among those; they come before the ones that end
+    size, width : how many leave a node, and how many do that or end
+    """
+
+    def __init__(self, queue: Queue, live: Array) -> None:
+        self.queue, is_live = queue, np.isin(np.arange(queue.way.size), live)
+        self.bands: dict[int, FiniteBand | OpenBand] = {}
+        for k, band in enumerate(queue.bands):
+            if (states := np.flatnonzero(is_live[queue.in_band[k]])).size:
+                self.bands[k] = (FiniteBand if band.width < math.inf else OpenBand)(band, states)
+        way = np.where(is_live, np.abs(queue.way), -1)
+        self.held = [np.flatnonzero(way[states] == 0) for states in queue.on_node]
+        self.going = [np.flatnonzero(way[states] > 0) for states in queue.on_node]
+        order = np.r_[np.flatnonzero(way == 1), np.flatnonzero(way == ENDS)]
+        self.size, self.width = np.count_nonzero(way == 1), order.size
+        self.column = np.full(way.size, -1)
+        self.column[order] = self.column[queue.leads_to[order]] = np.arange(order.size)
+
+    def columns(self, at: int) -> Array:
+        """Those of the states that leave a node, or end on it."""
+        return self.column[self.queue.on_node[at][self.going[at]]]
+
+    def ways_in(self, k: int) -> Array:
+        """For each way into a band, its state in the chain, or -1 if no node leads to it."""
+        return self.column[self.queue.in_band[k][self.bands[k].ways_in]]
+
+    def ways_out(self, k: int) -> Iterator[tuple[int, Matrix, slice]]:
+        """Each node beside a band: where it puts what arrives, and that part of the fates."""
+        band, nodes = self.bands[k], self.queue.nodes
+        rising = band.rising.size if math.isfinite(band.width) else 0
+        if rising:
+            yield k + 1, nodes[k + 1].put[band.rising], slice(rising)
+        yield k, nodes[k].put[band.falling], slice(rising, LOST)
+
+    def steps(self, s: complex, fates: Mapping[int, Array], starts: Mapping[int, Array]) -> Array:
+        """From the `fates` in each band, and the `starts` on nodes. The last row is the start's."""
+        steps = np.zeros((self.size + 1, self.width + 2), dtype=np.result_type(s, float))
+
+        @cache
+        def through(at: int) -> Array:
+            (B, _, _, is_timed), held = self.queue.nodes[at], self.held[at]
+            return onward(B, held, self.going[at], s, self.queue.is_exact, is_timed[held])
+
+        for k, in_band in fates.items():
+            rows = np.r_[self.ways_in(k), self.size]
+            rows, in_band = rows[rows >= 0], in_band[rows >= 0]
+            steps[rows, LOST:] += in_band[:, LOST:]
+            for at, put, part in self.ways_out(k):
+                places = np.ix_(rows, np.r_[self.columns(at), LOST, TIME])
+                steps[places] += in_band[:, part] @ (put @ through(at))
+        for at, masses in starts.items():
+            steps[-1, np.r_[self.columns(at), LOST, TIME]] += masses @ through(at)
+        return steps
+
+
+class SteadyState:
+    """The stationary law on one closed class of states.
+
+    Attributes
+    ----------
+    on_nodes : for each node, the masses on its states
+    bands : by their places, those that are visited. Each knows the flux that enters it
+    moments : for each of those, ∫ y^k π(y) dy for k = 0, 1, 2, with y counted from its bottom
+    """
+
+    def __init__(self, queue: Queue, states: Array) -> None:
+        chain, self._is_exact = _Chain(queue, states), queue.is_exact
+        self.bands, self.moments = chain.bands, dict[int, Array]()
+        self.on_nodes = [np.zeros(node.way.size) for node in queue.nodes]
+        if not self.bands:  # The buffer stays on one node.
+            at, held = max(enumerate(chain.held), key=lambda pair: pair[1].size)
+            B = dense(block(queue.nodes[at].B, held, held))
+            self.on_nodes[at][held] = self._weights(np.eye(held.size) + B / (norm(B) or 1))
+        elif not queue.is_exact and isinstance(first := self.bands.get(0), OpenBand):
+            self._by_the_theorem(first, queue.nodes[0], chain.held[0])
+        else:
+            self._by_the_chain(chain, queue.nodes)
+        for masses, node in zip(self.on_nodes, queue.nodes, strict=True):
+            masses *= node.is_timed
+        total = sum(map(np.sum, [*self.on_nodes, *(rows[0] for rows in self.moments.values())]))
+        fluxes = [band.entering for band in self.bands.values()]
+        for masses in (*self.on_nodes, *self.moments.values(), *fluxes):
+            masses /= total
+
+    def _by_the_theorem(self, band: OpenBand, floor: Node, held: Array) -> None:
+        """One open band is the paper's case. The core solves the chain on the short side of Ψ."""
+        pencil, rows = band.pencil, floor.B[held]
+        if pencil.drift >= 0:
+            raise ConvergenceError(
+                f"Y is stable, but not on this mesh (drift {pencil.drift:+.4g}). Use a finer mesh "
+                "or a higher degree, or leave the mesh out."
+            )
+        blocks = block(floor.put, band.falling, held), rows[:, held], rows[:, band.rising]
+        K, A = band.resolvent(0.0), band.densities
+        law = core.stationary_law(pencil.B, pencil.sign, band.psi, K, A, blocks)
+        self.on_nodes[0][held], self.moments[0] = law.p, law.moments
+        band.enter(law.outflow)
+
+    def _by_the_chain(self, chain: _Chain, nodes: list[Node]) -> None:
+        fates = {k: band.fates(0) for k, band in self.bands.items()}
+        by_node = map(chain.columns, range(len(nodes)))
+        weights = np.r_[self._weights(chain.steps(0, fates, {})[:-1, :LOST], by_node), 0]
+        inflows = [np.zeros(node.way.size) for node in nodes]
+        for k, band in self.bands.items():
+            band.enter(weights[chain.ways_in(k)])
+            self.moments[k] = band.moments(3)
+            for at, put, part in chain.ways_out(k):
+                inflows[at] += band.entering @ fates[k][:-1, part] @ put
+        for at, held in enumerate(chain.held):
+            self.on_nodes[at][held] = self._stays(nodes[at].B[held], held, inflows[at][held])
+
+    def _stays(self, rows: Matrix, held: Array, inflow: Array) -> Array:
+        """The masses that an inflow keeps on the states that are held, from their rows of B."""
+        if not self._is_exact or not held.size:
+            return Factors(-rows[:, held]).solve_rows(inflow)
+        rates = np.c_[np.delete(dense(rows), held, axis=1).sum(axis=1), dense(rows[:, held])]
+        shares = stationary_vector(np.vstack([np.r_[0, inflow], rates]))
+        return shares[1:] / shares[0]
+
+    def _weights(self, steps: Array, by_node: Iterable[Array] = ()) -> Array:
+        """The row that the steps leave as it is."""
+        if self._is_exact:
+            weights, (closed, *others) = np.zeros(len(steps)), closed_classes(steps)
+            if others:
+                raise ConvergenceError(
+                    "The law of X is not determined in double precision: it moves between two "
+                    "ranges of levels too rarely. Solve each range as a model of its own."
+                )
+            weights[closed] = stationary_vector(steps[np.ix_(closed, closed)])
+            return weights
+        weights = fixed_row(steps)
+        for rare in by_node:
+            if abs(weights[rare].sum()) < _SELDOM:
+                weights[rare] = 0
+                loops = Factors(np.eye(rare.size) - block(steps, rare, rare))
+                weights[rare] = loops.solve_rows(weights @ steps[:, rare])
+        return weights
+
+
+class Outcome(NamedTuple):
+    """How a passage ends, if it is stopped at the rate s."""
+
+    masses: Array  # E[exp(-sτ); the state at τ], on all the states of the queue
+    lost: complex  # the rest of the mass, to its own relative accuracy
+    time: complex  # the mean time until the passage ends or is lost
+    longest: float  # the largest such time from any state on the way
+
+
+class Absorption:
+    """A passage from masses `inside` bands and `on_nodes`, each by its place, to the ends.
+
+    `read` makes the transform from the masses on the states of the queue. Mass that gets to a state
+    that is `barred` is lost.
+
+    Attributes
+    ----------
+    is_bounded : whether it has no open band. Only then are its losses and its time known
+    is_certain : whether it is bounded, and an end can be reached from wherever the start leads
+    work : the multiply-adds of one transform, if they grow with a mesh
+    """
+
+    def __init__(
+        self,
+        queue: Queue,
+        inside: Mapping[int, Inside],
+        on_nodes: Mapping[int, Array],
+        read: Callable[[Array], Array],
+        barred: ArrayLike = (),
+    ) -> None:
+        self._inside, self._on_nodes, self._read = inside, on_nodes, read
+        starts = [queue.in_band[k][np.nonzero(start.masses)[-1]] for k, start in inside.items()]
+        starts += [queue.on_node[at][masses != 0] for at, masses in on_nodes.items()]
+        self._ends = np.flatnonzero(queue.way == ENDS)
+        live, is_closed = queue.graph(barred).on_the_way(np.concatenate(starts), self._ends)
+        self._chain, self._ends = _Chain(queue, live), np.intersect1d(self._ends, live)
+        self.is_bounded = math.isfinite(queue.bands[-1].width)
+        self.is_certain = is_closed and self.is_bounded
+        self.work = sum(band.work for band in self._chain.bands.values())
+
+    def _outcome(self, s: complex) -> Outcome:
+        chain, size = self._chain, self._chain.size
+        fates = {k: band.fates(s, self._inside.get(k)) for k, band in chain.bands.items()}
+        steps = chain.steps(s, fates, self._on_nodes)
+        by_state = absorbed(steps[:-1, :size], steps[:-1, size:])
+        fate = steps[-1, :size] @ by_state + steps[-1, size:]
+        masses = np.zeros(chain.column.size, dtype=fate.dtype)
+        masses[self._ends] = fate[:LOST]
+        trapped = sum(start.masses[0].sum() for k, start in self._inside.items() if k not in fates)
+        longest = max(np.abs(rows[:, TIME]).max(initial=0) for rows in (by_state, *fates.values()))
+        return Outcome(masses, fate[LOST] + trapped, fate[TIME], max(longest, abs(fate[TIME])))
+
+    @cached_property
+    def undiscounted(self) -> Outcome:
+        with np.errstate(all="ignore"):
+            outcome = self._outcome(0)
+        if not abs(outcome.time) + outcome.longest < _LONGEST or (
+            self.is_certain and outcome.lost != 0
+        ):
+            raise ModelError(
+                f"This passage takes longer than {_LONGEST:g} on average, which is beyond double "
+                "precision: in effect it never happens. Use a smaller buffer or a nearer end."
+            )
+        return outcome
+
+    def transform(self, s: complex) -> Array:
+        """E[exp(-sτ); the state at τ]."""
+        return self._read((self._outcome(s) if s else self.undiscounted).masses)

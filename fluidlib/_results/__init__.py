@@ -1,1 +1,0 @@
-"""What users call: `solve`, the passages, `transient`, `Operators` and `sweep`, with results."""
