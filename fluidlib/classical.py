@@ -8,8 +8,8 @@ import numpy as np
 
 from ._dg.mesh import Mesh
 from ._laws.distribution import Distribution, measure_of
+from ._laws.exact import exact_distribution
 from ._laws.measure import ON_AN_ATOM
-from ._laws.problem import exact_distribution
 from ._model.model import Model
 from ._model.questions import checked_model
 from ._support.errors import ModelError

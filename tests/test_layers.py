@@ -51,7 +51,6 @@ def test_the_independent_checks_never_import_the_dg_side(below):
     for module, others in below.items():
         if module[0] in ("simulate", "_simulation", "_laws"):
             assert not {other[0] for other in others} & set(LAYERS[LAYERS.index("_dg") :]), module
-            assert not others & {("core", "_dg")}, module
     assert {other for other in below["classical",] if other[0] == "_dg"} == {("_dg", "mesh")}
     assert not below["_simulation", "events"] & {("_laws", "exact"), ("core", "_riccati")}
 

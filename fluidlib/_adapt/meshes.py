@@ -1,7 +1,7 @@
 """One fixed sequence of ever finer meshes, which are solved only when they are asked for."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
@@ -35,8 +35,6 @@ _TAIL_CELLS = 2.9  # at least, on the 15 to 35 decay lengths above the last brea
 _TAIL_GRADING = 0.6  # below one, so that the cells of the tail widen as the density fades
 _NEAR_TAIL = 30  # decay lengths; a longer tail is there for relative accuracy
 _FAR_CELL = 6  # decay lengths, over which a polynomial of degree 7 follows the density to 1%
-_HINTED_CELLS = 24  # times phases: what may be spent on nodes where a density merely jumps
-_APART = 1e-4  # relative: a nearer such node would only make a sliver
 
 # The cut of an unbounded X.
 _CUT_BELOW_TOL = 1e-3  # the mass beyond the first cut, as a share of what is asked for
@@ -88,10 +86,10 @@ class Domain:
 
     regimes: Regimes
     marks: Sequence[float] = ()
-    has_rays: bool = False  # and so jumps inside cells, which no degree resolves
     base: float = 0.0
     decay: float = 0.0
     lengths: float = 0.0
+    has_rays: bool = False  # and so jumps inside cells, which no degree resolves
     copied: Sequence[Segment] = ()  # these have unknowns of their own, and nodes on their ends
     is_bounded: bool = False  # whether Y is, so that it is solved by layers
     has_corners: bool = True  # whether cells may narrow towards the fixed nodes
@@ -101,20 +99,16 @@ class Domain:
             return self.regimes.top
         return min(self.regimes.top, self.base + (self.lengths + _CUT_STEP * k) / self.decay)
 
-    def fixed_nodes(self, k: int) -> Array:
+    def nodes(self, levels: Iterable[float], top: float) -> Array:
+        """Those levels, and the ends of the copies."""
         ends = (level for segment in self.copied for level in (segment.low, segment.high))
-        inner = merged([*self.regimes.breaks, *self.marks, *ends], self.top(k))
-        return np.r_[0, inner, self.top(k)]
+        return np.r_[0, merged([*levels, *ends], top), top]
+
+    def fixed_nodes(self, k: int) -> Array:
+        return self.nodes([*self.regimes.breaks, *self.marks], self.top(k))
 
 
-def domain(
-    problem: Problem,
-    smallest: float,
-    marks: Sequence[float] = (),
-    hints: Sequence[float] = (),
-    has_rays: bool = False,
-    copied: Sequence[Segment] = (),
-) -> Domain:
+def domain(problem: Problem, smallest: float, marks: Sequence[float] = ()) -> Domain:
     """With a cut that leaves probabilities as they are, down to the `smallest` that matters."""
     regimes = problem.regimes
     found = np.setdiff1d(regimes.breaks, regimes.declared)[:1]
@@ -123,20 +117,7 @@ def domain(
     margin = abs(problem.drift) / problem.speed if may_be_unstable else 1.0
     lengths = -math.log(_CUT_BELOW_TOL * min(smallest, 1e-3) * (margin or 1.0))
     base = max([problem.last_break, *marks, *found])
-    ends = [level for segment in copied for level in (segment.low, segment.high)]
-    marks = [*marks, *_worthwhile(hints, regimes, [*marks, *ends])]
-    return Domain(regimes, marks, has_rays, base, problem.decay, lengths, copied)
-
-
-def _worthwhile(hints: Sequence[float], regimes: Regimes, marks: Sequence[float]) -> list[float]:
-    """Those hints that get a node: the first few that are not close to another node."""
-    taken = [0.0, *regimes.breaks, *marks, regimes.top]
-    chosen: list[float] = []
-    for level in hints:
-        is_apart = min(abs(level - other) for other in taken + chosen) > _APART * level
-        if is_apart and len(chosen) * len(regimes.model.phases) < _HINTED_CELLS:
-            chosen.append(level)
-    return chosen
+    return Domain(regimes, marks, base, problem.decay, lengths)
 
 
 class MeshSequence(Generic[S]):
@@ -187,9 +168,7 @@ class MeshSequence(Generic[S]):
 
     def solve_with_its_nodes(self, mesh: Mesh) -> S:
         """On another mesh, with the nodes added that all meshes of this sequence need."""
-        top = mesh.nodes[-1]
-        ends = [level for ray in self._domain.copied for level in (ray.low, ray.high)]
-        return self.solve_on(Mesh(np.r_[0, merged([*mesh.nodes, *ends], top), top], mesh.degree))
+        return self.solve_on(Mesh(self._domain.nodes(mesh.nodes, mesh.nodes[-1]), mesh.degree))
 
     def _unknowns(self, nodes: Array, degree: int) -> int:
         phases, middles = len(self._domain.regimes.model.phases), (nodes[:-1] + nodes[1:]) / 2

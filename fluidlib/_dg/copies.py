@@ -153,9 +153,8 @@ class _Builder:
                     self._add_waiting(k, owner, end, phases, within)
                 else:
                     last_ones = members[at_end]
-                    self._link(
-                        through, last_ones, states[last_ones], self._onward(owner, end, layer)
-                    )
+                    onward = self._onward(owner, end, layer)
+                    self._link(through, last_ones, states[last_ones], onward)
         self._link(through, members[goes_on], states[members[goes_on]], within)
 
     def _is_real(self, level: float) -> bool:
@@ -258,9 +257,8 @@ class _Builder:
         for owner in [None, *(ray for ray in self._owners if isinstance(ray, Segment))]:
             states = place[self._plain[0] if owner is None else self._into[owner]]
             is_copied = slice(None) if owner is None else np.isin(every.row, self._members[owner])
-            entries.append(
-                (states[every.row[is_copied]], states[every.col[is_copied]], every.data[is_copied])
-            )
+            rows, columns = states[every.row[is_copied]], states[every.col[is_copied]]
+            entries.append((rows, columns, every.data[is_copied]))
         for waiting, rates in self._rates:
             slowness = np.divide(1, np.abs(rates), 0 * rates, where=rates != 0)
             values = rates if power > 0 else slowness

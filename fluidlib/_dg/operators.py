@@ -8,7 +8,7 @@ from scipy import sparse
 
 from .. import core
 from .._geometry.partition import Regimes
-from .._laws.problem import probes
+from .._laws.exact import probes
 from .._model.derived import between_boundaries
 from .._model.model import Model
 from .._model.questions import checked_model

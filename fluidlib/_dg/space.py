@@ -102,9 +102,8 @@ class Space:
 
         self.degrees = mesh.degree * self.polynomial
         used = np.zeros((self.nodes.size, 1 + functions, phases), dtype=bool)
-        used[:, 0] = has_atom[:, None] & np.any(
-            [partition.direction == 0 for partition in rules], axis=0
-        )
+        holds = np.any([partition.direction == 0 for partition in rules], axis=0)
+        used[:, 0] = has_atom[:, None] & holds
         used[:-1, 1] = True
         used[:-1, 2:] = self.polynomial[:, None, None]
         numbers = np.where(used, used.cumsum().reshape(used.shape) - 1, -1)

@@ -20,6 +20,7 @@ from .._model.model import (
     has_functions,
     held_models,
     r_rates,
+    x_rates,
 )
 from .._model.piecewise import SAME_LEVEL, Piecewise, beside, constants, merged, when_full
 from .._model.scan import DEGREE, Panels
@@ -163,10 +164,7 @@ class Partition:
     def overflow(self) -> Array:
         """By phase, the rate at which the capacity cuts X off while X sits on it."""
         given = [rate.at_capacity for rate in c_rates(self.model)]
-        c = [
-            usual if at_capacity is None else at_capacity
-            for usual, at_capacity in zip(self.c[-1], given, strict=True)
-        ]
+        c = [self.c[-1, i] if value is None else value for i, value in enumerate(given)]
         return np.maximum(c, 0) * self._full
 
     def holding_nodes(self) -> list[int]:
@@ -231,6 +229,13 @@ class Partition:
         return np.eye(self.c.shape[1]) if jumps is None else jumps
 
 
+def partition_of_x(model: Model, marks: Iterable[float] = ()) -> Partition:
+    """On all the levels that X has, with nodes on the marks and wherever T or c changes."""
+    top = model.capacity
+    inner = merged([*declared_breaks(x_rates(model), top), *marks], top)
+    return Partition(model, np.r_[0, inner, top])
+
+
 class Regimes:
     """The stretches of [0, top] on which c is constant and r is smooth and of one sign.
 
@@ -278,9 +283,8 @@ def first_phases(model: Model) -> Array:
     partitions = [Partition(rules, nodes) for rules in (model, *held_models(model))]
     changes = graph_of(sum(partition.changes(0) > 0 for partition in partitions))
     leaving = np.any([partition.direction[0] > 0 for partition in partitions], axis=0)
-    arriving = np.any([partition.c[0] < 0 for partition in partitions], axis=0) @ partitions[
-        0
-    ].after_arrival(0)
+    falling = np.any([partition.c[0] < 0 for partition in partitions], axis=0)
+    arriving = falling @ partitions[0].after_arrival(0)
     counts = np.zeros(len(model.phases), dtype=bool)
     counts[changes.reached(np.flatnonzero(leaving), backwards=True)] = True
     counts[changes.reached(np.flatnonzero(arriving))] = True

@@ -26,10 +26,8 @@ def furthest(partition: Partition, x: float, t: float) -> float:
 def travel_times(partition: Partition, starts: Sequence[float]) -> Array:
     """For each node, a time before which X cannot get there from between these nodes."""
     with np.errstate(divide="ignore"):
-        up, down = (
-            np.diff(partition.nodes) / np.abs(c.max(axis=1).clip(0))
-            for c in (partition.c, -partition.c)
-        )
+        up = np.diff(partition.nodes) / np.abs(partition.c.max(axis=1).clip(min=0))
+        down = np.diff(partition.nodes) / np.abs(partition.c.min(axis=1).clip(max=0))
     first, last = (partition.node_at(x) or 0 for x in (min(starts), max(starts)))
     return _outwards(down[:first], up[last:], last - first + 1)
 
@@ -76,9 +74,8 @@ def soonest(
 
     with np.errstate(divide="ignore", invalid="ignore"):
         profits = (gains[..., None] - prices) * (widths[:, None] / np.abs(c))[..., None]
-    up, down = (
-        np.where(moves[..., None], profits, -np.inf).max(axis=1) for moves in (c > 0, c < 0)
-    )
+    up = np.where(c[..., None] > 0, profits, -np.inf).max(axis=1)
+    down = np.where(c[..., None] < 0, profits, -np.inf).max(axis=1)
     for profit in (up, down):  # A path stays in the best place that it comes to.
         profit[in_cells[:, None] > prices] = -np.inf
     so_far = np.where(travel[:, None] > 0, -room - np.outer(travel, prices), 0)

@@ -62,10 +62,8 @@ class EmpiricalLaw(Measure):
         super().__init__(name, phases, spread, (levels, atoms / draws), rest.mean(), edges)
 
     def tail(self, v: Array) -> Array:
-        above = [
-            part.size - np.searchsorted(part, v * (1 + ON_AN_ATOM), "right")
-            for part in self._sorted
-        ]
+        v = v * (1 + ON_AN_ATOM)
+        above = [part.size - np.searchsorted(part, v, "right") for part in self._sorted]
         return np.transpose(above) / self._draws
 
     def density(self, v: Array) -> Array:
@@ -122,16 +120,13 @@ class PathLaw(EmpiricalLaw):
         counts = []
         for values, phase in zip(self._values, self._phases, strict=True):
             ordered = np.sort(values[np.isin(phase, chosen)])
-            counts.append(
-                np.searchsorted(ordered, v * (1 + ON_AN_ATOM), "right")
-                - ordered.size * is_from_above
-            )
+            below = np.searchsorted(ordered, v * (1 + ON_AN_ATOM), "right")
+            counts.append(below - ordered.size * is_from_above)
         return self._error(counts)
 
     def atom_error(self, level: float) -> float:
-        return self._error(
-            [np.isclose(batch, level, ON_AN_ATOM, 0).sum() for batch in self._values]
-        )
+        counts = [np.isclose(batch, level, ON_AN_ATOM, 0).sum() for batch in self._values]
+        return self._error(counts)
 
     def moment_error(self, order: int) -> float:
         """That of the second moment is about the mean, as for a variance."""

@@ -2,150 +2,52 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._geometry.partition import FLOOR, Partition, Regimes, Rules, declared_breaks, first_phases
+from .._geometry.partition import (
+    FLOOR,
+    Partition,
+    Regimes,
+    Rules,
+    declared_breaks,
+    first_phases,
+    partition_of_x,
+)
 from .._geometry.reach import Moves, Reach
-from .._model.derived import between_boundaries, x_alone
+from .._model.derived import between_boundaries
 from .._model.model import (
     Model,
     all_rates,
-    every_generator,
     has_feedback,
-    has_functions,
     has_y,
     r_rates,
-    x_rates,
 )
-from .._model.piecewise import merged
 from .._model.questions import checked_model
-from .._model.scan import PROBES
 from .._queue.psi import LAYERS_TIME, MULTIPLY_ADDS, solver_costs
-from .._support.errors import ConvergenceError, ModelError, UnstableError, require_memory
+from .._support.errors import ModelError, UnstableError, require_memory
 from .._support.inputs import Array
-from .._support.markov import closed_classes
 from .._support.running import announce_if_slow, one_thread
 from .._support.storage import builds, reduced
-from .distribution import Distribution
 from .exact import (
     NEVER,
     SMALLER_MODEL,
     ZERO_DRIFT,
     ExactLaw,
-    QueueOfX,
+    LongRun,
+    long_run,
     mean_rate,
+    probes,
     require_room_for_layers,
-    tail_decay,
 )
-from .measure import even_levels
-from .query import Source
-
-NO_DRIFT = "X has no drift that would bound where it goes. "
 
 _SMALL = 100  # phases times stretches: no such model is too large
 _FUNCTIONS = 5  # on each stretch, at least, in the second of the two meshes that are always solved
 _TAIL_CELLS = 2  # more, at least, where X is unbounded
 _MESHES = 3  # times the work of that mesh, for both and for the law that follows from Ψ
 _LAYERS_FLOATS = 20  # of a finite Y: times the square of its size
-
-
-class LongRun:
-    """For a mask of starting states. Raises if X can grow for ever.
-
-    Attributes
-    ----------
-    classes : masks of the partition's regions and phases
-    laws : one for each. Where X can stop for good anywhere in a cell, its middle stands for all
-    decay : the rate at which the chance of ever getting far above the last break falls, or 0
-    """
-
-    def __init__(self, partition: Partition, starts: Array) -> None:
-        self.partition, self._queue = partition, QueueOfX(partition)
-        reached, self.classes = self._queue.futures(starts)
-        on_top = reached[-2]
-        T, c = partition.T[-1][np.ix_(on_top, on_top)], partition.c[-1, on_top]
-        for phases in closed_classes(T) if on_top.any() and math.isinf(partition.nodes[-1]) else ():
-            drift = mean_rate(T[np.ix_(phases, phases)], c[phases])
-            comes_back = not any(states[-2, on_top][phases].any() for states in self.classes)
-            if drift == 0 and c[phases].any() and comes_back:
-                raise ModelError(NO_DRIFT + "Give it a capacity.")
-            if drift >= 0 and c[phases].any():
-                raise UnstableError("X", drift)
-        self.laws = [self._law(states) for states in self.classes]
-        self.decay = self.laws[0].decay
-        if (on_top != self.classes[0][-2]).any():
-            self.decay = tail_decay(T, c)
-
-    def _law(self, states: Array) -> ExactLaw:
-        if not _stops_in_a_cell(states):
-            return ExactLaw(self._queue, states)
-        low, high = self._cell_of(states)
-        middle, phases = min((low + high) / 2, 2 * low + 1), states.sum(axis=0) > 0
-        return long_run(self.partition.model, [middle], phases).laws[0]
-
-    def _cell_of(self, states: Array) -> Array:
-        return self.partition.nodes[states[1::2].any(axis=1).argmax() + np.arange(2)]
-
-    @property
-    def is_unique(self) -> bool:
-        return len(self.classes) == 1 and not _stops_in_a_cell(self.classes[0])
-
-    def require_unique(self) -> None:
-        """For a start from empty buffers."""
-        partition = self.partition
-        jumps = (partition.after_arrival(region) for region in (0, len(partition.steps) - 1))
-        if len(closed_classes(every_generator(partition.model).sum(axis=0) + sum(jumps))) > 1:
-            raise ModelError(
-                "T is reducible, with several closed classes of phases, so the long run depends on "
-                "the start. Add the missing rates, model one class at a time, or use fl.transient."
-            )
-        for states in filter(_stops_in_a_cell, self.classes):
-            low, high = self._cell_of(states)
-            raise ModelError(
-                f"X can stop for good anywhere between {low:g} and {high:g}, in phases with c = 0 "
-                "that are never left. Add a rate out of them, or use fl.transient."
-            )
-        if not self.is_unique:
-            raise ModelError(
-                "X and its phase can end up in separate sets of states that they never leave, so "
-                "the long run depends on chance events early on. Let some phase lead from one set "
-                "to the other, or use fl.transient."
-            )
-
-
-def _stops_in_a_cell(states: Array) -> bool:
-    return not states[::2].any()
-
-
-def long_run(
-    model: Model, starts: Sequence[float] = (0.0,), phases: Array | None = None
-) -> LongRun:
-    """From between these levels, in a mask of phases; by default, in those of empty buffers."""
-    marks = [*declared_breaks(x_rates(model), model.capacity), max(starts)]
-    nodes = np.r_[0, merged(marks, model.capacity), model.capacity]
-    require_room_for_layers(model, nodes.size)
-    partition, phases = Partition(model, nodes), first_phases(model) if phases is None else phases
-    return LongRun(partition, partition.states_at(starts, phases))
-
-
-def probes(model: Model) -> Array:
-    """Levels at which to look for narrow features of a function: close together where X stays."""
-    with suppress(ModelError, ConvergenceError):
-        if has_functions(model):
-            return np.concatenate([even_levels(law, PROBES) for law in long_run(model).laws])
-    return np.zeros(0)
-
-
-@builds("exact law")
-def exact_distribution(model: Model) -> Distribution:
-    model = x_alone(model, "classical.stationary")
-    found = long_run(model)
-    found.require_unique()
-    return Distribution(Source(found.laws[0]), lambda: ("exact law", {"model": model}))
 
 
 def can_be_posed(model: Model) -> bool:
@@ -323,8 +225,7 @@ def drift(model: Model) -> Drift:
     >>> round(fl.drift(fl.models.bandwidth_sharing(alpha2=11)).y, 4)
     0.1447
     """
-    top = checked_model(model).capacity
-    partition = Partition(model, np.r_[0, declared_breaks(x_rates(model), top), top])
+    partition = partition_of_x(checked_model(model))
     x = mean_rate(partition.T[-1], partition.c[-1])
     try:
         problem = Problem(model if can_be_posed(model) else between_boundaries(model))

@@ -17,9 +17,10 @@ from .._dg.space import Space
 from .._geometry.partition import Regimes
 from .._geometry.rays import Segment
 from .._laws.distribution import Settled
+from .._laws.exact import probes
 from .._laws.goal import FINEST, Goal, checked_goal
 from .._laws.measure import ON_AN_ATOM, gathered
-from .._laws.problem import Problem, probes
+from .._laws.problem import Problem
 from .._laws.query import Query, Source, number, relative, total_of
 from .._model.derived import (
     between_boundaries,
@@ -118,9 +119,8 @@ class Wait:
         self._kept = kept = service.graph.reached(np.flatnonzero(marginals.masses))
         self._service = service.restricted(kept)
         self._rates = rates = -self._service.C.diagonal()
-        rates[row_norms(self._service.C) > rates * (1 + ON_AN_ATOM)] = (
-            0  # where it varies within a cell
-        )
+        varies_in_a_cell = row_norms(self._service.C) > rates * (1 + ON_AN_ATOM)
+        rates[varies_in_a_cell] = 0
         self._phase = space.phase[kept, None] == np.arange(len(space.model.phases))
 
         def arriving(masses: Array, where: Space = space) -> Array:

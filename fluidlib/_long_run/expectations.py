@@ -138,10 +138,7 @@ class _Integral:
 
         def integrand(_: Array, y: Array) -> Array:
             chunks = np.array_split(y.ravel(), math.ceil(y.size / _ROWS))
-            sums = [
-                self._excess(profile.density(heights) @ profile.masses, heights)
-                for heights in chunks
-            ]
+            sums = [self._excess(profile.density(part) @ profile.masses, part) for part in chunks]
             by_panel = np.hstack(sums).reshape(-1, *y.shape)
             return np.array([*by_panel, Sums(*by_panel).bound * (y > far_y)])
 

@@ -69,7 +69,7 @@ def smooth_part(law: Stationary, x: Array, y: Array, chosen: list[int], density:
         return (_density if density else _below)(space, masses, levels, chosen)
 
     def in_y(levels: Array) -> Array:
-        weights = profile.weights(levels, density)
+        weights = profile.density(levels) if density else profile.above(levels)
         # A distribution function is all the mass, less what is above.
         return weights if density else np.c_[np.ones(levels.size), -1.0 * (levels < top), -weights]
 

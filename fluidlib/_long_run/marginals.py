@@ -193,7 +193,7 @@ class Marginals:
     @cached_property
     def profile(self) -> Profile:
         """The masses by height, off the rays. They are accurate by phase."""
-        return self._by_height.on(self._off_rays(self._by_height.masses))
+        return self._by_height._replace(masses=self._off_rays(self._by_height.masses))
 
     def profile_with_rays(self) -> Profile:
         """With the mass on the rays that are not flat, as the pencil spreads it in y."""
@@ -202,7 +202,7 @@ class Marginals:
         on_states = np.zeros((len(masses), system.pencil.size))
         on_states[:, self._kept] = masses
         is_spread = ~np.array([*is_flat, False])[system.owner]
-        return self._by_height.on(system.folded(on_states, is_spread))
+        return self._by_height._replace(masses=system.folded(on_states, is_spread))
 
     @cached_property
     def _by_height(self) -> Profile:

@@ -45,9 +45,7 @@ def sketch(solution: Solution, x_edges: Array, y_edges: Array, chosen: list[int]
     density = joint(law, xs, ys, chosen, density=True)
     change = 0 * density if before is law else density - joint(before, xs, ys, chosen, True)
     possible = ~law.plan.envelope.excludes(xs, ys) if law.plan else np.ones(xs.size, bool)
-    density, change, possible = (
-        flat.reshape(y.size, x.size) for flat in (density, change, possible)
-    )
+    density, change, possible = (a.reshape(y.size, x.size) for a in (density, change, possible))
     across, on_boundaries = _on_boundaries_of_y(law, x_edges, chosen)
     upright, inside = _on_atoms_of_x(law, y_edges, chosen)
     lines, points = across + upright, on_boundaries | inside

@@ -172,9 +172,7 @@ class Solution(Shown):
                 ) from error
 
         groups = [[i] for i in chosen] if takes_phase and chosen else [chosen]
-        terms = [
-            term(self._base, partial(values, min(group, default=0)), group) for group in groups
-        ]
+        terms = [term(self._base, partial(values, min(g, default=0)), g) for g in groups]
         query = expectation(self._source, terms, self._problem.last_break)
         return float(self._source.evaluate(query)[0])
 

@@ -13,7 +13,7 @@ from .._adapt.refiner import Plan
 from .._dg.mesh import Mesh
 from .._dg.space import ErrorIndicator, LevelLaw, Space, level_law
 from .._geometry.partition import CEILING, FLOOR
-from .._geometry.rays import Rays, Segment, hit_levels
+from .._geometry.rays import Rays, Segment
 from .._geometry.reach import Moves, Reach
 from .._laws.goal import BELOW_TOL, EXACT_ON_A_MESH, SMALLEST_TAIL, Goal
 from .._laws.measure import Measure, gathered
@@ -53,8 +53,8 @@ class StationaryPlan(Plan[Any]):
         elif need is not Need.USUAL and not (need is Need.TAIL and problem.decay):
             return None
         smallest = SMALLEST_TAIL if need is Need.TAIL else self.goal.finest
-        marks, hints = [*rays.atoms, *self._marks], hit_levels(rays.segments)
-        common = domain(problem, smallest, marks, hints, bool(rays.segments), copied)
+        common = domain(problem, smallest, [*rays.atoms, *self._marks])
+        common = replace(common, has_rays=bool(rays.segments), copied=copied)
         # A narrow cell costs a finite Y more doublings, and repays them only beside a function.
         is_bounded = math.isfinite(problem.model.y_capacity)
         has_corners = not is_bounded or has_functions(problem.model)
@@ -110,9 +110,7 @@ class YMarginal(Measure):
         has_top = math.isfinite(marginals.top) and (not plan or plan.highest >= marginals.top)
         self.can_be_full = has_top and marginals.top == self.capacity
         atoms += [(marginals.top, marginals.at_top)] * bool(has_top)
-        atoms += [
-            (segment.y_ends[0], masses) for segment, masses in marginals.on_rays if segment.is_flat
-        ]
+        atoms += [(ray.y_ends[0], masses) for ray, masses in marginals.on_rays if ray.is_flat]
         levels, masses = (np.array(column) for column in zip(*atoms, strict=True))
         spread = marginals.moments[0] + sum(ray.masses for ray in self._slanted)
         super().__init__(

@@ -23,9 +23,7 @@ def phases_of(
     labels = checked_labels(next(iter(carried.values()), None) if given is None else given, size)
     # What has no labels goes by position, which must then mean one thing only.
     deciding = [name for name in carried if given is None and "T" not in carried or name == "T"]
-    moved = [
-        name for name in deciding if _order(labels_of[name], labels, name) != list(range(size))
-    ]
+    moved = [name for name in deciding if _order(carried[name], labels, name) != [*range(size)]]
     if moved and (plain := [name for name in labels_of if name not in carried]):
         raise ModelError(
             f"{moved[0]} has its labels in another order than {list(labels)}, so the order of "
@@ -88,9 +86,8 @@ def as_piecewise(entries: tuple[Any, ...], name: str) -> tuple[Piecewise, ...]:
     values = [(*rate.pieces, rate.at_zero, rate.at_capacity) for rate in rates]
     if any(is_matrix(v) for pieces in values for v in pieces):
         raise ModelError(f"{name} has a matrix for one phase. Only T takes matrices as its pieces.")
-    noise = 1e-14 * max(
-        (abs(v) for pieces in values for v in pieces if isinstance(v, float)), default=0
-    )
+    numbers = [v for pieces in values for v in pieces if isinstance(v, float)]
+    noise = 1e-14 * max(map(abs, numbers), default=0)
     for k, pieces in enumerate(values):
         cleaned: list[Any] = [0.0 if isinstance(v, float) and abs(v) < noise else v for v in pieces]
         if cleaned != list(pieces):

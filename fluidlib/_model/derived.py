@@ -64,9 +64,8 @@ def _copy(function: Any, low: float, high: float, top: float, probes: ArrayLike)
 
 def is_constant(rate: Piecewise) -> bool:
     first, *others = (*rate.pieces, rate.at_zero, rate.at_capacity)
-    return not callable(first) and all(
-        other is None or np.array_equal(other, first) for other in others
-    )
+    is_same = all(other is None or np.array_equal(other, first) for other in others)
+    return is_same and not callable(first)
 
 
 def ignores_x(model: Model) -> bool:

@@ -207,9 +207,8 @@ def generators_of(model: Model) -> Piecewise:
 def every_generator(model: Model) -> Array:
     """All the T that hold somewhere, stacked."""
     models = [rules for rules in (model, *model._held) if rules is not None]
-    pieces = (
-        T for rules in models for T in (*rules._T.pieces, rules._T.at_zero, rules._T.at_capacity)
-    )
+    by_level = [rules._T for rules in models]
+    pieces = (piece for T in by_level for piece in (*T.pieces, T.at_zero, T.at_capacity))
     return np.array([T for T in pieces if T is not None])
 
 

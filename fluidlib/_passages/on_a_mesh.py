@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,13 +22,11 @@ from .start import Point
 
 _NO_ATOM = 35  # expected jumps on a path, after which its atom is below rounding
 
+# From s to E[exp(-sτ); the state at τ] on all unknowns, in a row for each of the two ends.
+Route = Callable[[complex], Array]
+
 _ON_THE_WAY = 0.1
 _RARE = 1e-9  # a rate of discounting this far below the others would be lost in rounding
-
-
-class Route(Protocol):
-    def transform(self, s: complex) -> Array:
-        """E[exp(-sτ); the state at τ] on all unknowns, in a row for each of the two ends."""
 
 
 class Atom(NamedTuple):
@@ -55,9 +53,7 @@ class Arrivals:
         self.masses = np.zeros((2, space.size)) if at_once is None else at_once.copy()
         self.route: Route | None = None
         self.x_atoms: list[Atom] = []
-        self.time_atoms = [
-            Atom(k, 0.0, space.by_phase(masses)) for k, masses in enumerate(self.masses)
-        ]
+        self.time_atoms = [Atom(end, 0.0, space.by_phase(self.masses[end])) for end in (0, 1)]
         self.terms: list[Callable[[complex], Array]] = []
         self.spread = np.zeros((2, len(space.model.phases)))  # their sum at s = 0
         self.as_solved = self.masses, self.x_atoms
@@ -72,8 +68,8 @@ class Arrivals:
     def add_route(self, route: Route, weights: Array | None = None) -> Array:
         """The route on the unknowns of the space; or a correction, with a weight for each end."""
         self.route, factors = (route, 1.0) if weights is None else (self.route, weights)
-        arriving = factors * route.transform(0)
-        self.terms.append(lambda s: self.space.by_phase(factors * route.transform(s)))
+        arriving = factors * route(0)
+        self.terms.append(lambda s: self.space.by_phase(factors * route(s)))
         self.masses += arriving
         self.spread += self.space.by_phase(arriving)
         return arriving
@@ -87,7 +83,7 @@ class Arrivals:
 
     def add_with_copies(self, route: Route, system: System) -> None:
         """A route on a system with copies. What arrives in one is an atom of X, of τ, or both."""
-        self.route, space, arriving = route, self.space, route.transform(0)
+        self.route, space, arriving = route, self.space, route(0)
         phase = np.eye(self.spread.shape[1])[space.phase[system.unknown]]
         is_spread_in_x, is_spread_in_time = np.ones((2, *arriving.shape), dtype=bool)
         just_before, at_once = np.zeros((2, space.size)), list(self.x_atoms)
@@ -106,7 +102,7 @@ class Arrivals:
         self.as_solved = self.masses + just_before, at_once
         self.spread += arriving * is_spread_in_time @ phase
         if (arriving * is_spread_in_time).any():
-            self.terms.append(lambda s: route.transform(s) * is_spread_in_time @ phase)
+            self.terms.append(lambda s: route(s) * is_spread_in_time @ phase)
 
     def add_projected(
         self,
@@ -214,7 +210,7 @@ class Passage:
         for atom in arrivals.x_atoms:
             self.probabilities[atom.end] += atom.masses.sum()
         self.probability = float(self.probabilities.sum())
-        route, self.drift = cast(Absorption | None, arrivals.route), 0.0
+        route, self.drift = arrivals.route if isinstance(arrivals.route, Absorption) else None, 0.0
         self.is_critical = is_critical
         self.work = route.work if route else 0.0
         if route and not route.is_bounded and not is_critical:

@@ -15,18 +15,25 @@ from .._dg.assembly import Side, System, assemble, plain_system, side_of
 from .._dg.copies import with_copies
 from .._dg.mesh import Mesh
 from .._dg.space import LevelLaw, Space
-from .._geometry.partition import CEILING, FLOOR, Partition, Regimes, Rules, declared_breaks
+from .._geometry.partition import (
+    CEILING,
+    FLOOR,
+    Partition,
+    Regimes,
+    Rules,
+    declared_breaks,
+    partition_of_x,
+)
 from .._geometry.rays import Clock, Rays, Segment, Start, hit_levels
 from .._geometry.reach import Moves, Reach
 from .._geometry.soonest import soonest, travel_times
-from .._laws.exact import NEVER, QueueOfX, mean_rate, require_room_for_layers, tail_decay
+from .._laws.exact import NEVER, NO_DRIFT, QueueOfX, mean_rate, require_room_for_layers, tail_decay
 from .._laws.goal import SMALLEST_TAIL, Goal
 from .._laws.measure import WHOLE
-from .._laws.problem import NO_DRIFT, Problem
+from .._laws.problem import Problem
 from .._laws.query import Need, Query, Values, like_a_tail, number, relative, total_of
 from .._model.derived import frozen, ignores_x, upside_down, without_x, y_between
 from .._model.model import Model, has_feedback, has_functions, x_rates
-from .._model.piecewise import merged
 from .._queue.bands import Band, Inside
 from .._queue.pencil import Pencil
 from .._queue.visits import Absorption, Queue, absorbing
@@ -258,7 +265,8 @@ class YPlan(PassagePlan):
         copied = rays.leading_to(rays.affects_time if is_time else rays.ends_in_an_atom)
         marks = [*self.initial.levels, *rays.atoms, *hit_levels(copied)]
         smallest = self._rarity * (SMALLEST_TAIL if need is Need.TAIL else self.goal.finest)
-        common = domain(self.problem, smallest, marks, (), any([*copied, *self.direct]), copied)
+        has_rays = any([*copied, *self.direct])
+        common = replace(domain(self.problem, smallest, marks), has_rays=has_rays, copied=copied)
         # For a time, narrow cells would use up the little room that its meshes have.
         has_corners = not is_time or has_functions(self.problem.model)
         common = replace(common, is_bounded=math.isfinite(self._top), has_corners=has_corners)
@@ -365,8 +373,7 @@ class XPlan(PassagePlan):
         top = min(high, model.capacity)
         base = max([*initial.levels, *declared_breaks(x_rates(model), top)])
         # The start is read on all the levels that the model has, and not just up to `high`.
-        marks = [*declared_breaks(x_rates(model), model.capacity), *initial.levels]
-        self._whole = Partition(model, np.r_[0, merged(marks, model.capacity), model.capacity])
+        self._whole = partition_of_x(model, initial.levels)
         self._escapes, everywhere = False, Regimes(model, model.capacity)
         asked = Question("x", low, high)
         self.paths = partial(passage_paths, everywhere, initial, 0.0, math.inf, asked)

@@ -238,9 +238,7 @@ class TimeMeasure(Measure):
     def _moments_about(self, centre: float, step: float) -> "_Moments":
         """From a polynomial through the transform of τ - centre at small imaginary s."""
         s = 1j * step * _STEPS
-        values = (
-            np.array([self._by_phase(point) for point in s.tolist()]) * np.exp(s * centre)[:, None]
-        )
+        values = np.array([*map(self._by_phase, s.tolist())]) * np.exp(s * centre)[:, None]
         values = np.r_[values[::-1].conj(), self.spread[None], values]
         points = np.r_[-_STEPS[::-1], 0, _STEPS]
         series = np.linalg.solve(np.vander(points, increasing=True).astype(float), values)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from .._dg.assembly import assemble
 from .._dg.copies import with_copies
 from .._dg.mesh import Mesh, mesh_top
 from .._dg.space import ErrorIndicator, LevelLaw, Space, level_law
-from .._geometry.partition import FLOOR, Regimes, declared_breaks
+from .._geometry.partition import FLOOR, Regimes, partition_of_x
 from .._geometry.rays import Rays, Segment, Start, hit_levels
 from .._geometry.soonest import furthest
 from .._laws.distribution import Distribution, Settled, measure_of
@@ -32,7 +32,7 @@ from .._laws.goal import (
 from .._laws.problem import Problem
 from .._laws.query import Need, Query, Source, Values, number, relative, total_of
 from .._model.derived import x_alone
-from .._model.model import Model, c_rates, every_generator, without_y, x_rates
+from .._model.model import Model, c_rates, every_generator, without_y
 from .._model.questions import checked_model
 from .._queue.exponential import evolved
 from .._queue.pencil import Pencil
@@ -125,7 +125,7 @@ def transient(
             "add up over them. For the long run use fl.classical.stationary(model)."
         )
     if mesh is None:
-        require_room_for_layers(model, 2 + declared_breaks(x_rates(model), model.capacity).size)
+        require_room_for_layers(model, partition_of_x(model).nodes.size)
         return _checked(model, t, x, phase, **goal._asdict())
     initial = initial_law(model, **frozen_start(model, x, phase))
     initial = initial._replace(levels=[point.x for point in initial.points])
@@ -207,7 +207,7 @@ class TransientPlan(Plan[Snapshot]):
         space = Space(self.regimes.model, mesh, self._initial.levels)
         return assemble(space, self.regimes, for_psi=False), Arrivals(space)
 
-    def on_given(self, mesh: Mesh, tol: float = EXACT_ON_A_MESH) -> Snapshot:
+    def on_given(self, mesh: Mesh) -> Snapshot:
         (whole, arrivals), t = self._laid_out(mesh), self._t
         rays = Rays(self.regimes, math.inf, self._starts, (FLOOR,))
         firsts = zip(rays.firsts, self._initial.points, strict=True)
@@ -215,7 +215,9 @@ class TransientPlan(Plan[Snapshot]):
         arrivals.add_projected(
             self._initial.masses(arrivals.space),
             [(point, path._replace(end=1)) for point, path in found if path],
-            lambda masses, allowed: _Evolution(whole.B, masses, allowed, t, tol),
+            lambda masses, allowed: (
+                lambda s: _evolution(whole.B, masses, allowed, t, EXACT_ON_A_MESH)
+            ),
             whole_image=True,
         )
         return Snapshot(arrivals)
@@ -238,8 +240,7 @@ class TransientPlan(Plan[Snapshot]):
             places = system.entries.get(first, system.entries[None])
             start[places] += point.chance * space.point_mass(point.x, point.phase)
         allowed = system.pencil.graph.reached(np.flatnonzero(start))
-        evolution = _Evolution(system.pencil.B, start, allowed, self._t, tol)
-        masses = evolution.transform(0)
+        masses = _evolution(system.pencil.B, start, allowed, self._t, tol)
         arrivals.masses += system.folded(masses, system.owner < 0)
         # What is in a copy is on the path. If DG has let it fall behind, it is taken along at once.
         behind = {
@@ -290,17 +291,9 @@ class TransientPlan(Plan[Snapshot]):
         return samples(paths, self._model)
 
 
-class _Evolution(NamedTuple):
-    B: Matrix
-    start: Array
-    allowed: Array
-    t: float
-    tol: float
-
-    def transform(self, s: complex) -> Array:
-        """The masses at t / 2 and at t, of the paths that keep to the allowed unknowns."""
-        B, start, allowed, t, tol = self
-        masses = np.zeros((2, start.size))
-        within = B if allowed.size == start.size else block(B, allowed, allowed)
-        masses[:, allowed] = evolved(within, start[allowed], t, tol) if t else start[allowed]
-        return masses
+def _evolution(B: Matrix, start: Array, allowed: Array, t: float, tol: float) -> Array:
+    """The masses at t / 2 and at t, of the paths that keep to the allowed unknowns."""
+    masses = np.zeros((2, start.size))
+    within = B if allowed.size == start.size else block(B, allowed, allowed)
+    masses[:, allowed] = evolved(within, start[allowed], t, tol) if t else start[allowed]
+    return masses

@@ -108,13 +108,6 @@ class Profile(NamedTuple):
     against: Callable[[Array], Array]  # from a matrix U, to ∫ exp(U y) 1 density(y) dy
     masses: Array
 
-    def weights(self, y: Array, density: bool = False) -> Array:
-        return self.density(y) if density else self.above(y)
-
-    def on(self, masses: Array) -> "Profile":
-        """The same weights, for the masses in other coordinates."""
-        return self._replace(masses=masses)
-
 
 def evolved(B: Matrix, start: Array, t: float, tol: float) -> Array:
     """start exp(B t / 2) and start exp(B t), with their partial sums right to `tol`.

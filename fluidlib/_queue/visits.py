@@ -308,6 +308,6 @@ class Absorption:
             )
         return outcome
 
-    def transform(self, s: complex) -> Array:
-        """E[exp(-sτ); the state at τ]."""
+    def __call__(self, s: complex) -> Array:
+        """The transform E[exp(-sτ); the state at τ]."""
         return self._read((self._outcome(s) if s else self.undiscounted).masses)

@@ -117,9 +117,8 @@ def load_function(stored: bytes, python: str | None = None) -> Any:
 
 def _versions_of(bytecode: bytes) -> list[str]:
     operations = bytecode[::2]
-    versions = next(
-        (pythons for number, pythons in _RESUME.items() if number in operations), ["unknown"]
-    )
+    found = [pythons for number, pythons in _RESUME.items() if number in operations]
+    versions = found[0] if found else ["unknown"]
     if len(versions) > 1:
         for operation, caches in re.findall(rb"([^\0])(\0*)", operations):
             for k, version in enumerate(versions):
