@@ -10,8 +10,7 @@ from ._dg.mesh import Mesh
 from ._laws.distribution import Distribution, measure_of
 from ._laws.exact import exact_distribution
 from ._laws.measure import ON_AN_ATOM
-from ._model.model import Model
-from ._model.questions import checked_model
+from ._model.model import Model, checked_model
 from ._support.errors import ModelError
 from ._support.inputs import Array
 from ._support.running import one_thread

@@ -15,11 +15,10 @@ import numpy as np
 
 from ._geometry.partition import first_phases
 from ._laws.empirical import cut_paths
-from ._laws.exact import phase_shares, probes
-from ._laws.problem import Problem, can_be_posed
+from ._laws.exact import Problem, can_be_posed, phase_shares, probes
 from ._model.derived import x_as_y, y_between
-from ._model.model import Model, every_generator, has_y
-from ._model.questions import checked_interval, checked_level, checked_model, checked_y
+from ._model.model import Model, checked_model, every_generator, has_y
+from ._model.questions import checked_interval, checked_level, checked_y
 from ._simulation import horizons
 from ._simulation.events import Draws, Dynamics, Paths, with_dynamics
 from ._simulation.passages import Question, passages, readings

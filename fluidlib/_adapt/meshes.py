@@ -11,8 +11,8 @@ from .._dg.mesh import Mesh
 from .._dg.space import ErrorIndicator, Space
 from .._geometry.partition import Partition, Regimes
 from .._geometry.rays import Segment
+from .._laws.exact import Problem
 from .._laws.goal import Goal
-from .._laws.problem import Problem
 from .._model.piecewise import merged
 from .._queue.psi import work_of
 from .._support.errors import ConvergenceError, TooLargeError, collect_warnings

@@ -11,8 +11,9 @@ from typing import Any, Generic
 import numpy as np
 
 from .._dg.mesh import Mesh
+from .._laws.distribution import Source
 from .._laws.goal import Goal
-from .._laws.query import Kind, Need, Query, Search, Source, Tolerance, Values
+from .._laws.query import Kind, Need, Query, Search, Tolerance, Values
 from .._support.errors import ModelError, is_collecting, warn
 from .._support.inputs import Array
 from .._support.running import one_thread, working

@@ -10,8 +10,7 @@ from .. import core
 from .._geometry.partition import Regimes
 from .._laws.exact import probes
 from .._model.derived import between_boundaries
-from .._model.model import Model
-from .._model.questions import checked_model
+from .._model.model import Model, checked_model
 from .._queue.pencil import only_class
 from .._queue.psi import verified_psi
 from .._support.errors import ModelError, require_memory

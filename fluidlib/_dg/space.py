@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._geometry.partition import Partition, gathering
-from .._laws.distribution import Distribution
+from .._laws.distribution import Distribution, Source
 from .._laws.measure import Measure, gathered, warn_if_negative
-from .._laws.query import Source
 from .._model.model import Model, every_generator, held_models
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array

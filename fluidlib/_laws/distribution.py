@@ -3,22 +3,24 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.errors import ModelError, collect_warnings, warn
+from .._support.errors import ModelError, collect_warnings, require_memory, warn
 from .._support.inputs import Array, PhaseChoice, count, phase_indices, real_array
+from .._support.running import announce_if_slow
 from .._support.showing import Shown, draw
 from .._support.storage import Record, builds, reduced
 from .measure import Conditional, Measure, as_probability, is_early, quantiles, tails_of
 from .query import (
+    NOTICEABLE,
     NUDGE,
     Need,
     Query,
     Search,
-    Source,
+    Tolerance,
     Values,
     like_a_density,
     like_a_tail,
@@ -34,11 +36,65 @@ if TYPE_CHECKING:
 NEARLY_ZERO = 1e-3  # of a usual size: a mean this small is not chased to relative accuracy
 _EYE = 3e-3  # of the height of a plot
 _HIGHEST_MOMENT = 1000
+S = TypeVar("S")  # what holds the numbers: a solution on one mesh, an exact law or a sample
+_FLOATS_PER_POINT = 45  # what is kept for each point while meshes are compared
+_SECONDS_PER_POINT = 3e-7  # for each unknown
 _PER_QUANTILE = 25  # times the work of one probability
 
 _TIME_NUDGE = 0.1  # with a nearer neighbour, the error of an inversion would swamp the slope
 
 Pick = Callable[[Any], Measure]  # takes the law from a solution
+
+
+class Source(Generic[S]):
+    """Answers queries from one solution, taken as it is. The `Refiner` compares meshes instead.
+
+    Attributes
+    ----------
+    base : the solution
+    error : the largest estimated error of what has been given out, if there is an estimate
+    tol : the error below which nothing need be said
+    shortfalls : by its label, the error of each summary that did not settle. They never change
+    from_paths : likewise the value of each that paths gave better than the solution
+    """
+
+    tol, _unknowns, has_used_paths = NOTICEABLE, 0, False
+
+    def __init__(self, base: S, error: float | None = None) -> None:
+        self.base, self.error = base, error
+        self.shortfalls: dict[str, float] = {}
+        self.from_paths: dict[str, float] = {}
+
+    def evaluate(self, query: Query) -> Array:
+        found = query.functional(self.base, np.arange(query.size))
+        if query.inspect:
+            query.inspect(found)
+        return np.ravel(found.answers)
+
+    def search(self, search: Search) -> Array:
+        points = search.find(self.base, np.arange(search.size))
+        search.inspect(points)
+        return points
+
+    def for_a_picture(self, query: Query, tolerance: Tolerance) -> Array:
+        """The answers with this looser tolerance, and with no warning if they miss it."""
+        return self.evaluate(query)
+
+    def last_two(self, wants_finer: Callable[[S], bool]) -> tuple[S, S]:
+        """For a picture: a solution, and the one before it, which shows where it is uncertain."""
+        return self.base, self.base
+
+    def state(self) -> dict[str, Any]:
+        """What a stored result needs, besides its question and its mesh."""
+        return {"error": self.error}
+
+    def require_room(self, points: int, columns: int, repeats: int = 1) -> None:
+        """Refuse a query at too many points, or say that it will be slow."""
+        what, remedy = f"A query at {points:,} points", "Ask at fewer points, and interpolate"
+        floats = 6 + 2 * columns + _FLOATS_PER_POINT * bool(self._unknowns)
+        require_memory(points * floats, what, remedy)
+        seconds = points * repeats * _SECONDS_PER_POINT * (columns + self._unknowns)
+        announce_if_slow(seconds, what, remedy.lower())
 
 
 class Settled(NamedTuple):

@@ -10,9 +10,9 @@ from scipy.special import stdtrit
 from .._support.errors import warn
 from .._support.inputs import Array
 from .._support.storage import builds
-from .distribution import Distribution
+from .distribution import Distribution, Source
 from .measure import ON_AN_ATOM, Measure
-from .query import Source, Values
+from .query import Values
 
 _CONFIDENCE = 0.998  # on each side, of the error of paths
 _UNSEEN = 4  # paths: an event that none of them shows may have so many on average

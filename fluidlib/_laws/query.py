@@ -1,23 +1,15 @@
-"""What is asked of a result, and the simplest source of the answer."""
+"""What is asked of a result: numbers that can be read from any solution, with their tolerances."""
 
 import math
 from collections.abc import Callable
 from enum import Enum, IntEnum, auto
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from .._support.errors import require_memory
 from .._support.inputs import Array
-from .._support.running import announce_if_slow
 from .goal import Goal
-
-S = TypeVar("S")  # what holds the numbers: a solution on one mesh, an exact law or a sample
 
 NOTICEABLE = 1e-7  # an error that shows in the digits that people print
 NUDGE = 0.01  # of the distance that a mesh resolves: how far a point is from its neighbour
-_FLOATS_PER_POINT = 45  # what is kept for each point while meshes are compared
-_SECONDS_PER_POINT = 3e-7  # for each unknown
 
 
 class Kind(IntEnum):
@@ -155,54 +147,3 @@ class Search(NamedTuple):
     tails: Callable[[], Array]
     need: Need
     inspect: Callable[[Array], None]
-
-
-class Source(Generic[S]):
-    """Answers queries from one solution, taken as it is. The `Refiner` compares meshes instead.
-
-    Attributes
-    ----------
-    base : the solution
-    error : the largest estimated error of what has been given out, if there is an estimate
-    tol : the error below which nothing need be said
-    shortfalls : by its label, the error of each summary that did not settle. They never change
-    from_paths : likewise the value of each that paths gave better than the solution
-    """
-
-    tol, _unknowns, has_used_paths = NOTICEABLE, 0, False
-
-    def __init__(self, base: S, error: float | None = None) -> None:
-        self.base, self.error = base, error
-        self.shortfalls: dict[str, float] = {}
-        self.from_paths: dict[str, float] = {}
-
-    def evaluate(self, query: Query) -> Array:
-        found = query.functional(self.base, np.arange(query.size))
-        if query.inspect:
-            query.inspect(found)
-        return np.ravel(found.answers)
-
-    def search(self, search: Search) -> Array:
-        points = search.find(self.base, np.arange(search.size))
-        search.inspect(points)
-        return points
-
-    def for_a_picture(self, query: Query, tolerance: Tolerance) -> Array:
-        """The answers with this looser tolerance, and with no warning if they miss it."""
-        return self.evaluate(query)
-
-    def last_two(self, wants_finer: Callable[[S], bool]) -> tuple[S, S]:
-        """For a picture: a solution, and the one before it, which shows where it is uncertain."""
-        return self.base, self.base
-
-    def state(self) -> dict[str, Any]:
-        """What a stored result needs, besides its question and its mesh."""
-        return {"error": self.error}
-
-    def require_room(self, points: int, columns: int, repeats: int = 1) -> None:
-        """Refuse a query at too many points, or say that it will be slow."""
-        what, remedy = f"A query at {points:,} points", "Ask at fewer points, and interpolate"
-        floats = 6 + 2 * columns + _FLOATS_PER_POINT * bool(self._unknowns)
-        require_memory(points * floats, what, remedy)
-        seconds = points * repeats * _SECONDS_PER_POINT * (columns + self._unknowns)
-        announce_if_slow(seconds, what, remedy.lower())

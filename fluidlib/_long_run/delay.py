@@ -6,6 +6,7 @@ is a descent with U(s) = (B - sI) / μ, from a start that has the stationary law
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,11 @@ from .._dg.mesh import Mesh, with_nodes
 from .._dg.space import Space
 from .._geometry.partition import Regimes
 from .._geometry.rays import Segment
-from .._laws.distribution import Settled
-from .._laws.exact import probes
+from .._laws.distribution import Settled, Source
+from .._laws.exact import Problem, probes
 from .._laws.goal import FINEST, Goal, checked_goal
-from .._laws.measure import ON_AN_ATOM, gathered
-from .._laws.problem import Problem
-from .._laws.query import Query, Source, number, relative, total_of
+from .._laws.measure import ON_AN_ATOM, even_levels, gathered
+from .._laws.query import Query, number, relative, total_of
 from .._model.derived import (
     between_boundaries,
     difference,
@@ -57,6 +57,7 @@ _SAMPLES = np.linspace(1e-9, 1 - 1e-9, 9)  # where in a stretch the rates are ch
 
 _BURN_IN, _LENGTH = 8, 16  # of a long path, in units of the model's slowest time scale
 _READINGS, _DROPS_EACH, _MOST_STEPS = 256, 32, 2000  # on each long path
+_TRIAL_DROPS, _BESIDE = 2**11, 0.03  # on each ray; and, relative, how far DG smears an atom
 _STRATA = np.linspace(0, 1, 33)  # of X
 
 
@@ -77,6 +78,16 @@ class Flows:
         _least(inflow, +1, "is negative")
         slowest = _least(self.service, -1, "is below the buffer's net rate")
         self.slowest = 0.0 if has_functions(self.service.model) else slowest
+
+    @cached_property
+    def _serving(self) -> Dynamics:
+        service = Regimes(between_boundaries(self.service.model), self.service.top)
+        return Dynamics(service, [], math.inf)
+
+    def served(self, x: Array, y: Array, phase: Array, rng: np.random.Generator) -> Ends:
+        """The paths of drops that arrive in those states, until each has been served."""
+        drops = self._serving.start(x, y, phase)
+        return to_an_end(Question("y", 0, math.inf), math.inf, self._serving, drops, rng)
 
     def admitted(self, x: Array, y: Array, phase: Array) -> Array:
         """The rate at which fluid enters in those states. A full buffer admits what it serves."""
@@ -111,7 +122,8 @@ class Wait:
 
     exit, never, is_critical = None, 0.0, False
 
-    def __init__(self, law: Stationary, flows: Flows, goal: Goal) -> None:
+    def __init__(self, law: Stationary, plan: "_DelayPlan") -> None:
+        flows, goal, self.shared_waits = plan.flows, plan.goal, lambda: plan.shared_waits
         self.space = space = law.space
         self.noise, self.error_indicator, self.work = law.noise, law.error_indicator, law.work
         marginals = law.marginals
@@ -157,7 +169,7 @@ class Wait:
         self.short_time = 1 / jumps
         latest = law.y.end / flows.slowest if flows.slowest else math.inf
         is_steady = rates[0] > 0 and np.allclose(rates, rates[0], ON_AN_ATOM, 0)
-        kind = _SteadyWait if is_steady else TimeMeasure
+        kind = _SteadyWait if is_steady else _WaitMeasure
         self.time = kind(self, [0], goal, lambda: [0.0], latest, "W")
 
     def law(self, name: str) -> TimeMeasure:
@@ -198,6 +210,20 @@ class Wait:
             spread = by_unknown @ self._phase - np.exp(-s * times) @ masses
             self._transforms[s] = spread[None] / self._rate
         return self._transforms[s]
+
+
+class _WaitMeasure(TimeMeasure):
+    """Every mesh halves an atom that it smears, so comparing them does not show that error."""
+
+    passage: Wait
+
+    def known_error(self, v: Array, kind: str, chosen: list[int]) -> Array:
+        errors, smeared = super().known_error(v, kind, chosen), self.passage.shared_waits()
+        if (near := np.isclose(v[:, None], smeared, _BESIDE, 0).any(axis=1)).any():
+            around = np.outer(v[near], 1 + _BESIDE * np.array([-3, -1, 1, 3]))
+            thirds = np.diff(self.summed(around.ravel(), kind, chosen).reshape(around.shape))
+            errors[near] += np.abs(thirds @ [-0.5, 1, -0.5])  # the bump in the middle
+        return errors
 
 
 class _SteadyWait(TimeMeasure):
@@ -294,8 +320,6 @@ def _drop_paths(problem: Problem, flows: Flows) -> Batch | None:
     if not times[-1] or events > _MOST_STEPS:
         return None
     tables = Dynamics(problem.regimes, [], model.y_capacity)
-    service = Regimes(between_boundaries(flows.service.model), flows.service.top)
-    serving, asked = Dynamics(service, [], math.inf), Question("y", 0, math.inf)
 
     def batch(rng: np.random.Generator, size: int) -> Ends:
         count = size // _DROPS_EACH
@@ -305,8 +329,7 @@ def _drop_paths(problem: Problem, flows: Flows) -> Batch | None:
         order = np.lexsort((y, np.digitize(x, np.quantile(x, _STRATA)), phase))
         volume = flows.admitted(x, y, phase)[order].cumsum()
         k = order[np.searchsorted(volume, (np.arange(size) + rng.random()) / size * volume[-1])]
-        drops = serving.start(x[k], y[k], phase[k])
-        ends = to_an_end(asked, math.inf, serving, drops, rng)
+        ends = flows.served(x[k], y[k], phase[k], rng)
         return ends._replace(phase=phase[k], events=ends.events + events / _DROPS_EACH)
 
     return batch
@@ -318,10 +341,29 @@ class _DelayPlan(StationaryPlan):
         super().__init__(problem, goal, self.flows.breaks)
 
     def on_given(self, mesh: Mesh) -> Wait:
-        return Wait(super().on_given(mesh), self.flows, self.goal)
+        return Wait(super().on_given(mesh), self)
 
     def on_chosen(self, copied: list[Segment], mesh: Mesh) -> Wait:
-        return Wait(super().on_chosen(copied, mesh), self.flows, self.goal)
+        return Wait(super().on_chosen(copied, mesh), self)
+
+    @cached_property
+    def shared_waits(self) -> Array:
+        """The waits that many drops share, although their service changes on the way.
+
+        Such drops arrive on a ray, or at a full buffer. Their waits tie in a sample.
+        """
+        rng, model = np.random.default_rng(0), self.problem.model
+        x = np.unique(even_levels(self.problem.exact, _TRIAL_DROPS))
+        full = np.full(x.size, model.y_capacity if model.y_capacity < math.inf else 0)
+        starts = [[x, full, rng.choice(len(model.phases), x.size)]]
+        for ray in self.rays.segments if self.goal.refines else ():
+            x = rng.uniform(ray.low, ray.high, _TRIAL_DROPS)
+            starts.append([x, ray.height(x), rng.choice(np.flatnonzero(ray.phases), x.size)])
+        x, y, phase = np.concatenate(starts, axis=1)
+        waits = self.flows.served(x, y, phase.astype(int), rng).time
+        at_first = -self.flows.service.partition().r_at(x, phase.astype(int))
+        waits = np.sort(waits[~np.isclose(waits * at_first, y)])
+        return np.unique(waits[1:][np.diff(waits) < ON_AN_ATOM * waits[1:]].astype(np.float32))
 
     def summaries(self) -> list[Query]:
         return [

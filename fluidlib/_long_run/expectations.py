@@ -10,8 +10,9 @@ from numpy.polynomial import legendre
 
 from .._dg.space import level_law
 from .._geometry.rays import Segment
+from .._laws.distribution import Source
 from .._laws.measure import even_levels
-from .._laws.query import NOTICEABLE, Query, Source, Values, number, relative
+from .._laws.query import NOTICEABLE, Query, Values, number, relative
 from .._support.errors import warn
 from .._support.inputs import Array
 from .._support.quadrature import integrals, points_on, roughness

@@ -8,8 +8,7 @@ from .._dg.space import Space
 from .._laws.measure import ON_AN_ATOM, as_probability, warn_if_negative
 from .._laws.query import NUDGE, Need, Query, Values, like_a_density, within_tol
 from .._support.inputs import Array, ranked
-from .marginals import OnRay
-from .stationary import Stationary
+from .stationary import OnRay, Stationary
 
 _CHUNK = 2000  # distinct levels evaluated at once
 

@@ -11,13 +11,12 @@ from numpy.typing import ArrayLike
 from .._adapt.refiner import Refiner, solved
 from .._dg.mesh import Mesh, aligned, mesh_top
 from .._geometry.partition import CEILING, FLOOR
-from .._laws.distribution import Distribution, Settled
+from .._laws.distribution import Distribution, Settled, Source
+from .._laws.exact import Problem, require_room_for
 from .._laws.goal import GOAL_KEYS, Goal, checked_goal, stored_goal
-from .._laws.problem import Problem, require_room_for
-from .._laws.query import NOTICEABLE, Source, Values, number, relative, small_number
-from .._model.model import Model
-from .._model.questions import checked_model
-from .._queue.bands import OpenBand
+from .._laws.query import NOTICEABLE, Values, number, relative, small_number
+from .._model.model import Model, checked_model
+from .._queue.visits import OpenBand
 from .._simulation.samples import phase_array
 from .._support.errors import ModelError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, real_array, required_arguments
@@ -27,8 +26,7 @@ from .._support.storage import FORMAT, Record, builds, part_record, reduced, res
 from .delay import DelayLaw, delay_law
 from .expectations import covariance, expectation, term
 from .joint import joint_query
-from .marginals import Marginals
-from .stationary import Stationary, StationaryPlan
+from .stationary import Marginals, Stationary, StationaryPlan
 
 _SMEARED_TOO_FAR = 0.01  # a mass that DG may put just out of reach, where there is no trap
 

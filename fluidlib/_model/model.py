@@ -230,3 +230,9 @@ def x_rates(model: Model) -> tuple[Piecewise, ...]:
 def all_rates(model: Model) -> tuple[Piecewise, ...]:
     held = (rate for held in model._held if held is not None for rate in x_rates(held))
     return *x_rates(model), *model._r, *held
+
+
+def checked_model(model: Model) -> Model:
+    if not isinstance(model, Model):
+        raise ModelError(f"Expected a Model; got {model!r:.60}. Build one with fl.Model(T, c, r).")
+    return model

@@ -52,9 +52,3 @@ def checked_interval(
     if buffer == "y" and not has_y(model):
         raise ModelError("This model has one buffer, X. Ask first_exit, with buffer='x'.")
     return low, high
-
-
-def checked_model(model: Model) -> Model:
-    if not isinstance(model, Model):
-        raise ModelError(f"Expected a Model; got {model!r:.60}. Build one with fl.Model(T, c, r).")
-    return model

@@ -27,16 +27,22 @@ from .._geometry.partition import (
 from .._geometry.rays import Clock, Rays, Segment, Start, hit_levels
 from .._geometry.reach import Moves, Reach
 from .._geometry.soonest import soonest, travel_times
-from .._laws.exact import NEVER, NO_DRIFT, QueueOfX, mean_rate, require_room_for_layers, tail_decay
+from .._laws.exact import (
+    NEVER,
+    NO_DRIFT,
+    Problem,
+    QueueOfX,
+    mean_rate,
+    require_room_for_layers,
+    tail_decay,
+)
 from .._laws.goal import SMALLEST_TAIL, Goal
 from .._laws.measure import WHOLE
-from .._laws.problem import Problem
 from .._laws.query import Need, Query, Values, like_a_tail, number, relative, total_of
 from .._model.derived import frozen, ignores_x, upside_down, without_x, y_between
 from .._model.model import Model, has_feedback, has_functions, x_rates
-from .._queue.bands import Band, Inside
 from .._queue.pencil import Pencil
-from .._queue.visits import Absorption, Queue, absorbing
+from .._queue.visits import Absorption, Band, Inside, Queue, absorbing
 from .._simulation.passages import Question
 from .._support.errors import ModelError
 from .._support.inputs import Array

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from .._adapt.refiner import solved
 from .._dg.mesh import Mesh, mesh_top
-from .._laws.distribution import Distribution, Settled, measure_of
+from .._laws.distribution import Distribution, Settled, Source, measure_of
+from .._laws.exact import require_room_for
 from .._laws.goal import GOAL_KEYS, Goal, checked_goal, stored_goal
 from .._laws.measure import as_probability
-from .._laws.problem import require_room_for
-from .._laws.query import Query, Source, Values, within_tol
+from .._laws.query import Query, Values, within_tol
 from .._model.derived import x_alone
-from .._model.model import Model
-from .._model.questions import checked_interval, checked_model, checked_y
+from .._model.model import Model, checked_model
+from .._model.questions import checked_interval, checked_y
 from .._support.errors import warn
 from .._support.inputs import Array, PhaseChoice, buffer_name, laplace_points, phase_indices
 from .._support.running import one_thread, working

@@ -18,8 +18,8 @@ from .._dg.space import ErrorIndicator, LevelLaw, Space, level_law
 from .._geometry.partition import FLOOR, Regimes, partition_of_x
 from .._geometry.rays import Rays, Segment, Start, hit_levels
 from .._geometry.soonest import furthest
-from .._laws.distribution import Distribution, Settled, measure_of
-from .._laws.exact import require_room_for_layers
+from .._laws.distribution import Distribution, Settled, Source, measure_of
+from .._laws.exact import Problem, require_room_for_layers
 from .._laws.goal import (
     BELOW_TOL,
     EXACT_ON_A_MESH,
@@ -29,11 +29,9 @@ from .._laws.goal import (
     Goal,
     checked_goal,
 )
-from .._laws.problem import Problem
-from .._laws.query import Need, Query, Source, Values, number, relative, total_of
+from .._laws.query import Need, Query, Values, number, relative, total_of
 from .._model.derived import x_alone
-from .._model.model import Model, c_rates, every_generator, without_y
-from .._model.questions import checked_model
+from .._model.model import Model, c_rates, checked_model, every_generator, without_y
 from .._queue.exponential import evolved
 from .._queue.pencil import Pencil
 from .._simulation.passages import Question

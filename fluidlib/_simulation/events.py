@@ -55,7 +55,7 @@ class SortedDraws(Draws):
         from scipy.stats import qmc  # It is slow to import, and most results never need it.
 
         super().__init__(rng)
-        points = qmc.Sobol(2, bits=_BITS, seed=rng).random(size)
+        points = qmc.Sobol(2, bits=_BITS, seed=rng).random_base2((size - 1).bit_length())
         self._points, self._shift = (points.T * 2**_BITS).astype(np.int64), size.bit_length()
 
     def for_next_event(self, state: Array, *place: Array) -> tuple[Array, Array]:

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from .._laws.exact import mean_rate, phase_shares
+from .._laws.exact import Problem, mean_rate, phase_shares
 from .._laws.measure import Measure
-from .._laws.problem import Problem
 from .._model.derived import ignores_x, upside_down, without_x, y_between
 from .._model.model import Model, every_generator
 from .._support.errors import ConvergenceError, ModelError, warn

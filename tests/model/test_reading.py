@@ -11,7 +11,7 @@ from pytest import approx
 
 import fluidlib as fl
 from fluidlib._geometry.partition import CEILING, FLOOR, Partition, first_phases
-from fluidlib._laws.problem import Problem
+from fluidlib._laws.exact import Problem
 from tests.round_models import edge_model
 
 M, P = fl.Model, fl.Piecewise

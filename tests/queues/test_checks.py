@@ -6,7 +6,7 @@ from pytest import approx
 from scipy import linalg
 
 import fluidlib as fl
-from fluidlib._queue import bands, psi
+from fluidlib._queue import psi, visits
 from fluidlib._queue.pencil import Pencil
 from fluidlib.core import _riccati
 from fluidlib.core._linalg import Exponential, Factors
@@ -63,7 +63,7 @@ def test_doubling_that_does_not_converge_is_caught(monkeypatch):
 
 def test_a_law_that_does_not_balance_is_caught(monkeypatch):
     right = psi.verified_psi
-    monkeypatch.setattr(bands, "verified_psi", lambda pencil: 0.9 * right(pencil))
+    monkeypatch.setattr(visits, "verified_psi", lambda pencil: 0.9 * right(pencil))
     with pytest.raises(fl.ConvergenceError, match="fails its balance equations"):
         fl.solve(fl.models.bandwidth_sharing(), fl.Mesh([0, 1.6, 5, 16], 4))
 

@@ -95,6 +95,19 @@ def test_a_delay_on_a_rough_model():
     assert PATHS in repr(law)
 
 
+def test_a_wait_that_drops_at_a_full_buffer_share():
+    """While X rises through [1, 1.5], the service is twice as fast. That saves each drop 1/2."""
+    r = [P([1, 1.5], [1, 0, 1]), -1]
+    model = M([[-0.3, 0.3], [2, -2]], [1, -4], r, capacity=3, y_capacity=3)
+    law, (waits, volume) = fl.solve(model).delay([2, 0]), drops(model, [2, 0], 1)
+    truth, noise = mean_by_volume(waits <= 2.5 + 1e-9, volume)
+    assert mean_by_volume(waits == 2.5, volume)[0] > 0.02
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fl.AccuracyWarning)  # Long paths may stop short of 1e-3.
+        assert law.cdf(2.5) == approx(truth, abs=1e-3 + 4 * noise)
+    assert PATHS in repr(law)
+
+
 @pytest.mark.parametrize("rules", [{}, {"y_capacity": 1, "while_y_empty": {"c": [2, -1]}}])
 def test_drops_on_paths_wait_as_long_as_on_meshes(rules):
     model = M([[-2, 2], [1, -1]], [1, -1], [1, P([1], [-1, -0.5])], capacity=2, **rules)
