@@ -360,9 +360,9 @@ class _DelayPlan(StationaryPlan):
             x = rng.uniform(ray.low, ray.high, _TRIAL_DROPS)
             starts.append([x, ray.height(x), rng.choice(np.flatnonzero(ray.phases), x.size)])
         x, y, phase = np.concatenate(starts, axis=1)
-        waits = self.flows.served(x, y, phase.astype(int), rng).time
+        drops = self.flows.served(x, y, phase.astype(int), rng)
         at_first = -self.flows.service.partition().r_at(x, phase.astype(int))
-        waits = np.sort(waits[~np.isclose(waits * at_first, y)])
+        waits = np.sort(drops.time[drops.arrived & ~np.isclose(drops.time * at_first, y)])
         return np.unique(waits[1:][np.diff(waits) < ON_AN_ATOM * waits[1:]].astype(np.float32))
 
     def summaries(self) -> list[Query]:

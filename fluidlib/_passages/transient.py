@@ -131,7 +131,12 @@ def transient(
     law = solved(plan, initial.fitted(mesh, plan.regimes)).base.law("X")
     atoms = law.atom_levels, law.atom_masses
     return _on_a_mesh(
-        None, phases=law.phases, mesh=mesh, masses=law.masses, atoms=atoms, capacity=law.capacity
+        None,
+        phases=law.phases,
+        mesh=law.mesh,
+        masses=law.masses,
+        atoms=atoms,
+        capacity=law.capacity,
     )
 
 

@@ -186,7 +186,7 @@ class OpenBand(_Restricted):
             require_memory((3 * pencil.size + 60 * minus.size) * minus.size, "The exponential of U")
             U = block(pencil.R, minus, minus) @ (pencil.B[minus] @ back_at_height)
             row = Exponential(U).rows(row, np.array([start.height]))[0]
-        return np.pad(np.vstack([psi, row]), ((0, 0), (0, 2)))
+        return np.hstack([np.vstack([psi, row]), np.zeros((len(psi) + 1, 2))])
 
     def enter(self, flux: Array) -> None:
         self.entering = flux

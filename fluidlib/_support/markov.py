@@ -6,7 +6,7 @@ of the ways out, and so never subtracts.
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ..core._linalg import Array, Factors, Matrix, nonzero
 
@@ -35,11 +35,8 @@ class Graph:
     def reached(self, sources: Array, backwards: bool = False) -> Array:
         """The states that the sources lead to, or that lead to the sources."""
         links = self._links.T if backwards else self._links
-        found = np.zeros(self.member.size, dtype=bool)
-        for source in sources[np.unique(self.member[sources], return_index=True)[1]]:
-            if not found[source]:
-                found[breadth_first_order(links, source)[0]] = True
-        return np.flatnonzero(found)
+        distances = dijkstra(links, indices=sources, unweighted=True, min_only=True)
+        return np.flatnonzero(np.isfinite(distances))
 
     def on_the_way(self, sources: Array, targets: Array) -> tuple[Array, bool]:
         """The states between the sources and the targets, and whether no path strays from them."""

@@ -130,3 +130,10 @@ def test_an_exit_over_many_breaks_does_not_warn():
     time = fl.first_exit(*start, buffer="x", **ends).time
     runs = fl.simulate.first_exit(*start, buffer="x", **ends, rng=1).time
     assert time.mean() == approx(runs.mean(), abs=4 * runs.std() / math.sqrt(runs.size))
+
+
+def test_a_given_mesh_gains_a_node_where_x_starts_at_rest():
+    mesh = fl.Mesh(np.linspace(0, 2, 17), 5)
+    law = fl.transient(fl.Model([[-1, 1], [1, -1]], [0, 1]), 0.5, 0.7, 0, mesh)
+    assert 0.7 in law.mesh.nodes
+    assert law.mean() == approx(0.7 + 0.25 - (1 - math.exp(-1)) / 4, abs=1e-4)
