@@ -39,19 +39,19 @@ lab: $(READY)  # in a container, you may need LAB_FLAGS=--allow-root
 book: $(READY)  # the notebooks, the manual and the API as a static site: open build/book/index.html
 	$(RUN) sphinx --quiet --fail-on-warning --keep-going --fresh-env -c book -d build/doctrees . build/book
 
-bench: $(READY) .venv-bench/.ready .venv-bench/$(RELEASE)  # PARTS= names some of its parts
+bench: $(READY) .venv-bench/.ready .venv-bench/$(RELEASE)  # PARTS=release is a quick form
 	$(RUN) benchmarks.speed .venv-bench .venv-bench/$(RELEASE) $(PARTS)
 
 corpus: $(READY) .venv-bench/$(RELEASE)  # compares answers of every kind with the last release
 	$(RUN) benchmarks.corpus .venv-bench/$(RELEASE)
 
 defaults: $(READY) .venv-bench/$(RELEASE)  # everyday questions: their errors, warnings and times
-	$(RUN) benchmarks.defaults .venv-bench/$(RELEASE)
+	$(RUN) benchmarks.defaults .venv-bench/$(RELEASE) $(MODELS)
 
-calibrate: $(READY)
-	$(RUN) benchmarks.calibration
-	$(RUN) benchmarks.round_numbers
-	$(RUN) benchmarks.edges
+calibrate: $(READY)  # MODELS=20 is a quick form, here and for defaults
+	$(RUN) benchmarks.calibration $(MODELS)
+	$(RUN) benchmarks.round_numbers $(MODELS)
+	$(RUN) benchmarks.edges $(MODELS)
 
 $(ENV)/.ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("fluidlib needs Python 3.11 or later; set PYTHON=" if sys.version_info < (3, 11) else 0)'

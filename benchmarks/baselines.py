@@ -1,10 +1,5 @@
 """What fluidlib is timed against."""
 
-import math
-import random
-from bisect import bisect
-from itertools import accumulate
-
 import numpy as np
 from scipy import linalg
 
@@ -50,33 +45,3 @@ def mean_y(ops, psi):
     p = with_rests(np.linalg.svd(U.T)[2][-1] @ R[minus])
     first = np.linalg.solve(-K.T, (p @ B)[plus])
     return mass(np.linalg.solve(-K.T, first)) / (p.sum() + mass(first))
-
-
-def scalar_returns(model, n, seed):
-    """Return times of the paper's model from (5, 0, "01"), one event at a time in plain Python."""
-    rng, x_star = random.Random(seed), model.r[0].breaks[0]
-    leaving = (-np.diag(model.T)).tolist()
-    chances = [list(accumulate(np.maximum(row, 0) / -row.min())) for row in model.T]
-    chances = [[float(chance) for chance in row] for row in chances]
-    rates = [(rate.at_zero, *rate.pieces) for rate in model.r]
-    times = []
-    for _ in range(n):
-        t, x, y, phase = 0.0, 5.0, 0.0, 2
-        while True:
-            c, dt = model.c[phase], rng.expovariate(leaving[phase])
-            if c > 0:
-                region, edge = (1, x_star) if x < x_star else (2, math.inf)
-            else:
-                region, edge = (2, x_star) if x > x_star else (1, 0.0) if x else (0, None)
-            to_edge = math.inf if edge is None else (edge - x) / c
-            r, step = rates[phase][region], min(dt, to_edge)
-            if y + r * step <= 0:
-                times.append(t - y / r)
-                break
-            t, y = t + step, y + r * step
-            if to_edge <= dt:
-                x = edge
-            else:
-                x += c * step if region else 0
-                phase = bisect(chances[phase], rng.random())
-    return np.array(times)

@@ -13,13 +13,12 @@ from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import fluidlib as fl
-from benchmarks import truths
-from fluidlib._laws.distribution import NEARLY_ZERO, measure_of
-from fluidlib._laws.measure import bulk
-from fluidlib._support.running import one_thread
+from tests import truths
 from tests.random_models import calibration_model
+from tests.truths import NEARLY_ZERO, bulk, measure_of
 
 FIRST_SEED = 7000  # lower seeds served to tune the estimate, and to find faults
 TOLERANCES = (1e-3, 1e-4, 1e-6, 1e-6)
@@ -129,7 +128,7 @@ class Trial:
 
 
 def measure(seed):
-    with one_thread.strictly():
+    with threadpool_limits(1):
         rng, (model, closed_form) = np.random.default_rng(seed), calibration_model(seed)
         x, phase = float(rng.choice([0, rng.uniform(0, 2.5)])), int(rng.integers(len(model.phases)))
         y, t = (

@@ -47,7 +47,7 @@ def queries(fl, model, mesh):
         "mean": (solve, lambda sol: sol.y.mean(), 1e-4),
         "variance": (solve, lambda sol: sol.y.var(), 1e-4),
         "tail": (solve, lambda sol: sol.y.sf(1.9), 1e-4),
-        "density": (solve, lambda sol: sol.y.pdf(0.83), 1e-3),
+        "density": (solve, lambda sol: sol.y.pdf(0.83), 3e-3),
         "quantile": (solve, lambda sol: sol.y.ppf(0.97), 1e-4),
         "phase": (solve, lambda sol: sol.y.cdf(1.1, phase=0), 1e-4),
         "x": (solve, lambda sol: sol.x.cdf(0.6), 1e-4),

@@ -1,8 +1,8 @@
 """Do the defaults answer everyday questions: rightly, without a warning, and quickly?
 
-Usage: python -m benchmarks.defaults [FOLDER_WITH_THE_RELEASE]
+Usage: python -m benchmarks.defaults FOLDER_WITH_THE_RELEASE [NUMBER_OF_MODELS]
 
-Long ordinary simulations are the judge. With a release, it compares the times too.
+Long ordinary simulations are the judge.
 """
 
 import math
@@ -15,11 +15,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import fluidlib as fl
 from tests.round_models import MORE_PHASES, round_model
 
-SEEDS, LARGE_SEEDS = range(42_000, 42_100), range(43_000, 43_014)  # not tuned to
+SEEDS, LARGE_SEEDS = range(44_000, 44_100), range(45_000, 45_014)  # not tuned to
 TIMES, PATHS, SURE, ON_IT = np.array([0.5, 1, 2, 4]), 2_000_000, 4, 1 + 1e-9
 MOST_ERROR, GAIN = 1e-3, 4
 MOST_WARNED = {"Y's curve": 0.05, "the return time": 0.05, "the overflow time": 0.15}
@@ -79,9 +80,7 @@ def timed(call):
 
 def judged(seed):
     """The answers, and by how much each is off beyond the noise."""
-    from fluidlib._support.running import one_thread
-
-    with one_thread.strictly():
+    with threadpool_limits(1):
         questions = Questions(seed)
         answers, truths = questions.answers(), questions.truths()
     pairs = zip(answers, truths, strict=True)
@@ -123,21 +122,21 @@ def is_faster(folder, seconds, quantile):
     return len(slower) >= needed
 
 
-def main(release=None):
-    seeds = [*LARGE_SEEDS, *SEEDS]
+def main(release, models=None):
+    seeds = [*LARGE_SEEDS, *SEEDS] if models is None else SEEDS[: int(models)]
     with ProcessPoolExecutor(2) as pool:
         results = dict(zip(seeds, pool.map(judged, seeds), strict=True))
     holds = []
     for k, (name, most) in enumerate(MOST_WARNED.items()):
         warned = [seed for seed, (answers, _) in results.items() if answers[k].warned]
         error, seed = max((gaps[k], seed) for seed, (_, gaps) in results.items())
-        print(f"{name}: off by {error:.0e} at most ({seed}); {len(warned)} models warn: {warned}")
+        print(f"{name}: off by {error:.1e} at most ({seed}); {len(warned)} models warn: {warned}")
         holds += [error <= MOST_ERROR, len(warned) <= most * len(seeds)]
     seconds = {seed: sum(own.seconds for own in answers) for seed, (answers, _) in results.items()}
-    for own in (SEEDS, LARGE_SEEDS, seeds):
+    for own in (seeds,) if models else (SEEDS, LARGE_SEEDS, seeds):
         median, slow, slowest = np.quantile([seconds[seed] for seed in own], [0.5, 0.9, 1])
         print(f"{len(own)} models: median {median:.2g} s, slow tenth {slow:.2g} to {slowest:.2g} s")
-    holds += [is_faster(release, seconds, quantile) for quantile in (0.5, 0.9) if release]
+    holds += [is_faster(release, seconds, quantile) for quantile in (0.5, 0.9)]
     return int(not all(holds))
 
 

@@ -13,11 +13,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import fluidlib as fl
 from benchmarks.calibration import asked
-from fluidlib._model.model import has_feedback, without_y
-from fluidlib._support.running import one_thread
 from tests.drops import drops, mean_by_volume
 from tests.round_models import LEVELS, round_model
 
@@ -151,7 +150,7 @@ class Trial:
 
     def overflow(self):
         model, step = self.model, self.rng.choice(LEVELS[:2])
-        if self.seed % 3 or has_feedback(model):
+        if self.seed % 3 or model.while_y_empty or model.while_y_full:
             buffer, high = "y", min(self.y + step, model.y_capacity)
         else:
             buffer, high = "x", min(self.x + step, model.capacity)
@@ -176,10 +175,12 @@ class Trial:
             self.check("delay", law, f"P(W ≤ {v})", lambda v=v: law.cdf(v), truth)
 
     def transient(self):
-        if has_feedback(self.model):
+        model = self.model
+        if model.while_y_empty or model.while_y_full:
             return
         t = self.rng.choice([*LEVELS, 3, 4])
-        countdown = without_y(self.model, r=-np.ones(len(self.model.phases)))
+        rules = {name: getattr(model, name) for name in ("capacity", "on_empty", "on_full")}
+        countdown = fl.Model(model.T, model.c, -np.ones(len(model.phases)), **rules)
         runs = fl.simulate.first_return(
             countdown, self.x, self.phase, self.paths, rng=self.seed, y=t
         )
@@ -194,7 +195,7 @@ def mean_of(sample):
 def measure(seed, parts=PARTS, kind=Trial):
     """Whether `solve` warned, the rows, and what was refused."""
     trial, outcomes, refused = kind(seed), {}, []
-    with one_thread.strictly(), warnings.catch_warnings():
+    with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for name in parts:
             trial.rng = np.random.default_rng([seed, 2, *name.encode()])  # as if it ran alone

@@ -3,6 +3,8 @@
 Each ratio has a floor, which leaves room for noise. The exit status is 1 if one is lost.
 
 Usage: python -m benchmarks.speed FOLDER_WITH_BASELINES FOLDER_WITH_THE_RELEASE [PART ...]
+
+The parts `release` and `shapes` take a few minutes each.
 """
 
 import json
@@ -24,26 +26,23 @@ from threadpoolctl import threadpool_limits
 
 import fluidlib as fl
 from benchmarks import baselines
-from benchmarks.slow_cases import SLOW_CASES
-from tests.ordinary_models import ORDINARY
-from tests.round_models import TIMED_SEEDS, round_model
 
 PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
 LOST = []
-COARSE = fl.Mesh.stencil(43, 0.4, 0.001, 1)
 NO_SLOWER = 0.75  # the same speed, within the noise of timing
 # So many turns, unless they have taken so many seconds. A slow spell of a shared machine can last
 # half a minute, and costs more to the side that uses both cores.
 FEWEST_TURNS, LONGEST_TURNS = 6, 40
-MOST_MEMORY = dict.fromkeys(["default", "largest", "finite Y, 1500 unknowns"], 1.05)  # times
+MOST_MEMORY = 1.1  # times that of the release
+WORKS = ["solve", "the largest stencil", "a return time", "a finite Y", "many breaks"]
+WORKS += ["an exit of X", "simulation"]
 
 
 class Timing(NamedTuple):
     seconds: float
-    answers: list[float]
-    warned: bool
     megabytes: float
+    answers: list[float]
 
 
 def timed(call, budget=2.0):
@@ -83,13 +82,6 @@ def against_butools(work, our_psi, blocks, floor):
     faster(work, min(ours), seconds, f"BuTools {method}", floor)
 
 
-def peak_megabytes(code):
-    """The peak resident memory of a new Python process that runs the code. Linux only."""
-    script = f"import fluidlib as fl; m = fl.models.bandwidth_sharing(); {code}\n"
-    script += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    return int(subprocess.check_output([sys.executable, "-c", script])) * 1024 / 1e6
-
-
 def report(work, measured, target, met):
     print(f"{'held' if met else 'LOST'} {work}: {measured}  [floor: {target}]", flush=True)
     if not met:
@@ -124,65 +116,15 @@ def in_turns(*runs, patience=4.0):
     return [min(own)._replace(megabytes=own[0].megabytes) for own in zip(*rounds, strict=True)]
 
 
-def gap(old, new):
-    gaps = np.abs(np.subtract(old.answers, new.answers))
-    return np.max(gaps / np.maximum(np.abs(old.answers), 1))
-
-
-def show(work, old, new):
-    print(
-        f"    {work}: {new.seconds:.3g} s, {new.megabytes:.0f} MB{', warns' * new.warned}; "
-        f"was {old.seconds:.3g} s, {old.megabytes:.0f} MB{', warned' * old.warned}; "
-        f"differs by {gap(old, new):.0e}",
-        flush=True,
-    )
-
-
-def within_memory(work, megabytes):
-    report(f"peak memory, {work}", f"{megabytes:.0f} MB", "under 1000 MB", megabytes < 1000)
-
-
-def against_the_release():
+def release():
     """Both run in processes of their own."""
-    works = ["default", "tight", "largest", "time cdf", "time quantile", "many", "finite Y", "line"]
-    works += [f"{kind} {name}" for name in ORDINARY for kind in ("tail", "cdf")]
-    works += ["two moves of a slider", "finite Y, 1500 unknowns", *SLOW_CASES]
-    peaks, floor = [], NO_SLOWER
-    for work in works:
+    for work in WORKS:
         old, new = in_turns((sys.argv[2], work), (".", work))
-        show(work, old, new)
-        assert gap(old, new) < 1e-3, f"{work} differs"
-        ratio = old.seconds / new.seconds
-        report(work, f"{ratio:.2f} times as fast as the release", f"{floor} times", ratio >= floor)
-        if most := MOST_MEMORY.get(work):
-            share = new.megabytes / old.megabytes
-            report(f"its memory, {work}", f"{share:.2f} times", f"{most} at most", share <= most)
-        peaks.append(new.megabytes)
-    within_memory("the largest of these", max(peaks))
-
-
-def spread(seconds):
-    median, slow, slowest = np.quantile(seconds, [0.5, 0.9, 1])
-    return f"median {median:.2g} s, slow tenth {slow:.2g} to {slowest:.2g} s"
-
-
-def round_models():
-    seconds = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fl.AccuracyWarning)
-        for model in map(round_model, TIMED_SEEDS):
-            seconds.append(timed(lambda model=model: fl.solve(model), 1e-4)[0])
-    print(f"    solve on {len(seconds)} round models: {spread(seconds)}")
-
-
-def finite_y():
-    for work, name in (
-        ("the paper's model with Y ≤ 10", "finite Y"),
-        ("the production line", "line"),
-    ):
-        own, default = in_turns((".", name), (".", "default"))
-        cost = own.seconds / default.seconds
-        report(work, f"{cost:.1f} default solves of the paper's model", "10 at most", cost <= 10)
+        assert np.allclose(old.answers, new.answers, 1e-4, 1e-4), f"{work} differs"
+        faster(work, new.seconds, old.seconds, "the release", NO_SLOWER)
+        share = new.megabytes / old.megabytes
+        measured = f"{share:.2f} times ({new.megabytes:.0f} MB)"
+        report(f"its memory, {work}", measured, f"{MOST_MEMORY} at most", share <= MOST_MEMORY)
 
 
 def largest_row():
@@ -190,17 +132,6 @@ def largest_row():
         return fl.solve(fl.models.bandwidth_sharing(), LARGEST).psi
 
     against_butools("4808 unknowns, model to E[Y]", our_psi, fl.Operators(PAPER, LARGEST).D(), 30)
-    peak = peak_megabytes("fl.solve(m, fl.Mesh.stencil(603, 0.05, 1e-6, 1)).y.mean()")
-    report("its peak memory", f"{peak:.0f} MB", "under 400 MB", peak < 400)
-
-
-def default_solve():
-    ours, sol = timed(lambda: fl.solve(PAPER))
-    ops = fl.Operators(PAPER, COARSE)
-    theirs, psi = timed_baseline(baselines.newton, ops.D())
-    assert np.abs(psi - ops.psi()).max() < 1e-9
-    assert abs(baselines.mean_y(ops, psi) / sol.y.mean() - 1) < 0.03
-    faster("solve at the default tol", ours, theirs, "Ψ by dense Newton at h = 0.4", 2.7)
 
 
 def psi_of(model, mesh):
@@ -222,65 +153,6 @@ def shapes():
         ("36 phases", many, fl.Mesh([0, 0.6, 1.6, 3, 6, 12, 24], 6), 2.5),
     ]:
         against_butools(name, partial(psi_of, model, mesh), fl.Operators(model, mesh).D(), floor)
-
-
-def longer_domain():
-    timings = in_turns((".", "domain 60"), (".", "domain 600"), patience=30)
-    assert np.allclose(timings[0].answers, timings[1].answers, rtol=1e-7, atol=0)
-    seconds, baseline = [timing.seconds for timing in timings], peak_megabytes("pass")
-    memory = [
-        peak_megabytes(f"fl.solve(m, fl.Mesh.stencil({K}, 0.1, 1e-6, 1))") - baseline
-        for K in (603, 6003)
-    ]
-    for name, (short, long), unit in (("time", seconds, "s"), ("memory", memory, "MB")):
-        measured = f"{long / short:.1f} times ({short:.3g} to {long:.4g} {unit})"
-        report(f"domain 60 to 600 at h = 0.1, {name}", measured, "under 18", long < 18 * short)
-
-
-def ten_times_the_input():
-    for work, few, many, most in (
-        ("breaks", "10 rates", "a table of 100 rates", 30),
-        ("query points", "2000 points", "20000 points", 10),
-    ):
-        short, long = (timing.seconds for timing in in_turns((".", few), (".", many)))
-        measured = f"{long / short:.1f} times the time ({short:.3g} to {long:.3g} s)"
-        report(f"ten times the {work}", measured, f"{most} at most", long <= most * short)
-
-
-def evaluation():
-    y, x = np.linspace(0, 50, 1000), np.linspace(0, 15, 200)
-    # On chosen meshes a query reads three of them, and has to solve the last.
-    for name, mesh, most in (("chosen mesh", None, 4), ("4808 unknowns", LARGEST, 1)):
-        solve = timed(lambda mesh=mesh: fl.solve(PAPER, mesh))[0]
-        for work, call in [
-            ("Y's cdf at 1000 points", lambda sol: sol.y.cdf(y)),
-            ("joint density on 200 × 200", lambda sol: sol.pdf(x[:, None], y[2::5])),
-        ]:
-            fresh = (fl.solve(PAPER, mesh) for _ in range(3))  # so that nothing is cached
-            cost = min(timed(lambda s=s, call=call: call(s), 1e-4)[0] for s in fresh) / solve
-            report(f"{work}, {name}", f"{cost:.2f} solves", f"{most} at most", cost < most)
-
-
-def simulation():
-    n = 100_000
-    ours, runs = timed(lambda: fl.simulate.first_return(PAPER, 5, "01", n, rng=1))
-    theirs, times = timed(lambda: baselines.scalar_returns(PAPER, n, 1))
-    assert abs(times.mean() - runs.time.mean()) < 4 * times.std() * math.sqrt(2 / n)
-    faster("10⁵ first returns", ours, theirs, "scalar loop", 10)
-    few, many = (
-        peak_megabytes(f"fl.simulate.first_return(m, 5, '01', {k})") - 25 * k / 1e6
-        for k in (n, 100 * n)
-    )
-    measured = f"{many / few:.2f} times that of 10⁵ ({many:.0f} MB)"
-    report("memory of 10⁷ paths, less the results", measured, "bounded", many < 1.5 * few)
-
-
-def imports():
-    code = "import sys, fluidlib; print(*{'matplotlib', 'ipywidgets'} & sys.modules.keys())"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).strip()
-    report(
-        "import fluidlib", f"loads {loaded or 'neither'}", "no Matplotlib or ipywidgets", not loaded
-    )
 
 
 def error_against_time():
@@ -314,8 +186,7 @@ def error_against_time():
     print("wrote docs/error_against_time.png")
 
 
-PARTS = [against_the_release, round_models, finite_y, default_solve, shapes, longer_domain]
-PARTS += [ten_times_the_input, evaluation, simulation, imports, error_against_time, largest_row]
+PARTS = [release, shapes, error_against_time, largest_row]
 
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])

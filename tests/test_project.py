@@ -118,3 +118,8 @@ def test_conda_environment_matches_pyproject():
     wanted = wanted.union(*project["optional-dependencies"].values())
     listed = re.findall(r"^ *- (\S+)$", (ROOT / "environment.yml").read_text("utf-8"), re.M)
     assert set(listed) - {"conda-forge", "pip", "pip:"} == wanted
+
+
+def test_the_benchmarks_use_no_private_names():
+    for path in (ROOT / "benchmarks").glob("*.py"):
+        assert not re.search(r"fluidlib\._|fl\._|\._source", path.read_text("utf-8")), path

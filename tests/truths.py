@@ -9,12 +9,13 @@ from functools import cached_property
 import numpy as np
 
 import fluidlib as fl
-from fluidlib._laws.distribution import measure_of, source_of
+from fluidlib._laws.distribution import NEARLY_ZERO, measure_of, source_of
 from fluidlib._laws.measure import bulk
 from fluidlib._laws.query import Need
 from fluidlib._long_run.joint import joint
 from fluidlib._model.model import has_feedback, without_y
 
+__all__ = ["NEARLY_ZERO"]  # The calibration reads the inside of the package only through here.
 PATHS = 200_000
 SURE = 4.5  # standard errors
 
