@@ -1,1 +1,1 @@
-"""Adaptivity: the sequence of meshes, the estimate of the error, and the one refiner."""
+"""From a plan to its answers: the driver, the sequence of meshes, and the stopping rule."""

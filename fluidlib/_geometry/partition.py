@@ -16,6 +16,7 @@ from .._model.model import (
     Model,
     all_rates,
     c_rates,
+    every_generator,
     generators_of,
     has_functions,
     held_models,
@@ -26,7 +27,7 @@ from .._model.piecewise import SAME_LEVEL, Piecewise, beside, constants, merged,
 from .._model.scan import DEGREE, Panels
 from .._support.errors import ModelError
 from .._support.inputs import Array
-from .._support.markov import graph_of
+from .._support.markov import closed_classes, graph_of
 from .._support.quadrature import gauss_rule
 
 TIE = 1e-9  # relative: levels, slopes or times that differ by rounding alone
@@ -279,6 +280,8 @@ def first_phases(model: Model) -> Array:
 
     It leaves out those that keep X at zero for good, but that X never has as it gets there.
     """
+    if closed_classes(every_generator(model).min(axis=0))[0].size == len(model.phases):
+        return np.ones(len(model.phases), dtype=bool)  # Each phase leads to every other.
     nodes = np.r_[0, declared_breaks(all_rates(model), model.capacity), model.capacity]
     partitions = [Partition(rules, nodes) for rules in (model, *held_models(model))]
     changes = graph_of(sum(partition.changes(0) > 0 for partition in partitions))

@@ -13,7 +13,7 @@ is certain is read from the graph of the states.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -327,7 +327,7 @@ class _Chain:
     """
 
     def __init__(self, queue: Queue, live: Array) -> None:
-        self.queue, is_live = queue, np.isin(np.arange(queue.way.size), live)
+        self.queue, is_live = queue, np.bincount(live, minlength=queue.way.size) > 0
         self.bands: dict[int, FiniteBand | OpenBand] = {}
         for k, band in enumerate(queue.bands):
             if (states := np.flatnonzero(is_live[queue.in_band[k]])).size:
@@ -360,17 +360,17 @@ class _Chain:
         """From the `fates` in each band, and the `starts` on nodes. The last row is the start's."""
         steps = np.zeros((self.size + 1, self.width + 2), dtype=np.result_type(s, float))
 
-        @cache
         def through(at: int) -> Array:
             (B, _, _, is_timed), held = self.queue.nodes[at], self.held[at]
             return onward(B, held, self.going[at], s, self.queue.is_exact, is_timed[held])
 
         for k, in_band in fates.items():
             rows = np.r_[self.ways_in(k), self.size]
-            rows, in_band = rows[rows >= 0], in_band[rows >= 0]
+            if (rows < 0).any():
+                rows, in_band = rows[rows >= 0], in_band[rows >= 0]
             steps[rows, LOST:] += in_band[:, LOST:]
             for at, put, part in self.ways_out(k):
-                places = np.ix_(rows, np.r_[self.columns(at), LOST, TIME])
+                places = rows[:, None], np.append(self.columns(at), [LOST, TIME])
                 steps[places] += in_band[:, part] @ (put @ through(at))
         for at, masses in starts.items():
             steps[-1, np.r_[self.columns(at), LOST, TIME]] += masses @ through(at)

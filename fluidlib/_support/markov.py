@@ -34,6 +34,8 @@ class Graph:
 
     def reached(self, sources: Array, backwards: bool = False) -> Array:
         """The states that the sources lead to, or that lead to the sources."""
+        if self._count == 1 and sources.size:
+            return np.arange(self.member.size)
         links = self._links.T if backwards else self._links
         distances = dijkstra(links, indices=sources, unweighted=True, min_only=True)
         return np.flatnonzero(np.isfinite(distances))
@@ -50,8 +52,10 @@ class Graph:
         if self._count == 1:
             return [np.arange(member.size)]
         leaky = member[self._sources[member[self._sources] != member[self._targets]]]
-        candidates = member if sources is None else member[self.reached(sources)]
-        return [np.flatnonzero(member == k) for k in np.setdiff1d(candidates, leaky)]
+        closed = np.flatnonzero(np.bincount(leaky, minlength=self._count) == 0)
+        if sources is not None and closed.size > 1:
+            closed = np.intersect1d(closed, member[self.reached(sources)])
+        return [np.flatnonzero(member == k) for k in closed]
 
 
 def graph_of(matrix: Matrix) -> Graph:
