@@ -23,7 +23,7 @@ _FIRST_CHANGE = 10  # times the change between the first two meshes, which shows
 _TOGETHER = 5  # times less caution for numbers that all agree at once
 _RIPPLE = 0.5  # the weight of a change in slope, which shows a ripple where it crosses zero
 _NOISE_ONLY = 10  # an error within this factor of the noise cannot be refined away
-_BEST_ORDER = 5  # of convergence, for a law that the cheap meshes have not settled
+_BEST_ORDER = 8  # of convergence, for a law that the cheap meshes have not settled
 _HUGE = 1e100  # stands for a change to or from infinity
 
 _EARLIER = 3  # meshes that a query reads before the first that may answer it
