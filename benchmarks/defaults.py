@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 import fluidlib as fl
 from tests.round_models import MORE_PHASES, round_model
 
-SEEDS, LARGE_SEEDS = range(44_000, 44_100), range(45_000, 45_014)  # not tuned to
+SEEDS, LARGE_SEEDS = range(46_000, 46_100), range(47_000, 47_014)  # not tuned to
 TIMES, PATHS, SURE, ON_IT = np.array([0.5, 1, 2, 4]), 2_000_000, 4, 1 + 1e-9
 MOST_ERROR, GAIN = 1e-3, 4
 MOST_WARNED = {"Y's curve": 0.05, "the return time": 0.05, "the overflow time": 0.15}

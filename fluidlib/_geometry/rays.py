@@ -28,7 +28,7 @@ _BISECTIONS = 52  # one for each bit of a double
 
 _SAMPLES = np.linspace(0, 1, 9)[1:-1]  # where in a stretch its slopes are compared
 _NEGLIGIBLE = 1e-15  # a chance of getting to a segment that is below rounding
-_SEGMENTS_EACH, _MOST_SEGMENTS = 12, 200  # for each source, and in all: a ray can branch for ever
+_SEGMENTS_EACH, MOST_SEGMENTS = 12, 200  # for each source, and in all: a ray can branch for ever
 _MOST_ROUNDS = 3  # in which atoms that rays leave on a boundary become sources of further rays
 
 
@@ -151,7 +151,8 @@ class Start(NamedTuple):
 class Rays:
     """All the segments that the starts, and the boundaries that are not `absorbing`, lead to.
 
-    Y has the capacity `top`. A ray also ends where X gets to one of the `stops`.
+    Y has the capacity `top`. A ray also ends where X gets to one of the `stops`. The likeliest
+    segments are traced first, up to `most`.
 
     Attributes
     ----------
@@ -170,9 +171,10 @@ class Rays:
         absorbing: Sequence[int] = (),
         stops: Sequence[float] = (),
         clocks: bool = True,
+        most: int = MOST_SEGMENTS,
     ) -> None:
         self._regimes, self._top, self._absorbing, self._stops = regimes, top, absorbing, stops
-        self._has_clocks = clocks
+        self._has_clocks, self._most = clocks, most
         self.atoms, self.missed = [start.x for start in starts], 0.0
         for _ in range(_MOST_ROUNDS):
             self._trace(starts)
@@ -208,7 +210,7 @@ class Rays:
                 segment = self._enter(node, self._y_of[side], phase, 1.0)
                 if isinstance(segment, Segment):
                     self.sources[side, float(free.nodes[node]), phase] = segment
-        most = min(_MOST_SEGMENTS, _SEGMENTS_EACH * (2 * len(starts) + len(self.sources)))
+        most = min(self._most, _SEGMENTS_EACH * (2 * len(starts) + len(self.sources)))
         followed: set[Segment] = set()
         while waiting := [ray for ray in self.segments if ray not in followed]:
             segment = max(waiting, key=lambda ray: ray.chance_at_end)

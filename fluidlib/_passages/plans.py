@@ -24,7 +24,7 @@ from .._geometry.partition import (
     declared_breaks,
     partition_of_x,
 )
-from .._geometry.rays import Clock, Rays, Segment, Start, hit_levels
+from .._geometry.rays import MOST_SEGMENTS, Clock, Rays, Segment, Start, hit_levels
 from .._geometry.reach import Moves, Reach
 from .._geometry.soonest import soonest, travel_times
 from .._laws.exact import (
@@ -55,6 +55,7 @@ from .time_law import CLEAR_OF_ZERO, TimeMeasure
 _HEADROOM = 2  # times the greatest Y: far enough up that DG smears next to nothing there
 _RARE = 1e-3  # a passage less likely than this needs the cut in X further out
 _RAREST = 1e-150
+_FEW_SEGMENTS = 32  # with no tol: copies for more would take minutes, and paths check the rest
 _NO_DRIFT_ON_A_MESH = (
     "Y has zero drift, and whether it returns cannot be told on a given mesh. Leave the mesh out."
 )
@@ -186,7 +187,8 @@ class YPlan(PassagePlan):
             self._mind_the_reach()
         starts = [Start(point.x, y, point.phase, point.chance) for point in initial.points]
         absorbing = (FLOOR,) if self._reflects else (FLOOR, CEILING)
-        self.rays = rays = Rays(problem.regimes, self._top, starts, absorbing)
+        most = _FEW_SEGMENTS + len(starts) if goal.is_default else MOST_SEGMENTS
+        self.rays = rays = Rays(problem.regimes, self._top, starts, absorbing, most=most)
         firsts = zip(rays.firsts, initial.points, strict=True)
         self.direct = [path_of(rays, first, point, y) for first, point in firsts]
         self.smeared = rays.missed

@@ -73,6 +73,13 @@ def test_paths_go_on_until_they_can_check_meshes_that_seem_good_enough():
     assert time.cdf([2, 4]) == approx([0.1215, 0.3322], abs=6e-4)
 
 
+def test_rays_that_branch_often_leave_the_mesh_small_and_the_answer_right():
+    start = round_model(44087), 0, 0
+    back, runs = fl.first_return(*start, y=1), fl.simulate.first_return(*start, 400_000, 5, 1, y=1)
+    assert back.time.cdf([2]) == simulated(runs.time, 2)
+    assert back._source.base.work < 3e10
+
+
 def test_a_mean_time_to_an_overflow_that_coarse_meshes_miss():
     trial = Trial(18205)
     start = trial.model, trial.x, trial.phase, trial.y
