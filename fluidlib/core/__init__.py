@@ -5,7 +5,7 @@
 ======  ====================  ===========================================================
 Paper   Result                Functions
 ======  ====================  ===========================================================
-§3.1    M, G, F → Q           `cell_matrices`, `flux`, `transport`
+§3.1    M, G, F → Q           `basis`, `cell_matrices`, `flux`, `transport`
 §3.1    B, R                  `numbering`, `generator`, `rate_matrices`
 §2.2    D(s) → Ψ              `fluid_generator`, `solve_riccati`
 §2.3    K, ξ, p → π(y)        `level_matrices`, `stationary_law`, `density`, `moments`
@@ -43,11 +43,12 @@ The paper's model on its stencil, whose two end cells have degree 0 and stand fo
 P(Y = 0) = 0.275631
 """
 
-from ._dg import cell_matrices, flux, generator, numbering, rate_matrices, transport
+from ._dg import basis, cell_matrices, flux, generator, numbering, rate_matrices, transport
 from ._riccati import fluid_generator, solve_riccati
 from ._stationary import density, level_matrices, moments, stationary_law
 
 __all__ = [
+    "basis",
     "cell_matrices",
     "density",
     "fluid_generator",

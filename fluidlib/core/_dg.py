@@ -9,7 +9,9 @@ M and G are block diagonal, and F and Q are block tridiagonal, so they are kept 
 Each block has the size n = 1 + the highest degree. A cell of a lower degree fills a corner of it.
 """
 
-from collections.abc import Sequence
+from __future__ import annotations  # so that `help` shows the types by their short names
+
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -23,15 +25,27 @@ from ._linalg import Array, Matrix
 Entries = tuple[Array, Array, Array]  # rows, columns and values, broadcast together
 
 BELOW, OWN, ABOVE = range(3)  # the three blocks in a cell's row of F or Q
+_MORE_POINTS = 8  # of a quadrature: it is exact for a rate of degree 16
 
 
-def cell_matrices(nodes: ArrayLike, degrees: ArrayLike) -> tuple[Array, Array]:
+def cell_matrices(
+    nodes: ArrayLike,
+    degrees: ArrayLike,
+    rate: Callable[[Array], Array] | None = None,
+    edges: ArrayLike = (),
+) -> tuple[Array, Array]:
     """The mass matrix M = ∫ φ_m φ_n and the stiffness matrix G = ∫ φ_m φ_n′, of §3.1.
 
     Parameters
     ----------
     nodes : (cells + 1,)
     degrees : int or (cells,)
+    rate : callable, optional
+        A factor inside both integrals, such as a c that varies with x. From a flat array of levels
+        it gives a value for each, or an array of them. M and G then have the shape
+        (cells, ..., n, n), and their unused parts are zero.
+    edges : array_like, optional
+        Levels at which the quadrature of that rate is split, besides the nodes.
 
     Returns
     -------
@@ -46,6 +60,8 @@ def cell_matrices(nodes: ArrayLike, degrees: ArrayLike) -> tuple[Array, Array]:
     """
     widths = np.diff(nodes)
     degrees = np.full(widths.shape, degrees)
+    if rate is not None:
+        return _weighted(np.asarray(nodes, dtype=float), degrees, rate, np.union1d(nodes, edges))
     M = np.tile(np.eye(degrees.max() + 1), (widths.size, 1, 1))
     G = np.zeros_like(M)
     for degree in np.unique(degrees).tolist():
@@ -54,6 +70,29 @@ def cell_matrices(nodes: ArrayLike, degrees: ArrayLike) -> tuple[Array, Array]:
         M[cells, used, used] = widths[cells, None, None] * eta * functions.mass
         G[cells, used, used] = eta * functions.stiffness
     return M, G
+
+
+def _weighted(
+    nodes: Array, degrees: Array, rate: Callable[[Array], Array], edges: Array
+) -> tuple[Array, Array]:
+    edges, size = edges[(edges >= nodes[0]) & (edges <= nodes[-1])], degrees.max() + 1
+    points, weights = legendre.leggauss(size + _MORE_POINTS)
+    halves, cell = np.diff(edges)[:, None] / 2, np.searchsorted(nodes, edges[:-1], "right") - 1
+    x, widths = edges[:-1, None] + halves * (points + 1), np.diff(nodes)[cell, None]
+    values = np.asarray(rate(x.ravel()))
+    forms = np.zeros((2, edges.size - 1, values[0].size, size, size))
+    for degree in np.unique(degrees).tolist():
+        functions, parts, used = basis(degree), degrees[cell] == degree, slice(degree + 1)
+        shares = (x[parts] - nodes[cell[parts], None]) / widths[parts]
+        f_dx = values.reshape(*x.shape, -1)[parts] * (halves * weights)[parts, :, None]
+        rows = np.einsum("pxk,pxm->pkmx", f_dx, functions.values(shares) / functions.weights)
+        columns = functions.values(shares), functions.slopes(shares) / widths[parts, :, None]
+        for form, column in zip(forms, columns, strict=True):
+            form[parts, :, used, used] = rows @ (column * functions.weights)[:, None]
+    M, G = np.add.reduceat(forms, np.searchsorted(cell, np.arange(degrees.size)), axis=1)
+    return M.reshape(-1, *values.shape[1:], size, size), G.reshape(
+        -1, *values.shape[1:], size, size
+    )
 
 
 def flux(
@@ -111,7 +150,8 @@ def transport(c: ArrayLike, M: Array, G: Array, F: Array) -> Array:
     ----------
     c : (cells, phases)
     M, G, F
-        From `cell_matrices` and `flux`.
+        From `cell_matrices` and `flux`. If c varies within the cells, G is the one with c as its
+        `rate`, and the c here is that at the downwind end of each cell.
 
     Returns
     -------
@@ -129,9 +169,10 @@ def transport(c: ArrayLike, M: Array, G: Array, F: Array) -> Array:
     """
     inverse = np.linalg.inv(M)
     neighbours = (np.arange(len(M))[:, None] + [-1, 0, 1]).clip(0, len(M) - 1)
-    Q = F @ inverse[neighbours][:, None]
-    Q[:, :, OWN] += (G @ inverse)[:, None]
-    return np.asarray(c)[..., None, None, None] * Q
+    speeds = np.asarray(c)[..., None, None]
+    Q = speeds[..., None] * (F @ inverse[neighbours][:, None])
+    Q[:, :, OWN] += G @ inverse[:, None] if G.ndim == 4 else speeds * (G @ inverse)[:, None]
+    return Q
 
 
 def numbering(degrees: ArrayLike, phases: int) -> Array:
@@ -164,6 +205,7 @@ def generator(Q: Array, T: ArrayLike, unknowns: Array, size: int | None = None) 
     ----------
     Q : (cells, phases, 3, n, n)
     T : (phases, phases), or (cells, phases, phases) if it depends on the level
+        If it varies within the cells, it is the M with T as its `rate`, times M⁻¹.
     unknowns : (cells, phases, n)
         From `numbering`.
     size : int, optional
@@ -185,9 +227,13 @@ def generator(Q: Array, T: ArrayLike, unknowns: Array, size: int | None = None) 
         unknowns[cell + side - OWN, phase, column],
         Q[cell, phase, side, row, column],
     )
-    T = np.broadcast_to(T, (*Q.shape[:2], Q.shape[1]))
-    cell, i, j = np.nonzero(T)
-    jumps = unknowns[cell, i], unknowns[cell, j], T[cell, i, j][:, None]
+    if np.ndim(T) == 5:
+        cell, i, j, row, column = entries = np.nonzero(np.asarray(T))
+        jumps = unknowns[cell, i, row], unknowns[cell, j, column], np.asarray(T)[entries]
+    else:
+        T = np.broadcast_to(T, (*Q.shape[:2], Q.shape[1]))
+        cell, i, j = np.nonzero(T)
+        jumps = unknowns[cell, i], unknowns[cell, j], T[cell, i, j][:, None]
     return from_entries(size or int(unknowns.max()) + 1, [motion, jumps])
 
 
@@ -244,7 +290,15 @@ def from_entries(size: int, entries: Sequence[Entries]) -> Matrix:
 
 
 class Basis:
-    """The functions of one degree on the cell [0, 1]. `basis` remembers them."""
+    """The functions φ of one degree on the cell [0, 1], as `basis` gives them.
+
+    Attributes
+    ----------
+    points : the Gauss-Lobatto points, at each of which one function is 1 and the others are 0
+    weights : ∫φ. A coordinate multiplies φ / ∫φ, and so is a mass
+    to_legendre : from a row of coordinates to the Legendre coefficients of its density
+    mass, stiffness : the paper's M and G
+    """
 
     def __init__(self, degree: int) -> None:
         self.degree = degree
@@ -257,9 +311,8 @@ class Basis:
 
         x, w = legendre.leggauss(degree + 2)
         values = self.values((x + 1) / 2)
-        slopes = 2 * legendre.legval(x, legendre.legder(self._series.T))
-        self.mass = values.T * (w / 2) @ values  # the paper's M
-        self.stiffness = values.T * (w / 2) @ slopes.T  # the paper's G
+        self.mass = values.T * (w / 2) @ values
+        self.stiffness = values.T * (w / 2) @ self.slopes((x + 1) / 2)
         self._projection = np.linalg.inv(self.mass) * self.weights
         self.entry_left, self.entry_right = self.point_mass(np.array([0.0, 1.0]))
 
@@ -269,6 +322,10 @@ class Basis:
     def values(self, x: Array) -> Array:
         """φ at the points x, with one more axis for the functions."""
         return self._legendre(x) @ self._series.T
+
+    def slopes(self, x: Array) -> Array:
+        """Likewise φ′."""
+        return 2 * np.moveaxis(legendre.legval(2 * x - 1, legendre.legder(self._series.T)), 0, -1)
 
     def tails(self, x: Array) -> Array:
         """The integrals of φ / ∫φ from x to 1."""
@@ -281,11 +338,16 @@ class Basis:
 
     def point_mass_slope(self, x: Array) -> Array:
         """The derivative of that in x."""
-        return 2 * legendre.legval(2 * x - 1, legendre.legder(self._series.T)).T @ self._projection
-
-    def in_masses(self, form: Array) -> Array:
-        """The operator on row vectors of masses whose weak form is given."""
-        return form @ self._projection / self.weights[:, None]
+        return self.slopes(x) @ self._projection
 
 
-basis = cache(Basis)
+@cache
+def basis(degree: int) -> Basis:
+    """The basis of a cell of that degree, in which all coordinates are.
+
+    Examples
+    --------
+    >>> fl.core.basis(2).weights.round(4).tolist()
+    [0.1667, 0.6667, 0.1667]
+    """
+    return Basis(degree)

@@ -6,6 +6,8 @@ first layer is a Cayley transform of D (Guo, Lin and Xu, Numer. Math. 103, 2006)
 slice of real heights, as in radiative transfer.
 """
 
+from __future__ import annotations  # so that `help` shows the types by their short names
+
 from typing import NamedTuple
 
 import numpy as np
@@ -179,7 +181,7 @@ class Layer(NamedTuple):
         return self.to_bottom[self.down]
 
     @property
-    def upside_down(self) -> "Layer":
+    def upside_down(self) -> Layer:
         return Layer(self.to_bottom, self.to_top, self.down, self.up)
 
 

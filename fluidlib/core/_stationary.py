@@ -3,13 +3,15 @@
 The examples are for one on-off source, which needs no mesh. Its Y has P(Y > y) = 2 exp(-y) / 3.
 """
 
+from __future__ import annotations  # so that `help` shows the types by their short names
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._linalg import Array, Exponential, Factors, Matrix, block, dense, sliceable
+from ._linalg import Array, Exponential, Factors, Matrix, block, dense, norm, sliceable
 from ._riccati import by_sign
 
 RowMap = Callable[[Array], Array]
@@ -68,6 +70,7 @@ def stationary_law(
     K: Array | RowMap,
     A: Array | RowMap,
     floor: tuple[Matrix, Matrix, Matrix] | None = None,
+    ones: ArrayLike | None = None,
 ) -> StationaryLaw:
     """ξ = ξ E (-B^⊖⊖)⁻¹ B^⊖+ Ψ and p ∝ ξ E (-B^⊖⊖)⁻¹, of Theorem 2.3, for a stable Y.
 
@@ -81,6 +84,9 @@ def stationary_law(
         From `solve_riccati` and `level_matrices`. As for `moments`, K and A may be functions.
     floor : (E, B^⊖⊖, B^⊖+), optional
         These three matrices, if they are not to be taken from B.
+    ones : (size,), optional
+        The mass of each coordinate, so that B @ ones = 0. It is needed unless the coordinates are
+        masses themselves, as those of `basis` are.
 
     Returns
     -------
@@ -91,7 +97,7 @@ def stationary_law(
     outflow : (rising,)
         The flux out of zero, p B^⊖+. With it, π(y) = outflow exp(K y) A.
     moments : (3, size)
-        ∫ y^k π(y) dy for k = 0, 1, 2. The first row and p add up to one.
+        ∫ y^k π(y) dy for k = 0, 1, 2. The first row and p have a total mass of one.
 
     Examples
     --------
@@ -102,6 +108,9 @@ def stationary_law(
     """
     if floor is None:
         B, sign = sliceable(B), np.asarray(sign)
+        ones = np.ones(sign.size) if ones is None else np.asarray(ones, dtype=float)
+        if (np.abs(B @ ones) > 1e-8 * (abs(B) @ np.abs(ones) + norm(B) * 1e-6)).any():
+            raise ValueError("B @ ones is not zero. Pass the mass of each coordinate as ones=.")
         held, plus = np.flatnonzero(sign <= 0), np.flatnonzero(sign > 0)
         floor = np.eye(held.size)[sign[held] < 0], block(B, held, held), block(B, held, plus)
     arriving, staying, leaving = floor
@@ -114,7 +123,11 @@ def stationary_law(
     p = stay.solve_rows(xi @ arriving)
     outflow = p @ leaving
     above = moments(outflow, K, A, 3)
-    total = p.sum() + above[0].sum()
+    if ones is None:
+        total = p.sum() + above[0].sum()
+    else:
+        sign, ones = np.asarray(sign), np.asarray(ones)
+        xi, total = xi / (xi @ ones[sign < 0]), p @ ones[sign <= 0] + above[0] @ ones
     return StationaryLaw(xi, p / total, outflow / total, above / total)
 
 
