@@ -87,10 +87,10 @@ class EdgeTrial(Trial):
         self.exit("exit_of_x", buffer="x", low=low, high=high)
 
 
-def main(models=500, first_seed=FIRST_SEED, parts=PARTS):
+def main(models=500, first_seed=FIRST_SEED, parts=PARTS, kind=EdgeTrial):
     seeds, table, refusals = range(first_seed, first_seed + models), [], Counter()
     with ProcessPoolExecutor(2) as pool:
-        results = pool.map(partial(measure, parts=parts, kind=EdgeTrial), seeds)
+        results = pool.map(partial(measure, parts=parts, kind=kind), seeds)
         for seed, (_, rows, refused) in zip(seeds, results, strict=True):
             table += rows
             refusals.update(phrase for phrase in REASONS for note in refused if phrase in note)

@@ -44,12 +44,17 @@ class Row(NamedTuple):
 class Trial:
     draw, paths, horizon = staticmethod(round_model), 40_000, 1000
     long_paths, long_horizon, for_solve = 300, 1500, {"progress": False}
+    step = 20  # the longest, of the paths that drops follow
 
     def __init__(self, seed):
         self.seed, self.model, self.rows = seed, self.draw(seed), []
         self.rng = rng = np.random.default_rng([seed, 1])
         self.x, self.phase = rng.choice([0, *LEVELS]), int(rng.integers(len(self.model.phases)))
         self.y = min(rng.choice(LEVELS), self.model.y_capacity)
+
+    def among(self, parts):
+        """Those that this model is asked."""
+        return parts
 
     def is_true(self, refusal, part):
         """These models are ordinary, so only the question can be at fault."""
@@ -156,19 +161,21 @@ class Trial:
             buffer, high = "x", min(self.x + step, model.capacity)
         self.exit("overflow", buffer=buffer, low=None, high=high)
 
+    def inflow(self):
+        rates = [(0, *r.pieces, r.at_zero or 0, r.at_capacity or 0) for r in self.model.r]
+        return np.max(rates, axis=1) + self.rng.choice([0, 0.5, 1], len(rates))
+
     def delay(self):
         model = self.model
         if model.while_y_full:
             return
-        rates = [(0, *own.pieces, own.at_zero or 0, own.at_capacity or 0) for own in model.r]
-        inflow = np.max(rates, axis=1) + self.rng.choice([0, 0.5, 1], len(rates))
+        inflow = self.inflow()
         law = asked(lambda: fl.solve(model, **AIMS).delay(inflow))[0]
         self.in_the_long_run(partial(self.against_drops, law, inflow, self.rng.choice(LEVELS)))
 
     def against_drops(self, law, inflow, point, length):
-        waits, volume = drops(
-            self.model, inflow, self.seed, events=5 * self.long_horizon // 3 * length
-        )
+        events = max(5 * self.long_horizon // 3, int(self.long_horizon / self.step)) * length
+        waits, volume = drops(self.model, inflow, self.seed, events=events, step=self.step)
         self.check("delay", law, "E[W]", law.mean, mean_by_volume(waits, volume), is_mean=True)
         for v in (0, point):
             truth = mean_by_volume(waits <= v * ON_IT, volume)
@@ -197,7 +204,7 @@ def measure(seed, parts=PARTS, kind=Trial):
     trial, outcomes, refused = kind(seed), {}, []
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for name in parts:
+        for name in trial.among(parts):
             trial.rng = np.random.default_rng([seed, 2, *name.encode()])  # as if it ran alone
             try:
                 outcomes[name] = getattr(trial, name)()

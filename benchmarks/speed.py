@@ -26,6 +26,7 @@ from threadpoolctl import threadpool_limits
 
 import fluidlib as fl
 from benchmarks import baselines
+from tests.smooth_models import QUESTIONS
 
 PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
@@ -35,6 +36,7 @@ NO_SLOWER = 0.75  # the same speed, within the noise of timing
 # half a minute, and costs more to the side that uses both cores.
 FEWEST_TURNS, LONGEST_TURNS = 6, 40
 MOST_MEMORY = 1.1  # times that of the release
+MOST_SECONDS = {"hydro": 10}
 WORKS = ["solve", "the largest stencil", "a return time", "a finite Y", "many breaks"]
 WORKS += ["an exit of X", "simulation"]
 
@@ -127,6 +129,13 @@ def release():
         report(f"its memory, {work}", measured, f"{MOST_MEMORY} at most", share <= MOST_MEMORY)
 
 
+def known_answers():
+    """The models whose answers the tests check, each against a limit in seconds."""
+    for name, (ask, *_) in QUESTIONS.items():
+        seconds, most = timed(ask, 1.0)[0], MOST_SECONDS.get(name, 2)
+        report(name, f"{seconds:.2g} s", f"{most} s at most", seconds < most)
+
+
 def largest_row():
     def our_psi():
         return fl.solve(fl.models.bandwidth_sharing(), LARGEST).psi
@@ -186,7 +195,7 @@ def error_against_time():
     print("wrote docs/error_against_time.png")
 
 
-PARTS = [release, shapes, error_against_time, largest_row]
+PARTS = [release, known_answers, shapes, error_against_time, largest_row]
 
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])

@@ -11,8 +11,7 @@ from . import _migration, _views, chains, classical, core, models, simulate  # n
 from ._dg.mesh import Mesh
 from ._dg.operators import Operators
 from ._laws.distribution import Distribution
-from ._laws.exact import drift
-from ._long_run.solution import Solution, solve
+from ._long_run.solution import Solution, drift, solve
 from ._model.model import Model
 from ._model.piecewise import Piecewise
 from ._passages.results import FirstExit, FirstReturn, first_exit, first_return

@@ -13,7 +13,7 @@ import numpy as np
 
 from ._dg.mesh import Mesh
 from ._dg.space import Cells
-from ._laws.exact import Drift
+from ._long_run.solution import Drift
 from ._model.model import Model
 from ._model.piecewise import Piecewise
 from ._simulation.samples import Estimate

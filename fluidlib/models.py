@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from . import chains
-from ._laws.exact import mean_rate
 from ._long_run.solution import Solution, solve
 from ._model.model import Model
 from ._model.piecewise import Piecewise
 from ._support.errors import ModelError, require_memory
 from ._support.inputs import Array, count, positive, real_array
+from ._support.markov import mean_rate
 from ._support.storage import builds, reduced
 
 __all__ = ["bandwidth_sharing", "coral_reef", "production_line", "tandem"]

@@ -15,7 +15,7 @@ import numpy as np
 
 from ._geometry.partition import first_phases
 from ._laws.empirical import cut_paths
-from ._laws.exact import Problem, can_be_posed, phase_shares, probes
+from ._laws.exact import Problem, can_be_posed, probes
 from ._model.derived import x_as_y, y_between
 from ._model.model import Model, checked_model, every_generator, has_y
 from ._model.questions import checked_interval, checked_level, checked_y
@@ -25,6 +25,7 @@ from ._simulation.passages import Question, passages, readings
 from ._simulation.samples import Averages, Estimate, Exits, Path, Returns
 from ._support.errors import ModelError, require_memory, warn
 from ._support.inputs import Array, buffer_name, count, phase_index, positive
+from ._support.markov import phase_shares
 from ._support.parallel import finished
 from ._support.running import one_thread
 
@@ -323,15 +324,16 @@ def _corners(
     while now.t[0] < horizon:
         ahead = tables.advance(now, horizon, Draws(rng))
         span = ahead.t - now.t
-        dt = np.linspace(0, span[0], 12 if tables.varies[now.state[0]] else 1, endpoint=False)
+        dt = np.linspace(0, span[0], 12 if tables.is_curved[now.state[0]] else 1, endpoint=False)
         # Y may reach a boundary on the way, and stay there.
-        end = now.y + tables.rise(now, span)
+        end = now.y + tables.moved(now, span)[1]
         bound = np.clip(end[0], 0, tables.ceiling)
         reaches = tables.time_to_reach(now, span, bound) if bound != end[0] else np.array([np.inf])
         dt = np.union1d(dt, reaches[reaches < span])
         same = now[np.zeros(dt.size, dtype=int)]
-        on_the_way = np.clip(same.y + tables.rise(same, dt), 0, tables.ceiling)
+        x, change = tables.moved(same, dt)
+        on_the_way = np.clip(same.y + change, 0, tables.ceiling)
         y = np.where(dt < reaches, on_the_way, bound)
-        yield Paths(same.t + dt, same.x + tables.c[same.state] * dt, y, same.state)
+        yield Paths(same.t + dt, x, y, same.state)
         now = Paths(ahead.t, ahead.x, np.maximum(ahead.y, 0), ahead.state)
     yield now

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 from . import models, simulate
 from ._laws.distribution import Distribution
-from ._laws.exact import Problem, drift
-from ._long_run.solution import Solution, solve
+from ._laws.exact import Problem
+from ._long_run.solution import Solution, drift, solve
 from ._model.model import Model, has_y
 from ._simulation.horizons import for_stationary, time_scales
 from ._views.meanings import MEANINGS

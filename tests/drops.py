@@ -6,13 +6,13 @@ from fluidlib._geometry.partition import first_phases
 from fluidlib._simulation.events import Draws, with_dynamics
 
 BURN_IN, LAST = 0.2, 0.7  # shares of a path: only between them are drops followed
-LONGEST = 20  # time between two readings, since a path may have no more events
 
 
-def drops(model, inflow, seed, paths=300, events=2500):
+def drops(model, inflow, seed, paths=300, events=2500, step=20):
     """The waits of drops and their volumes, in a row for each path.
 
-    The rates must be piecewise constant, and the inflow a number for each phase.
+    The inflow is a number for each phase. Y is taken to be straight over each step, which ends
+    at an event or after the time `step`.
     """
     inflow, top = np.asarray(inflow, dtype=float), model.y_capacity
 
@@ -20,10 +20,12 @@ def drops(model, inflow, seed, paths=300, events=2500):
         rng, steps = np.random.default_rng(seed), []
         now = tables.start(0.0, 0.0, rng.choice(np.flatnonzero(first_phases(model)), paths))
         for _ in range(events):
-            ahead = tables.advance(now, now.t + LONGEST, Draws(rng))
+            ahead = tables.advance(now, now.t + step, Draws(rng))
             ahead.y = ahead.y.clip(0)
+            span = ahead.t - now.t
             r = tables.r[now.state % tables._size]  # as it would be if no boundary held Y
-            steps.append([ahead.t - now.t, now.y, r, tables.phase[now.state]])
+            r = np.where(tables.varies[now.state], tables.moved(now, span)[1] / span.clip(1e-9), r)
+            steps.append([span, now.y, r, tables.phase[now.state]])
             now = ahead
         return np.transpose(steps, (1, 2, 0)), rng.random((paths, events))
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from .._dg.mesh import Mesh
 from .._dg.space import ErrorIndicator, Space
-from .._geometry.partition import Partition, Regimes
+from .._geometry.partition import Partition, Regimes, Root
 from .._geometry.rays import Segment
 from .._laws.exact import Problem
 from .._laws.goal import Goal
+from .._model.model import is_curved
 from .._model.piecewise import merged
 from .._queue.psi import work_of
 from .._support.errors import ConvergenceError, TooLargeError, collect_warnings
@@ -54,6 +55,9 @@ _HARMLESS = 1e-3  # of tol: a roughness below this never counts
 _CORNER = 0.2  # the width of a new cell at a corner, as a share of the one that was there
 _MOST_CORNERS = 2  # new ones on each mesh, to keep the steps short
 _NARROWEST = 1e-5  # of a stretch; narrower cells at a corner would cost digits to rounding
+_DEEPEST = 1e-7  # likewise at a root of c, relative to its level
+_MILD = 3  # a higher power of the distance from a root is as good as smooth
+_LADDER = 4  # from node to node, in an unbounded X whose scale may change with its level
 _SMALL = 350  # unknowns; on a mesh this small, every stretch gets more cells
 _MOST_FAILURES = 4  # meshes that fail their checks, before the sequence ends
 
@@ -93,6 +97,7 @@ class Domain:
     copied: Sequence[Segment] = ()  # these have unknowns of their own, and nodes on their ends
     is_bounded: bool = False  # whether Y is, so that it is solved by layers
     has_corners: bool = True  # whether cells may narrow towards the fixed nodes
+    roots: Sequence[Root] = ()  # cells shrink towards these
 
     def top(self, k: int) -> float:
         if not self.decay:
@@ -104,8 +109,14 @@ class Domain:
         ends = (level for segment in self.copied for level in (segment.low, segment.high))
         return np.r_[0, merged([*levels, *ends], top), top]
 
-    def fixed_nodes(self, k: int) -> Array:
-        return self.nodes([*self.regimes.breaks, *self.marks], self.top(k))
+    def fixed_nodes(self, k: int, tol: float) -> Array:
+        """The last cell at a root errs by its width times its mass. Each mesh has a smaller one."""
+        levels = [*self.regimes.breaks, *self.marks]
+        for root, width, power in self.roots:
+            layers = math.floor(math.log(tol, _CORNER) / (1 + power)) + k * (power < _MILD)
+            distances = width * _CORNER ** np.arange(1, layers + 1)
+            levels += [*root + distances[np.abs(distances) > _DEEPEST * max(root, abs(width))]]
+        return self.nodes(levels, self.top(k))
 
 
 def domain(problem: Problem, smallest: float, marks: Sequence[float] = ()) -> Domain:
@@ -117,7 +128,9 @@ def domain(problem: Problem, smallest: float, marks: Sequence[float] = ()) -> Do
     margin = abs(problem.drift) / problem.speed if may_be_unstable else 1.0
     lengths = -math.log(_CUT_BELOW_TOL * min(smallest, 1e-3) * (margin or 1.0))
     base = max([problem.last_break, *marks, *found])
-    return Domain(regimes, marks, base, problem.decay, lengths)
+    if problem.decay and is_curved(problem.model):
+        marks = [*marks, *(problem.last_break * _LADDER ** np.arange(-3.0, 20))]
+    return Domain(regimes, marks, base, problem.decay, lengths, roots=[*regimes.roots()])
 
 
 class MeshSequence(Generic[S]):
@@ -164,7 +177,8 @@ class MeshSequence(Generic[S]):
         self.solution(k)
         meshes = self.solved[k].space.mesh, self._plan(k + 1)
         now, then = (self._unknowns(mesh.nodes, mesh.degree) for mesh in meshes)
-        return then / now <= self.room(self.solved[k], cheaply) and (not cheaply or then <= _FEW)
+        is_small = then <= _FEW or not self.solved[k].work  # With no dense work, it is all banded.
+        return then / now <= self.room(self.solved[k], cheaply) and (is_small or not cheaply)
 
     def solve_with_its_nodes(self, mesh: Mesh) -> S:
         """On another mesh, with the nodes added that all meshes of this sequence need."""
@@ -186,7 +200,7 @@ class MeshSequence(Generic[S]):
 
     def _first_mesh(self) -> Mesh:
         domain, goal = self._domain, self.goal
-        partition = Partition(domain.regimes.model, domain.fixed_nodes(0))
+        partition = Partition(domain.regimes.model, domain.fixed_nodes(0, goal.tol))
         tail = domain.decay * (domain.top(0) - domain.base) if domain.top(0) < domain.top(1) else 0
         degree = _degree_for(goal.finest)
         # If the budget is tight, boundary layers get wider cells before the degree is lowered.
@@ -208,7 +222,7 @@ class MeshSequence(Generic[S]):
 
     def _after(self, mesh: Mesh, indicator: ErrorIndicator) -> Mesh:
         domain, roughness = self._domain, indicator.roughness
-        fixed = domain.fixed_nodes(len(self.solved) + len(self._failed))
+        fixed = domain.fixed_nodes(len(self.solved) + len(self._failed), self.goal.tol)
         degree = min(mesh.degree + 1, self._highest_degree)
         # While the solution is smooth, a degree is the cheapest way to a digit.
         is_smooth = roughness.max() < _SMOOTH * self._roughest and not domain.has_rays
@@ -346,7 +360,7 @@ def moved_nodes(nodes: Array, fixed: Array) -> Array:
     """The same cells on a slightly longer domain."""
     last_break = np.searchsorted(nodes, fixed[fixed < nodes[-1]][-1])
     tail = nodes[last_break:] - nodes[last_break]
-    stretched = nodes[last_break] + tail * (fixed[-1] - nodes[last_break]) / tail[-1]
+    stretched = nodes[last_break] + tail * (fixed[-1] - nodes[last_break]) / (tail[-1] or 1)
     return np.union1d(np.r_[nodes[:last_break], stretched[:-1]], fixed)
 
 

@@ -1,13 +1,17 @@
 """The operators of a model on a mesh: the core's, with true atoms and rules for the boundaries."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import core
-from .._geometry.partition import CEILING, Regimes, lets_go
+from .._geometry.partition import CEILING, lets_go
 from .._geometry.rays import Owner, Segment
-from .._model.model import held_models, r_rates
+from .._model.model import c_rates, generators_of, held_models, r_rates
+from .._model.piecewise import Piecewise, panel_edges
+from .._model.scan import Generators
 from .._queue.pencil import Pencil, stored
 from .._queue.psi import require_room, solver_costs
 from .._queue.visits import Node, plain_node
@@ -18,17 +22,17 @@ from .space import Space
 _NEGLIGIBLE = 1e-13  # a function this far below the usual size of r is zero
 
 
-def assemble(space: Space, regimes: Regimes, for_psi: bool = True) -> Pencil:
-    r, galerkin = _rates(space, regimes)
+def assemble(space: Space, for_psi: bool = True) -> Pencil:
+    r, galerkin = _rates(space)
     if for_psi:  # refuse now, before the matrices take time and memory
         require_room(solver_costs(r, space.cell[0].size), space.size)
     C, R, sign = core.rate_matrices(r, galerkin)
     return Pencil(generator(space), C, R, sign, space.weights)
 
 
-def rates_on(space: Space, regimes: Regimes) -> tuple[Matrix, Matrix, Array]:
+def rates_on(space: Space) -> tuple[Matrix, Matrix, Array]:
     """C, R and the sign of r."""
-    return core.rate_matrices(*_rates(space, regimes))
+    return core.rate_matrices(*_rates(space))
 
 
 def generator(space: Space) -> Matrix:
@@ -48,7 +52,33 @@ def _on_cells(space: Space) -> Array:
     T = np.array(space.partition.T)
     if space.mesh.end_cells:
         T[[0, -1]] = space.partition.T_on_node(0), space.partition.T_on_node(space.widths.size)
-    return T
+    pieces = space.partition.T_pieces[:-1]
+    if not any(map(callable, pieces)):
+        return T
+    blocks = T[..., None, None] * np.eye(space.mesh.degree + 1)
+    for piece in {piece for piece in pieces if callable(piece)}:
+        cells = np.array([other is piece for other in pieces]) & space.polynomial
+        blocks[cells] = _multiplying(space, generators_of(space.model), partial(_within, piece))[
+            cells
+        ]
+    return blocks
+
+
+def _within(T: Generators, x: Array) -> Array:
+    return T(x.clip(T.edges[0], T.edges[-1]))
+
+
+def _weighted(
+    space: Space, rates: Sequence[Piecewise], values: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """M and G with a factor inside their integrals: some function of these rates."""
+    return core.cell_matrices(space.nodes, space.degrees, values, panel_edges(rates, space.nodes))
+
+
+def _multiplying(space: Space, rate: Piecewise, values: Callable[[Array], Array]) -> Array:
+    """By cell, the Galerkin matrices of those values, acting on masses."""
+    inverse = np.linalg.inv(core.cell_matrices(space.nodes, space.degrees)[0])
+    return np.einsum("c...mk,ckn->c...mn", _weighted(space, [rate], values)[0], inverse)
 
 
 def _with_atoms(space: Space, Q: Array, T: Array) -> Matrix:
@@ -65,7 +95,7 @@ class Side(NamedTuple):
     node: Node
 
 
-def side_of(space: Space, regimes: Regimes, whole: Pencil, side: int) -> Side:
+def side_of(space: Space, whole: Pencil, side: int) -> Side:
     """With feedback, mass on a node goes by that side's rules, unless it leaves at once."""
     if not held_models(space.model):
         return Side(space, whole, plain_node(whole.B, -side * (whole.sign == -side)))
@@ -73,7 +103,7 @@ def side_of(space: Space, regimes: Regimes, whole: Pencil, side: int) -> Side:
     held = space if model is space.model else space.under(model)
     leaves = lets_go(held.partition, space.partition, side)[::2]
     held.partition.direction[leaves] = space.partition.direction[leaves]
-    pencil = whole if held is space else assemble(held, regimes, for_psi=False)
+    pencil = whole if held is space else assemble(held, for_psi=False)
     place = np.nonzero(space.atom >= 0)
     atoms, others = space.atom[place], np.flatnonzero(space.slot > 0)
     goes = np.isin(np.arange(space.size), atoms[leaves[place]]) | (pencil.sign == -side)
@@ -83,8 +113,8 @@ def side_of(space: Space, regimes: Regimes, whole: Pencil, side: int) -> Side:
 
 
 def _speeds(space: Space) -> Array:
-    """c by cell and phase. Nothing leaves an end cell in a phase that holds X on the boundary."""
-    c = space.partition.c.copy()
+    """c as X leaves each cell. It does not leave an end cell in a phase that holds it there."""
+    c = space.partition.exit_speeds.copy()
     if space.mesh.end_cells:
         c[[0, -1]] *= space.partition.direction[[0, -1]] != 0
     return c
@@ -103,6 +133,9 @@ def passes(space: Space) -> Array:
 def transport(space: Space) -> Array:
     """The blocks of the paper's Q. What arrives at a node and does not go on is left out."""
     c, (M, G) = _speeds(space), core.cell_matrices(space.nodes, space.degrees)
+    if space.partition.c_varies.any():
+        rates = c_rates(space.model)
+        G = _weighted(space, rates, lambda x: np.transpose([rate(x) for rate in rates]))[1]
     return core.transport(c, M, G, core.flux(space.nodes, space.degrees, c, True, passes(space)))
 
 
@@ -136,7 +169,7 @@ def _from_atoms(space: Space) -> list[Entries]:
     return entries
 
 
-def _rates(space: Space, regimes: Regimes) -> tuple[Array, list[tuple[Array, Array]]]:
+def _rates(space: Space) -> tuple[Array, list[tuple[Array, Array]]]:
     """The mean of r on each unknown, and the Galerkin matrices of the cells on which it varies."""
     partition = space.partition
     on_cells = partition.r_on_cells()
@@ -150,7 +183,7 @@ def _rates(space: Space, regimes: Regimes) -> tuple[Array, list[tuple[Array, Arr
     galerkin = []
     for phase in np.flatnonzero(np.isnan(on_cells).any(axis=0)).tolist():
         cells = np.flatnonzero(np.isnan(on_cells[:, phase]))
-        means, blocks = (part[cells] for part in _galerkin(space, regimes, phase))
+        means, blocks = (part[cells] for part in _galerkin(space, phase))
         means[np.abs(means) < _NEGLIGIBLE * np.abs(means[: max(3, cells.size // 4)]).max()] = 0
         unknowns = space.cell[cells, phase]
         r[unknowns] = means[:, None]
@@ -158,28 +191,17 @@ def _rates(space: Space, regimes: Regimes) -> tuple[Array, list[tuple[Array, Arr
     return r, galerkin
 
 
-def _galerkin(space: Space, regimes: Regimes, phase: int) -> tuple[Array, Array]:
+def _galerkin(space: Space, phase: int) -> tuple[Array, Array]:
     """For each cell the mean of r, and the Galerkin matrix of |r| acting on masses.
 
     A diagonal of averages would lose the order, where this keeps it and stays regular even
     if r vanishes on a node.
     """
-    basis = space.basis
-    # The quadrature has a row for each panel: a cell, or a part of it on which r is a polynomial.
-    x, weights = regimes.quadrature(phase, space.nodes, 2 * space.mesh.degree)
-    first_panels = np.searchsorted(x[:, 0], space.nodes[:-1])
-    cell = np.searchsorted(first_panels, np.arange(len(x)), side="right") - 1
-    left, width = space.nodes[cell, None], space.widths[cell, None]
-
-    r_dx = r_rates(space.model)[phase](x) * weights / width
-    phi = basis.values((x - left) / width)  # by panel, point and function
-    by_panel = (phi * np.abs(r_dx)[..., None]).transpose(0, 2, 1) @ phi  # ∫ |r| φ_m φ_n
-    forms = np.add.reduceat(by_panel, first_panels)
-    means = np.add.reduceat(r_dx.sum(axis=1), first_panels)
-
+    r = r_rates(space.model)[phase]
+    both = _multiplying(space, r, lambda x: np.c_[(values := r(x)), np.abs(values)])
+    means, sizes = (space.basis.weights @ both).sum(axis=-1).T
     # Where r all but vanishes on part of a cell, the matrix would be singular to rounding.
-    forms += _NEGLIGIBLE * forms.sum(axis=(1, 2), keepdims=True) * basis.mass
-    return means, basis.in_masses(forms)
+    return means, both[:, 1] + _NEGLIGIBLE * sizes[:, None, None] * np.eye(both.shape[-1])
 
 
 class System(NamedTuple):

@@ -170,7 +170,8 @@ class _Builder:
         space, cell = self._space, self._nodes(segment)[end] - end
         outlets = space.cell[cell, phases, -end]
         waiting = self._new(outlets, segment.rides, k, WAITING)
-        outflow = np.abs(segment.c[phases]) / space.weights[outlets]
+        partition = self._spaces[segment.rides].partition
+        outflow = np.abs(partition.exit_speeds[cell, phases]) / space.weights[outlets]
         self._links.append((self._into[segment][outlets], waiting, outflow))
         if not segment.rides:
             self._rates.append((waiting, self._whole.C[outlets] @ np.ones(space.size)))

@@ -56,7 +56,7 @@ class Operators(Shown):
         self.model, self.mesh = model, aligned(mesh, regimes)
         self._frozen = frozen_model = regimes.model
         self._space = space = Space(between_boundaries(frozen_model), self.mesh)
-        self._pencil = pencil = assemble(space, regimes, for_psi=False)
+        self._pencil = pencil = assemble(space, for_psi=False)
         self.B, self.R = (sparse.csr_array(m, copy=True) for m in (pencil.B, pencil.R))
         self.sign = pencil.sign.copy()
         self.phase, self.level = space.phase.copy(), space.level.copy()

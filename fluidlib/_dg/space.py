@@ -1,7 +1,7 @@
 """The unknowns of a model on a mesh, and the densities and atoms that they stand for."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from copy import copy
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from .._support.storage import builds
 from ..core._dg import basis
 from .mesh import ON_A_NODE, Mesh
 
+_TINY_CELL = 1e-2  # of the domain
 _NEAR_CUT = 0.1  # of the last cell
 
 
@@ -220,6 +221,7 @@ class LevelLaw(Measure):
     """
 
     limit: float | None = None
+    roots: Sequence[tuple[int, int, int]] = ()  # the cells, phases and ways in which X tends to one
 
     def __init__(
         self,
@@ -246,6 +248,15 @@ class LevelLaw(Measure):
 
     def tail(self, v: Array) -> Array:
         tail = self._cells.tail(self.masses, v)
+        for inside, phase, way, mass, share, power, _ in self._beside_roots(v):
+            beyond = self._cells.tail(
+                self.masses,
+                self.edges[
+                    np.searchsorted(self.edges, v[inside], "right").clip(max=self.edges.size - 1)
+                ],
+            )
+            near = mass * share**power
+            tail[inside, phase] = beyond[:, phase] + (near if way > 0 else mass - near)
         tail[v >= self.edges[-1]] = 0  # not the rounding of the last cell's polynomial
         if self.limit is not None and self.limit < self.edges[-1]:
             # It goes into the last cell, evenly, to leave no jump.
@@ -256,7 +267,24 @@ class LevelLaw(Measure):
         return tail * self._within(v)
 
     def density(self, v: Array) -> Array:
-        return self._cells.density(self.masses, v) * self._within(v)
+        density = self._cells.density(self.masses, v) * self._within(v)
+        for inside, phase, _, mass, share, power, width in self._beside_roots(v):
+            with np.errstate(divide="ignore"):
+                density[inside, phase] = mass * power * share ** (power - 1) / width
+        return density
+
+    def _beside_roots(self, v: Array) -> Iterator[tuple[Any, ...]]:
+        """No polynomial follows a density that is infinite at a root of c. In the last, tiny cell
+        the mass goes as a power of the distance, which the cell before it tells.
+        """
+        for cell, phase, way in self.roots:
+            (low, high), cells = self.edges[cell : cell + 2], [cell, cell - way]
+            masses, widths = self.masses[cells, phase].sum(axis=1), self._cells.widths[cells]
+            if masses.min() > 0 and masses[1] / masses[0] < widths[1] / widths[0]:
+                power = math.log1p(masses[1] / masses[0]) / math.log1p(widths[1] / widths[0])
+                inside = (v >= low) & ((v < high) | (v == high) & (way > 0) & (high == self.end))
+                share = (high - v[inside] if way > 0 else v[inside] - low) / widths[0]
+                yield inside, phase, way, masses[0], share, power, widths[0]
 
     def _within(self, v: Array) -> Array:
         return (v < (math.inf if self.limit is None else self.limit))[:, None]
@@ -307,6 +335,9 @@ def level_law(space: Space, masses: Array, extra: Iterable[tuple[float, Array]] 
     atoms = gathered(levels, by_phase)
     model = space.model
     law = LevelLaw(model.phases, space.mesh, space.on_cells(masses), atoms, model.capacity)
+    c, is_tiny = space.partition.c, space.widths[:, None] < _TINY_CELL * space.nodes[-1]
+    tends = np.argwhere(is_tiny & (c != 0) & (space.partition.exit_speeds == 0)).tolist()
+    law.roots = [(k, i, int(np.sign(c[k, i]))) for k, i in tends]
     law.typed_levels = space.level[points][space.partition.gathers[space.node[points]]].tolist()
     return law
 

@@ -3,14 +3,16 @@
 The solvers and the simulator both take their rates from a `Partition`, and from nowhere else.
 """
 
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._model.arguments import generators_at
 from .._model.derived import frozen
 from .._model.model import (
     Model,
@@ -20,17 +22,18 @@ from .._model.model import (
     generators_of,
     has_functions,
     held_models,
+    is_curved,
     r_rates,
     x_rates,
 )
 from .._model.piecewise import SAME_LEVEL, Piecewise, beside, constants, merged, when_full
-from .._model.scan import DEGREE, Panels
 from .._support.errors import ModelError
 from .._support.inputs import Array
 from .._support.markov import closed_classes, graph_of
-from .._support.quadrature import gauss_rule
+from .flows import Flow
 
 TIE = 1e-9  # relative: levels, slopes or times that differ by rounding alone
+_NEXT = 1e-9  # relative: how far from a node c is looked at, to tell a root
 _PARTS = 400  # of a stretch on which r is a function; in a bound, each counts with its extreme r
 
 FLOOR, CEILING = -1, 1  # the sign of r that keeps Y on each
@@ -55,8 +58,10 @@ class Partition:
 
     Attributes
     ----------
-    c : (cells, phases)
-    T : a generator for each cell
+    c, T : by cell. Where they are functions, these are their values in the middle
+    T_pieces : by cell, the generator or the function
+    exit_speeds : (cells, phases), c as X leaves the cell; zero at a root that it never reaches
+    vanishes : likewise, whether c has a root there
     direction : (nodes, phases), +1 or -1 where X leaves the node at once, 0 where it stays
     gathers : (nodes,), whether X can arrive at the node and stay there
     real_nodes : how many nodes are the model's own: all but a last one that only cuts X off
@@ -68,17 +73,27 @@ class Partition:
         self._inside = (nodes[:-1] + nodes[1:]) / 2
         self._full = nodes[-1] >= model.capacity * (1 - SAME_LEVEL)
         self.c = self._constants(c_rates(model), self._inside)
+        middles, self.c_varies = np.minimum(self._inside, 2 * nodes[:-1] + 1), np.isnan(self.c)
         T = generators_of(model)
         just_beyond = nodes[-1:] * (1 + 2 * SAME_LEVEL)
         pieces = np.searchsorted(T.breaks, np.r_[self._inside, just_beyond], side="right")
-        *self.T, self._T_beyond = (T.pieces[k] for k in np.ravel(pieces))
+        self.T_pieces = [T.pieces[k] for k in np.ravel(pieces)]
+        self.T = [self._T_at(cell, level) for cell, level in enumerate(middles)]
         # The last node cuts X off, unless no phase would take X higher: then it is like any other.
         beyond = self._constants(c_rates(model), just_beyond)
+        first, last, self.vanishes = self.c, self.c, np.zeros(self.c.shape, dtype=bool)
+        if self.c_varies.any():
+            self.c = self._c_at(middles)
+            (first, at_first), (last, at_last) = self._limits(+1), self._limits(-1)
+            self.vanishes = np.where(self.c > 0, at_last, at_first) & (self.c != 0)
+        if np.isnan(beyond).any() and not self._full:
+            beyond = self._c_at(just_beyond)
+            beyond[np.abs(beyond) < _NEXT * 10 * np.abs(self.c[-1])] = 0
+        self.exit_speeds, beyond = np.where(self.c > 0, last, first), np.nan_to_num(beyond)
         self._cuts_off = self._full or bool((beyond > 0).any())
         self.real_nodes = nodes.size - (self._cuts_off and not self._full)
-        self._below = below = np.r_[0 * beyond, self.c]
-        last = np.minimum(self.c[-1:], 0) if self._cuts_off else beyond
-        self._above = above = np.r_[self.c, last]
+        self._below = below = np.r_[0 * beyond, last]
+        self._above = above = np.r_[first, np.minimum(last[-1:], 0) if self._cuts_off else beyond]
         self.direction = (above > 0).astype(int) - ((below < 0) & (above < 0))
         for i, rate in enumerate(c_rates(model)):
             if rate.at_zero is not None and rate.at_zero <= 0:
@@ -95,6 +110,31 @@ class Partition:
             table[:, i] = constants(rate, levels)
         return table
 
+    def _c_at(self, levels: Array) -> Array:
+        return np.transpose([rate(levels) for rate in c_rates(self.model)])
+
+    def _limits(self, side: int) -> tuple[Array, Array]:
+        """c just inside each cell, from its lower (+1) or upper end; and whether that is a root.
+
+        If c falls as fast as the distance, X never gets there. If it falls more slowly, as a square
+        root does, X does get there, and the speed in the middle of the cell stands for its last.
+        """
+        ends = np.minimum(
+            self.nodes[:-1] if side > 0 else self.nodes[1:], 2 * self.nodes[:-1] + 1e9
+        )
+        top = self.nodes[np.isfinite(self.nodes)][-1] or 1.0
+        distances = np.minimum(_NEXT * np.maximum(ends, top / 100), np.diff(self.nodes) / 100)
+        near, next_to_it = (self._c_at(ends + side * distances * share) for share in (0.01, 1))
+        is_zero = np.abs(near) <= np.maximum(0.02 * np.abs(next_to_it), 1e-14 * np.abs(self.c))
+        is_root = is_zero | (np.abs(near) < 0.7 * np.abs(next_to_it))
+        return np.select([is_zero, is_root], [0, self.c], near), is_root
+
+    def _T_at(self, cell: int, level: float) -> Array:
+        piece = self.T_pieces[cell]
+        if not callable(piece):
+            return piece
+        return generators_at(piece, np.array([level]), self.model.phases)[0]
+
     def parts_for_bounds(self) -> int:
         """Into how many parts each cell is cut, to bound how Y can change over it."""
         return _PARTS if np.isnan(self.r_on_cells()).any() else 1
@@ -105,11 +145,25 @@ class Partition:
 
     def r_samples(self, shares: Array) -> Array:
         """r by cell, phase and share of the way through the cell."""
-        r = self.r_on_cells()[..., None].repeat(shares.size, axis=2)
-        levels = self.nodes[:-1, None] + np.diff(self.nodes)[:, None] * shares
-        for phase in np.flatnonzero(np.isnan(r).any(axis=(0, 2))).tolist():
-            r[:, phase] = r_rates(self.model)[phase](levels)
-        return r
+        return self._samples(r_rates(self.model), shares)
+
+    def c_samples(self, shares: Array) -> Array:
+        return self._samples(c_rates(self.model), shares)
+
+    def _samples(self, rates: tuple[Piecewise, ...], shares: Array) -> Array:
+        values = self._constants(rates, self._inside)[..., None].repeat(shares.size, axis=2)
+        for phase in np.flatnonzero(np.isnan(values).any(axis=(0, 2))).tolist():
+            values[:, phase] = rates[phase](
+                self.nodes[:-1, None] + np.diff(self.nodes)[:, None] * shares
+            )
+        return values
+
+    def fastest(self, way: int) -> Array:
+        """By cell, a bound on the speed of X upwards (+1) or downwards."""
+        speeds = way * self.c_samples(
+            np.linspace(TIE, 1 - TIE, _PARTS if self.c_varies.any() else 1)
+        )
+        return np.abs(speeds.max(axis=(1, 2)).clip(0)) * (1 + 1e-3 * self.c_varies.any(axis=1))
 
     def r_at(self, x: Array, phase: Array) -> Array:
         """r in some states. An X that is on a node is taken to be held there."""
@@ -147,14 +201,14 @@ class Partition:
 
     def T_on_node(self, k: int) -> Array:
         """The generator while X sits on node k; on a threshold, an average as for r."""
-        T = generators_of(self.model)
+        T, level = generators_of(self.model), self.nodes[k]
         if k == 0:
-            return self.T[0] if T.at_zero is None else T.at_zero
-        is_last = k == self.nodes.size - 1
-        if is_last and self._cuts_off:
-            return T.at_capacity if self._full and T.at_capacity is not None else self.T[-1]
-        above = self._T_beyond if is_last else self.T[k]
-        return above + self._share_below(k)[:, None] * (self.T[k - 1] - above)
+            return self._T_at(0, level) if T.at_zero is None else T.at_zero
+        below = self._T_at(k - 1, level * (1 - SAME_LEVEL))
+        if k == self.nodes.size - 1 and self._cuts_off:
+            return T.at_capacity if self._full and T.at_capacity is not None else below
+        above = self._T_at(k, level * (1 + SAME_LEVEL))
+        return above + self._share_below(k)[:, None] * (below - above)
 
     def jumps_on_arrival(self, k: int) -> Array | None:
         """The stochastic matrix by which the phase jumps as X arrives at node k, if it does."""
@@ -165,7 +219,7 @@ class Partition:
     def overflow(self) -> Array:
         """By phase, the rate at which the capacity cuts X off while X sits on it."""
         given = [rate.at_capacity for rate in c_rates(self.model)]
-        c = [self.c[-1, i] if value is None else value for i, value in enumerate(given)]
+        c = [self._below[-1, i] if value is None else value for i, value in enumerate(given)]
         return np.maximum(c, 0) * self._full
 
     def holding_nodes(self) -> list[int]:
@@ -237,8 +291,14 @@ def partition_of_x(model: Model, marks: Iterable[float] = ()) -> Partition:
     return Partition(model, np.r_[0, inner, top])
 
 
+class Root(NamedTuple):
+    level: float
+    width: float  # of the stretch from which X comes; negative if that is below
+    power: float  # the mass within a distance of the root goes as this power of that distance
+
+
 class Regimes:
-    """The stretches of [0, top] on which c is constant and r is smooth and of one sign.
+    """The stretches of [0, top] on which each rate is smooth, and c and r have one sign.
 
     Attributes
     ----------
@@ -246,7 +306,6 @@ class Regimes:
     probes : further levels at which those were looked at, for narrow features
     declared : the breaks of the model's Piecewise rates
     breaks : those, and the jumps, kinks and sign changes found in its functions
-    panels : for each phase, the copies of its function pieces
     """
 
     def __init__(self, model: Model, top: float, probes: ArrayLike = ()) -> None:
@@ -254,10 +313,9 @@ class Regimes:
         if has_functions(model):
             self.model = frozen(model, top, probes)
         self.declared = declared_breaks(all_rates(model), top)
-        self.panels: list[list[Panels]] = [
-            [piece for piece in rate.pieces if callable(piece)] for rate in r_rates(self.model)
-        ]
-        found = (level for pieces in self.panels for panels in pieces for level in panels.special)
+        pieces: list[Any] = [piece for rate in all_rates(self.model) for piece in rate.pieces]
+        found = (level for piece in pieces if callable(piece) for level in piece.special)
+        self._flows: dict[tuple[Piecewise, Piecewise], Flow] = {}
         self.breaks = merged([*self.declared, *found], top)
 
     def partition(self, marks: Iterable[float] = (), model: Model | None = None) -> Partition:
@@ -265,14 +323,26 @@ class Regimes:
         inner = merged([*self.breaks, *marks], self.top)
         return Partition(model or self.model, np.r_[0, inner, self.top])
 
-    def quadrature(self, phase: int, nodes: Array, degree: int) -> tuple[Array, Array]:
-        """Points and weights, a row for each short interval between the given nodes.
+    def flow(self, rules: Model, phase: int) -> Flow:
+        """For this model, or for its rules on a boundary of Y."""
+        if (rates := (c_rates(rules)[phase], r_rates(self.model)[phase])) not in self._flows:
+            self._flows[rates] = Flow(*rates, np.r_[0, self.breaks, self.top])
+        return self._flows[rates]
 
-        They integrate the phase's r times any polynomial of that degree, to rounding.
-        """
-        edges = np.unique(np.concatenate([nodes, *(p.edges for p in self.panels[phase])]))
-        edges = edges[(edges >= nodes[0]) & (edges <= nodes[-1])]
-        return gauss_rule(edges, (degree + DEGREE) // 2 + 1)
+    def roots(self) -> Iterator[Root]:
+        """Each side from which X tends to a root of c, under any rules."""
+        for rules in (
+            dict.fromkeys((self.model, *held_models(self.model))) if is_curved(self.model) else ()
+        ):
+            partition = self.partition(model=rules)
+            for cell, way in itertools.product(range(len(partition.c)), (-1, +1)):
+                if (phases := partition.vanishes[cell] & (way * partition.c[cell] > 0)).any():
+                    node, width = cell + (way > 0), np.diff(partition.nodes)[cell]
+                    leaving = partition.T_on_node(node)[phases][:, ~phases].sum(axis=1).min()
+                    slope = np.abs(
+                        partition.c_samples(np.array([0.5 + 0.499 * way]))[cell, phases]
+                    ).max() / (0.001 * width)
+                    yield Root(partition.nodes[node], -way * width, leaving / slope)
 
 
 def first_phases(model: Model) -> Array:
@@ -286,7 +356,7 @@ def first_phases(model: Model) -> Array:
     partitions = [Partition(rules, nodes) for rules in (model, *held_models(model))]
     changes = graph_of(sum(partition.changes(0) > 0 for partition in partitions))
     leaving = np.any([partition.direction[0] > 0 for partition in partitions], axis=0)
-    falling = np.any([partition.c[0] < 0 for partition in partitions], axis=0)
+    falling = np.any([partition.exit_speeds[0] < 0 for partition in partitions], axis=0)
     arriving = falling @ partitions[0].after_arrival(0)
     counts = np.zeros(len(model.phases), dtype=bool)
     counts[changes.reached(np.flatnonzero(leaving), backwards=True)] = True

@@ -16,15 +16,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import PPoly
 from scipy.linalg import expm
 
 from .._model.model import has_feedback
-from .._model.scan import Integral
 from .._support.inputs import Array
+from .flows import BISECTIONS
 from .partition import FLOOR, TIE, Regimes, Rules, arrives, gathering
 from .soonest import travel_times
-
-_BISECTIONS = 52  # one for each bit of a double
 
 _SAMPLES = np.linspace(0, 1, 9)[1:-1]  # where in a stretch its slopes are compared
 _NEGLIGIBLE = 1e-15  # a chance of getting to a segment that is below rounding
@@ -59,6 +58,7 @@ class Segment:
     hits : for each end, the side of Y that it runs into there, or 0
     rides : the side of Y that it runs along, or 0
     times : when its mass enters and leaves it, if it is timed
+    duration : the least time in which mass crosses it
     chance : a bound on the chance of getting to it
     following : by end and phase, after any jump of the phase there, what the mass goes on to
     wider : for a timed segment, what takes the mass that changes to a phase with its slope or r.
@@ -73,7 +73,8 @@ class Segment:
     c: Array
     T: Array
     y_ends: tuple[float, float]
-    curve: Integral | None = None  # of r, where that is a function
+    curve: PPoly | None = None  # ∫ r dx / |c|, unless it is straight
+    duration: float = 0.0
     hits: tuple[int, int] = (0, 0)
     rides: int = 0
     times: tuple[float, float] | None = None
@@ -81,6 +82,7 @@ class Segment:
     following: dict[tuple[int, int], "Segment | Clock"] = field(default_factory=dict)
     wider: list["Segment | Clock"] = field(default_factory=list)
     beside: int = 0
+    is_endless: bool = False  # whether it only tends to its end, a root of c
     sideways: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
@@ -98,8 +100,7 @@ class Segment:
     def chance_at_end(self) -> float:
         """A bound on the chance of getting across it."""
         leaving = self.T[self.phases][:, ~self.phases].sum(axis=1).min()
-        fastest = np.abs(self.c[self.phases]).max()
-        return self.chance * math.exp(-leaving * (self.high - self.low) / (fastest or 1))
+        return self.chance * math.exp(-leaving * self.duration)
 
     def height(self, x: Array) -> Array:
         if self.curve is None:
@@ -112,7 +113,7 @@ class Segment:
         rise = self.y_ends[1] - self.y_ends[0]
         if self.curve is None:
             return np.full(x.shape, rise / (self.high - self.low))
-        return rise * self.curve.rate(x) / np.diff(self.curve(np.array([self.low, self.high])))
+        return rise * self.curve(x, 1) / np.diff(self.curve(np.array([self.low, self.high])))
 
     def level(self, y: Array) -> Array:
         """Where a segment that is not flat has the heights y; its nearer end if it never does."""
@@ -121,7 +122,7 @@ class Segment:
             order = slice(None, None, 1 if rises else -1)
             return np.interp(y, self.y_ends[order], (self.low, self.high)[order])
         low, high = np.full(y.size, self.low), np.full(y.size, self.high)
-        for _ in range(_BISECTIONS):
+        for _ in range(BISECTIONS):
             middle = (low + high) / 2
             beyond = (self.height(middle) > y) == rises
             low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
@@ -192,6 +193,9 @@ class Rays:
         self._held, self._y_of = rules.held, rules.y_of
         self._leaves = {side: by_region[::2] for side, by_region in rules.leaves.items()}
         self._r, self._signs = free.r_samples(_SAMPLES), free.signs()[0]
+        self._c = {
+            side: part.c_samples(_SAMPLES) for side, part in ({0: free} | rules.held).items()
+        }
         self._next_signs, self._travel = free.next_signs(), np.zeros(free.nodes.size)
         if starts and not has_feedback(self._regimes.model):
             self._travel = travel_times(free, [start.x for start in starts])
@@ -279,27 +283,35 @@ class Rays:
     ) -> Segment:
         """The segment across a stretch, from the end at which that phase enters it."""
         rules = self._held[rides] if rides else self.partition
-        c, r = rules.c[cell], self._r[cell] * (not rides)
-        slope, step = r[phase] / c[phase], int(np.sign(c[phase]))
-        on_ray = (np.abs(r - c[:, None] * slope) <= TIE * np.abs(r)).all(axis=1)
+        c, r = self._c[rides][cell], self._r[cell] * (not rides)
+        slope, step = r[phase] / c[phase], int(np.sign(c[phase, 0]))
+        on_ray = (np.abs(r - c * slope) <= TIE * np.abs(r)).all(axis=1)
         on_ray &= (self._signs[cell] != -rides) | (not rides)
-        phases = on_ray if time is None else on_ray & np.isclose(c, c[phase], TIE, 0)
+        phases = on_ray if time is None else on_ray & np.isclose(c, c[phase], TIE, 0).all(axis=1)
 
         low, high = rules.nodes[cell : cell + 2].tolist()
         curve, rise = None, float(slope[0] * (high - low))
         if (slope != slope[0]).any():
-            curve = Integral(self._regimes.panels[phase])
-            rise = float(np.diff(curve(np.array([low, high])))[0] / c[phase])
+            curve = self._regimes.flow(rules.model, phase).rise
+            rise = step * float(curve(high) - curve(low))
         last = y + step * rise
         for boundary in self._y_of.values():
             last = boundary if abs(last - boundary) <= TIE * max(y, abs(rise)) else last
         y_ends = (y, last) if step > 0 else (last, y)
-        segment = Segment(low, high, phases, c, rules.T[cell], y_ends, curve, rides=rides)
-        across = np.sign(r - c[:, None] * slope) * ~on_ray[:, None]
+        segment = Segment(
+            low, high, phases, rules.c[cell], rules.T[cell], y_ends, curve, rides=rides
+        )
+        across = np.sign(r - c * slope) * ~on_ray[:, None]
         segment.sideways = across[:, 0] * (np.ptp(across, axis=1) == 0)
         self._cut_at_boundaries(segment)
+        duration = (segment.high - segment.low) / abs(c[phase, 0])
+        if rules.c_varies[cell, phase]:
+            clock = self._regimes.flow(rules.model, phase).clock
+            duration = float(clock(segment.high) - clock(segment.low))
+        segment.duration = duration * abs(c[phase, 0]) / np.abs(c[phases, 0]).max()
+        segment.is_endless = not rules.exit_speeds[cell, phase] and not any(segment.hits)
         if time is not None:
-            segment.times = time, time + (segment.high - segment.low) / abs(c[phase])
+            segment.times = time, time + duration
 
         segment = self._added(segment, chance)
         if time is not None and not rides:
@@ -351,7 +363,7 @@ class Rays:
             go_on(0, free.node_at(segment.low) or 0, leaves_to * 1.0)
         for end, level, phases in segment.arrivals():
             side, node = segment.hits[end], free.node_at(level)
-            if side in self._absorbing or level in self._stops:
+            if side in self._absorbing or level in self._stops or segment.is_endless:
                 continue
             if side and self._needs_atom(segment, level, phases, side):
                 self._new_atoms[level] = segment.chance_at_end
@@ -379,7 +391,7 @@ class Rays:
                 phases = ray.phases | (ray.sideways == side)
                 hits = (side * (ray.hits[0] == side), side * (ray.hits[1] == side))
                 shadow = Segment(ray.low, ray.high, phases, ray.c, ray.T, ray.y_ends, beside=side)
-                shadow.hits = hits
+                shadow.hits, shadow.duration = hits, ray.duration
                 shadows[ray] = self._added(shadow, ray.chance)
         for ray, shadow in shadows.items():
             ray.wider.insert(0, shadow)

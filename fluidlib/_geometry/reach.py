@@ -14,7 +14,7 @@ import numpy as np
 
 from .._support.inputs import Array, ranked
 from .._support.markov import Graph
-from .partition import CEILING, FLOOR, TIE, Rules
+from .partition import CEILING, FLOOR, TIE, Partition, Rules
 
 # No path changes phase just as X gets to a node. So the levels stop this share of a cell short of
 # it, and a height that only such a path would have is out of reach.
@@ -39,16 +39,20 @@ class Moves:
 
     def __init__(self, rules: Rules, short: float = _SHORT) -> None:
         self.rules, free = rules, rules.free
-        parts = _PARTS if np.isnan(free.r_on_cells()).any() else 1
+        parts = _PARTS if (np.isnan(free.r_on_cells()) | free.c_varies).any() else 1
         shares = np.r_[0, short, np.arange(1, parts) / parts, 1 - short, 1]
         levels = free.nodes[:-1, None] + np.diff(free.nodes)[:, None] * shares[:-1]
         self.levels = np.r_[levels.ravel(), free.nodes[-1]]
         cell, place = np.divmod(np.arange(self.levels.size), shares.size - 1)
         self.regions = 2 * cell + (place > 0)
         samples = np.linspace(shares[:-1], shares[1:], _SAMPLES, axis=1).clip(TIE, 1 - TIE)
-        r = free.r_samples(samples.ravel()).reshape(*free.c.shape, -1, _SAMPLES)
-        # The least and the greatest r, by the step from each level to the next, and by phase.
-        self._r = np.array([np.concatenate(bound.swapaxes(1, 2)) for bound in (r.min(3), r.max(3))])
+        slopes = _slopes(free, samples.ravel()).reshape(*free.c.shape, -1, _SAMPLES)
+        # The least and the greatest, by the step from each level to the next, and by phase.
+        bounds = (
+            np.nan_to_num(slopes.min(3), neginf=-np.inf, posinf=0),
+            np.nan_to_num(slopes.max(3), neginf=0, posinf=np.inf),
+        )
+        self._slopes = np.array([np.concatenate(bound.swapaxes(1, 2)) for bound in bounds])
 
         shape = 3, self.levels.size, free.c.shape[1]
         self._state = np.arange(math.prod(shape)).reshape(shape)
@@ -88,9 +92,10 @@ class Moves:
                 goes = stays & (partition.steps[region, :, None] == step)
                 i, j = np.nonzero(partition.after_arrival(self.regions[k + step]) * goes)
                 lower = min(k, k + step)
-                speeds = np.abs(partition.c[self.regions[lower] // 2, i])
-                durations = (self.levels[lower + 1] - self.levels[lower]) / speeds
-                gains = self._r[:, lower, i] * durations * (not side)
+                width = self.levels[lower + 1] - self.levels[lower]
+                gains = (
+                    self._slopes[:, lower, i] * width if width and not side else np.zeros((2, 1))
+                )
                 edges.append(_edges(state[k, i], state[k + step, j], *gains))
         return np.concatenate(changes, axis=1), np.concatenate(edges, axis=1)
 
@@ -100,7 +105,7 @@ class Moves:
         for k, region in enumerate(self.regions.tolist()):
             steps = free.steps[region]
             if region % 2:
-                bounds = self._r[:, k] / np.where(steps, np.abs(free.c[region // 2]), 1)
+                bounds = self._slopes[:, k].clip(-_FAR, _FAR)
             elif steps.all():
                 continue
             else:
@@ -120,6 +125,15 @@ class Moves:
         """From a mask of regions and phases, at the height y."""
         side = self.rules.side_at(y)
         return Reach(self, self.vertex[side * (side in self.rules.leaves)][states[self.regions]], y)
+
+
+def _slopes(partition: Partition, shares: Array) -> Array:
+    """r / |c|, or r where X rests. Beside a root of c, any r changes Y without end."""
+    r, speeds = partition.r_samples(shares), np.abs(partition.c_samples(shares))
+    slopes = r / np.where(speeds > 0, speeds, 1)
+    is_slow = speeds < 1e-4 * speeds.max(axis=2, keepdims=True)
+    is_endless = is_slow & (np.abs(r) > 1e-3 * np.abs(r).max(axis=2, keepdims=True))
+    return np.where(is_endless, np.copysign(np.inf, r), slopes)
 
 
 def _edges(

@@ -15,10 +15,11 @@ _SHORT = 1 - 1e-12  # so that rounding does not put the time too late
 
 def furthest(partition: Partition, x: float, t: float) -> float:
     """A level that X cannot pass by the time t, whatever the phases. There must be a node at x."""
+    speeds = partition.fastest(+1)
     for node in range(partition.node_at(x) or 0, partition.nodes.size - 1):
-        speed, width = partition.c[node].max(), partition.nodes[node + 1] - partition.nodes[node]
+        speed, width = speeds[node], partition.nodes[node + 1] - partition.nodes[node]
         if speed * t <= width:
-            return float(partition.nodes[node] + max(speed, 0) * t)
+            return float(partition.nodes[node] + speed * t)
         t -= width / speed
     return float(partition.nodes[-1])
 
@@ -26,8 +27,7 @@ def furthest(partition: Partition, x: float, t: float) -> float:
 def travel_times(partition: Partition, starts: Sequence[float]) -> Array:
     """For each node, a time before which X cannot get there from between these nodes."""
     with np.errstate(divide="ignore"):
-        up = np.diff(partition.nodes) / np.abs(partition.c.max(axis=1).clip(min=0))
-        down = np.diff(partition.nodes) / np.abs(partition.c.min(axis=1).clip(max=0))
+        up, down = (np.diff(partition.nodes) / partition.fastest(way) for way in (+1, -1))
     first, last = (partition.node_at(x) or 0 for x in (min(starts), max(starts)))
     return _outwards(down[:first], up[last:], last - first + 1)
 
@@ -66,6 +66,8 @@ def soonest(
     beside = np.maximum(stays, _by_node(gains.max(axis=1)))
     if (best := beside.max()) <= 0:
         return 0.0
+    if partition.c_varies.any():  # The rest needs straight paths.
+        return change * _SHORT / best
     on_boundary, _ = _ties(c, gains.clip(0))  # where Y cannot go the other way
     prices = np.r_[0, stays, ties.ravel(), on_boundary.ravel()]
     prices = np.unique(prices.clip(_LEAST_PRICE * best, best))

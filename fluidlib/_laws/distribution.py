@@ -402,6 +402,8 @@ def _tails_at(pick: Pick, base: Measure, measure: Measure, levels: Array, tails:
         points[below] -= 2 * NUDGE * base.resolution(levels[below])  # clear of the jump
     # A quantile on the end of the law comes of mass that is smeared past it, which is an error.
     at_end = (levels == measure.end) & np.isfinite(levels) & ~is_atom & (tails > 0)
+    if at_end.any():  # But an infinite density has its mass there.
+        at_end &= np.isfinite(measure.summed(levels[at_end][:1], "pdf"))
     slack[at_end] = tails[at_end]
     query = pointwise(pick, base, "sf", points, base.everything)
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._geometry.flows import NEVER, NO_DRIFT, extent
 from .._geometry.partition import (
     FLOOR,
     Partition,
@@ -18,7 +18,7 @@ from .._geometry.partition import (
     partition_of_x,
 )
 from .._geometry.reach import Moves, Reach
-from .._model.derived import between_boundaries, x_alone
+from .._model.derived import frozen, x_alone
 from .._model.model import (
     Model,
     all_rates,
@@ -27,8 +27,10 @@ from .._model.model import (
     has_feedback,
     has_functions,
     has_y,
+    is_curved,
     r_rates,
 )
+from .._model.piecewise import panel_edges
 from .._model.scan import PROBES
 from .._queue.exponential import Profile
 from .._queue.pencil import exact_pencil
@@ -36,19 +38,17 @@ from .._queue.psi import LAYERS_TIME, MULTIPLY_ADDS, solver_costs
 from .._queue.visits import ENDS, Band, OpenBand, Queue, SteadyState, plain_node
 from .._support.errors import ConvergenceError, ModelError, UnstableError, require_memory
 from .._support.inputs import Array
-from .._support.markov import closed_classes, stationary_vector
+from .._support.markov import ZERO_DRIFT, closed_classes, mean_rate
 from .._support.quadrature import gauss_rule
-from .._support.running import announce_if_slow, one_thread
-from .._support.storage import builds, reduced
+from .._support.running import announce_if_slow
+from .._support.storage import builds
 from ..core._linalg import dense, norm
 from .distribution import Distribution, Source
 from .measure import Measure, even_levels
 
-ZERO_DRIFT = 1e-12  # of the mean speed
-NEVER = 70  # decay lengths beyond the last break: X gets there with probability e^-70
+_STEPS = 60  # of a staircase
 _GROWTH = 1.25  # of the intervals of a quadrature, away from a break
 _ELIMINATION, _LAYER = 1e-9, 4e-9  # seconds, for each cube of the states and of the phases
-NO_DRIFT = "X has no drift that would bound where it goes. "
 SMALLER_MODEL = "Use fewer phases or breaks"
 
 _SMALL = 100  # phases times stretches: no such model is too large
@@ -65,25 +65,6 @@ def require_room_for_layers(model: Model, nodes: int) -> None:
     require_memory(6 * (nodes * phases) ** 2 + 30 * nodes * phases**2, what, SMALLER_MODEL)
     seconds = _ELIMINATION * (nodes * phases) ** 3 + _LAYER * nodes * phases**3
     announce_if_slow(seconds, what, SMALLER_MODEL.lower())
-
-
-def phase_shares(T: Array) -> Array:
-    """The stationary law of each closed class of phases, in rows."""
-    classes = closed_classes(T)
-    shares = np.zeros((len(classes), len(T)))
-    for row, phases in zip(shares, classes, strict=True):
-        row[phases] = stationary_vector(T[np.ix_(phases, phases)])
-    return shares
-
-
-def mean_rate(T: Array, rates: Array) -> float:
-    """The long-run average of rates that depend on the phase alone; 0 if it is within rounding.
-
-    If T has several closed classes, it is the largest of their averages.
-    """
-    shares = phase_shares(T)
-    drifts = shares @ rates
-    return float(np.where(np.abs(drifts) > ZERO_DRIFT * (shares @ np.abs(rates)), drifts, 0).max())
 
 
 def tail_decay(T: Array, c: Array) -> float:
@@ -272,10 +253,20 @@ def long_run(
     return LongRun(partition, partition.states_at(starts, phases))
 
 
+def staircase(regimes: Regimes, marks: Sequence[float]) -> Partition:
+    """With c and T constant on short cells. Its exact law shows where X lives, to a few digits."""
+    nodes = regimes.partition().nodes
+    count = max(2, _STEPS // (nodes.size - 1))
+    shares = (1 - np.cos(np.pi * np.arange(1, count) / count)) / 2
+    return regimes.partition(
+        [*marks, *(nodes[:-1, None] + np.diff(nodes)[:, None] * shares).ravel()]
+    )
+
+
 def probes(model: Model) -> Array:
     """Levels at which to look for narrow features of a function: close together where X stays."""
     with suppress(ModelError, ConvergenceError):
-        if has_functions(model):
+        if has_functions(model) and not is_curved(model):
             return np.concatenate([even_levels(law, PROBES) for law in long_run(model).laws])
     return np.zeros(0)
 
@@ -283,6 +274,8 @@ def probes(model: Model) -> Array:
 @builds("exact law")
 def exact_distribution(model: Model) -> Distribution:
     model = x_alone(model, "classical.stationary")
+    if is_curved(model):
+        raise ModelError("X has no exact law where c or T is a function. Use fl.solve(model).x.")
     found = long_run(model)
     found.require_unique()
     return Distribution(Source(found.laws[0]), lambda: ("exact law", {"model": model}))
@@ -303,8 +296,10 @@ class Problem:
     ----------
     model : the model, with its functions as they were when this was made
     long_run : where (X, φ) can end up; with feedback, if Y meets no boundary from some time on
-    exact : the stationary law on that class of the long run which gives Y the greatest drift
-    law_of_x : the same, or None if feedback makes X depend on Y
+    exact : the stationary law on that class of the long run which gives Y the greatest drift.
+        Where c or T is a function, it is only that of a staircase
+    is_free : whether X goes its own way, with no feedback from Y
+    law_of_x : the exact law, or None if it is not that of X
     ceiling : a level that X cannot pass
     regimes : those of every level that matters; they end at `regimes.top`
     usual_top : where they would end without `least_top`
@@ -329,24 +324,48 @@ class Problem:
         self.starts, self._y = starts, y
         self.phases = first_phases(model) if phases is None else phases
         self.ceiling, self.decay = model.capacity, 0.0
-        if not has_feedback(model):
+        self.is_free, self.last_break = not has_feedback(model), max(starts)
+        if self.is_free and is_curved(model):
+            model = self._by_steps(model, least_top)
+        elif self.is_free:
             self.long_run = long_run(model, starts, self.phases)
             self.ceiling = self.long_run.partition.wall_above(max(starts))
             self.decay = self.long_run.decay
         self._lay_out(model, least_top)
-        if has_feedback(model):
-            require_room_for_layers(model, self.partition.nodes.size)
+        if not self.is_free:
+            steps = staircase(self.regimes, starts) if is_curved(model) else self.partition
+            require_room_for_layers(model, steps.nodes.size)
             is_free = self.reach.states(0)
             first = is_free if is_free.any() else self.partition.states_at(starts, self.phases)
-            self.long_run = LongRun(self.partition, first)
+            self.long_run = LongRun(steps, first[self.partition.region_at(steps.middles())])
         self._means = [self._drift_and_speed(law) for law in self.long_run.laws]
         self.drift, self.speed = max(self._means)
         self.exact = self.long_run.laws[self._means.index((self.drift, self.speed))]
-        self.law_of_x = None if has_feedback(model) else self.exact
+        self.law_of_x = self.exact if self.is_free and not is_curved(model) else None
+
+    def _by_steps(self, model: Model, least_top: float) -> Model:
+        """The long run of a staircase. It gives the model with its functions copied."""
+        start = max(self.starts)
+        top, bulk, drift = extent(
+            model, max([start, *declared_breaks(all_rates(model), model.capacity)])
+        )
+        if drift > 0:
+            raise UnstableError("X", drift)
+        model = frozen(model, min(max(top, least_top), model.capacity))
+        ladder = bulk * _GROWTH ** np.arange(-30.0, 120) if bulk < top else ()
+        steps = staircase(Regimes(model, top), [*self.starts, *ladder])
+        require_room_for_layers(model, steps.nodes.size)
+        self.long_run = LongRun(steps, steps.states_at(self.starts, self.phases))
+        if (wall := steps.wall_above(start)) < top or bulk == top:
+            self.ceiling = wall
+        else:
+            self.last_break, self.decay = bulk, NEVER / (top - bulk)
+        return model
 
     def _lay_out(self, model: Model, least_top: float) -> None:
         start = max(self.starts)
-        self.last_break = float(max([start, *declared_breaks(all_rates(model), self.ceiling)]))
+        breaks = declared_breaks(all_rates(model), self.ceiling)
+        self.last_break = float(max([self.last_break, *breaks]))
         top = self.last_break + (NEVER / self.decay if self.decay else math.inf)
         if top >= self.ceiling:
             top, self.decay = self.ceiling, 0.0
@@ -358,8 +377,10 @@ class Problem:
         self.partition = self.regimes.partition(self.starts)
 
     def _drift_and_speed(self, law: ExactLaw) -> tuple[float, float]:
-        partition = self.partition
-        r = partition.r_on_cells()
+        partition, r = self.partition, self.partition.r_on_cells()
+        if is_curved(self.model):  # With r on the same steps as c, a Y that copies X has no drift.
+            partition = self.long_run.partition
+            r = partition.r_samples(np.array([0.5]))[..., 0]
         masses = -np.diff(law.tail(partition.nodes), axis=0)
         terms = [np.nan_to_num(r * masses).ravel()]  # each of one sign
         for level, atom in zip(law.atom_levels, law.atom_masses, strict=True):
@@ -369,7 +390,7 @@ class Problem:
                 terms.append(atom * [rate(level) for rate in r_rates(self.model)])
         for phase in np.flatnonzero(np.isnan(r).any(axis=0)).tolist():
             nodes = np.union1d(partition.nodes, law.graded_nodes(self.regimes.top))
-            x, weights = self.regimes.quadrature(phase, nodes, 24)
+            x, weights = gauss_rule(panel_edges([r_rates(self.model)[phase]], nodes), 21)
             cells = np.searchsorted(partition.nodes, x[:, 0], "right").clip(1, len(r)) - 1
             varies = np.isnan(r[cells, phase])
             x, weights = x[varies].ravel(), weights[varies].ravel()
@@ -410,18 +431,18 @@ class Problem:
         ]
 
     def require_stable(self) -> None:
-        if self.law_of_x:
+        if self.is_free:
             self.long_run.require_unique()
         for k, (drift, speed) in enumerate(self._means):
             grows = math.isinf(self.model.y_capacity) and drift >= 0 < speed and not self.tied[k]
             # Feedback may always catch Y before it has risen far.
-            if grows and (self.law_of_x or self.reach.heights(self._states(k))[1] == math.inf):
+            if grows and (self.is_free or self.reach.heights(self._states(k))[1] == math.inf):
                 raise UnstableError("Y", drift)
 
     @cached_property
     def final_y(self) -> float | None:
         """The height at which Y stops for good, if X goes its own way and r ends up as zero."""
-        if self.speed or self.law_of_x is None:
+        if self.speed or not self.is_free:
             return None
         if not has_y(self.model):
             return 0.0
@@ -432,46 +453,6 @@ class Problem:
                 "depends on chance events early on. Let some phase drain Y, or use fl.simulate."
             )
         return float(high)
-
-
-@builds("Drift")
-class Drift(NamedTuple):
-    """The long-run mean rates of the two buffers, ignoring their regulation at zero."""
-
-    x: float
-    y: float
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return reduced(("Drift", self._asdict()))
-
-
-@one_thread
-def drift(model: Model) -> Drift:
-    """The exact drifts of X and Y. A buffer without a capacity is stable if its own is negative.
-
-    Returns
-    -------
-    x : float
-        The mean of c over the stationary phase, above the last break of c.
-    y : float
-        The mean of r over the stationary (X, φ); NaN if X is unstable. Both are for
-        the rules that hold while Y is on neither boundary. If feedback can lead to several sets
-        of states that those rules never leave, it is the greatest of their drifts.
-
-    Examples
-    --------
-    >>> round(fl.drift(fl.models.bandwidth_sharing(alpha2=11)).y, 4)
-    0.1447
-    """
-    partition = partition_of_x(checked_model(model))
-    x = mean_rate(partition.T[-1], partition.c[-1])
-    try:
-        problem = Problem(model if can_be_posed(model) else between_boundaries(model))
-        if not has_feedback(model):
-            problem.long_run.require_unique()
-        return Drift(x, problem.drift)
-    except UnstableError:
-        return Drift(x, math.nan)
 
 
 def require_room_for(model: Model, is_open: bool = True) -> None:

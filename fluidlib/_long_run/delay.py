@@ -34,9 +34,9 @@ from .._model.derived import (
 from .._model.model import (
     Model,
     every_generator,
-    has_functions,
     has_y,
     held_models,
+    is_curved,
     r_rates,
     with_r,
 )
@@ -77,7 +77,7 @@ class Flows:
         self.breaks = [*inflow.breaks, *self.service.breaks]
         _least(inflow, +1, "is negative")
         slowest = _least(self.service, -1, "is below the buffer's net rate")
-        self.slowest = 0.0 if has_functions(self.service.model) else slowest
+        self.slowest = 0.0 if np.isnan(self.service.partition().r_on_cells()).any() else slowest
 
     @cached_property
     def _serving(self) -> Dynamics:
@@ -127,7 +127,7 @@ class Wait:
         self.space = space = law.space
         self.noise, self.error_indicator, self.work = law.noise, law.error_indicator, law.work
         marginals = law.marginals
-        service = assemble(space.under(flows.service.model), flows.service, for_psi=False)
+        service = assemble(space.under(flows.service.model), for_psi=False)
         self._kept = kept = service.graph.reached(np.flatnonzero(marginals.masses))
         self._service = service.restricted(kept)
         self._rates = rates = -self._service.C.diagonal()
@@ -137,7 +137,7 @@ class Wait:
 
         def arriving(masses: Array, where: Space = space) -> Array:
             rules = where.under(with_r(where.model, flows.inflow.model.r))
-            return (masses @ rates_on(rules, flows.inflow)[0])[..., kept]
+            return (masses @ rates_on(rules)[0])[..., kept]
 
         # Fluid arrives on the atoms of Y, and at all the heights between them.
         self._profile = profile = marginals.profile_with_rays()
@@ -300,7 +300,8 @@ def _checked_y(model: Model) -> Model:
 
 def _as_y(problem: Problem) -> Model:
     model, exact = x_as_y(x_alone(problem.model, "delay")), problem.exact
-    if not (exact.atom_at(0).any() or exact.atom_at(model.capacity).any()):
+    rests = problem.partition.gathers[[0, -1]] | (not is_curved(model))
+    if not (rests & [exact.atom_at(0).any(), exact.atom_at(model.capacity).any()]).any():
         raise ModelError(
             "X never rests at zero or at its capacity, which its delay needs. If it stays above "
             "some level, count the levels from there."

@@ -3,23 +3,27 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._adapt.refiner import Refiner, solved
 from .._dg.mesh import Mesh, aligned, mesh_top
-from .._geometry.partition import CEILING, FLOOR
+from .._geometry.flows import extent
+from .._geometry.partition import CEILING, FLOOR, partition_of_x
 from .._laws.distribution import Distribution, Settled, Source
-from .._laws.exact import Problem, require_room_for
+from .._laws.exact import Problem, can_be_posed, require_room_for
 from .._laws.goal import GOAL_KEYS, Goal, checked_goal, stored_goal
 from .._laws.query import NOTICEABLE, Values, number, relative, small_number
-from .._model.model import Model, checked_model
+from .._model.derived import between_boundaries, x_alone
+from .._model.model import Model, checked_model, is_curved, rates_at
+from .._model.piecewise import SAME_LEVEL
 from .._queue.visits import OpenBand
 from .._simulation.samples import phase_array
-from .._support.errors import ModelError, warn
+from .._support.errors import ModelError, UnstableError, warn
 from .._support.inputs import Array, PhaseChoice, phase_indices, real_array, required_arguments
+from .._support.markov import mean_rate
 from .._support.running import one_thread
 from .._support.showing import Shown
 from .._support.storage import FORMAT, Record, builds, part_record, reduced, restore
@@ -77,7 +81,7 @@ class Solution(Shown):
     overflow : Overflow
         ``overflow.x`` and ``overflow.y`` are the long-run rates of what the capacities cut off.
     drift : float
-        The exact drift of Y.
+        The drift of Y, as `fluidlib.drift` gives it.
     model : Model
     mesh : Mesh
         The mesh of P(Y = 0) and E[Y]. Other numbers may come from finer ones.
@@ -89,7 +93,7 @@ class Solution(Shown):
 
     def __init__(self, model: Model, problem: Problem, source: Source[Stationary]) -> None:
         self._problem, self._source, self._base = problem, source, source.base
-        self.model, self.mesh, self.drift = model, source.base.space.mesh, problem.drift
+        self.model, self.mesh = model, source.base.space.mesh
         state = {"model": problem.model, "mesh": self.mesh}
         self._record: Callable[[], Record] = lambda: ("Solution", state | source.state())
         of_x, of_y = (partial(part_record, self._record, name) for name in "xy")
@@ -108,6 +112,10 @@ class Solution(Shown):
     @property
     def error(self) -> float | None:
         return self._source.error
+
+    @cached_property
+    def drift(self) -> float:
+        return _drift_of_y(self._problem)
 
     @cached_property
     def _as_in_the_paper(self) -> Marginals:
@@ -247,7 +255,7 @@ class Solution(Shown):
 
 def _require_no_tie(problem: Problem) -> None:
     """A Y that moves only as X does keeps its first offset, unless both boundaries push it."""
-    if not (any(problem.tied) and problem.law_of_x):
+    if not (any(problem.tied) and problem.is_free):
         return
     if not all(
         reach.touches(FLOOR) and reach.touches(CEILING) for reach in problem.reach.futures()
@@ -289,7 +297,7 @@ def solve(
     model : Model
     mesh : Mesh, optional
         By default meshes are chosen. P(Y = 0) and E[Y] are then settled at once, and any other
-        number when it is asked for. The law of X is exact.
+        number when it is asked for. The law of X is exact, unless c or T is a function.
     tol : float, optional
         The error allowed on chosen meshes: absolute in probabilities, and relative in means and
         variances. A tail is also right to 1% of itself, and a density to √tol. The default is
@@ -330,7 +338,7 @@ def solve(
     source = solved(StationaryPlan(problem, goal), mesh and aligned(mesh, problem.regimes))
     if not goal.refines:
         _inspect(source.base)
-    elif problem.law_of_x is None:
+    elif not problem.is_free:
         _require_one_trap(problem, source)
     return Solution(model, problem, source)
 
@@ -360,3 +368,57 @@ def _restored(model: Model, mesh: Mesh, error: float | None, **state: Any) -> So
 def _restored_delay(solution: Record, inflow: Any, buffer: str, error: float | None) -> DelayLaw:
     result = restore(FORMAT, *solution)
     return delay_law(result._problem, result._source, inflow, buffer, result._record, error)
+
+
+@builds("Drift")
+class Drift(NamedTuple):
+    """The long-run mean rates of the two buffers, ignoring their regulation at zero."""
+
+    x: float
+    y: float
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(("Drift", self._asdict()))
+
+
+@one_thread
+def drift(model: Model) -> Drift:
+    """The drifts of X and Y. A buffer without a capacity is stable if its own is negative.
+
+    Returns
+    -------
+    x : float
+        The mean of c over the stationary phase, at the highest levels that matter.
+    y : float
+        The mean of r over the stationary (X, φ); NaN if X is unstable. Both are for
+        the rules that hold while Y is on neither boundary. If feedback can lead to several sets
+        of states that those rules never leave, it is the greatest of their drifts.
+        It is exact, unless c or T is a function: then it is as accurate as `solve`.
+
+    Examples
+    --------
+    >>> round(fl.drift(fl.models.bandwidth_sharing(alpha2=11)).y, 4)
+    0.1447
+    """
+    x = _drift_of_x(checked_model(model))
+    try:
+        problem = Problem(model if can_be_posed(model) else between_boundaries(model))
+        if problem.is_free:
+            problem.long_run.require_unique()
+        return Drift(x, _drift_of_y(problem))
+    except UnstableError:
+        return Drift(x, math.nan)
+
+
+def _drift_of_x(model: Model) -> float:
+    top = partition_of_x(model).nodes[-2]
+    level = extent(model, top).top if is_curved(model) else min(model.capacity, 2 * top + 1)
+    return mean_rate(*rates_at(model, level * (1 - SAME_LEVEL)))
+
+
+def _drift_of_y(problem: Problem) -> float:
+    """Where c or T is a function, it takes the law of X from DG."""
+    if not (is_curved(problem.model) and problem.drift and problem.long_run.is_unique):
+        return problem.drift
+    law, r_at = solve(x_alone(between_boundaries(problem.model), "drift")), problem.partition.r_at
+    return law.expect(lambda x, y, i: r_at(x.ravel(), np.ravel(i)).reshape(x.shape))

@@ -14,7 +14,7 @@ from .._dg.assembly import assemble, plain_system, side_of
 from .._dg.copies import with_copies
 from .._dg.mesh import Mesh
 from .._dg.space import ErrorIndicator, LevelLaw, Space, level_law
-from .._geometry.partition import CEILING, FLOOR
+from .._geometry.partition import CEILING, FLOOR, Root
 from .._geometry.rays import Rays, Segment
 from .._geometry.reach import Moves, Reach
 from .._laws.exact import Problem
@@ -61,16 +61,16 @@ class Marginals:
         self, problem: Problem, space: Space, tol: float, rays: Rays | None, copied: list[Segment]
     ) -> None:
         self.space, self._tol, self.top = space, tol, space.model.y_capacity
-        self._whole = whole = assemble(space, problem.regimes, for_psi=math.isinf(self.top))
+        self._whole = whole = assemble(space, for_psi=math.isinf(self.top))
         signs = (FLOOR, CEILING)[: 1 + math.isfinite(self.top)]
-        sides = {side: side_of(space, problem.regimes, whole, side) for side in signs}
+        sides = {side: side_of(space, whole, side) for side in signs}
         self.sides = list(sides.values())
         system = plain_system(whole, sides)
         if rays and copied:
             system = with_copies(space, whole, sides, rays, copied)
         self._system = system
         # Whether the masses summed over y must be the stationary vector of B.
-        self._keeps_x = problem.law_of_x is not None and not system.owners
+        self._keeps_x = problem.is_free and not system.owners
         queue = Queue([Band(system.pencil, self.top)], list(system.nodes.values()))
         states = self._recurrent(problem, queue) if problem.final_y is None else np.zeros(0, int)
         self._kept = states[states < system.pencil.size]
@@ -88,7 +88,7 @@ class Marginals:
                 "Y ends up on no boundary, and stops or moves only as X does, so its long-run law "
                 "depends on how it got there. Let some phase drain Y, or use fl.simulate."
             )
-        elif problem.law_of_x and not self._kept.size:
+        elif problem.is_free and not self._kept.size:
             on_sides[visits_node.index(True)] = self._law_of_x(problem, rays)
         else:
             self._solve(SteadyState(queue, states))
@@ -97,9 +97,9 @@ class Marginals:
         self.noise = max(self.noise, self._gap_in_x())
 
     def _law_of_x(self, problem: Problem, rays: Rays | None) -> Array:
-        """The masses if Y never moves: on a chosen mesh the exact ones, and else those of DG."""
+        """The masses if Y never moves: on a chosen mesh any exact ones, and else those of DG."""
         space, exact, masses = self.space, problem.exact, np.zeros(self.space.size)
-        if rays is None:
+        if rays is None or problem.law_of_x is None:
             kept = only_class(self._whole.graph.closed_classes(self._start(problem)))
             masses[kept] = self._whole.restricted(kept).stationary
             return masses
@@ -279,12 +279,17 @@ class StationaryPlan(Plan[Any]):
             return None
         smallest = SMALLEST_TAIL if need is Need.TAIL else self.goal.finest
         common = domain(problem, smallest, [*rays.atoms, *self._marks])
-        common = replace(common, has_rays=bool(rays.segments), copied=copied)
+        roots = [root for root in common.roots if self._visits(root) or not problem.is_free]
+        common = replace(common, has_rays=bool(rays.segments), copied=copied, roots=roots)
         # A narrow cell costs a finite Y more doublings, and repays them only beside a function.
         is_bounded = math.isfinite(problem.model.y_capacity)
         has_corners = not is_bounded or has_functions(problem.model)
         common = replace(common, is_bounded=is_bounded, has_corners=has_corners)
         return MeshSequence(partial(self.on_chosen, copied), common, self.goal)
+
+    def _visits(self, root: Root) -> bool:
+        """Whether X is beside that root in the long run."""
+        return bool(self.problem.exact.density(np.array([root.level + root.width / 2])).any())
 
     def summaries(self) -> list[Query]:
         top = self.problem.model.y_capacity
@@ -410,7 +415,10 @@ class Stationary:
 
     @cached_property
     def x(self) -> LevelLaw:
-        return level_law(self.space, self.marginals.masses)
+        law = level_law(self.space, self.marginals.masses)
+        if self.plan and self.plan.problem.decay and self.plan.problem.law_of_x is None:
+            law.limit = self.plan.problem.ceiling
+        return law
 
     def mass_beyond(self, reach: Reach) -> float:
         """The mass in places that are out of that reach."""

@@ -1,6 +1,7 @@
 """Brings the arguments of a model, in their many forms, into the order of its phases."""
 
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -107,20 +108,50 @@ def _ordered_matrix(value: Any, name: str, labels: Labels) -> Array:
 
 
 def generators(T: Any, labels: Labels) -> Piecewise:
-    """T as a Piecewise of checked generators, whether or not it depends on the level."""
+    """T as a Piecewise, whose pieces are functions or checked generators."""
 
-    def checked(value: Any, name: str) -> Array | None:
-        if value is None:
-            return None
-        if callable(value):
-            raise ModelError(f"{name} is a function. Give a generator, or a Piecewise of them.")
+    def checked(value: Any, name: str) -> Any:
+        if value is None or callable(value):
+            return value
         return checked_generator(_ordered_matrix(value, name, labels), labels, name)
 
     if not isinstance(T, Piecewise):
-        return Piecewise([], [checked(T, "T")])  # type: ignore[list-item]
+        return Piecewise([], [checked(T, "T")])
     pieces: list[Any] = [checked(piece, f"Piece {k} of T") for k, piece in enumerate(T.pieces)]
     ends = checked(T.at_zero, "T at zero"), checked(T.at_capacity, "T at the capacity")
     return Piecewise(T.breaks, pieces, *ends)
+
+
+def value_of(T: Any, x: float) -> Any:
+    """What a piece of T is at a level."""
+    try:
+        with np.errstate(all="ignore"):
+            return T(x) if callable(T) else T
+    except ModelError:
+        raise
+    except Exception as error:
+        raise ModelError(
+            f"T failed at x = {x:g} ({error!r}). It must return a generator."
+        ) from error
+
+
+def generators_at(T: Any, x: Array, labels: Labels) -> Array:
+    """A piece of T at a flat array of levels, checked."""
+    if not callable(T) or getattr(T, "takes_arrays", False):
+        return T(x) if callable(T) else np.broadcast_to(T, (x.size, *T.shape))
+    values, size = [value_of(T, level) for level in x.tolist()], len(labels)
+    matrices = np.full((x.size, size, size), np.nan)
+    with suppress(TypeError, ValueError):  # Plain numbers are checked all at once.
+        if isinstance(values[0], list | np.ndarray):
+            matrices[:] = np.array(values, dtype=float).reshape(matrices.shape)
+    rates = matrices * (1 - np.eye(size))
+    is_right = (np.abs(matrices.sum(axis=2)) <= 1e-12 * rates.sum(axis=2)) & (rates >= 0).all(
+        axis=2
+    )
+    for k in np.flatnonzero(~is_right.all(axis=1)).tolist():
+        name = f"T at x = {x[k]:g}"
+        matrices[k] = checked_generator(_ordered_matrix(values[k], name, labels), labels, name)
+    return matrices
 
 
 def jump_matrix(value: Any, name: str, labels: Labels) -> Array | None:

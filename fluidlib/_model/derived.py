@@ -2,16 +2,32 @@
 
 import math
 from bisect import bisect_right
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support.errors import ModelError
-from .model import Model, c_rates, generators_of, has_feedback, r_rates, with_r, without_y
+from .._support.inputs import Array
+from .arguments import generators_at
+from .model import (
+    Model,
+    c_rates,
+    generators_of,
+    has_feedback,
+    has_y,
+    held_models,
+    is_curved,
+    r_rates,
+    replaced,
+    without_y,
+)
 from .piecewise import SAME_LEVEL, Piece, Piecewise, evaluate, merged, when_full
-from .scan import Panels, scan
+from .scan import Generators, Panels, scan
+from .tables import Labels
 
 _SPARE = 2  # times as far as is needed: how far a function is copied
 
@@ -19,26 +35,58 @@ _CANCELS = 1e-13  # relative: two rates that are this close are meant to be equa
 
 
 def frozen(model: Model, top: float, probes: ArrayLike = ()) -> Model:
-    """The model with each function in r replaced by a copy of its values, from 0 to `top`."""
-    copies: dict[tuple[int, float, float], Panels] = {}  # phases often share a function
-    rates = []
-    for given, rate in zip(model.r, r_rates(model), strict=True):
+    """The model with each function replaced by a copy of its values, from 0 to `top`."""
+    copies: dict[tuple[int, float, float], Any] = {}  # phases often share a function
+
+    def copied(rate: Piecewise, copy: Callable[..., Any]) -> Piecewise:
         pieces, ends = list(rate.pieces), (0.0, *rate.breaks, math.inf)
         for k, piece in enumerate(rate.pieces):
             if callable(piece):
                 low, high = ends[k], min(ends[k + 1], model.capacity)
                 if (key := (id(piece), low, high)) not in copies:
-                    copies[key] = _copy(piece, low, high, top, probes)
+                    copies[key] = copy(piece, low, high, top, probes)
                 pieces[k] = copies[key]
-        if pieces == list(rate.pieces):
-            rates.append(given)
-            continue
+        if all(new is old for new, old in zip(pieces, rate.pieces, strict=True)):
+            return rate
+        if copy is not _copy:
+            return Piecewise(rate.breaks, pieces, rate.at_zero, rate.at_capacity)
         # A function may have values of its own on the boundaries.
         is_full = top >= model.capacity * (1 - SAME_LEVEL)
         at_capacity = when_full(rate, model.capacity) if is_full else rate.at_capacity
-        rates.append(Piecewise(rate.breaks, pieces, rate(0.0), at_capacity))
-    is_frozen = all(new is old for new, old in zip(rates, model.r, strict=True))
-    return model if is_frozen else with_r(model, rates)
+        return Piecewise(rate.breaks, pieces, rate(0.0), at_capacity)
+
+    def of_x(rules: Model) -> dict[str, Any]:
+        T = copied(generators_of(rules), partial(_copy_of_T, model.phases))
+        return {"T": T, "c": [copied(rate, _copy) for rate in c_rates(rules)]}
+
+    changes = of_x(model) if is_curved(model) else {}
+    changes["r"] = [copied(rate, _copy) for rate in r_rates(model)] if has_y(model) else None
+    for name, rules in zip(("while_y_empty", "while_y_full"), held_models(model), strict=False):
+        if getattr(model, name) and is_curved(rules):
+            changes[name] = {key: of_x(rules)[key] for key in getattr(model, name)}
+    is_frozen = all(key[0] == id(copy) for key, copy in copies.items())
+    return model if is_frozen else replaced(model, **changes)
+
+
+def _copy_of_T(labels: Labels, T: Any, low: float, high: float, *reach: Any) -> Generators:
+    if isinstance(T, Generators):
+        _copy(next(iter(T.rates.values())), low, high, *reach)
+        return T
+    known: dict[bytes, Array] = {}  # The entries are asked for at much the same levels.
+
+    def entry(i: int, j: int, x: Any) -> Array:
+        levels = np.asarray(x, dtype=float)
+        if (key := levels.tobytes()) not in known:
+            known[key] = generators_at(T, levels.ravel(), labels)
+        return known[key][:, i, j].reshape(levels.shape) * (i != j)
+
+    rates = {}
+    for i, j in np.ndindex(len(labels), len(labels)):
+        function: Any = partial(entry, i, j)
+        function.takes_arrays, function.__name__ = True, "T"
+        if (copy := _copy(function, low, high, *reach)).series.any() or (i, j) == (0, 0):
+            rates[i, j] = copy
+    return Generators(len(labels), rates)
 
 
 def _copy(function: Any, low: float, high: float, top: float, probes: ArrayLike) -> Panels:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from bisect import bisect_right
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from types import MappingProxyType
@@ -13,9 +14,17 @@ from .._support.errors import ModelError, caller_level
 from .._support.inputs import Array, positive
 from .._support.showing import Shown
 from .._support.storage import builds, reduced
-from .arguments import as_piecewise, generators, jump_matrix, per_phase, phases_of
+from .arguments import (
+    as_piecewise,
+    generators,
+    generators_at,
+    jump_matrix,
+    per_phase,
+    phases_of,
+    value_of,
+)
 from .generator import square_matrix
-from .piecewise import Piecewise
+from .piecewise import Piecewise, copied_to
 from .tables import refuse_unclear_numbers, vector_with_labels
 
 
@@ -31,12 +40,13 @@ class Model(Shown):
     ----------
     T : array_like or sparse, shape (n, n)
         The generator of φ: T[i, j] is the rate of jumps from i to j. A blank (NaN) on the
-        diagonal is worked out. A `Piecewise` of generators depends on the level of X.
+        diagonal is worked out. To depend on the level of X, it is a function of x that returns
+        a generator, or a `Piecewise` of generators and such functions.
     c : sequence, length n
-        For each phase a number, or a `Piecewise` of numbers.
+        For each phase a number, a `Piecewise` or a piecewise smooth function of x. It may also
+        be a column or a diagonal matrix.
     r : sequence, length n, optional
-        For each phase a number, a `Piecewise` or a piecewise smooth function of x.
-        Like c, it may be a column or a diagonal matrix. Without it there is one buffer, X.
+        In the forms of c. Without it there is one buffer, X.
     phases : sequence, optional
         Distinct labels. The default is those of T, c or r, and failing that 0, 1, ..., n - 1.
         A DataFrame, Series, xarray array or dict is aligned by its labels.
@@ -89,7 +99,9 @@ class Model(Shown):
         while_y_empty: Mapping[str, Any] | None = None,
         while_y_full: Mapping[str, Any] | None = None,
     ) -> None:
-        first, of_T = square_matrix(T.pieces[0] if isinstance(T, Piecewise) else T, "T")
+        piece, breaks = (T.pieces[0], T.breaks) if isinstance(T, Piecewise) else (T, ())
+        level = min(1.0, _size(capacity, "capacity"), *breaks) / 2
+        first, of_T = square_matrix(value_of(piece, level), "T")
         given = {"c": c} if r is None else {"c": c, "r": r}
         c, of_c = vector_with_labels(c, "c")
         r, of_r = vector_with_labels([0.0] * len(first) if r is None else r, "r")
@@ -127,11 +139,6 @@ class Model(Shown):
         vars(self)["_held"] = tuple(held.values())
 
     def _check(self, has_ceiling_rules: bool) -> None:
-        for label, rate in zip(self.phases, self._c, strict=True):
-            if any(map(callable, rate.pieces)):
-                raise ModelError(
-                    f"c of phase {label!r} is a function. Give a number or a Piecewise of numbers."
-                )
         if math.isinf(self.y_capacity) and has_ceiling_rules:
             raise ModelError("while_y_full needs a Y that can be full. Pass y_capacity= too.")
         if math.isfinite(self.capacity):
@@ -157,19 +164,26 @@ class Model(Shown):
 
 
 def _arguments(model: Model) -> dict[str, Any]:
-    state = {f.name: getattr(model, f.name) for f in fields(model) if f.name[0] != "_"}
-    state["r"] = [
-        rate if callable(given) else given for given, rate in zip(model.r, model._r, strict=True)
-    ]
-    state["r"] = state["r"] if model._has_y else None
-    for name in ("while_y_empty", "while_y_full"):
-        state[name] = state[name] and dict(state[name])
-    return state
+    state = _storable({f.name: getattr(model, f.name) for f in fields(model) if f.name[0] != "_"})
+    return state if model._has_y else state | {"r": None}
+
+
+def _storable(value: Any) -> Any:
+    """With each function in a Piecewise, which knows how to store it."""
+    if isinstance(value, Mapping):
+        return {key: part if key == "phases" else _storable(part) for key, part in value.items()}
+    if isinstance(value, tuple):
+        return tuple(map(_storable, value))
+    return Piecewise([], [value]) if callable(value) and not isinstance(value, Piecewise) else value
+
+
+def replaced(model: Model, **changes: Any) -> Model:
+    """The same model with these arguments changed."""
+    return Model(**(_arguments(model) | changes))
 
 
 def with_r(model: Model, r: Any) -> Model:
-    """The same model with other rates of Y."""
-    return Model(**(_arguments(model) | {"r": r}))
+    return replaced(model, r=r)
 
 
 def _size(capacity: float | None, name: str) -> float:
@@ -192,7 +206,19 @@ def has_y(model: Model) -> bool:
 
 
 def has_functions(model: Model) -> bool:
-    return any(callable(piece) for rate in r_rates(model) for piece in rate.pieces)
+    return any(callable(piece) for rate in all_rates(model) for piece in rate.pieces)
+
+
+def is_curved(model: Model) -> bool:
+    """Whether some c or T is a function, so that X has no exact law."""
+    rates = (rate for rules in (model, *held_models(model)) for rate in x_rates(rules))
+    return any(callable(piece) for rate in rates for piece in rate.pieces)
+
+
+def rates_at(model: Model, x: float) -> tuple[Array, Array]:
+    """T and c at a level that is no break."""
+    T = model._T.pieces[bisect_right(model._T.breaks, x)]
+    return generators_at(T, np.array([x]), model.phases)[0], np.array([c(x) for c in model._c])
 
 
 def has_feedback(model: Model) -> bool:
@@ -205,11 +231,17 @@ def generators_of(model: Model) -> Piecewise:
 
 
 def every_generator(model: Model) -> Array:
-    """All the T that hold somewhere, stacked."""
-    models = [rules for rules in (model, *model._held) if rules is not None]
-    by_level = [rules._T for rules in models]
-    pieces = (piece for T in by_level for piece in (*T.pieces, T.at_zero, T.at_capacity))
-    return np.array([T for T in pieces if T is not None])
+    """All the T that hold somewhere, stacked. A function stands there with a few of its values."""
+    found = []
+    for T in (rules._T for rules in (model, *model._held) if rules is not None):
+        found += [end for end in (T.at_zero, T.at_capacity) if end is not None]
+        for piece, low, high in zip(T.pieces, (0, *T.breaks), (*T.breaks, math.inf), strict=True):
+            end = min(high, model.capacity, 2 * low + 1, copied_to([T]))
+            if not callable(piece):
+                found.append(piece)
+            elif low < end:
+                found += [*generators_at(piece, np.linspace(low, end, 5)[1:-1], model.phases)]
+    return np.array(found)
 
 
 def c_rates(model: Model) -> tuple[Piecewise, ...]:

@@ -235,3 +235,22 @@ def merged(levels: Iterable[float], top: float) -> Array:
     """The distinct levels strictly between 0 and top, in order."""
     inside = [0.0, *sorted(level for level in levels if 0 < level < top * (1 - SAME_LEVEL))]
     return np.array([b for a, b in pairwise(inside) if b - a > SAME_LEVEL * b], dtype=float)
+
+
+def copied_to(rates: Iterable[Piecewise]) -> float:
+    """The level up to which these rates are known. A copy of a function has an end."""
+    ends = [math.inf]
+    for rate in rates:
+        for piece, high in zip(rate.pieces, (*rate.breaks, math.inf), strict=True):
+            if hasattr(piece, "takes_arrays") and (end := piece.edges[-1]) < high * (
+                1 - SAME_LEVEL
+            ):
+                ends.append(end)
+    return min(ends)
+
+
+def panel_edges(rates: Iterable[Piecewise], nodes: Array) -> Array:
+    """The nodes, and the levels between them that part the copies of functions into polynomials."""
+    copies: list[Any] = [piece for rate in rates for piece in rate.pieces if callable(piece)]
+    edges = np.unique(np.concatenate([nodes, *(piece.edges for piece in copies)]))
+    return edges[(edges >= nodes[0]) & (edges <= nodes[-1])]

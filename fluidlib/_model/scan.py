@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,14 +44,13 @@ class Panels:
 
     def __call__(self, x: Any) -> Any:
         self.require_up_to(np.max(x, initial=0) / (1 + _OVERHANG))
-        k = (np.searchsorted(self.edges, x, side="right") - 1).clip(0, len(self.series) - 1)
-        position = 2 * (x - self.edges[k]) / (self.edges[k + 1] - self.edges[k]) - 1
-        return chebyshev.chebval(np.clip(position, -1, 1), self.series.T[:, k], tensor=False)
+        k, position = _located(self.edges, x)
+        return chebyshev.chebval(position, self.series.T[:, k], tensor=False)
 
     def require_up_to(self, level: float) -> None:
         if level > self.edges[-1]:
             raise ModelError(
-                f"This model comes from a stored result, which holds r only up to x = "
+                f"This model comes from a stored result, which holds its rates only up to x = "
                 f"{self.edges[-1]:g}. For a question that reaches further, build the model again."
             )
 
@@ -60,6 +60,44 @@ class Panels:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(("Panels", dict(vars(self))))
+
+
+@builds("Generators")
+class Generators:
+    """A T that is a function, as data: the copy of each rate of jumps, by its row and column."""
+
+    takes_arrays = True
+
+    def __init__(self, size: int, rates: dict[tuple[int, int], Panels]) -> None:
+        self.size, self.rates = size, rates
+        self.edges = np.unique(np.concatenate([panels.edges for panels in rates.values()]))
+        self.special = np.concatenate([panels.special for panels in rates.values()])
+
+    @cached_property
+    def _series(self) -> Array:
+        """All the entries on the same panels, by panel, term and entry."""
+        terms = max(2, *(panels.series.shape[1] for panels in self.rates.values()))
+        points = chebyshev.chebpts1(terms)
+        x = self.edges[:-1, None] + np.diff(self.edges)[:, None] * (points + 1) / 2
+        values = np.stack([panels(x) for panels in self.rates.values()], axis=-1)
+        return np.linalg.solve(chebyshev.chebvander(points, terms - 1), values)
+
+    def __call__(self, x: Any) -> Array:
+        k, position = _located(self.edges, np.ravel(x))
+        terms = chebyshev.chebvander(position, self._series.shape[1] - 1)
+        T, phases = np.zeros((k.size, self.size, self.size)), np.arange(self.size)
+        T[:, *zip(*self.rates, strict=True)] = (terms[:, None] @ self._series[k])[:, 0].clip(0)
+        T[:, phases, phases] -= T.sum(axis=-1)
+        return T.reshape(*np.shape(x), self.size, self.size)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(("Generators", {"size": self.size, "rates": self.rates}))
+
+
+def _located(edges: Array, x: Any) -> tuple[Array, Array]:
+    """The panel of each level, and its position there, from -1 to 1."""
+    k = np.searchsorted(edges[1:-1], x, side="right")
+    return k, np.clip(2 * (x - edges[k]) / (edges[k + 1] - edges[k]) - 1, -1, 1)
 
 
 def _stacked(series: list[Array]) -> Array:
@@ -177,42 +215,11 @@ def _sign_changes(
     x, first = np.unique(np.concatenate(points), return_index=True)
     values = evaluate(function, x)
     clear = np.abs(values) > _ACCURACY * np.concatenate(noise)[first]
+    # An extremum on zero is a root too, which X cannot pass.
+    touches = x[1:-1][~clear[1:-1] & clear[:-2] & clear[2:] & (values[:-2] * values[2:] > 0)]
     x, positive = x[clear], values[clear] > 0
-    return np.array(
-        [
-            brentq(lambda v: float(function(v)), x[k], x[k + 1], xtol=1e-16 * x[k + 1], maxiter=500)
-            for k in np.flatnonzero(positive[1:] != positive[:-1])
-        ]
-    )
-
-
-class Integral:
-    """The integral of one phase's function pieces, from their Chebyshev series."""
-
-    def __init__(self, scans: list[Panels]) -> None:
-        self._left = np.concatenate([panels.edges[:-1] for panels in scans])
-        self._half = np.concatenate([np.diff(panels.edges) / 2 for panels in scans])
-        self._rate = _stacked([panels.series for panels in scans]).T
-        self._integral = chebyshev.chebint(self._rate, lbnd=-1) * self._half
-        totals = self._integral.sum(axis=0)
-        self._integral[0] += totals.cumsum() - totals
-
-    def _sum(self, series: Array, x: Array) -> Array:
-        k = np.maximum(np.searchsorted(self._left, x, side="right") - 1, 0)
-        position = np.clip((x - self._left[k]) / self._half[k] - 1, -1, 1)
-        return chebyshev.chebval(position, series[:, k], tensor=False)
-
-    def __call__(self, x: Array) -> Array:
-        """∫ r up to x, from some fixed level."""
-        return self._sum(self._integral, x)
-
-    def rate(self, x: Array) -> Array:
-        return self._sum(self._rate, x)
-
-    def over(self, x: Array, c: Array, dt: Array) -> Array:
-        """∫ r(x + c t) dt from 0 to dt."""
-        end = x + c * dt
-        short = np.abs(end - x) <= 1e-7 * x  # where the difference below would cancel
-        change = (self(end) - self(x)) / np.where(short, 1, c)
-        change[short] = self.rate((x[short] + end[short]) / 2) * dt[short]
-        return change
+    crossings = [
+        brentq(lambda v: float(function(v)), x[k], x[k + 1], xtol=1e-16 * x[k + 1], maxiter=500)
+        for k in np.flatnonzero(positive[1:] != positive[:-1])
+    ]
+    return np.r_[crossings, touches]

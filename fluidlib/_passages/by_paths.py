@@ -12,7 +12,7 @@ import numpy as np
 
 from .._geometry.partition import Regimes
 from .._laws.empirical import PathLaw
-from .._model.model import Model
+from .._model.model import Model, has_functions
 from .._simulation.events import Dynamics, Paths, SortedDraws
 from .._simulation.passages import Ends, Question, passages
 from .._support.running import report
@@ -22,6 +22,7 @@ _TRIAL, _BATCH = 2**10, 2**14  # paths
 _FIRST_BATCHES, _CHEAP_BATCHES, _MOST_BATCHES = 8, 12, 256
 _GROWTH = 1.5  # from one sample to the next
 _EVENTS_EACH, _MOST_EVENTS = 150, 3e7  # for a path on average, and in all
+_ON_CURVES = 4  # times the work of an event on a straight path
 _MOST_PENDING = 0.01  # of the trial's paths: with more, the horizon is too long for paths
 _UNSEEN = 0.02  # a chance that DG finds and paths do not: it comes later than they run
 _NO_HORIZON = 1e150  # finite, for a path that has no more events
@@ -90,6 +91,7 @@ class Sample:
         self._model, self._counting, self._batches = model, counting, len(batches)
         self._ends = ends = Ends(*(np.concatenate(part) for part in zip(*batches, strict=True)))
         events = sum(batch.events.max() * batch.events.size for batch in batches)
+        events *= _ON_CURVES if has_functions(model) else 1
         self.room = min(_MOST_BATCHES / len(batches), _MOST_EVENTS / events)
         self.is_cheap = len(batches) < _CHEAP_BATCHES
         self.pending = float(np.mean(~ends.arrived & (ends.events > _EVENTS_EACH)))

@@ -119,7 +119,8 @@ class Arrivals:
         space, images = self.space, []
         for point, path in paths:
             masses = point.chance * space.point_mass(point.x, point.phase)
-            if path.time == 0 or path.phases.all():  # there is no other way to arrive
+            is_only_way = path.phases.all() and len(every_generator(space.model)) == 1
+            if path.time == 0 or is_only_way:
                 first = point.chance * np.eye(path.phases.size)[point.phase]
                 by_phase = Exponential(space.partition.T[0]).rows(first, np.array([path.time]))[0]
                 self.add_atom(path.end, path.time, path.x, by_phase)

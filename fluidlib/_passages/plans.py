@@ -15,9 +15,11 @@ from .._dg.assembly import Side, System, assemble, plain_system, side_of
 from .._dg.copies import with_copies
 from .._dg.mesh import Mesh
 from .._dg.space import LevelLaw, Space
+from .._geometry.flows import NEVER, NO_DRIFT, extent
 from .._geometry.partition import (
     CEILING,
     FLOOR,
+    TIE,
     Partition,
     Regimes,
     Rules,
@@ -27,29 +29,21 @@ from .._geometry.partition import (
 from .._geometry.rays import MOST_SEGMENTS, Clock, Rays, Segment, Start, hit_levels
 from .._geometry.reach import Moves, Reach
 from .._geometry.soonest import soonest, travel_times
-from .._laws.exact import (
-    NEVER,
-    NO_DRIFT,
-    Problem,
-    QueueOfX,
-    mean_rate,
-    require_room_for_layers,
-    tail_decay,
-)
+from .._laws.exact import Problem, QueueOfX, require_room_for_layers, tail_decay
 from .._laws.goal import SMALLEST_TAIL, Goal
 from .._laws.measure import WHOLE
 from .._laws.query import Need, Query, Values, like_a_tail, number, relative, total_of
 from .._model.derived import frozen, ignores_x, upside_down, without_x, y_between
-from .._model.model import Model, has_feedback, has_functions, x_rates
+from .._model.model import Model, has_feedback, has_functions, is_curved, x_rates
 from .._queue.pencil import Pencil
-from .._queue.visits import Absorption, Band, Inside, Queue, absorbing
+from .._queue.visits import ENDS, Absorption, Band, Inside, Queue, absorbing, plain_node
 from .._simulation.passages import Question
 from .._support.errors import ModelError
 from .._support.inputs import Array
-from .._support.markov import closed_classes
+from .._support.markov import closed_classes, mean_rate
 from .by_paths import Batch, Sample, passage_paths, samples
-from .on_a_mesh import Arrivals, Passage, Route, path_of
-from .start import InitialLaw, initial_law
+from .on_a_mesh import Arrivals, Passage, Path, Route, path_of
+from .start import InitialLaw, Point, initial_law
 from .time_law import CLEAR_OF_ZERO, TimeMeasure
 
 _HEADROOM = 2  # times the greatest Y: far enough up that DG smears next to nothing there
@@ -296,13 +290,13 @@ class YPlan(PassagePlan):
         """The pencil, any ceiling, what arrives at once, and the rest of the start's density."""
         problem, y, top = self.problem, self._y, self._top
         space = Space(problem.model, mesh, [*self.initial.levels, *atoms])
-        whole = assemble(space, problem.regimes, math.isinf(top))
+        whole = assemble(space, math.isinf(top))
         smooth = self.initial.smooth(space)
         is_at_end = [(whole.sign <= 0) & (y == 0), (whole.sign >= 0) & (y == top)]
         at_once = smooth * np.array([is_at_end[0], is_at_end[1] & (not self._reflects)])
         sides = {}
         if self._reflects and self._leaves_top:
-            sides = {CEILING: side_of(space, problem.regimes, whole, CEILING)}
+            sides = {CEILING: side_of(space, whole, CEILING)}
         return whole, sides, Arrivals(space, at_once), smooth - at_once.sum(axis=0)
 
     def _laws(self, whole: Pencil, arrivals: Arrivals) -> PassageLaws:
@@ -380,15 +374,25 @@ class XPlan(PassagePlan):
         self.model, self._low, self._high = model, low, high
         top = min(high, model.capacity)
         base = max([*initial.levels, *declared_breaks(x_rates(model), top)])
-        # The start is read on all the levels that the model has, and not just up to `high`.
-        self._whole = partition_of_x(model, initial.levels)
-        self._escapes, everywhere = False, Regimes(model, model.capacity)
+        self._escapes = False
+        if is_curved(model):
+            if math.isinf(high):
+                top, _, drift = extent(model, base)
+                self._escapes = drift > 0
+            self._regimes = everywhere = Regimes(model, top)
+            self.model, self._whole = everywhere.model, everywhere.partition(initial.levels)
+        else:
+            # The start is read on all the levels that the model has, and not just up to `high`.
+            self._whole, everywhere = (
+                partition_of_x(model, initial.levels),
+                Regimes(model, model.capacity),
+            )
+            if math.isinf(top):
+                distance = self._far_enough()
+                top = base + distance if distance else 2 * base or 1.0
+            self._regimes = Regimes(model, top)
         asked = Question("x", low, high)
         self.paths = partial(passage_paths, everywhere, initial, 0.0, math.inf, asked)
-        if math.isinf(top):
-            distance = self._far_enough()
-            top = base + distance if distance else 2 * base or 1.0
-        self._regimes = Regimes(model, top)
         self._partition = partition = self._regimes.partition([*initial.levels, low])
         require_room_for_layers(model, partition.nodes.size)
         starts = [Start(point.x, 1.0, point.phase, point.chance) for point in initial.points]
@@ -422,24 +426,62 @@ class XPlan(PassagePlan):
         return [low, partition.nodes.size - 1 if has_high else None]
 
     def sequence(self, need: Need) -> MeshSequence[PassageLaws] | None:
-        common = Domain(self._regimes, [*self.initial.levels, self._low])
+        roots = [root for root in self._regimes.roots() if root.level > self._low]
+        common = Domain(self._regimes, [*self.initial.levels, self._low], roots=roots)
         return MeshSequence(self.on_given, common, self.goal) if need is Need.USUAL else None
 
     def on_given(self, mesh: Mesh) -> PassageLaws:
-        """Only a start with a density needs the mesh."""
+        """Only a function, or a start with a density, needs the mesh."""
+        if is_curved(self.model):
+            return self._by_dg(mesh)
         return self._exact if self.initial.tail is None else self._solved(mesh)
 
     @cached_property
     def _exact(self) -> PassageLaws:
         return self._solved(Mesh(self._partition.nodes, 0))
 
+    def _is_over(self, point: Point) -> bool:
+        step = self._whole.direction[self._whole.node_at(point.x), point.phase]
+        return (point.x == self._low and step <= 0) or (point.x == self._high and step >= 0)
+
+    def _by_dg(self, mesh: Mesh) -> PassageLaws:
+        """The whole mesh is one node of a queue, and the atoms on the ends absorb."""
+        top = mesh.nodes[-1]
+        ends = [level for level in (self._low, self._high) if 0 <= level <= top]
+        stopped = Space(self.model, mesh, self.initial.levels, [*ends, *[top] * self._escapes])
+        space, whole = stopped.under(self.model), assemble(stopped, for_psi=False)
+        on_ends = (space.slot == 0) & np.isclose(space.level, [[self._low], [self._high]], TIE, 0)
+        queue = Queue([], [plain_node(whole.B, ENDS * on_ends.any(axis=0))])
+
+        def route(masses: Array, allowed: Array) -> Route:
+            barred = np.setdiff1d(np.arange(space.size), allowed)
+            return Absorption(queue, {}, {0: masses}, lambda ended: ended * on_ends, barred)
+
+        found = zip(
+            self.initial.points, map(self._path, self.initial.points, self.rays.firsts), strict=True
+        )
+        arrivals, start = Arrivals(space), self.initial.masses(space)
+        arrivals.add_projected(start, [(point, path) for point, path in found if path], route)
+        return PassageLaws(Passage(whole, arrivals, start, 0.0), self)
+
+    def _path(self, point: Point, ray: Segment | Clock | None) -> Path | None:
+        """The one with no change of speed, if it gets to an end."""
+        alike = np.ones(len(self.model.phases), dtype=bool)
+        if self._is_over(point):
+            return Path(0.0, point.x, alike, int(point.x > self._low))
+        while isinstance(ray, Segment) and ray.times and not ray.is_endless:
+            (end, level, _), alike = next(ray.arrivals()), alike & ray.phases
+            if level in (self._low, self._high):
+                return Path(ray.times[1], level, alike, end)
+            ray = ray.following.get((end, point.phase))
+        return None
+
     def _solved(self, mesh: Mesh) -> PassageLaws:
         space = Space(self.model, mesh, stops=mesh.nodes.tolist())
         arrivals, start = Arrivals(space), self.initial.masses(space)
         moving, timed = start.copy(), {ray: 0 * ray.c for ray in self.rays.segments if ray.times}
         for point, first in zip(self.initial.points, self.rays.firsts, strict=True):
-            step = self._whole.direction[self._whole.node_at(point.x), point.phase]
-            if (point.x == self._low and step <= 0) or (point.x == self._high and step >= 0):
+            if self._is_over(point):
                 arrivals.add_at_once(point, int(point.x > self._low))
                 moving -= point.chance * space.point_mass(point.x, point.phase)
             elif isinstance(first, Segment) and first.times:
@@ -450,7 +492,7 @@ class XPlan(PassagePlan):
             level = (segment.low, segment.high)[end]
             if level in (self._low, self._high) and segment.times and masses.any():
                 arrivals.take_out(end, segment.times[1], masses)
-        whole = assemble(space, self._regimes, for_psi=False)
+        whole = assemble(space, for_psi=False)
         return PassageLaws(Passage(whole, arrivals, start, 0.0), self)
 
     def _add_route(self, arrivals: Arrivals, start: Array) -> None:

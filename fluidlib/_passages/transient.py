@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._dg.assembly import assemble
 from .._dg.copies import with_copies
 from .._dg.mesh import Mesh, mesh_top
 from .._dg.space import ErrorIndicator, LevelLaw, Space, level_law
+from .._geometry.flows import extent
 from .._geometry.partition import FLOOR, Regimes, partition_of_x
 from .._geometry.rays import Rays, Segment, Start, hit_levels
 from .._geometry.soonest import furthest
@@ -30,8 +31,8 @@ from .._laws.goal import (
     checked_goal,
 )
 from .._laws.query import Need, Query, Values, number, relative, total_of
-from .._model.derived import x_alone
-from .._model.model import Model, c_rates, checked_model, every_generator, without_y
+from .._model.derived import frozen, x_alone
+from .._model.model import Model, c_rates, checked_model, every_generator, is_curved, without_y
 from .._queue.exponential import evolved
 from .._queue.pencil import Pencil
 from .._simulation.passages import Question
@@ -51,6 +52,7 @@ _FLOATS_PER_TIME = 5e4  # what a law keeps of its meshes
 _SMOOTHED = 50  # expected jumps, after which the density has no fronts left
 _STEP_ROUNDING = 1e-12  # the least change between two sizes of step that can be waited for
 _SMALL_MEAN = 1e-3  # of a typical level: a smaller mean is as good as zero
+_STEPS = 500  # on each of which a speed that varies is bounded by a constant
 _WORK = 5  # multiply-adds for each cube of the unknowns, roughly, while they are few
 
 
@@ -154,8 +156,12 @@ def _checked(
     """On chosen meshes. `mesh` and `error` are those of a stored law."""
     start = frozen_start(model, x, phase)
     initial = initial_law(model, **start)
-    fastest = max(0.0, *(c(level) for c in c_rates(model) for level in (1e-300, *c.breaks)))
-    top = min(model.capacity, 1.05 * max(initial.levels) + _BEYOND_FRONT * fastest * t or 1.0)
+    if is_curved(model):
+        top = extent(model, max(initial.levels), t).top
+        model = frozen(model, top)
+    else:
+        fastest = max(0.0, *(c(level) for c in c_rates(model) for level in (1e-300, *c.breaks)))
+        top = min(model.capacity, 1.05 * max(initial.levels) + _BEYOND_FRONT * fastest * t or 1.0)
     source = solved(TransientPlan(model, initial, t, top, Goal(**aims)), mesh, error)
     state = {"model": model, "t": t, **start, "mesh": source.base.space.mesh}
     return TransientLaw(
@@ -208,7 +214,7 @@ class TransientPlan(Plan[Snapshot]):
 
     def _laid_out(self, mesh: Mesh) -> tuple[Pencil, Arrivals]:
         space = Space(self.regimes.model, mesh, self._initial.levels)
-        return assemble(space, self.regimes, for_psi=False), Arrivals(space)
+        return assemble(space, for_psi=False), Arrivals(space)
 
     def on_given(self, mesh: Mesh) -> Snapshot:
         (whole, arrivals), t = self._laid_out(mesh), self._t
@@ -228,10 +234,16 @@ class TransientPlan(Plan[Snapshot]):
     def _on_chosen(self, tol: float, mesh: Mesh) -> Snapshot:
         """`tol` is for the matrix exponential."""
         snapshot = self._with_copies(mesh, tol) if self._t else self.on_given(mesh)
-        law, levels = snapshot.law("X"), self._initial.levels
-        law.end_at(furthest(self.regimes.partition(levels), max(levels), self._t))
+        law = snapshot.law("X")
+        law.end_at(self._furthest)
         law.floor = _SMALL_MEAN * law.scale
         return snapshot
+
+    @cached_property
+    def _furthest(self) -> float:
+        start = max(self._initial.levels)
+        steps = np.linspace(start, self.regimes.top, _STEPS if is_curved(self._model) else 1)
+        return furthest(self.regimes.partition(steps), start, self._t)
 
     def _with_copies(self, mesh: Mesh, tol: float) -> Snapshot:
         whole, arrivals = self._laid_out(mesh)
@@ -271,6 +283,7 @@ class TransientPlan(Plan[Snapshot]):
             starts = [Start(x, self._t, i) for x in levels for i in range(len(model.phases))]
             marks += hit_levels(self._traced(starts).segments)
         regimes = Regimes(model, self.regimes.top)
+        common = replace(common, roots=[*regimes.roots()])
         common = replace(common, regimes=regimes, marks=marks, has_rays=True, copied=self._copied)
         # All meshes would share the error of exp(B t), so it must be far below that of any tail.
         tol = max(BELOW_TOL * TAIL_SHARE * min(smallest, 1e-3), _STEP_ROUNDING)

@@ -497,7 +497,7 @@ class Absorption:
         self._ends = np.flatnonzero(queue.way == ENDS)
         live, is_closed = queue.graph(barred).on_the_way(np.concatenate(starts), self._ends)
         self._chain, self._ends = _Chain(queue, live), np.intersect1d(self._ends, live)
-        self.is_bounded = math.isfinite(queue.bands[-1].width)
+        self.is_bounded = all(math.isfinite(band.width) for band in queue.bands)
         self.is_certain = is_closed and self.is_bounded
         self.work = sum(band.work for band in self._chain.bands.values())
 

@@ -1,20 +1,29 @@
 """The exact motion of many paths, from one event to the next. It has no time step and no mesh.
 
-An event is a change of phase, or X reaching a boundary or a breakpoint. Between events c is
-constant and r keeps its sign, so X is linear, and Y is monotone and is an integral of r.
+An event is a change of phase, or X reaching a boundary or a breakpoint. Between events c and
+r keep their signs, so X and Y are monotone. They are linear, unless those rates are functions. A T
+that is a function is thinned: jumps are proposed at a rate that bounds it, and some are refused.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._geometry.flows import NEAREST, Flow, extent
 from .._geometry.partition import Partition, Regimes, Rules, declared_breaks
-from .._model.model import Model, all_rates, c_rates, every_generator, has_feedback, has_functions
-from .._model.scan import Integral
+from .._model.model import (
+    Model,
+    all_rates,
+    c_rates,
+    every_generator,
+    has_feedback,
+    has_functions,
+    is_curved,
+)
 from .._support.errors import ModelError
 from .._support.inputs import Array
 
@@ -25,6 +34,8 @@ _TOP = 2**_KEY_BITS - 0.63  # no whole number, so that rounding decides nothing
 
 Result = TypeVar("Result")
 
+_BOUND_POINTS, _ABOVE = 500, 1.02  # of a cell, and the factor, for a bound on a rate of jumps
+_FOR_EVER = 1e300  # but finite, so that an X without a drift is no error
 _TOGETHER = 1e-10  # relative: events that are this close happen together
 
 
@@ -119,7 +130,6 @@ class Dynamics:
         c, r, T = (np.concatenate(part) for part in zip(*map(_by_region, partitions), strict=True))
         self.c, is_free = c.ravel(), self._rules == 0
         self.varies, self.r = np.isnan(r).ravel() & is_free, np.nan_to_num(r).ravel() * is_free
-        self._integrals = {i: Integral(scans) for i, scans in enumerate(regimes.panels) if scans}
 
         # A path that is put on a node moves on at once, unless its phase holds it there.
         ahead = np.ravel([partition.steps for partition in partitions])
@@ -131,6 +141,7 @@ class Dynamics:
         self._edge = np.where(self.c != 0, nodes[(region + ahead) // 2], np.inf)
         self._on_edge = states + ahead * self.phases
         self._slowness = 1 / np.where(self.c != 0, self.c, 1)
+        self._find_curves(regimes, partitions, region)
         self._jumps = {
             nodes[k]: jumps.cumsum(axis=1)
             for k in (0, nodes.size - 1)
@@ -138,7 +149,7 @@ class Dynamics:
         }
 
         rates = T.reshape(states.size, self.phases)
-        leaving = -rates[states, self.phase]
+        leaving = self._thinned(partitions, region, -rates[states, self.phase])
         self._holding = np.divide(1, leaving, out=np.full(states.size, np.inf), where=leaving > 0)
         # What Y changes by over a stay or a stretch. Its rounding errors are relative to that.
         widths = np.diff(nodes)[np.minimum(region // 2, nodes.size - 2)]
@@ -153,6 +164,44 @@ class Dynamics:
         targets = np.stack([first, second], axis=-1)
         self._target = self._settled[(states - self.phase)[:, None, None] + targets].ravel()
 
+    def _find_curves(self, regimes: Regimes, partitions: list[Partition], region: Array) -> None:
+        """The states in which X or Y is no line, and the level at which their flow ends."""
+        cell = self._rules, np.minimum(region // 2, len(partitions[0].c) - 1), self.phase
+        self._bends = np.array([part.c_varies for part in partitions])[cell] & (self.c != 0)
+        self.is_curved = self._bends | self.varies
+        is_reached = np.array([part.exit_speeds for part in partitions])[cell] != 0
+        width = np.diff(partitions[0].nodes)[cell[1]]
+        edge = np.where(self.c != 0, self._edge, 0)
+        self._stop = edge - ~is_reached * np.sign(self.c) * NEAREST * np.maximum(
+            edge, width * self._bends
+        )
+        self._is_endless = self._bends & ~is_reached
+        self._flow = self._rules * self.phases + self.phase
+        self._flows = {
+            k: regimes.flow(partitions[k // self.phases].model, k % self.phases)
+            for k in np.unique(self._flow[self.is_curved]).tolist()
+        }
+
+    def _thinned(self, partitions: list[Partition], region: Array, leaving: Array) -> Array:
+        """The rates at which jumps are proposed."""
+        self._generators: list[tuple[Any, Array]] = []  # each function, and its states
+        for k, partition in enumerate(partitions):
+            for cell, T in enumerate(partition.T_pieces[:-1]):
+                if callable(T):
+                    is_here = (self._rules == k) & (region == 2 * cell + 1)
+                    low, high = partition.nodes[cell : cell + 2]
+                    x = np.r_[np.linspace(low, high, _BOUND_POINTS), T.edges].clip(low, high)
+                    leaving[is_here] = _ABOVE * -np.diagonal(T(x), 0, 1, 2).min(axis=0)
+                    self._generators.append((T, is_here))
+        return leaving
+
+    def _on_flows(self, state: Array, among: Array) -> Iterator[tuple[Flow, Array]]:
+        """Each flow, with the paths that are on it, of those `among` some states."""
+        curved = np.flatnonzero(among[state]) if self._flows else state[:0]
+        for k, flow in self._flows.items():
+            if (paths := curved[self._flow[state[curved]] == k]).size:
+                yield flow, paths
+
     def start(self, x: ArrayLike, y: Any, phase: Array, can_be_empty: bool = True) -> Paths:
         """Without `can_be_empty`, X does not follow the rules for an empty Y."""
         rules = (1 * (y == 0) * can_be_empty + 2 * (y == self.ceiling)) * self._rules[-1] // 2
@@ -160,22 +209,25 @@ class Dynamics:
         state = rules * self._size + self._partition.region_at(levels) * self.phases + phase
         return Paths(np.zeros(phase.size), levels, heights, self._settled[state])
 
-    def rise(self, paths: Paths, dt: Array) -> Array:
-        """The change of the unregulated Y over times within which there is no event."""
-        change = self.r.take(paths.state) * dt
-        if self._integrals:
-            varying = np.flatnonzero(self.varies[paths.state])
-            for phase, integral in self._integrals.items():
-                k = varying[self.phase[paths.state[varying]] == phase]
-                if k.size:
-                    change[k] = integral.over(paths.x[k], self.c[paths.state[k]], dt[k])
-        return change
+    def moved(self, paths: Paths, dt: Array) -> tuple[Array, Array]:
+        """X, and the change of the unregulated Y, after times within which there is no event."""
+        c = self.c.take(paths.state)
+        x, change = paths.x + c * dt, self.r.take(paths.state) * dt
+        for flow, k in self._on_flows(paths.state, self.is_curved):
+            state = paths.state[k]
+            level, rise = flow.moved(paths.x[k], np.sign(c[k]), dt[k], self._stop[state])
+            x[k] = np.where(self._bends[state], level, x[k])
+            change[k] = np.where(self.varies[state], rise, change[k])
+        return x, change
 
     def advance(self, paths: Paths, until: Array | float, draws: Draws) -> Paths:
         """Each path at its next event, or at the time `until`. Y is not held at zero here."""
         state, size = paths.state, paths.state.size
         edge = self._edge.take(state)
         to_edge = (edge - paths.x) * self._slowness.take(state)
+        for flow, k in self._on_flows(state, self._bends):
+            to_edge[k] = np.abs(flow.clock(edge[k]) - flow.clock(paths.x[k]))
+            to_edge[k[self._is_endless[state[k]]]] = np.inf
         hazard, choice = draws.for_next_event(state, paths.x, paths.t, paths.y)
         to_jump = hazard * self._holding.take(state)
         dt = np.minimum(to_edge, to_jump)
@@ -196,11 +248,17 @@ class Dynamics:
         if late.size:  # Holding times have no memory, so the rest of this one can be dropped.
             t[late] = np.broadcast_to(until, size)[late]
             dt[late], following[late] = t[late] - paths.t[late], state[late]
-        x = paths.x + self.c.take(state) * dt
+        x, change = self.moved(paths, dt)
         x[arrives] = edge.take(arrives)
+        for T, is_here in self._generators:
+            k = np.flatnonzero(is_here[state] & (to_jump < to_edge) & (t < until))
+            phase = self.phase[state[k]]
+            chances = T(x[k])[np.arange(k.size), phase].clip(0).cumsum(axis=1)
+            target = (choice[k, None] > chances * self._holding[state[k], None]).sum(axis=1)
+            following[k] = state[k] + (target - phase) * (target < self.phases)
         if self._limit < math.inf and x.max() >= self._limit:
             raise _OutOfRange
-        ahead = Paths(t, x, paths.y + self.rise(paths, dt), following)
+        ahead = Paths(t, x, paths.y + change, following)
         touches = self._snap(paths.y[arrives], ahead, arrives)
         if self._rules[-1]:
             self._stop_on_boundaries(paths, ahead, dt)
@@ -232,20 +290,16 @@ class Dynamics:
         ):
             if (k := np.flatnonzero(crosses & is_free)).size:
                 sooner, state = self.time_to_reach(paths[k], dt[k], level), paths.state[k]
-                ahead.t[k], ahead.x[k] = paths.t[k] + sooner, paths.x[k] + self.c[state] * sooner
+                ahead.t[k], ahead.x[k] = paths.t[k] + sooner, self.moved(paths[k], sooner)[0]
                 ahead.y[k], ahead.state[k] = level, self._settled[rules * self._size + state]
 
     def time_to_reach(self, paths: Paths, within: Array, level: float = 0.0) -> Array:
         """When Y reaches a boundary, given that it does within these times, before any event."""
         r, gap = self.r[paths.state], level - paths.y
         dt = np.divide(gap, r, out=np.zeros(r.size), where=r * gap > 0)
-        if (k := np.flatnonzero(self.varies[paths.state] & (gap != 0))).size:
-            some, low, high = paths[k], np.zeros(k.size), within[k]
-            for _ in range(52):
-                middle = (low + high) / 2
-                there = self.rise(some, middle) / gap[k] >= 1
-                low, high = np.where(there, low, middle), np.where(there, middle, high)
-            dt[k] = high
+        for flow, k in self._on_flows(paths.state, self.varies):
+            way, stop = np.sign(self.c[paths.state[k]]), self._stop[paths.state[k]]
+            dt[k] = flow.time_to_change(paths.x[k], way, gap[k], within[k], stop) * (gap[k] != 0)
         return np.minimum(dt, within)
 
 
@@ -265,10 +319,12 @@ def with_dynamics(
 ) -> Result:
     """Run on tables that reach as high as X goes. `run` must restart its random numbers."""
     top = model.capacity
-    if has_functions(model):
+    last = max([*marks, *declared_breaks(all_rates(model), top)])
+    if is_curved(model):
+        top = extent(model, last, _FOR_EVER).top
+    elif has_functions(model):
         speed = max(abs(piece) for rate in c_rates(model) for piece in rate.pieces)  # type: ignore[arg-type]
         excursion = speed / (np.abs(np.diag(every_generator(model)[0])).min() or 1)
-        last = max([*marks, *declared_breaks(all_rates(model), top)])
         top = min(top, 2 * last + 16 * excursion or 1.0)
     while top < 1e100 or top == model.capacity:
         try:

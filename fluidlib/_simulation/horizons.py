@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from .._laws.exact import Problem, mean_rate, phase_shares
+from .._laws.exact import Problem
 from .._laws.measure import Measure
 from .._model.derived import ignores_x, upside_down, without_x, y_between
 from .._model.model import Model, every_generator
 from .._support.errors import ConvergenceError, ModelError, warn
 from .._support.inputs import Array
+from .._support.markov import mean_rate, phase_shares
 from .._support.running import announce_if_slow
 from .samples import average
 

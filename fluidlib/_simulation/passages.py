@@ -66,7 +66,7 @@ def passages(
     for arrived, level in ((at_low, asked.low), (at_high, asked.high)):
         span[arrived] = _time_to_end(tables, asked.buffer, last[arrived], span[arrived], level)
     time = np.where(at_low | at_high, last.t + span, horizon)
-    x = np.maximum(last.x + tables.c[last.state] * span, 0)
+    x = np.maximum(tables.moved(last, span)[0], 0)
     # Where the end comes just as X gets to a node, X is on that node.
     rounding = 1e-12 * max(x[at_low | at_high].max(initial=0), last.x.max())
     is_on_node = np.isclose(x, after.x, _ON_A_NODE, rounding) & (after.t < horizon)

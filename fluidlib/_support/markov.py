@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from ..core._linalg import Array, Factors, Matrix, nonzero
 
 LOST, TIME = -2, -1  # the last two columns of the exits of an absorbing chain
+ZERO_DRIFT = 1e-12  # of the mean speed
 _FEW = 16  # states: up to this, powers tell irreducibility sooner than a Graph is built
 _SOON = 0.02  # if each state has this chance of an exit, subtracting loses less than two digits
 
@@ -105,3 +106,22 @@ def stationary_vector(rates: Array) -> Array:
         shares[k] = shares[:k] @ rates[:k, k]
         shares[: k + 1] /= shares[: k + 1].sum()  # so that nothing overflows
     return shares
+
+
+def phase_shares(T: Array) -> Array:
+    """The stationary law of each closed class of phases, in rows."""
+    classes = closed_classes(T)
+    shares = np.zeros((len(classes), len(T)))
+    for row, phases in zip(shares, classes, strict=True):
+        row[phases] = stationary_vector(T[np.ix_(phases, phases)])
+    return shares
+
+
+def mean_rate(T: Array, rates: Array) -> float:
+    """The long-run average of rates that depend on the phase alone; 0 if it is within rounding.
+
+    If T has several closed classes, it is the largest of their averages.
+    """
+    shares = phase_shares(T)
+    drifts = shares @ rates
+    return float(np.where(np.abs(drifts) > ZERO_DRIFT * (shares @ np.abs(rates)), drifts, 0).max())

@@ -10,7 +10,7 @@ import numpy as np
 from .._dg.operators import Operators
 from .._laws.distribution import Distribution, measure_of, source_of
 from .._long_run.solution import Overflow, Solution
-from .._model.model import Model, c_rates, every_generator, has_y, r_rates
+from .._model.model import Model, c_rates, every_generator, generators_of, has_y, r_rates
 from .._model.piecewise import Piecewise, piece_name
 from .._passages.results import Arrival, FirstExit, FirstReturn
 from .._passages.transient import TransientLaw
@@ -184,10 +184,13 @@ def _(model: Model) -> str:
 @as_html.register
 def _(model: Model) -> str:
     c, r = c_rates(model), r_rates(model)
+    varies = any(map(callable, generators_of(model).pieces))
     rows: list[tuple[object, ...]] = [
         (
             label,
-            " or ".join(dict.fromkeys(f"{abs(T[i, i]):g}" for T in every_generator(model))),
+            "f(x)"
+            if varies
+            else " or ".join(dict.fromkeys(f"{abs(T[i, i]):g}" for T in every_generator(model))),
             _in_words(c[i]),
             _in_words(r[i]),
         )

@@ -177,7 +177,6 @@ BAD = [
         lambda: fl.classical.star_seminorm(*map(fl.classical.stationary, (MODEL, PAPER)), MESH),
         "different phases",
     ),
-    (lambda: fl.Model(T, [math.sin, 0, 1], R), "function"),
     (lambda: fl.Model(T, C, R, ["a", "b", "a"]), "'a' is repeated"),
     (lambda: fl.Model(T, C, R, ["a"]), "1 labels"),
     (lambda: fl.Model(T, C, R, capacity=0), "positive"),

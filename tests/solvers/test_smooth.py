@@ -1,0 +1,140 @@
+"""Speeds and rates of jumps that are functions of X."""
+
+import pickle
+import pydoc
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import integrate, stats
+
+import fluidlib as fl
+from benchmarks.round_numbers import measure
+from benchmarks.smooth import SmoothTrial
+from fluidlib import core
+from tests.smooth_models import QUESTIONS, T2, dam, gene, gene_with_feedback, trap
+
+M, BETA = fl.Model, stats.beta(0.6, 1.5)
+
+
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_models_with_known_answers(name):
+    ask, truths, tol = QUESTIONS[name]
+    assert ask() == approx(truths, rel=tol)
+
+
+def test_a_density_that_is_infinite_at_a_root():
+    law = fl.solve(gene()).x
+    x, q = np.array([1e-12, 1e-6, 0.01, 0.5, 1 - 1e-6]), np.array([1e-5, 0.01, 0.5, 0.999])
+    assert law.cdf(x) == approx(BETA.cdf(x), rel=1e-2) and law.prob_zero == 0
+    assert BETA.cdf(law.ppf(q)) == approx(q, abs=1e-4)
+    x, heights = law.plot().lines[0].get_data()
+    assert heights[x > 1e-3] == approx(BETA.pdf(x[x > 1e-3]), rel=0.01, abs=0.01)
+
+
+def test_a_simulated_path_solves_its_equation():
+    model = M([[0]], [lambda x: 3 - np.sqrt(x)], [lambda x: np.sqrt(x) - 0.5])
+    path = fl.simulate.path(model, 8, x=1, y=1, rng=0)
+
+    def slopes(t, state):
+        return [3 - np.sqrt(state[0]), np.sqrt(state[0]) - 0.5]
+
+    truth = integrate.solve_ivp(slopes, (0, 8), [1, 1], t_eval=path.time, rtol=1e-12, atol=1e-12)
+    assert np.array([path.x, path.y]) == approx(truth.y, rel=1e-9)
+
+
+def test_simulated_laws_match_closed_forms():
+    runs = fl.simulate.stationary(gene(), 1000, 60, rng=1, samples=100)
+    low = runs.estimate(lambda x, y, phase: x < 1e-3)
+    assert abs(low.value - BETA.cdf(1e-3)) < 4 * low.stderr
+    mean = fl.simulate.stationary(gene_with_feedback(), 1000, 2000, rng=1, samples=100).mean_x
+    assert abs(mean.value - 33.7442690484) < 4 * mean.stderr
+
+
+def test_the_law_at_a_time():
+    """The mean obeys a linear equation, and the path with no jump is an atom."""
+    law = fl.transient(trap(), 1.5, 0.5, 0)
+    assert law.mean() == approx(1 + (1.5 - 0.5) * np.exp(-1.5), rel=1e-3)
+    highest = 2 - 1.5 * np.exp(-1.5)
+    assert law.sf([highest - 1e-6, highest + 0.01]) == approx([np.exp(-0.75), 0], abs=1e-3)
+
+
+def test_the_drift_of_y():
+    assert fl.drift(gene()).y == approx(BETA.mean() - 0.6, rel=1e-6)
+
+
+def test_a_function_that_is_constant_is_the_constant():
+    r = [1, fl.Piecewise([1], [-1, -0.2])]
+    plain, curved = (
+        fl.solve(M(T, c, r)).y for T, c in ((T2, [1, -1]), (lambda x: T2, [lambda x: 1, -1]))
+    )
+    assert (curved.prob_zero, curved.mean()) == approx((plain.prob_zero, plain.mean()), rel=1e-4)
+
+
+@pytest.mark.parametrize("build", [dam, gene_with_feedback])
+def test_a_result_is_stored_without_code(build):
+    sol = fl.solve(build())
+    stored = pickle.dumps(sol)
+    assert b"cloudpickle" not in stored and pickle.loads(stored).x.mean() == sol.x.mean()
+
+
+def test_a_result_does_not_follow_a_function_that_changes():
+    decay = [1.0]
+    sol = fl.solve(M(gene().T, [lambda x: 1 - decay[0] * x, lambda x: -decay[0] * x]))
+    decay[0] = 2
+    assert sol.x.sf(0.77) == approx(BETA.sf(0.77), abs=1e-4)
+
+
+@pytest.mark.parametrize("call", [fl.solve, lambda model: fl.simulate.path(model, 50, rng=0)])
+@pytest.mark.parametrize(
+    "model, message",
+    [
+        (M(T2, [lambda x: np.sqrt(2 - x) + 1, -1], capacity=3), r"NaN or infinite at x = 2\.\d"),
+        (
+            M(lambda x: [[x - 1, 1 - x], [1, -1]], [1, -1], capacity=2),
+            r"T at x = 1\.\d+ has the neg",
+        ),
+        (M(T2, [lambda x: 1 + x * x, -1]), "From x = 0, X can run off to infinity"),
+    ],
+)
+def test_a_fault_names_its_level(call, model, message):
+    with pytest.raises(fl.ModelError, match=message):
+        call(model)
+
+
+def test_an_unstable_x():
+    with pytest.raises(fl.UnstableError, match="X is unstable"):
+        fl.solve(M(T2, [lambda x: 3 + x / 10, -1]))
+
+
+def test_the_exact_law_is_refused():
+    with pytest.raises(fl.ModelError, match="no exact law where c or T is a function"):
+        fl.classical.stationary(dam())
+
+
+def test_operators_conserve_mass():
+    B = fl.Operators(dam(), fl.Mesh([0, 1, 4], 4)).B
+    assert abs(B @ np.ones(B.shape[0])).max() < 1e-10
+
+
+def test_the_core_in_other_coordinates():
+    model = M(T2, [1, -1], [1, fl.Piecewise([1], [-1, -0.2])])
+    ops, rng = fl.Operators(model, mesh := fl.Mesh([0, 1, 4, 12, 30], 5)), np.random.default_rng(0)
+    ones = rng.uniform(0.5, 2, ops.sign.size)
+    B, R = ones[:, None] * ops.B.toarray() / ones, ops.R.toarray()
+    psi = core.solve_riccati(core.fluid_generator(B, R, ops.sign), np.sum(ops.sign > 0))
+    parts = B, ops.sign, psi, *core.level_matrices(B, R, ops.sign, psi)
+    p = core.stationary_law(*parts, ones=ones).p
+    assert p @ ones[ops.sign <= 0] == approx(fl.solve(model, mesh).y.prob_zero)
+    with pytest.raises(ValueError, match="ones="):
+        core.stationary_law(*parts)
+
+
+def test_the_help_of_the_core_is_readable():
+    assert max(map(len, pydoc.render_doc(core, renderer=pydoc.plaintext).splitlines())) < 260
+
+
+@pytest.mark.parametrize("seed", [49000, 49002, 49003, 49005])
+def test_random_models_against_the_simulator(seed):
+    rows = measure(seed, ("stationary", "first_return", "transient"), SmoothTrial)[1]
+    assert rows and not [row for row in rows if row.is_a_miss]
