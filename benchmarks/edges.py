@@ -33,6 +33,7 @@ REASONS = {
     "can trap the buffers": lambda paths: paths.are_fenced_in(),
     "tied to X": lambda paths: paths.are_tied(),
     "Y ends up on no boundary": lambda paths: paths.are_tied(),
+    "Give X a capacity": lambda paths: paths.model.capacity == math.inf,  # It claims no more.
     "No fluid enters": lambda paths: paths.stops(paths.y),
 }
 

@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 
 import fluidlib as fl
 from benchmarks import baselines
-from tests.smooth_models import QUESTIONS
+from tests import controlled_models, smooth_models
 
 PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
@@ -36,7 +36,7 @@ NO_SLOWER = 0.75  # the same speed, within the noise of timing
 # half a minute, and costs more to the side that uses both cores.
 FEWEST_TURNS, LONGEST_TURNS = 6, 40
 MOST_MEMORY = 1.1  # times that of the release
-MOST_SECONDS = {"hydro": 10}
+MOST_SECONDS = dict.fromkeys(controlled_models.QUESTIONS, 3) | {"hydro": 10, "tank": 10}
 WORKS = ["solve", "the largest stencil", "a return time", "a finite Y", "many breaks"]
 WORKS += ["an exit of X", "simulation"]
 
@@ -131,7 +131,7 @@ def release():
 
 def known_answers():
     """The models whose answers the tests check, each against a limit in seconds."""
-    for name, (ask, *_) in QUESTIONS.items():
+    for name, (ask, *_) in (smooth_models.QUESTIONS | controlled_models.QUESTIONS).items():
         seconds, most = timed(ask, 1.0)[0], MOST_SECONDS.get(name, 2)
         report(name, f"{seconds:.2g} s", f"{most} s at most", seconds < most)
 

@@ -12,6 +12,7 @@ from ._dg.mesh import Mesh
 from ._dg.operators import Operators
 from ._laws.distribution import Distribution
 from ._long_run.solution import Solution, drift, solve
+from ._model.hysteresis import hysteresis
 from ._model.model import Model
 from ._model.piecewise import Piecewise
 from ._passages.results import FirstExit, FirstReturn, first_exit, first_return
@@ -42,6 +43,7 @@ __all__ = [
     "drift",
     "first_exit",
     "first_return",
+    "hysteresis",
     "models",
     "restore",
     "simulate",

@@ -13,13 +13,23 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ._geometry.partition import first_phases
-from ._laws.empirical import cut_paths
+from ._geometry.partition import declared_breaks, first_phases
+from ._laws.distribution import Distribution
+from ._laws.empirical import cut_paths, empirical_distribution
 from ._laws.exact import Problem, can_be_posed, probes
 from ._model.derived import x_as_y, y_between
-from ._model.model import Model, checked_model, every_generator, has_y
-from ._model.questions import checked_interval, checked_level, checked_y
+from ._model.model import (
+    Model,
+    checked_model,
+    every_generator,
+    has_functions,
+    has_y,
+    r_rates,
+    ruled_out,
+)
+from ._model.questions import checked_interval, checked_level, checked_y, require_possible
 from ._simulation import horizons
+from ._simulation.drops import Drops, read_inflow
 from ._simulation.events import Draws, Dynamics, Paths, with_dynamics
 from ._simulation.passages import Question, passages, readings
 from ._simulation.samples import Averages, Estimate, Exits, Path, Returns
@@ -35,6 +45,7 @@ __all__ = [
     "Exits",
     "Path",
     "Returns",
+    "delay",
     "first_exit",
     "first_return",
     "path",
@@ -46,6 +57,7 @@ _Batch: TypeAlias = Callable[[Dynamics, int, np.random.Generator], tuple[Array, 
 
 _RETURNS_BATCH = 50_000
 _AVERAGES_BATCH = 1000
+_MOST_EVENTS = 1e4  # on average, after which a drop is taken never to be served
 
 
 def _seeds(rng: Seed, number: int) -> list[np.random.SeedSequence]:
@@ -58,11 +70,19 @@ def _seeds(rng: Seed, number: int) -> list[np.random.SeedSequence]:
 
 @one_thread  # as on a worker, so that the copy of a function is the same to the last bit
 def _run_batch(
-    model: Model, marks: list[float], batch: _Batch, task: tuple[int, np.random.SeedSequence]
+    model: Model,
+    marks: list[float],
+    batch: _Batch,
+    task: tuple[int, np.random.SeedSequence],
+    has_others: bool = False,
 ) -> tuple[Array, ...]:
     size, seed = task
     return with_dynamics(
-        model, marks, lambda tables: batch(tables, size, np.random.default_rng(seed)), probes(model)
+        model,
+        marks,
+        lambda tables: batch(tables, size, np.random.default_rng(seed)),
+        probes(model),
+        has_others,
     )
 
 
@@ -85,7 +105,9 @@ def _in_batches(
 
 def _checked_start(model: Model, x: float, y: float, phase: Hashable) -> tuple[float, float, int]:
     level = checked_level(checked_model(model), x)
-    return level, checked_y(model, y), phase_index(model.phases, phase)
+    y, index = checked_y(model, y), phase_index(model.phases, phase)
+    require_possible(model, level, y, np.arange(len(model.phases)) == index)
+    return level, y, index
 
 
 def first_return(
@@ -253,8 +275,19 @@ def stationary(
     >>> abs(runs.mean_y.value - 1) < 4 * runs.mean_y.stderr
     True
     """
+    problem, scales, times = _long_run(model, n, horizon, burn_in, samples)
+    run = partial(_run_batch, model, [0.0], partial(_from_empty, times, _first_shares(model)))
+    x, y, phase = _in_batches(run, int(n), _AVERAGES_BATCH, rng, executor)
+    horizons.warn_of_bias(x, y, problem.law_of_x if problem else None, scales, times[-1])
+    return Averages(x, y, phase, model.phases, (model.capacity, model.y_capacity), has_y(model))
+
+
+def _long_run(
+    model: Model, n: int, horizon: float | None, burn_in: float, samples: int
+) -> tuple[Problem | None, horizons.Scales, Array]:
+    """Its problem, if that can be posed; its time scales; and the times of its readings."""
     problem = None
-    if can_be_posed(model):  # else no one can tell beforehand
+    if can_be_posed(checked_model(model)):  # else no one can tell beforehand
         problem = Problem(model)
         problem.require_stable()
     scales = horizons.time_scales(model, problem)
@@ -266,10 +299,70 @@ def stationary(
         raise ModelError(f"burn_in is a share of the horizon, so keep it below 1; got {burn_in:g}.")
     times = positive(horizon, "horizon") * np.linspace(burn_in, 1, samples + 1)[1:]
     horizons.require_time(model, n, _AVERAGES_BATCH, times[-1])
-    run = partial(_run_batch, model, [0.0], partial(_from_empty, times, _first_shares(model)))
-    x, y, phase = _in_batches(run, n, _AVERAGES_BATCH, rng, executor)
-    horizons.warn_of_bias(x, y, problem.law_of_x if problem else None, scales, horizon)
-    return Averages(x, y, phase, model.phases, (model.capacity, model.y_capacity), has_y(model))
+    return problem, scales, times
+
+
+def delay(
+    model: Model,
+    inflow: Any,
+    buffer: str = "y",
+    rng: Seed = None,
+    *,
+    n: int = 1000,
+    horizon: float | None = None,
+    burn_in: float = 0.2,
+    samples: int = 500,
+    executor: Executor | None = None,
+) -> Distribution:
+    """The law of the wait W of a drop of that buffer's fluid, first in first out, for any model.
+
+    Drops count by their volume, and the phase is that on arrival.
+
+    Parameters
+    ----------
+    model : Model
+    inflow, buffer
+        As for ``Solution.delay``. The service is the inflow less the net rate that holds then.
+    rng, n, horizon, burn_in, samples, executor
+        As for `stationary`. There are `samples` drops for each path.
+
+    Examples
+    --------
+    >>> queue = fl.Model([[-2, 2], [1, -1]], c=[1, -1])
+    >>> wait = fl.simulate.delay(queue, [2, 0], "x", rng=1, horizon=500)
+    >>> print(f"{wait.mean():.1f}")
+    1.0
+    """
+    buffer, arriving = buffer_name(buffer), read_inflow(checked_model(model), inflow)
+    if buffer == "y" and not has_y(model):
+        raise ModelError("This model has one buffer, X. For its delay, pass buffer='x'.")
+    problem, scales, times = _long_run(model, n, horizon, burn_in, samples)
+    marks = [0.0, *declared_breaks(r_rates(arriving), model.capacity)]
+    batch = partial(_waits, r_rates(arriving), buffer, times, _first_shares(model))
+    run = partial(_run_batch, model, marks, batch, has_others=has_functions(arriving))
+    waits, phase, x, y = _in_batches(run, int(n), _AVERAGES_BATCH, rng, executor)
+    horizons.warn_of_bias(x, y, problem.law_of_x if problem else None, scales, times[-1])
+    if np.isinf(waits).any():
+        raise ModelError(
+            "Some drops are never served, so their wait is infinite. Check the inflow."
+        )
+    sample = {"values": waits.ravel(), "phase": phase.ravel(), "draws": waits.size}
+    return empirical_distribution(name="W", phases=model.phases, capacity=math.inf, **sample)
+
+
+def _waits(
+    inflow: Any,
+    buffer: str,
+    times: Array,
+    shares: Array,
+    tables: Dynamics,
+    n: int,
+    rng: np.random.Generator,
+) -> tuple[Array, ...]:
+    """The waits and the phases of the drops, and the readings of X and Y, each in n rows."""
+    drops, (x, y, phase) = Drops(tables, inflow, buffer), _from_empty(times, shares, tables, n, rng)
+    ends = drops.served(drops.arriving(x, y, phase, x.size, rng.random()), Draws(rng), _MOST_EVENTS)
+    return ends.time.reshape(x.shape), ends.phase.reshape(x.shape), x, y
 
 
 def _first_shares(model: Model) -> Array:
@@ -294,14 +387,18 @@ def path(
     y: float = 0,
     rng: Seed = None,
 ) -> Path:
-    """One path of (φ, X, Y) on [0, horizon], to draw. The default phase is the first.
+    """One path of (φ, X, Y) on [0, horizon], to draw. The default phase is the first that can be.
 
     Examples
     --------
     >>> fl.simulate.path(fl.models.tandem(), horizon=20, rng=1).time[[0, -1]].tolist()
     [0.0, 20.0]
     """
-    start = _checked_start(model, x, y, checked_model(model).phases[0] if phase is None else phase)
+    if phase is None:
+        phase = model.phases[
+            ruled_out(checked_model(model), checked_level(model, x), checked_y(model, y)).argmin()
+        ]
+    start = _checked_start(model, x, y, phase)
     horizon = positive(horizon, "horizon")
     jumps = horizon * np.abs(every_generator(model)).max()
     require_memory(100 * jumps, "This path", "Use a shorter horizon")

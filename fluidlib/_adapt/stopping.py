@@ -23,7 +23,9 @@ _FIRST_CHANGE = 10  # times the change between the first two meshes, which shows
 _TOGETHER = 5  # times less caution for numbers that all agree at once
 _RIPPLE = 0.5  # the weight of a change in slope, which shows a ripple where it crosses zero
 _NOISE_ONLY = 10  # an error within this factor of the noise cannot be refined away
-_BEST_ORDER = 8  # of convergence, for a law that the cheap meshes have not settled
+# Of convergence, for a law that the cheap meshes have not settled. The default budget is small, so
+# there it costs little to hope for more.
+_BEST_ORDER, _HOPED_ORDER = 5, 8
 _HUGE = 1e100  # stands for a change to or from infinity
 
 _EARLIER = 3  # meshes that a query reads before the first that may answer it
@@ -77,9 +79,9 @@ class History:
         remaining = last * np.where(is_one_way, np.maximum(1, ratio / (1 - ratio)), 1)
         return np.maximum(remaining, before * np.clip(2 * ratio, _MEMORY[0] / trust, _MEMORY[1]))
 
-    def stops(self, errors: Array, allowed: Array, room: float) -> Array:
-        """The unknowns may still grow by the factor `room`."""
-        stops = np.where(errors / room**_BEST_ORDER > allowed, Stop.TOO_SLOW, Stop.BUDGET)
+    def stops(self, errors: Array, allowed: Array, gain: float) -> Array:
+        """The meshes within the budget may still cut the errors by the factor `gain`."""
+        stops = np.where(errors / gain > allowed, Stop.TOO_SLOW, Stop.BUDGET)
         # The ripples of one mesh can look like a kink, so two must agree.
         is_noisy = self._noise > allowed
         in_noise = is_noisy & (errors <= _NOISE_ONLY * self._noise)
@@ -155,12 +157,13 @@ def refine(
             new = Answers.of(query, goal, found, history.errors(together))
             is_cheap = meshes.has_next(k, cheaply=True)
             room = math.inf if is_cheap or k < _EARLIER else meshes.room(solution)
-            new.stops[:], new.meshes[:] = history.stops(new.errors, new.allowed, room), k
+            gain = room ** (_HOPED_ORDER if goal.is_default else _BEST_ORDER)
+            new.stops[:], new.meshes[:] = history.stops(new.errors, new.allowed, gain), k
             new.causes[:] = found.cause if rounding < goal.tol else ""
             answers.put(waiting, new)
             aimed = Answers.of(query, aim, found, new.errors).allowed
             going = (new.stops == Stop.BUDGET) & (not only_cheap and meshes.has_next(k))
-            going |= (history.stops(new.errors, aimed, room) == Stop.BUDGET) & is_cheap
+            going |= (history.stops(new.errors, aimed, gain) == Stop.BUDGET) & is_cheap
             # If one number has stopped short, the others go on only until they are as good.
             going &= new.errors > answers.errors[answers.stops > Stop.BUDGET].max(initial=0)
             going = (going | (together and going.any())) & (solution.space.size < most)

@@ -1,20 +1,16 @@
-"""The operators of a model on a mesh: the core's, with true atoms and rules for the boundaries."""
+"""The operators of a model on a mesh: the core's, with true atoms."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from .. import core
-from .._geometry.partition import CEILING, lets_go
-from .._geometry.rays import Owner, Segment
-from .._model.model import c_rates, generators_of, held_models, r_rates
+from .._model.model import c_rates, generators_of, r_rates, x_jumps
 from .._model.piecewise import Piecewise, panel_edges
 from .._model.scan import Generators
 from .._queue.pencil import Pencil, stored
 from .._queue.psi import require_room, solver_costs
-from .._queue.visits import Node, plain_node
 from ..core._dg import OWN, Entries, from_entries
 from ..core._linalg import Array, Matrix
 from .space import Space
@@ -87,31 +83,6 @@ def _with_atoms(space: Space, Q: Array, T: Array) -> Matrix:
     return stored(on_cells) + stored(of_atoms)
 
 
-class Side(NamedTuple):
-    """One boundary of Y, with the rules that X follows there."""
-
-    space: Space
-    pencil: Pencil
-    node: Node
-
-
-def side_of(space: Space, whole: Pencil, side: int) -> Side:
-    """With feedback, mass on a node goes by that side's rules, unless it leaves at once."""
-    if not held_models(space.model):
-        return Side(space, whole, plain_node(whole.B, -side * (whole.sign == -side)))
-    model = held_models(space.model)[side == CEILING]
-    held = space if model is space.model else space.under(model)
-    leaves = lets_go(held.partition, space.partition, side)[::2]
-    held.partition.direction[leaves] = space.partition.direction[leaves]
-    pencil = whole if held is space else assemble(held, for_psi=False)
-    place = np.nonzero(space.atom >= 0)
-    atoms, others = space.atom[place], np.flatnonzero(space.slot > 0)
-    goes = np.isin(np.arange(space.size), atoms[leaves[place]]) | (pencil.sign == -side)
-    put = [(atoms[:, None], *held.entry(*place)), (others, others, np.ones(1))]
-    arriving = stored(from_entries(space.size, put))
-    return Side(held, pencil, plain_node(pencil.B, -side * goes, arriving))
-
-
 def _speeds(space: Space) -> Array:
     """c as X leaves each cell. It does not leave an end cell in a phase that holds it there."""
     c = space.partition.exit_speeds.copy()
@@ -127,7 +98,14 @@ def ahead(space: Space, by_node: Array) -> Array:
 
 def passes(space: Space) -> Array:
     """By cell and phase, whether X goes straight on at the downwind end."""
-    return ahead(space, space.partition.direction) == np.sign(space.partition.c)
+    direction = space.partition.direction.copy()
+    direction[_with_jumps(space)] = 0
+    return ahead(space, direction) == np.sign(space.partition.c)
+
+
+def _with_jumps(space: Space) -> list[int]:
+    nodes = (space.partition.node_at(level) for level in x_jumps(space.model))
+    return [k for k in nodes if k is not None and k not in space.stops]
 
 
 def transport(space: Space) -> Array:
@@ -148,9 +126,8 @@ def _onto_nodes(space: Space) -> Entries:
     source = space.cell[cell, phase, space.degrees[cell] * is_up]
     outflow = np.abs(c[cell, phase]) / space.weights[source]
     node, after = cell + is_up, np.eye(len(space.model.phases))[phase]
-    for end in {0, space.widths.size} - set(space.stops):
-        if (jumps := space.partition.jumps_on_arrival(end)) is not None:
-            after[node == end] = jumps[phase[node == end]]
+    for at in _with_jumps(space):
+        after[node == at] = space.partition.after_arrival(2 * at)[phase[node == at]]
     k, arrives_in = np.nonzero(after)
     targets, shares = space.entry(node[k], arrives_in)
     return source[k, None], targets, (outflow[k] * after[k, arrives_in])[:, None] * shares
@@ -202,50 +179,3 @@ def _galerkin(space: Space, phase: int) -> tuple[Array, Array]:
     means, sizes = (space.basis.weights @ both).sum(axis=-1).T
     # Where r all but vanishes on part of a cell, the matrix would be singular to rounding.
     return means, both[:, 1] + _NEGLIGIBLE * sizes[:, None, None] * np.eye(both.shape[-1])
-
-
-class System(NamedTuple):
-    """A pencil and its boundaries, with what each of its unknowns stands for.
-
-    Attributes
-    ----------
-    nodes : by side
-    on_node : by side, the unknown of the space for each state of that node; -1 for a passing one
-    unknown : that of the space which it copies, or beside which it waits
-    owner : its place among the `owners`, or -1 for the space's own unknowns
-    is_waiting
-    entries : for each owner, and for None, where mass goes that it gets on each unknown. Places
-        after those of the pencil are on the boundary
-    """
-
-    pencil: Pencil
-    nodes: dict[int, Node]
-    on_node: dict[int, Array]
-    owners: list[Owner]
-    unknown: Array
-    owner: Array
-    is_waiting: Array
-    entries: dict[Owner | None, Array]
-
-    def folded(self, masses: Array, among: Array) -> Array:
-        """The masses on some of its unknowns, added up on those of the space."""
-        size = self.entries[None].size
-        if not self.owners:
-            return masses * among
-        result = np.zeros((*masses.shape[:-1], size), dtype=masses.dtype)
-        np.add.at(result.T, self.unknown[among], masses[..., among].T)
-        return result
-
-    def able_to_hit(self) -> Array:
-        """All the unknowns, except those of copies that are never left and meet no boundary."""
-        is_cut_off = [isinstance(owner, Segment) and not any(owner.hits) for owner in self.owners]
-        ways_out = np.flatnonzero(~np.r_[is_cut_off, False].astype(bool)[self.owner])
-        return self.pencil.graph.reached(ways_out, backwards=True) if self.owners else ways_out
-
-
-def plain_system(whole: Pencil, sides: dict[int, Side]) -> System:
-    """The system with no copies for rays."""
-    unknowns, nodes = np.arange(whole.size), {k: side.node for k, side in sides.items()}
-    no_owner, is_waiting = np.full(whole.size, -1), np.zeros(whole.size, dtype=bool)
-    on_node = dict.fromkeys(sides, unknowns)
-    return System(whole, nodes, on_node, [], unknowns, no_owner, is_waiting, {None: unknowns})

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._geometry.partition import Partition, gathering
+from .._geometry.partition import Partition
+from .._geometry.rules import Rules
 from .._laws.distribution import Distribution, Source
 from .._laws.measure import Measure, gathered, warn_if_negative
-from .._model.model import Model, every_generator, held_models
+from .._model.layers import Layers
+from .._model.model import Model, every_generator, has_feedback, x_jumps
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import Array
 from .._support.quadrature import unit_rule
@@ -88,21 +90,22 @@ class Space:
         self.cells = Cells(mesh)
         self.basis, self.widths = self.cells.basis, self.cells.widths
         self.polynomial = np.ones(self.widths.size, dtype=bool)
-        rules = [self.partition, *(Partition(held, self.nodes) for held in held_models(model))]
-        has_jumps = model.on_empty is not None or model.on_full is not None
-        if mesh.end_cells and (has_jumps or len(rules) > 1):
+        if mesh.end_cells and (x_jumps(model) or has_feedback(model)):
             raise ModelError(
-                "Jumps on a boundary and feedback need true atoms. Use a mesh without end cells."
+                "Jumps at a level and feedback need true atoms. Use a mesh without end cells."
             )
         self.stops = self._nodes_at(stops)
         self.partition.direction[self.stops] = 0
-        has_atom = gathering(self.partition, rules[1:])
+        partitions, has_atom = [self.partition], self.partition.gathers.copy()
+        if has_feedback(model):
+            rules = Rules(Layers(model), self.nodes)
+            partitions, has_atom = [*rules.under.values()], rules.gathers
         has_atom[self._nodes_at([*starts, *stops])] = True
         has_atom[[0, -1]] = self.polynomial[[0, -1]] = not mesh.end_cells
 
         self.degrees = mesh.degree * self.polynomial
         used = np.zeros((self.nodes.size, 1 + functions, phases), dtype=bool)
-        holds = np.any([partition.direction == 0 for partition in rules], axis=0)
+        holds = np.any([partition.direction == 0 for partition in partitions], axis=0)
         used[:, 0] = has_atom[:, None] & holds
         used[:-1, 1] = True
         used[:-1, 2:] = self.polynomial[:, None, None]
@@ -130,7 +133,7 @@ class Space:
         return [k for k in map(self.partition.node_at, levels) if k is not None]
 
     def under(self, model: Model) -> "Space":
-        """The same unknowns, with X moving by the rules of another model, and with no stops."""
+        """The same unknowns, with X moving by the rules of some model, and with no stops."""
         other = copy(self)
         other.model, other.partition, other.stops = model, Partition(model, self.nodes), []
         return other

@@ -53,7 +53,7 @@ class Flow:
         self.clock, self.rise = (
             _fitted(edges, x, v).antiderivative() for v in (slowness, r(x) * slowness)
         )
-        ticks, times, self._r = np.maximum.accumulate(self.clock(edges)), self.clock(x), r
+        ticks, times, self.r = np.maximum.accumulate(self.clock(edges)), self.clock(x), r
         # An interval that takes no time, to rounding, has no inverse.
         is_clear = (np.diff(np.c_[ticks[:-1], times, ticks[1:]]) > 0).all(axis=1)
         ticks, x, times = np.r_[ticks[:-1][is_clear], ticks[-1]], x[is_clear], times[is_clear]
@@ -67,7 +67,7 @@ class Flow:
         level = np.where(travel > 0, self._level(end).clip(*np.sort([x, stop], axis=0)), x)
         change = way * (self._height(end) - self._height(start))
         if (rests := travel < dt).any():
-            change[rests] += (dt - travel)[rests] * self._r(level[rests])
+            change[rests] += (dt - travel)[rests] * self.r(level[rests])
         return level, change
 
     def time_to_change(
@@ -78,7 +78,8 @@ class Flow:
         low, high = 0 * x, np.clip(way * (self.clock(stop) - start), 0, within)
         level, moving = self.moved(x, way, high, stop)
         with np.errstate(all="ignore"):
-            at_rest = np.nan_to_num((change - moving) / self._r(level)).clip(0) * (high < within)
+            at_rest = np.nan_to_num((change - moving) / self.r(level)).clip(0)
+        at_rest[np.abs(moving) >= np.abs(change)] = 0
         goal, sign = self._height(start) + way * change, way * np.sign(change)
         for _ in range(BISECTIONS):
             middle = (low + high) / 2

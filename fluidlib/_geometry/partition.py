@@ -4,7 +4,6 @@ The solvers and the simulator both take their rates from a `Partition`, and from
 """
 
 import itertools
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._model.arguments import generators_at
 from .._model.derived import frozen
+from .._model.layers import Layers
 from .._model.model import (
     Model,
     all_rates,
@@ -21,13 +21,14 @@ from .._model.model import (
     every_generator,
     generators_of,
     has_functions,
-    held_models,
     is_curved,
     r_rates,
+    ruled_out,
+    rules_on,
+    x_jumps,
     x_rates,
 )
 from .._model.piecewise import SAME_LEVEL, Piecewise, beside, constants, merged, when_full
-from .._support.errors import ModelError
 from .._support.inputs import Array
 from .._support.markov import closed_classes, graph_of
 from .flows import Flow
@@ -35,8 +36,6 @@ from .flows import Flow
 TIE = 1e-9  # relative: levels, slopes or times that differ by rounding alone
 _NEXT = 1e-9  # relative: how far from a node c is looked at, to tell a root
 _PARTS = 400  # of a stretch on which r is a function; in a bound, each counts with its extreme r
-
-FLOOR, CEILING = -1, 1  # the sign of r that keeps Y on each
 
 
 def declared_breaks(rates: Iterable[Piecewise], top: float) -> Array:
@@ -63,6 +62,7 @@ class Partition:
     exit_speeds : (cells, phases), c as X leaves the cell; zero at a root that it never reaches
     vanishes : likewise, whether c has a root there
     direction : (nodes, phases), +1 or -1 where X leaves the node at once, 0 where it stays
+    pinches : (nodes, phases), whether c points at the node from both sides
     gathers : (nodes,), whether X can arrive at the node and stay there
     real_nodes : how many nodes are the model's own: all but a last one that only cuts X off
     """
@@ -100,8 +100,9 @@ class Partition:
                 self.direction[0, i] = 0
             if self._full and rate.at_capacity is not None and rate.at_capacity >= 0:
                 self.direction[-1, i] = 0
-        arrives = (below > 0) | (above < 0)
-        self.gathers = (arrives & (self.direction == 0)).any(axis=1)
+        self._jumps = {self.node_at(level): jumps for level, jumps in x_jumps(model).items()}
+        self.pinches = (below > 0) & (above < 0)
+        self.gathers = (self.put((below > 0) | (above < 0)) & (self.direction == 0)).any(axis=1)
 
     @staticmethod
     def _constants(rates: tuple[Piecewise, ...], levels: Array) -> Array:
@@ -212,9 +213,15 @@ class Partition:
 
     def jumps_on_arrival(self, k: int) -> Array | None:
         """The stochastic matrix by which the phase jumps as X arrives at node k, if it does."""
-        if k == 0:
-            return self.model.on_empty
-        return self.model.on_full if k == self.nodes.size - 1 and self._full else None
+        return self._jumps.get(k)
+
+    def put(self, arrives: Array) -> Array:
+        """From a mask of the nodes and phases in which X arrives, to that after the jumps."""
+        after = arrives.copy()
+        for k, jumps in self._jumps.items():
+            if k is not None:
+                after[k] = arrives[k] @ jumps > 0
+        return after
 
     def overflow(self) -> Array:
         """By phase, the rate at which the capacity cuts X off while X sits on it."""
@@ -236,11 +243,12 @@ class Partition:
             on_cells = self.r_samples(np.linspace(0, 1, 9)[1:-1]).mean(axis=2)
         return np.sign(on_cells), np.sign(on_nodes)
 
-    def next_signs(self) -> Array:
-        """By node and phase, the sign of r just after X is put there."""
+    def next_signs(self, direction: Array | None = None) -> Array:
+        """By node and phase, the sign of r just after X is put there, and goes its way or that."""
+        direction = self.direction if direction is None else direction
         on_cells, on_nodes = self.signs()
         padded = np.r_[on_cells[:1], on_cells, on_cells[-1:]]
-        ways = [self.direction > 0, self.direction < 0]
+        ways = [direction > 0, direction < 0]
         return np.select(ways, [padded[1:], padded[:-1]], on_nodes)
 
     def node_at(self, level: float) -> int | None:
@@ -250,6 +258,12 @@ class Partition:
     def region_at(self, levels: ArrayLike) -> Any:
         above = np.searchsorted(self.nodes[:-1], np.multiply(levels, 1 - 2 * SAME_LEVEL))
         return 2 * above - (self.nodes[above] > np.multiply(levels, 1 + 2 * SAME_LEVEL))
+
+    def turns(self, k: int) -> Array:
+        """By phase, whether r is not the same on node k and on both sides of it."""
+        ends = self.r_samples(np.array([1 - TIE, TIE]))
+        sides = [ends[cell, :, j] for j, cell in enumerate((k - 1, k)) if 0 <= cell < len(ends)]
+        return np.any(~np.isclose(sides, self.r_on_node(k), 1e-3), axis=0)
 
     def middles(self) -> Array:
         """A level in each region."""
@@ -313,7 +327,8 @@ class Regimes:
         if has_functions(model):
             self.model = frozen(model, top, probes)
         self.declared = declared_breaks(all_rates(model), top)
-        pieces: list[Any] = [piece for rate in all_rates(self.model) for piece in rate.pieces]
+        self._models = dict.fromkeys(Layers(self.model).models.values())
+        pieces: list[Any] = [p for m in self._models for rate in all_rates(m) for p in rate.pieces]
         found = (level for piece in pieces if callable(piece) for level in piece.special)
         self._flows: dict[tuple[Piecewise, Piecewise], Flow] = {}
         self.breaks = merged([*self.declared, *found], top)
@@ -324,16 +339,14 @@ class Regimes:
         return Partition(model or self.model, np.r_[0, inner, self.top])
 
     def flow(self, rules: Model, phase: int) -> Flow:
-        """For this model, or for its rules on a boundary of Y."""
-        if (rates := (c_rates(rules)[phase], r_rates(self.model)[phase])) not in self._flows:
-            self._flows[rates] = Flow(*rates, np.r_[0, self.breaks, self.top])
+        """For this model, or for its rules on a layer of Y."""
+        if (rates := (c_rates(rules)[phase], r_rates(rules)[phase])) not in self._flows:
+            self._flows[rates] = Flow(*rates, self.partition(rates[1].breaks).nodes)
         return self._flows[rates]
 
     def roots(self) -> Iterator[Root]:
         """Each side from which X tends to a root of c, under any rules."""
-        for rules in (
-            dict.fromkeys((self.model, *held_models(self.model))) if is_curved(self.model) else ()
-        ):
+        for rules in self._models if is_curved(self.model) else ():
             partition = self.partition(model=rules)
             for cell, way in itertools.product(range(len(partition.c)), (-1, +1)):
                 if (phases := partition.vanishes[cell] & (way * partition.c[cell] > 0)).any():
@@ -353,7 +366,7 @@ def first_phases(model: Model) -> Array:
     if closed_classes(every_generator(model).min(axis=0))[0].size == len(model.phases):
         return np.ones(len(model.phases), dtype=bool)  # Each phase leads to every other.
     nodes = np.r_[0, declared_breaks(all_rates(model), model.capacity), model.capacity]
-    partitions = [Partition(rules, nodes) for rules in (model, *held_models(model))]
+    partitions = [Partition(rules, nodes) for rules in (model, rules_on(model, 0.0) or model)]
     changes = graph_of(sum(partition.changes(0) > 0 for partition in partitions))
     leaving = np.any([partition.direction[0] > 0 for partition in partitions], axis=0)
     falling = np.any([partition.exit_speeds[0] < 0 for partition in partitions], axis=0)
@@ -361,71 +374,5 @@ def first_phases(model: Model) -> Array:
     counts = np.zeros(len(model.phases), dtype=bool)
     counts[changes.reached(np.flatnonzero(leaving), backwards=True)] = True
     counts[changes.reached(np.flatnonzero(arriving))] = True
-    return counts | ~leaving.any()
-
-
-class Rules:
-    """The partitions of one model, for a Y that is free and for one that is held on each side.
-
-    Mass on a boundary of Y, a start included, follows that boundary's rules until they take it to
-    where r leads Y off. The rules of a boundary that ends a passage play no part.
-
-    Attributes
-    ----------
-    y_of : the height of each side that Y has
-    leaves : for each side that reflects, `lets_go`
-    """
-
-    def __init__(
-        self, regimes: Regimes, marks: Sequence[float], top: float, absorbing: Sequence[int] = ()
-    ) -> None:
-        self.free = free = regimes.partition(marks)
-        self.absorbing = absorbing
-        held = [regimes.partition(marks, held_model) for held_model in held_models(regimes.model)]
-        self.held = dict(zip((FLOOR, CEILING), held or [free, free], strict=True))
-        self.y_of = {FLOOR: 0.0} | ({CEILING: top} if math.isfinite(top) else {})
-        reflecting = [side for side in self.y_of if side not in absorbing]
-        self.leaves = {side: lets_go(self.held[side], free, side) for side in reflecting}
-
-    def side_at(self, y: float) -> int:
-        """The side of Y at that height, or 0."""
-        return next((side for side, height in self.y_of.items() if height == y), 0)
-
-
-def arrives(held: Partition, free: Partition, side: int) -> Array:
-    """By node and phase, whether X can get there while Y is on that side."""
-    c = np.pad(held.c * (free.signs()[0] != -side), ((1, 1), (0, 0)))
-    return (c[:-1] > 0) | (c[1:] < 0)
-
-
-def gathering(free: Partition, held: Sequence[Partition]) -> Array:
-    """By node, whether X can get there and stay: also if Y leaves its boundary just then."""
-    nodes = [partition.gathers for partition in (free, *held)]
-    for side, partition in zip((FLOOR, CEILING), held, strict=False):
-        is_let_go = arrives(partition, free, side) & (partition.next_signs() == -side)
-        nodes.append((is_let_go & (free.direction == 0)).any(axis=1))
-    return np.any(nodes, axis=0)
-
-
-def lets_go(held: Partition, free: Partition, side: int) -> Array:
-    """By region and phase, whether Y leaves its boundary at once if X is put there.
-
-    `held` has the rules while Y is on that side, and `free` the others. Raises if the rules would
-    hand over to each other without end.
-    """
-    leaves = held.next_signs() == -side
-    chatters = leaves & (free.next_signs() != -side)
-    # X is put on a node only if it is a boundary, or if it gets there under either rules.
-    visited = held.gathers | free.gathers
-    visited[[0, -1]] = True
-    chatters &= visited[:, None] | (held.direction != 0) | (free.direction != 0)
-    if chatters[: free.real_nodes].any():
-        node, phase = np.argwhere(chatters)[0]
-        name = "while_y_empty" if side == FLOOR else "while_y_full"
-        raise ModelError(
-            f"The rules would chatter at x = {free.nodes[node]:g} in phase "
-            f"{free.model.phases[phase]!r}: under {name}, X goes where Y leaves its boundary, and "
-            "under the usual c it goes where Y does not. Make one of the two keep X on the same "
-            "side."
-        )
-    return np.insert(leaves, np.arange(1, len(leaves)), free.signs()[0] == -side, axis=0)
+    possible = ~ruled_out(model, 0.0, 0.0)
+    return possible & (counts | ~(leaving & possible).any())

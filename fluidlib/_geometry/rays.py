@@ -19,10 +19,12 @@ import numpy as np
 from scipy.interpolate import PPoly
 from scipy.linalg import expm
 
+from .._model.layers import Layers, is_side
 from .._model.model import has_feedback
 from .._support.inputs import Array
 from .flows import BISECTIONS
-from .partition import FLOOR, TIE, Regimes, Rules, arrives, gathering
+from .partition import TIE, Regimes
+from .rules import Rules
 from .soonest import travel_times
 
 _SAMPLES = np.linspace(0, 1, 9)[1:-1]  # where in a stretch its slopes are compared
@@ -42,6 +44,7 @@ class Clock(NamedTuple):
     time: float
     below: float
     above: float
+    layer: int
 
 
 @dataclass(eq=False)
@@ -56,7 +59,7 @@ class Segment:
     c, T : the rates along it
     y_ends : Y at its ends
     hits : for each end, the side of Y that it runs into there, or 0
-    rides : the side of Y that it runs along, or 0
+    layer : the band of Y that it is in, or the side that it runs along
     times : when its mass enters and leaves it, if it is timed
     duration : the least time in which mass crosses it
     chance : a bound on the chance of getting to it
@@ -76,7 +79,7 @@ class Segment:
     curve: PPoly | None = None  # ∫ r dx / |c|, unless it is straight
     duration: float = 0.0
     hits: tuple[int, int] = (0, 0)
-    rides: int = 0
+    layer: int = 0
     times: tuple[float, float] | None = None
     chance: float = 0.0
     following: dict[tuple[int, int], "Segment | Clock"] = field(default_factory=dict)
@@ -84,6 +87,10 @@ class Segment:
     beside: int = 0
     is_endless: bool = False  # whether it only tends to its end, a root of c
     sideways: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def rides(self) -> bool:
+        return is_side(self.layer)
 
     @property
     def is_flat(self) -> bool:
@@ -152,7 +159,7 @@ class Start(NamedTuple):
 class Rays:
     """All the segments that the starts, and the boundaries that are not `absorbing`, lead to.
 
-    Y has the capacity `top`. A ray also ends where X gets to one of the `stops`. The likeliest
+    A ray also ends where X gets to one of the `stops`. The likeliest
     segments are traced first, up to `most`.
 
     Attributes
@@ -167,14 +174,15 @@ class Rays:
     def __init__(
         self,
         regimes: Regimes,
-        top: float,
+        layers: Layers,
         starts: Sequence[Start] = (),
         absorbing: Sequence[int] = (),
         stops: Sequence[float] = (),
         clocks: bool = True,
         most: int = MOST_SEGMENTS,
     ) -> None:
-        self._regimes, self._top, self._absorbing, self._stops = regimes, top, absorbing, stops
+        self._regimes, self._absorbing, self._stops = regimes, absorbing, stops
+        self.layers, self._y_of = layers, layers.y_of
         self._has_clocks, self._most = clocks, most
         self.atoms, self.missed = [start.x for start in starts], 0.0
         for _ in range(_MOST_ROUNDS):
@@ -187,16 +195,11 @@ class Rays:
             self._add_shadows(side)
 
     def _trace(self, starts: Sequence[Start]) -> None:
-        marks = [*self.atoms, *self._stops]
-        self.rules = rules = Rules(self._regimes, marks, self._top, self._absorbing)
-        self.partition = free = rules.free
-        self._held, self._y_of = rules.held, rules.y_of
-        self._leaves = {side: by_region[::2] for side, by_region in rules.leaves.items()}
-        self._r, self._signs = free.r_samples(_SAMPLES), free.signs()[0]
-        self._c = {
-            side: part.c_samples(_SAMPLES) for side, part in ({0: free} | rules.held).items()
-        }
-        self._next_signs, self._travel = free.next_signs(), np.zeros(free.nodes.size)
+        nodes = self._regimes.partition([*self.atoms, *self._stops]).nodes
+        self.rules = rules = Rules(self.layers, nodes, self._absorbing)
+        self.partition, self._travel = (free := rules.free), np.zeros(nodes.size)
+        self._r = rules.each(lambda partition: partition.r_samples(_SAMPLES))
+        self._c = rules.each(lambda partition: partition.c_samples(_SAMPLES))
         if starts and not has_feedback(self._regimes.model):
             self._travel = travel_times(free, [start.x for start in starts])
         self._known: dict[tuple[object, ...], list[Segment]] = {}
@@ -204,14 +207,11 @@ class Rays:
         self.segments: list[Segment] = []
         self.missed = 0.0
 
-        self.firsts = [
-            self._enter(free.node_at(x) or 0, y, phase, chance, time=0.0)
-            for x, y, phase, chance in starts
-        ]
+        self.firsts = [self._enter(x, y, phase, chance, time=0.0) for x, y, phase, chance in starts]
         self.sources: dict[tuple[int, float, int], Segment] = {}
-        for side in self._leaves:
+        for side in rules.ways:
             for node, phase in self._points_of_departure(side):
-                segment = self._enter(node, self._y_of[side], phase, 1.0)
+                segment = self._enter(nodes[node], self._y_of[side], phase, 1.0)
                 if isinstance(segment, Segment):
                     self.sources[side, float(free.nodes[node]), phase] = segment
         most = min(self._most, _SEGMENTS_EACH * (2 * len(starts) + len(self.sources)))
@@ -224,51 +224,58 @@ class Rays:
             followed.add(segment)
             self._follow(segment)
 
-    def _points_of_departure(self, side: int) -> list[tuple[int, int]]:
-        """Each node and phase in which a flux along that boundary, or an atom, may leave it."""
-        free, held, leaves = self.partition, self._held[side], self._leaves[side]
-        has_atom = gathering(free, [*self._held.values()])
+    def _points_of_departure(self, side: int) -> list[list[int]]:
+        """Each node and phase in which a flux along that side, or an atom of X, may leave it."""
+        rules, free = self.rules, self.partition
+        held, leaves, has_atom = rules.under[side], rules.ways[side][::2] != 0, rules.gathers.copy()
         has_atom[[0, *(free.node_at(level) or 0 for level in self.atoms)]] = True
-        gets_there = arrives(held, free, side)
-        points = []
-        for node in np.flatnonzero(leaves[: free.real_nodes].any(axis=1)).tolist():
-            jumps = free.jumps_on_arrival(node)
-            is_put = gets_there[node] if jumps is None else gets_there[node] @ jumps > 0
-            rests = has_atom[node] & (held.direction[node] == 0) & ~leaves[node]
-            is_put = is_put | (held.T_on_node(node)[rests] > 0).any(axis=0)
-            points += [(node, phase) for phase in np.flatnonzero(is_put & leaves[node]).tolist()]
-        return points
+        is_put = rules.arrives(side)
+        for way, band in self.layers.beside(side).items():
+            comes = (rules.under[band].direction == 0) & (rules.signs[band][1] == -way)
+            is_put |= has_atom[:, None] & (comes @ self._on_side(side) > 0)
+        for node in np.flatnonzero(has_atom & leaves.any(axis=1)).tolist():
+            rests = (held.direction[node] == 0) & ~leaves[node]
+            is_put[node] |= (held.T_on_node(node)[rests] > 0).any(axis=0)
+        return np.argwhere((is_put & leaves)[: free.real_nodes]).tolist()
+
+    def _on_side(self, side: int) -> Array:
+        """The stochastic matrix by which the phase jumps as Y arrives there."""
+        jumps = self.layers.jumps.get(side) if side in self.rules.ways else None
+        return np.eye(self.partition.c.shape[1]) if jumps is None else jumps
 
     def absorbs(self, y: float) -> bool:
-        return self.rules.side_at(y) in self._absorbing
+        return self.layers.side_at(y) in self._absorbing
 
     def is_over(self, node: int, y: float, phase: int) -> bool:
         """Whether Y is at an end of the passage, and does not move away from it at once."""
-        return self.absorbs(y) and self._next_signs[node, phase] != -self.rules.side_at(y)
+        sign = self.rules.next_signs[self.layers.band_at(y)][node, phase]
+        return self.absorbs(y) and sign != -self.layers.side_at(y)
 
     def _enter(
-        self, node: int, y: float, phase: int, chance: float, time: float | None = None
+        self, x: float, y: float, phase: int, chance: float, time: float | None = None
     ) -> Segment | Clock | None:
         """What mass takes from a point. None if it spreads out, or if its passage is over."""
-        side, rules = self.rules.side_at(y), self.partition
+        region = int(self.partition.region_at(x))
+        node, in_a_cell = divmod(region, 2)
         if self.is_over(node, y, phase):
             return None
-        rides = side if side in self._leaves and not self._leaves[side][node, phase] else 0
-        rules = self._held[rides] if rides else rules
-        step, level = int(rules.direction[node, phase]), float(rules.nodes[node])
-        if rides and (time is None or not step):
+        layer = self.rules.layer_after(y, region, phase)
+        rules = self.rules.under[layer]
+        step, level = int(rules.steps[region, phase]), x if in_a_cell else float(rules.nodes[node])
+        if (is_side(layer) and (time is None or not step)) or (in_a_cell and not step):
             return None
         if step:
-            return self._line(node - (step < 0), y, phase, chance, time, rides)
+            cell = node - (step < 0 and not in_a_cell)
+            return self._line(cell, level, y, phase, chance, time, layer)
         r = rules.r_on_node(node)
         if r[phase]:
-            return self._clock(float(r[phase]), y, time)
+            return self._clock(float(r[phase]), y, time, layer)
         resting = (rules.direction[node] == 0) & (r == 0)
-        point = Segment(level, level, resting, 0 * r, rules.T_on_node(node), (y, y))
+        point = Segment(level, level, resting, 0 * r, rules.T_on_node(node), (y, y), layer=layer)
         return self._added(point, chance)
 
-    def _clock(self, rate: float, y: float, time: float | None) -> Clock | None:
-        side = int(np.sign(rate))
+    def _clock(self, rate: float, y: float, time: float | None, band: int) -> Clock | None:
+        side = self.layers.beside(band).get(int(np.sign(rate)), 0)
         ends_there = side in self._absorbing and side in self._y_of
         if time is None or not self._has_clocks or not ends_there:
             return None
@@ -276,20 +283,27 @@ class Rays:
         out_of_reach = nodes[self._travel >= time * (1 - TIE)]
         below = out_of_reach[out_of_reach < self.atoms[0]].max(initial=-math.inf)
         above = out_of_reach[out_of_reach > self.atoms[0]].min(initial=math.inf)
-        return Clock(rate, side, time, float(below), float(above))
+        return Clock(rate, side, time, float(below), float(above), band)
 
     def _line(
-        self, cell: int, y: float, phase: int, chance: float, time: float | None, rides: int
+        self,
+        cell: int,
+        x: float,
+        y: float,
+        phase: int,
+        chance: float,
+        time: float | None,
+        layer: int,
     ) -> Segment:
-        """The segment across a stretch, from the end at which that phase enters it."""
-        rules = self._held[rides] if rides else self.partition
-        c, r = self._c[rides][cell], self._r[cell] * (not rides)
+        """The segment from a point to the end of its stretch."""
+        rules, rides = self.rules.under[layer], is_side(layer)
+        c, r = self._c[layer][cell], self._r[layer][cell] * (not rides)
         slope, step = r[phase] / c[phase], int(np.sign(c[phase, 0]))
         on_ray = (np.abs(r - c * slope) <= TIE * np.abs(r)).all(axis=1)
-        on_ray &= (self._signs[cell] != -rides) | (not rides)
+        on_ray &= self.rules.ways[layer][2 * cell + 1] == 0 if rides else True
         phases = on_ray if time is None else on_ray & np.isclose(c, c[phase], TIE, 0).all(axis=1)
 
-        low, high = rules.nodes[cell : cell + 2].tolist()
+        low, high = sorted((x, float(rules.nodes[cell + (step > 0)])))
         curve, rise = None, float(slope[0] * (high - low))
         if (slope != slope[0]).any():
             curve = self._regimes.flow(rules.model, phase).rise
@@ -299,11 +313,12 @@ class Rays:
             last = boundary if abs(last - boundary) <= TIE * max(y, abs(rise)) else last
         y_ends = (y, last) if step > 0 else (last, y)
         segment = Segment(
-            low, high, phases, rules.c[cell], rules.T[cell], y_ends, curve, rides=rides
+            low, high, phases, rules.c[cell], rules.T[cell], y_ends, curve, layer=layer
         )
         across = np.sign(r - c * slope) * ~on_ray[:, None]
         segment.sideways = across[:, 0] * (np.ptp(across, axis=1) == 0)
-        self._cut_at_boundaries(segment)
+        if not rides:
+            self._cut_at_sides(segment)
         duration = (segment.high - segment.low) / abs(c[phase, 0])
         if rules.c_varies[cell, phase]:
             clock = self._regimes.flow(rules.model, phase).clock
@@ -316,20 +331,20 @@ class Rays:
         segment = self._added(segment, chance)
         if time is not None and not rides:
             has_its_r = (r == r[phase, 0]).all(axis=1)
-            clock = self._clock(float(r[phase, 0]), y, time) if has_its_r[phase] else None
+            clock = self._clock(float(r[phase, 0]), y, time, layer) if has_its_r[phase] else None
             segment.wider = [clock] if clock and (has_its_r & ~phases).any() else []
             if (on_ray & ~phases).any():
-                segment.wider.append(self._line(cell, y, phase, chance, None, 0))
+                segment.wider.append(self._line(cell, x, y, phase, chance, None, layer))
         return segment
 
-    def _cut_at_boundaries(self, segment: Segment) -> None:
-        first, last = (min(max(y, 0.0), self._top) for y in segment.y_ends)
+    def _cut_at_sides(self, segment: Segment) -> None:
+        first, last = np.clip(segment.y_ends, *self.layers.ends(segment.layer)).tolist()
         if first != segment.y_ends[0]:
             segment.low, segment.y_ends = self._crossing(segment, first), (first, last)
         elif last != segment.y_ends[1]:
             segment.high, segment.y_ends = self._crossing(segment, last), (first, last)
         if first != last:
-            segment.hits = self.rules.side_at(first), self.rules.side_at(last)
+            segment.hits = self.layers.side_at(first), self.layers.side_at(last)
 
     @staticmethod
     def _crossing(segment: Segment, y: float) -> float:
@@ -337,7 +352,7 @@ class Rays:
 
     def _added(self, new: Segment, chance: float) -> Segment:
         """The segment that is in this place already, or else the new one."""
-        key = new.phases.tobytes(), new.rides, new.beside, new.times is None
+        key = new.phases.tobytes(), new.layer, new.beside, new.times is None
         place = np.array([new.low, new.high, *new.y_ends, *(new.times or ())])
         for old in self._known.setdefault(key, []):
             if np.allclose([old.low, old.high, *old.y_ends, *(old.times or ())], place, TIE, 0):
@@ -351,33 +366,35 @@ class Rays:
     def _follow(self, segment: Segment) -> None:
         free, time = self.partition, segment.times and segment.times[1]
 
-        def go_on(end: int, node: int, chances: Array) -> None:
+        def go_on(end: int, level: float, chances: Array) -> None:
             for phase in np.flatnonzero(chances > 0).tolist():
                 chance = segment.chance_at_end * min(1.0, chances[phase])
-                following = self._enter(node, segment.y_ends[end], phase, chance, time)
+                following = self._enter(level, segment.y_ends[end], phase, chance, time)
                 if following is not None:
                     segment.following[end, phase] = following
 
         if segment.low == segment.high:
             leaves_to = (segment.T[segment.phases] > 0).any(axis=0) & ~segment.phases
-            go_on(0, free.node_at(segment.low) or 0, leaves_to * 1.0)
+            go_on(0, segment.low, leaves_to * 1.0)
         for end, level, phases in segment.arrivals():
             side, node = segment.hits[end], free.node_at(level)
             if side in self._absorbing or level in self._stops or segment.is_endless:
                 continue
-            if side and self._needs_atom(segment, level, phases, side):
+            chances = self.after_jumps(level, side)[phases].sum(axis=0)
+            if side and self._stops_x(level, segment.y_ends[end], np.flatnonzero(chances)):
                 self._new_atoms[level] = segment.chance_at_end
-            if node is not None and node < free.real_nodes:
-                go_on(end, node, self.after_jumps(level)[phases].sum(axis=0))
+            if node is None or node < free.real_nodes:
+                go_on(end, level, chances)
 
-    def _needs_atom(self, segment: Segment, level: float, phases: Array, side: int) -> bool:
-        """Whether a ray that hits a boundary there stops X, or goes on along it as a point."""
-        if np.isclose(self.atoms, level, TIE, 0).any():
+    def _stops_x(self, level: float, y: float, phases: Array) -> bool:
+        """Whether mass that is put on a side of Y there makes a new atom of X."""
+        if level == 0 or np.isclose(self.atoms, level, TIE, 0).any():
             return False
-        cell = np.searchsorted(self.partition.nodes, (segment.low + segment.high) / 2) - 1
-        if (node := self.partition.node_at(level)) is not None:
-            return bool((self._held[side].direction[node, phases] == 0).any()) and level > 0
-        return segment.times is not None or not self._held[side].c[cell, phases].all()
+        region = self.partition.region_at(level)
+        layers = (self.rules.layer_after(y, region, phase) for phase in phases)
+        return not all(
+            self.rules.under[k].steps[region, i] for k, i in zip(layers, phases, strict=True)
+        )
 
     def _add_shadows(self, side: int) -> None:
         """Where a ray only just ends a passage, so does all the mass between it and that side.
@@ -386,12 +403,16 @@ class Rays:
         """
         shadows: dict[Segment, Segment] = {}
         for ray in self.leading_to(lambda segment: self.is_close_call(segment, side)):
-            is_plain_line = ray.low < ray.high and not (ray.rides or ray.beside)
-            if is_plain_line and (ray.sideways == side).any():
+            is_plain_line = ray.low < ray.high and not ray.beside
+            if (
+                is_plain_line
+                and ray.layer == self.layers.beside(side)[-side]
+                and (ray.sideways == side).any()
+            ):
                 phases = ray.phases | (ray.sideways == side)
                 hits = (side * (ray.hits[0] == side), side * (ray.hits[1] == side))
                 shadow = Segment(ray.low, ray.high, phases, ray.c, ray.T, ray.y_ends, beside=side)
-                shadow.hits, shadow.duration = hits, ray.duration
+                shadow.hits, shadow.duration, shadow.layer = hits, ray.duration, ray.layer
                 shadows[ray] = self._added(shadow, ray.chance)
         for ray, shadow in shadows.items():
             ray.wider.insert(0, shadow)
@@ -399,9 +420,9 @@ class Rays:
                 if isinstance(other, Segment) and other in shadows:
                     shadow.following[key] = shadows[other]
 
-    def after_jumps(self, level: float) -> Array:
-        """The stochastic matrix by which the phase jumps as X arrives at that level."""
-        return self.partition.after_arrival(self.partition.region_at(level))
+    def after_jumps(self, level: float, side: int = 0) -> Array:
+        """The stochastic matrix by which the phase jumps as X gets there, and Y to any side."""
+        return self.partition.after_arrival(self.partition.region_at(level)) @ self._on_side(side)
 
     def leading_to(self, matters: Callable[[Segment], bool]) -> list[Segment]:
         """The segments that matter, and all from which mass can get to them."""
@@ -428,7 +449,7 @@ class Rays:
         """Whether r, in one of those phases, may be another after X has got to that node."""
         if node >= self.partition.real_nodes or self.partition.jumps_on_arrival(node) is not None:
             return True
-        beside = np.hstack(list(self._r[max(node - 1, 0) : node + 1]))
+        beside = np.hstack(list(self._r[0][max(node - 1, 0) : node + 1]))
         rests = self.partition.direction[node] == 0
         on_node = np.where(rests, self.partition.r_on_node(node), beside[:, 0])
         return bool((beside != on_node[:, None])[phases].any())
@@ -439,11 +460,10 @@ class Rays:
             isinstance(onward, Clock) for onward in [*segment.following.values(), *segment.wider]
         ):
             return True
-        has_feedback = self._held[FLOOR] is not self.partition
         return any(
             segment.times is not None or self.is_close_call(segment, side)
             if side in self._absorbing
-            else has_feedback and node is not None
+            else has_feedback(self._regimes.model) and node is not None
             for side, node, _ in self._hits(segment)
         )
 
@@ -452,7 +472,7 @@ class Rays:
         return any(
             hit == side
             and node is not None
-            and bool((self._next_signs[node, phases] != side).any())
+            and bool((self.rules.next_signs[segment.layer][node, phases] != side).any())
             for hit, node, phases in self._hits(segment)
         )
 

@@ -12,9 +12,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._model.layers import CEILING, FLOOR, is_side
 from .._support.inputs import Array, ranked
 from .._support.markov import Graph
-from .partition import CEILING, FLOOR, TIE, Partition, Rules
+from .partition import TIE, Partition
+from .rules import Rules
 
 # No path changes phase just as X gets to a node. So the levels stop this share of a cell short of
 # it, and a height that only such a path would have is out of reach.
@@ -24,67 +26,91 @@ _PARTS, _SAMPLES = 8, 8  # of a cell on which r is a function, and of r on each 
 
 
 class Moves:
-    """The graph. A state is a side of Y (0 for neither), a level and a phase.
+    """The graph. A state is a layer of Y, a level and a phase.
 
     States that lead to each other by changes of phase alone share a vertex.
 
     Attributes
     ----------
     levels, regions : by level
-    vertex : by side, level and phase
+    vertex : by layer, level and phase. A side with jumps has one more layer, in which mass lands
+    bounds : by vertex, the lowest and the highest Y of its band
     source, target, least, most : by edge, its vertices and the bounds on its change of Y
     from_level, to_level : by edge
+    on_side : by way and edge, the vertices that it joins if Y gets to the side in that way
     far : a change of Y that takes a loop or a cycle
     """
 
     def __init__(self, rules: Rules, short: float = _SHORT) -> None:
-        self.rules, free = rules, rules.free
-        parts = _PARTS if (np.isnan(free.r_on_cells()) | free.c_varies).any() else 1
+        self.rules, free, layers = rules, rules.free, rules.layers
+        is_bent = rules.each(lambda part: (np.isnan(part.r_on_cells()) | part.c_varies).any())
+        parts = _PARTS if any(is_bent[band] for band in layers.bands) else 1
         shares = np.r_[0, short, np.arange(1, parts) / parts, 1 - short, 1]
         levels = free.nodes[:-1, None] + np.diff(free.nodes)[:, None] * shares[:-1]
         self.levels = np.r_[levels.ravel(), free.nodes[-1]]
         cell, place = np.divmod(np.arange(self.levels.size), shares.size - 1)
         self.regions = 2 * cell + (place > 0)
         samples = np.linspace(shares[:-1], shares[1:], _SAMPLES, axis=1).clip(TIE, 1 - TIE)
-        slopes = _slopes(free, samples.ravel()).reshape(*free.c.shape, -1, _SAMPLES)
-        # The least and the greatest, by the step from each level to the next, and by phase.
-        bounds = (
-            np.nan_to_num(slopes.min(3), neginf=-np.inf, posinf=0),
-            np.nan_to_num(slopes.max(3), neginf=0, posinf=np.inf),
-        )
-        self._slopes = np.array([np.concatenate(bound.swapaxes(1, 2)) for bound in bounds])
+        self._slopes = {band: _slopes(rules.under[band], samples) for band in layers.bands}
 
-        shape = 3, self.levels.size, free.c.shape[1]
-        self._state = np.arange(math.prod(shape)).reshape(shape)
-        changes, edges = zip(*map(self._under, (0, *rules.leaves)), strict=True)
+        jumps = {side: matrix for side, matrix in layers.jumps.items() if side in rules.ways}
+        landing = {side: len(layers.models) - 1 + k for k, side in enumerate(jumps)}
+        shape = len(layers.models) + len(jumps), self.levels.size, free.c.shape[1]
+        self._state = state = np.arange(math.prod(shape)).reshape(shape)
+        changes, edges = map(
+            list, zip(*map(self._under, (*layers.bands, *rules.ways)), strict=True)
+        )
+        for side, matrix in jumps.items():
+            i, j = np.nonzero(matrix)
+            changes.append(
+                np.array([state[landing[side]][:, i].ravel(), state[side][:, j].ravel()])
+            )
         rows, columns = np.concatenate(changes, axis=1)
         self.vertex = Graph(self._state.size, rows, columns).member.reshape(self._state.shape)
         self.size = int(self.vertex.max()) + 1
         is_apart = self.vertex.flat[rows] != self.vertex.flat[columns]
         between = _edges(rows[is_apart], columns[is_apart])
-        *ends, self.least, self.most = np.concatenate([*edges, between, self._loops()], axis=1)
+        *ends, self.least, self.most = np.hstack([*edges, between, *map(self._loops, layers.bands)])
         source, target = np.array(ends, dtype=int)
         self.source, self.target = self.vertex.flat[source], self.vertex.flat[target]
 
         # An edge that crosses a side of Y leads on to the same states on that side.
-        on_sides = self.vertex.reshape(3, -1)
-        is_node = np.repeat(self.regions % 2 == 0, self._state.shape[2])
-        source, target = source % is_node.size, target % is_node.size
-        self.on_side = on_sides[:, source], on_sides[:, target]
+        self.bounds, next_to = (
+            np.tile([[0], [np.inf]], self.size),
+            np.zeros((2, shape[0]), dtype=int),
+        )
+        for band in layers.bands:
+            self.bounds[:, self.vertex[band].ravel()] = np.c_[[*layers.ends(band)]]
+            next_to[:, band] = [landing.get(side, side) for side in layers.beside(band).values()]
+        is_node, by_layer = (
+            np.repeat(self.regions % 2 == 0, shape[2]),
+            self.vertex.reshape(shape[0], -1),
+        )
+        (layer, source), target = np.divmod(source, is_node.size), target % is_node.size
+        self.on_side = [
+            (by_layer[sides[layer], source], by_layer[sides[layer], target]) for sides in next_to
+        ]
         self.from_level, self.to_level = source // shape[2], target // shape[2]
         is_move = self.from_level != self.to_level
-        is_free = np.isin(self.source, self.vertex[0])
+        is_free = np.isin(layer, layers.bands)
         self.departs, self.arrives = is_node[[source, target]] & is_move & is_free
         changes_of_y = np.abs(np.r_[self.least, self.most])
         changes_of_y = changes_of_y[np.isfinite(changes_of_y)]
         self.margin, self.far = TIE * changes_of_y.max(initial=0), changes_of_y.sum() or 1.0
 
-    def _under(self, side: int) -> tuple[Array, Array]:
-        """Under the rules of that side: the pairs of states of a change of phase, and the edges."""
-        rules, state = self.rules, self._state[side]
-        partition = rules.held[side] if side else rules.free
-        leaves = rules.leaves[side][self.regions] if side else np.zeros(state.shape, dtype=bool)
-        changes, edges = [], [_edges(state[leaves], self._state[0][leaves])]
+    def _under(self, layer: int) -> tuple[Array, Array]:
+        """In that layer: the pairs of states of a change of phase, and the edges."""
+        rules, state, side = self.rules, self._state[layer], is_side(layer)
+        ways = rules.ways[layer][self.regions] if side else np.zeros(state.shape)
+        partition, leaves, beside = (
+            rules.under[layer],
+            ways != 0,
+            rules.layers.beside(layer).items(),
+        )
+        changes, edges = (
+            [],
+            [_edges(state[ways == w], self._state[k][ways == w]) for w, k in beside],
+        )
         for k, region in enumerate(self.regions.tolist()):
             stays = ~leaves[k, :, None]
             changes.append(state[k, np.array(np.nonzero((partition.changes(region) > 0) & stays))])
@@ -94,46 +120,59 @@ class Moves:
                 lower = min(k, k + step)
                 width = self.levels[lower + 1] - self.levels[lower]
                 gains = (
-                    self._slopes[:, lower, i] * width if width and not side else np.zeros((2, 1))
+                    self._slopes[layer][:, lower, i] * width
+                    if width and not side
+                    else np.zeros((2, 1))
                 )
                 edges.append(_edges(state[k, i], state[k + step, j], *gains))
         return np.concatenate(changes, axis=1), np.concatenate(edges, axis=1)
 
-    def _loops(self) -> Array:
+    def _loops(self, band: int) -> Array:
         """Edges from the states in which Y can change without end: X rests, or goes to and fro."""
-        free, loops = self.rules.free, []
+        free, loops, vertex = self.rules.under[band], [], self.vertex[band]
         for k, region in enumerate(self.regions.tolist()):
             steps = free.steps[region]
             if region % 2:
-                bounds = self._slopes[:, k].clip(-_FAR, _FAR)
+                bounds = self._slopes[band][:, k].clip(-_FAR, _FAR)
             elif steps.all():
                 continue
             else:
                 bounds = np.tile(free.r_on_node(region // 2) * (steps == 0), (2, 1))
             if region // 2 >= free.real_nodes:  # Beyond a cut, only a fall could change anything.
                 bounds = bounds.clip(max=0)
-            turns = (steps[:, None] * steps < 0) & (self.vertex[0, k, :, None] == self.vertex[0, k])
+            turns = (steps[:, None] * steps < 0) & (vertex[k, :, None] == vertex[k])
             for side, of_side in zip((FLOOR, CEILING), bounds, strict=True):
                 gain = side * of_side
                 round_trip = np.where(turns, gain, -np.inf).max(axis=1) + gain
                 is_endless = (gain > 0) & ((steps == 0) | (round_trip > TIE * gain))
-                states = self._state[0, k, is_endless]
+                states = self._state[band, k, is_endless]
                 loops.append(_edges(states, states, *sorted((0, side * math.inf))))
         return np.concatenate(loops, axis=1)
 
     def reach(self, states: Array, y: float) -> "Reach":
         """From a mask of regions and phases, at the height y."""
-        side = self.rules.side_at(y)
-        return Reach(self, self.vertex[side * (side in self.rules.leaves)][states[self.regions]], y)
+        layers = self.rules.layers
+        layer = side if (side := layers.side_at(y)) in self.rules.ways else layers.band_at(y)
+        return Reach(self, self.vertex[layer][states[self.regions]], y)
 
 
 def _slopes(partition: Partition, shares: Array) -> Array:
-    """r / |c|, or r where X rests. Beside a root of c, any r changes Y without end."""
-    r, speeds = partition.r_samples(shares), np.abs(partition.c_samples(shares))
+    """The least and the greatest r / |c|, by the step from each level to the next, and by phase.
+
+    It is r where X rests. Beside a root of c, any r changes Y without end.
+    """
+    r, speeds = partition.r_samples(shares.ravel()), np.abs(partition.c_samples(shares.ravel()))
     slopes = r / np.where(speeds > 0, speeds, 1)
     is_slow = speeds < 1e-4 * speeds.max(axis=2, keepdims=True)
     is_endless = is_slow & (np.abs(r) > 1e-3 * np.abs(r).max(axis=2, keepdims=True))
-    return np.where(is_endless, np.copysign(np.inf, r), slopes)
+    slopes = np.where(is_endless, np.copysign(np.inf, r), slopes).reshape(
+        *r.shape[:2], *shares.shape
+    )
+    bounds = (
+        np.nan_to_num(slopes.min(3), neginf=-np.inf, posinf=0),
+        np.nan_to_num(slopes.max(3), neginf=0, posinf=np.inf),
+    )
+    return np.array([np.concatenate(bound.swapaxes(1, 2)) for bound in bounds])
 
 
 def _edges(
@@ -164,30 +203,29 @@ class Reach:
                 break
             rounds = 0 if np.isposinf(self.low[falls]).any() else rounds + 1
             if rounds > 2 * self.is_reached.sum():  # Only a cycle of several cells gains so long.
-                low[falls], high[rises] = 0, moves.rules.y_of.get(CEILING, math.inf)
+                low[falls], high[rises] = moves.bounds[0, falls], moves.bounds[1, rises]
             self.low, self.high = low, high
 
     def _one_edge_further(self) -> tuple[Array, Array]:
         moves, margin = self.moves, self.moves.margin
-        top, edges = moves.rules.y_of.get(CEILING, math.inf), self.is_reached[moves.source]
+        edges = self.is_reached[moves.source]
+        bottom, top = moves.bounds[:, moves.source[edges]]
         least = self.low[moves.source[edges]] + moves.least[edges]
         most = self.high[moves.source[edges]] + moves.most[edges]
         low, high = self.low.copy(), self.high.copy()
         # Inside a cell a path may turn before it meets a side, so only a node tells that it has.
-        is_free = ~moves.arrives[edges] | ((most > margin) & (least < top - margin))
-        np.minimum.at(low, moves.target[edges][is_free], least[is_free].clip(min=0))
-        np.maximum.at(high, moves.target[edges][is_free], most[is_free].clip(max=top))
-        for side, y in moves.rules.y_of.items():
-            far, near = (least, most) if side == FLOOR else (most, least)
-            goes_there = side * (moves.least if side == FLOOR else moves.most)[edges] > 0
-            beyond = np.where(goes_there, side * (far - y), -np.inf)
-            before, after = (vertices[side, edges] for vertices in moves.on_side)
-            can_arrive = ~moves.arrives[edges] | (side * (near - y) <= margin)
-            met = np.r_[
-                before[(beyond > margin) & ~moves.departs[edges]],
-                after[(beyond >= -margin) & can_arrive],
-            ]
-            low[met] = high[met] = y
+        is_free = ~moves.arrives[edges] | ((most > bottom + margin) & (least < top - margin))
+        np.minimum.at(low, moves.target[edges][is_free], np.maximum(least, bottom)[is_free])
+        np.maximum.at(high, moves.target[edges][is_free], np.minimum(most, top)[is_free])
+        for way, y, vertices in zip((-1, +1), (bottom, top), moves.on_side, strict=True):
+            far, near = (least, most) if way < 0 else (most, least)
+            goes_there = (way * (moves.least if way < 0 else moves.most)[edges] > 0) & (y < np.inf)
+            y = np.where(goes_there, y, 0)
+            beyond = np.where(goes_there, way * (far - y), -np.inf)
+            can_arrive = ~moves.arrives[edges] | (way * (near - y) <= margin)
+            meets = (beyond > margin) & ~moves.departs[edges], (beyond >= -margin) & can_arrive
+            for ends, is_met in zip(vertices, meets, strict=True):
+                low[ends[edges][is_met]] = high[ends[edges][is_met]] = y[is_met]
         return low, high
 
     @property
@@ -200,9 +238,10 @@ class Reach:
     @property
     def may_rise_on(self) -> bool:
         """Whether X can get to its cut, beyond which Y would rise further."""
-        free = self.moves.rules.free
-        is_open = free.real_nodes < free.nodes.size and bool((free.signs()[0][-1] > 0).any())
-        return is_open and bool(self.is_reached[self.moves.vertex[:, -1]].any())
+        rules = self.moves.rules
+        free, signs = rules.under[band := rules.layers.bands[-1]], rules.signs[band][0]
+        is_open = free.real_nodes < free.nodes.size and bool((signs[-1] > 0).any())
+        return is_open and bool(self.is_reached[self.moves.vertex[band, -1]].any())
 
     def heights(self, states: Array | None = None) -> tuple[float, float]:
         """The least and the greatest Y; perhaps only in a mask of regions and phases."""
@@ -211,15 +250,15 @@ class Reach:
         vertices = vertices[self.low[vertices] <= self.high[vertices] + moves.margin]
         return self.low[vertices].min(initial=np.inf), self.high[vertices].max(initial=-np.inf)
 
-    def states(self, side: int) -> Array:
-        """By region and phase, whether it is reached with Y on that side."""
+    def states(self, layer: int) -> Array:
+        """By region and phase, whether it is reached with Y in that layer."""
         states = np.zeros(self.moves.rules.free.steps.shape, dtype=bool)
-        np.logical_or.at(states, self.moves.regions, self.is_reached[self.moves.vertex[side]])
+        np.logical_or.at(states, self.moves.regions, self.is_reached[self.moves.vertex[layer]])
         return states
 
-    def includes(self, side: int, x: Array, phase: Array) -> Array:
-        """For some levels of X and their phases, whether they are reached with Y on that side."""
-        return self.states(side)[self.moves.rules.free.region_at(x), phase]
+    def includes(self, layer: int, x: Array, phase: Array) -> Array:
+        """For some levels of X and their phases, whether they are reached with Y in that layer."""
+        return self.states(layer)[self.moves.rules.free.region_at(x), phase]
 
     def excludes(self, x: Array, y: Array) -> Array:
         """Whether each point is out of reach in every phase, by the edges that pass its x."""
@@ -246,12 +285,12 @@ class Reach:
         """
         moves, known = self.moves, np.zeros(self.moves.size, dtype=bool)
         known[moves.vertex[list(moves.rules.absorbing)]] = True
-        for side in (*moves.rules.leaves, 0):
-            for vertex in np.unique(moves.vertex[side]).tolist():
+        for layer in (*moves.rules.ways, *moves.rules.layers.bands):
+            for vertex in np.unique(moves.vertex[layer]).tolist():
                 low, high = self.low[vertex], self.high[vertex]
                 high = low + moves.far if high == math.inf else high
                 for y in {low, (low + high) / 2, high} if low <= high else ():
                     reach = Reach(moves, np.array([vertex]), y, known)
                     if not reach.is_reached[known].any():
                         yield reach
-                    known[vertex] = side != 0
+                    known[vertex] = is_side(layer)

@@ -7,18 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._geometry.flows import NEVER, NO_DRIFT, extent
-from .._geometry.partition import (
-    FLOOR,
-    Partition,
-    Regimes,
-    Rules,
-    declared_breaks,
-    first_phases,
-    partition_of_x,
-)
+from .._geometry.flows import NEVER, NO_DRIFT, Extent, extent
+from .._geometry.partition import Partition, Regimes, declared_breaks, first_phases, partition_of_x
 from .._geometry.reach import Moves, Reach
+from .._geometry.rules import Rules
 from .._model.derived import frozen, x_alone
+from .._model.layers import FLOOR, Layers
 from .._model.model import (
     Model,
     all_rates,
@@ -29,6 +23,10 @@ from .._model.model import (
     has_y,
     is_curved,
     r_rates,
+    rule_models,
+    rules_from,
+    without_y,
+    x_jumps,
 )
 from .._model.piecewise import panel_edges
 from .._model.scan import PROBES
@@ -219,7 +217,7 @@ class LongRun:
     def require_unique(self) -> None:
         """For a start from empty buffers."""
         partition = self.partition
-        jumps = (partition.after_arrival(region) for region in (0, len(partition.steps) - 1))
+        jumps = x_jumps(partition.model).values()
         if len(closed_classes(every_generator(partition.model).sum(axis=0) + sum(jumps))) > 1:
             raise ModelError(
                 "T is reducible, with several closed classes of phases, so the long run depends on "
@@ -281,9 +279,27 @@ def exact_distribution(model: Model) -> Distribution:
     return Distribution(Source(found.laws[0]), lambda: ("exact law", {"model": model}))
 
 
+def _extent_under_feedback(model: Model, start: float) -> tuple[float, Extent]:
+    """Its last break, and the furthest that X goes under any one of the rules."""
+    base = max([start, *declared_breaks(all_rates(model), model.capacity)])
+    found = [extent(rules, base) for rules in rule_models(model)]
+    if max(own.drift for own in found) > 0:
+        raise ModelError(
+            "X depends on Y, and under some of the rules it drifts upwards, so whether it is "
+            "stable cannot be settled beforehand. Give X a capacity, as large as you like, or "
+            "simulate."
+        )
+    return base, max(found)
+
+
 def can_be_posed(model: Model) -> bool:
     """Whether the range of X is known beforehand."""
-    return math.isfinite(model.capacity) or not has_feedback(model)
+    try:
+        if has_feedback(model) and math.isinf(model.capacity):
+            _extent_under_feedback(model, 0.0)
+    except ModelError:
+        return False
+    return True
 
 
 class Problem:
@@ -295,7 +311,8 @@ class Problem:
     Attributes
     ----------
     model : the model, with its functions as they were when this was made
-    long_run : where (X, φ) can end up; with feedback, if Y meets no boundary from some time on
+    long_run : where (X, φ) can end up; with feedback, if Y stays in its top band
+    partition : that of the top band
     exact : the stationary law on that class of the long run which gives Y the greatest drift.
         Where c or T is a function, it is only that of a staircase
     is_free : whether X goes its own way, with no feedback from Y
@@ -315,13 +332,7 @@ class Problem:
         y: float = 0.0,
         least_top: float = 0.0,
     ) -> None:
-        if not can_be_posed(checked_model(model)):
-            raise ModelError(
-                "With while_y_empty or while_y_full, X depends on Y, and whether it is stable "
-                "cannot be settled beforehand. Give X a capacity, as large as you like, or "
-                "simulate."
-            )
-        self.starts, self._y = starts, y
+        self.starts, self._y, model = starts, y, checked_model(model)
         self.phases = first_phases(model) if phases is None else phases
         self.ceiling, self.decay = model.capacity, 0.0
         self.is_free, self.last_break = not has_feedback(model), max(starts)
@@ -331,11 +342,14 @@ class Problem:
             self.long_run = long_run(model, starts, self.phases)
             self.ceiling = self.long_run.partition.wall_above(max(starts))
             self.decay = self.long_run.decay
+        elif math.isinf(model.capacity):
+            self._cut_under_feedback(model)
         self._lay_out(model, least_top)
         if not self.is_free:
             steps = staircase(self.regimes, starts) if is_curved(model) else self.partition
+            steps = Partition(self.partition.model, steps.nodes)
             require_room_for_layers(model, steps.nodes.size)
-            is_free = self.reach.states(0)
+            is_free = self.reach.states(self.layers.bands[-1])
             first = is_free if is_free.any() else self.partition.states_at(starts, self.phases)
             self.long_run = LongRun(steps, first[self.partition.region_at(steps.middles())])
         self._means = [self._drift_and_speed(law) for law in self.long_run.laws]
@@ -362,6 +376,15 @@ class Problem:
             self.last_break, self.decay = bulk, NEVER / (top - bulk)
         return model
 
+    def _cut_under_feedback(self, model: Model) -> None:
+        """X's tail is taken to be that under the worst of the rules. `solve` checks it."""
+        base, (top, bulk, _) = _extent_under_feedback(model, max(self.starts))
+        if bulk == top:
+            self.ceiling = top
+        else:
+            self.last_break = bulk if is_curved(model) else base
+            self.decay = NEVER / (top - self.last_break)
+
     def _lay_out(self, model: Model, least_top: float) -> None:
         start = max(self.starts)
         breaks = declared_breaks(all_rates(model), self.ceiling)
@@ -373,8 +396,8 @@ class Problem:
             top = min(model.capacity, 2 * self.last_break or 1.0)
         self.usual_top = top
         self.regimes = Regimes(model, min(max(top, least_top), model.capacity), probes(model))
-        self.model = self.regimes.model
-        self.partition = self.regimes.partition(self.starts)
+        self.model, self.layers = self.regimes.model, Layers(self.regimes.model)
+        self.partition = self.regimes.partition(self.starts, rules_from(self.model, math.inf))
 
     def _drift_and_speed(self, law: ExactLaw) -> tuple[float, float]:
         partition, r = self.partition, self.partition.r_on_cells()
@@ -387,20 +410,20 @@ class Problem:
             if (k := partition.node_at(level)) is not None:
                 terms.append(atom * partition.r_on_node(k))
             elif level < self.regimes.top:
-                terms.append(atom * [rate(level) for rate in r_rates(self.model)])
+                terms.append(atom * [rate(level) for rate in r_rates(partition.model)])
         for phase in np.flatnonzero(np.isnan(r).any(axis=0)).tolist():
             nodes = np.union1d(partition.nodes, law.graded_nodes(self.regimes.top))
-            x, weights = gauss_rule(panel_edges([r_rates(self.model)[phase]], nodes), 21)
+            x, weights = gauss_rule(panel_edges([r_rates(partition.model)[phase]], nodes), 21)
             cells = np.searchsorted(partition.nodes, x[:, 0], "right").clip(1, len(r)) - 1
             varies = np.isnan(r[cells, phase])
             x, weights = x[varies].ravel(), weights[varies].ravel()
-            terms.append(weights * r_rates(self.model)[phase](x) * law.density(x)[:, phase])
+            terms.append(weights * r_rates(partition.model)[phase](x) * law.density(x)[:, phase])
         drift, speed = (float(np.concatenate(parts).sum()) for parts in (terms, [*map(abs, terms)]))
         return drift if abs(drift) > ZERO_DRIFT * speed else 0.0, speed
 
     @cached_property
     def rules(self) -> Rules:
-        return Rules(self.regimes, self.starts, self.model.y_capacity)
+        return Rules(self.layers, self.partition.nodes)
 
     @cached_property
     def reach(self) -> Reach:
@@ -424,7 +447,8 @@ class Problem:
         """For each class, whether Y moves only as X and the phase do, and so does not wander."""
         if not self.has_zero_drift:
             return [False] * len(self._means)
-        moves = Moves(Rules(self.regimes, self.starts, math.inf, absorbing=[FLOOR]))
+        layers = Layers(without_y(self.partition.model))
+        moves = Moves(Rules(layers, self.partition.nodes, absorbing=[FLOOR]))
         return [
             speed > 0 == drift and moves.reach(self._states(k), moves.far).heights()[1] < math.inf
             for k, (drift, speed) in enumerate(self._means)

@@ -23,42 +23,31 @@ from .._laws.goal import FINEST, Goal, checked_goal
 from .._laws.measure import ON_AN_ATOM, even_levels, gathered
 from .._laws.query import Query, number, relative, total_of
 from .._model.derived import (
-    between_boundaries,
-    difference,
     ignores_x,
     is_constant,
     without_x,
     x_alone,
     x_as_y,
 )
-from .._model.model import (
-    Model,
-    every_generator,
-    has_y,
-    held_models,
-    is_curved,
-    r_rates,
-    with_r,
-)
-from .._passages.by_paths import Batch, Sample, samples, to_an_end
+from .._model.layers import FLOOR
+from .._model.model import Model, every_generator, has_y, is_curved, r_rates, with_r
+from .._passages.by_paths import EVENTS_EACH, Batch, Sample, samples
 from .._passages.results import TimeLaw
 from .._passages.time_law import TimeMeasure
 from .._queue.exponential import Exponential
+from .._simulation.drops import Drops, falls, least_rate, read_inflow
 from .._simulation.events import Dynamics, SortedDraws
 from .._simulation.horizons import time_scales
-from .._simulation.passages import Ends, Question, readings
+from .._simulation.passages import Ends, readings
 from .._support.errors import ModelError
 from .._support.inputs import Array, buffer_name
 from .._support.storage import Record
 from ..core._linalg import block, dense, row_norms
 from .stationary import Stationary, StationaryPlan
 
-_SAMPLES = np.linspace(1e-9, 1 - 1e-9, 9)  # where in a stretch the rates are checked
-
 _BURN_IN, _LENGTH = 8, 16  # of a long path, in units of the model's slowest time scale
 _READINGS, _DROPS_EACH, _MOST_STEPS = 256, 32, 2000  # on each long path
 _TRIAL_DROPS, _BESIDE = 2**11, 0.03  # on each ray; and, relative, how far DG smears an atom
-_STRATA = np.linspace(0, 1, 33)  # of X
 
 
 class Flows:
@@ -71,50 +60,13 @@ class Flows:
 
     def __init__(self, regimes: Regimes, inflow: Regimes) -> None:
         model, self.inflow = regimes.model, inflow
-        pairs = zip(r_rates(model), r_rates(inflow.model), strict=True)
-        falls = [difference(r, arriving, model.capacity) for r, arriving in pairs]
-        self.service = Regimes(with_r(model, falls), regimes.top, inflow.probes)
-        self.breaks = [*inflow.breaks, *self.service.breaks]
-        _least(inflow, +1, "is negative")
-        slowest = _least(self.service, -1, "is below the buffer's net rate")
-        self.slowest = 0.0 if np.isnan(self.service.partition().r_on_cells()).any() else slowest
-
-    @cached_property
-    def _serving(self) -> Dynamics:
-        service = Regimes(between_boundaries(self.service.model), self.service.top)
-        return Dynamics(service, [], math.inf)
-
-    def served(self, x: Array, y: Array, phase: Array, rng: np.random.Generator) -> Ends:
-        """The paths of drops that arrive in those states, until each has been served."""
-        drops = self._serving.start(x, y, phase)
-        return to_an_end(Question("y", 0, math.inf), math.inf, self._serving, drops, rng)
-
-    def admitted(self, x: Array, y: Array, phase: Array) -> Array:
-        """The rate at which fluid enters in those states. A full buffer admits what it serves."""
-        inflow, model = self.inflow, self.inflow.model
-        while_empty = inflow.partition(model=(*held_models(model), model)[0])
-        rates = np.where(y > 0, inflow.partition().r_at(x, phase), while_empty.r_at(x, phase))
-        return np.where(y < model.y_capacity, rates, -self.service.partition().r_at(x, phase))
-
-
-def _least(regimes: Regimes, sign: int, fault: str) -> float:
-    """The least of the rates with that sign, none of which may have the other."""
-    partition = regimes.partition()
-    levels = partition.nodes[:-1, None] + np.diff(partition.nodes)[:, None] * _SAMPLES
-    rates = sign * partition.r_samples(_SAMPLES).transpose(0, 2, 1).reshape(levels.size, -1)
-    nodes = [k for k in partition.holding_nodes() if partition.gathers[k] or k == 0]
-    held = [
-        np.where(partition.direction[k] == 0, sign * partition.r_on_node(k), np.inf) for k in nodes
-    ]
-    levels, rates = np.r_[levels.ravel(), partition.nodes[nodes]], np.vstack([rates, *held])
-    if rates.min() < 0:
-        place, phase = np.unravel_index(rates.argmin(), rates.shape)
-        raise ModelError(
-            f"The inflow {fault} in phase {regimes.model.phases[phase]!r}, near x = "
-            f"{round(levels[place], 6):g}. Give the rate at which fluid arrives, before any is "
-            "served: the service rate is the inflow less the net rate."
+        self.service = Regimes(
+            with_r(model, falls(model, r_rates(inflow.model))), regimes.top, inflow.probes
         )
-    return float(rates.min())
+        self.breaks = [*inflow.breaks, *self.service.breaks]
+        least_rate(inflow.partition(), +1)
+        slowest = least_rate(self.service.partition(), -1)
+        self.slowest = 0.0 if np.isnan(self.service.partition().r_on_cells()).any() else slowest
 
 
 class Wait:
@@ -146,7 +98,7 @@ class Wait:
         self._on_atoms = [(segment.y_ends[0], arriving(masses)) for segment, masses in flat]
         if marginals.at_top.any():  # A full buffer admits only as much as it serves.
             self._on_atoms.append((marginals.top, -(marginals.at_top @ service.C)[kept]))
-        at_once = arriving(marginals.at_zero, marginals.sides[0].space) @ self._phase
+        at_once = arriving(marginals.at_zero, marginals.parts[FLOOR].space) @ self._phase
         above = profile.above(np.zeros(1))[0] @ self._between
         later = (above + sum(row for _, row in self._on_atoms)) @ self._phase
         self._rate = float(at_once.sum() + later.sum())
@@ -260,10 +212,7 @@ def delay_law(
 ) -> DelayLaw:
     """`stationary` and `record` are those of the solution, and `error` that of a stored law."""
     buffer, model = buffer_name(buffer), problem.model
-    try:
-        with_inflow = with_r(model, inflow)
-    except ModelError as fault:
-        raise ModelError(f"The inflow takes the forms of r. Read as r: {fault}") from None
+    with_inflow = read_inflow(model, inflow)
     arriving = Regimes(with_inflow, problem.regimes.top, probes(with_inflow))
     state = {"inflow": list(arriving.model.r), "buffer": buffer}
     queue = _as_y(problem) if buffer == "x" else _checked_y(model)
@@ -290,11 +239,13 @@ def delay_law(
 def _checked_y(model: Model) -> Model:
     if not has_y(model):
         raise ModelError("This model has one buffer, X. For its delay, pass buffer='x'.")
-    if model.while_y_full:
-        raise ModelError(
-            "Under while_y_full, fluid that arrives later changes how X moves, and so how a drop "
-            "is served, and its wait is no simple descent. Its mean is E[Y] over the throughput."
-        )
+    for name in ("while_y_full", "while_y_above", "on_y"):
+        if getattr(model, name):
+            raise ModelError(
+                f"Under {name}, fluid that arrives later changes how a drop is served, so its wait "
+                "is no simple descent. Its mean is E[Y] over the throughput. For its law, use "
+                "fl.simulate.delay."
+            )
     return model
 
 
@@ -309,29 +260,29 @@ def _as_y(problem: Problem) -> Model:
     return model
 
 
-def _drop_paths(problem: Problem, flows: Flows) -> Batch | None:
+def _drop_paths(problem: Problem, drops: Drops) -> Batch | None:
     """The waits of drops that arrive on long paths, with their phases on arrival.
 
     None if those paths would be too long.
     """
-    model, scales = problem.model, time_scales(problem.model, problem)
+    scales = time_scales(problem.model, problem)
     length = max(_LENGTH * max(scales), _READINGS * scales.jump)
     times = _BURN_IN * max(scales) + np.linspace(0, length, _READINGS)
     events = times[-1] / (scales.jump or math.inf) + _READINGS
     if not times[-1] or events > _MOST_STEPS:
         return None
-    tables = Dynamics(problem.regimes, [], model.y_capacity)
 
     def batch(rng: np.random.Generator, size: int) -> Ends:
-        count = size // _DROPS_EACH
-        empty = tables.start(0, 0, np.resize(np.flatnonzero(problem.phases), count))
-        x, y, phase = map(np.ravel, readings(times, tables, empty, SortedDraws(rng, count)))
-        # The drops are evenly spaced in the volume that arrives, in the order of their states.
-        order = np.lexsort((y, np.digitize(x, np.quantile(x, _STRATA)), phase))
-        volume = flows.admitted(x, y, phase)[order].cumsum()
-        k = order[np.searchsorted(volume, (np.arange(size) + rng.random()) / size * volume[-1])]
-        ends = flows.served(x[k], y[k], phase[k], rng)
-        return ends._replace(phase=phase[k], events=ends.events + events / _DROPS_EACH)
+        first = np.resize(np.flatnonzero(problem.phases), size // _DROPS_EACH)
+        read = readings(
+            times, drops.tables, drops.tables.start(0, 0, first), SortedDraws(rng, first.size)
+        )
+        ends = drops.served(
+            drops.arriving(read[0], read[1], read[2], size, rng.random()),
+            SortedDraws(rng, size),
+            EVENTS_EACH,
+        )
+        return ends._replace(events=ends.events + events / _DROPS_EACH)
 
     return batch
 
@@ -348,6 +299,11 @@ class _DelayPlan(StationaryPlan):
         return Wait(super().on_chosen(copied, mesh), self)
 
     @cached_property
+    def _drops(self) -> Drops:
+        tables = Dynamics(self.problem.regimes, self.flows.breaks, self.problem.model.y_capacity)
+        return Drops(tables, r_rates(self.flows.inflow.model))
+
+    @cached_property
     def shared_waits(self) -> Array:
         """The waits that many drops share, although their service changes on the way.
 
@@ -361,9 +317,10 @@ class _DelayPlan(StationaryPlan):
             x = rng.uniform(ray.low, ray.high, _TRIAL_DROPS)
             starts.append([x, ray.height(x), rng.choice(np.flatnonzero(ray.phases), x.size)])
         x, y, phase = np.concatenate(starts, axis=1)
-        drops = self.flows.served(x, y, phase.astype(int), rng)
-        at_first = -self.flows.service.partition().r_at(x, phase.astype(int))
-        waits = np.sort(drops.time[drops.arrived & ~np.isclose(drops.time * at_first, y)])
+        first = self._drops.tables.start(x, y, phase.astype(int))
+        drops = self._drops.served(first, SortedDraws(rng, x.size), EVENTS_EACH)
+        time, at_first = drops.time[drops.arrived], -self._drops.serving.rates(first)[drops.arrived]
+        waits = np.sort(time[~np.isclose(time * at_first, y[drops.arrived])])
         return np.unique(waits[1:][np.diff(waits) < ON_AN_ATOM * waits[1:]].astype(np.float32))
 
     def summaries(self) -> list[Query]:
@@ -373,4 +330,4 @@ class _DelayPlan(StationaryPlan):
         ]
 
     def samples(self, until: float, base: Wait) -> Iterator[Sample]:
-        return samples(_drop_paths(self.problem, self.flows), self.problem.model)
+        return samples(_drop_paths(self.problem, self._drops), self.problem.model)

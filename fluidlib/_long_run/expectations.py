@@ -131,7 +131,9 @@ class _Integral:
         else:
             left = np.abs(profile.above(heights)).sum(axis=1)
             heights = heights[: np.argmax(left <= _SPENT * left[0]) + 1]
-        return np.union1d(heights, self._term.y_marks.clip(max=heights.max()))
+        return np.union1d(
+            heights, np.r_[self._term.y_marks, [*marginals.atoms]].clip(max=heights.max())
+        )
 
     def _between_boundaries(self) -> Array:
         profile, heights = self._marginals.profile, self._heights
@@ -153,12 +155,11 @@ class _Integral:
         So that sum is put at the usual height, and the masses by height only correct it.
         """
         marginals, profile = self._marginals, self._marginals.profile
-        top = marginals.top if math.isfinite(marginals.top) else 0.0
         between = profile.above(np.zeros(1))[0] @ profile.masses
         off_rays = marginals.marginal - sum(ray.masses for ray in marginals.on_rays)
-        missing = off_rays - (marginals.at_zero + marginals.at_top + between)
-        rows = np.array([marginals.at_zero, marginals.at_top, missing])
-        *parts, of_missing = self._excess(rows, np.array([0, top, 0])).T
+        missing = off_rays - sum(marginals.atoms.values(), between)
+        rows = np.array([*marginals.atoms.values(), missing])
+        *parts, of_missing = self._excess(rows, np.array([*marginals.atoms, 0])).T
         rounding = abs(Sums(*of_missing).size)
         parts.append(self._across(off_rays[None], lambda _, x: 0 * x + marginals.scale)[:, 0])
         for segment, masses in marginals.on_rays:
@@ -201,8 +202,8 @@ def expectation(source: Source[Stationary], terms: list[Term], last_break: float
 
 def covariance(law: Stationary) -> float:
     space, marginals = law.space, law.marginals
-    top = marginals.top if math.isfinite(marginals.top) else 0.0
-    centred = marginals.moments[1] + top * marginals.at_top - law.y.mean() * marginals.masses
+    on_sides = sum(y * masses for y, masses in marginals.atoms.items())
+    centred = marginals.moments[1] + on_sides - law.y.mean() * marginals.masses
     law_of_x = level_law(space, centred)
     of_atoms = law_of_x.atom_levels @ law_of_x.atom_masses.sum(axis=1)
     rays = (ray_quadrature(space, ray, 2) for ray in marginals.on_rays)

@@ -59,10 +59,9 @@ def joint(law: Stationary, x: Array, y: Array, chosen: list[int], density: bool)
 def smooth_part(law: Stationary, x: Array, y: Array, chosen: list[int], density: bool) -> Array:
     """The same without the mass on rays, for x, y ≥ 0."""
     space, marginals = law.space, law.marginals
-    top, profile, masses = marginals.top, marginals.profile, marginals.profile.masses
+    atoms, profile, masses = marginals.atoms, marginals.profile, marginals.profile.masses
     if not density:
-        off_rays = marginals.at_zero + marginals.at_top + marginals.moments[0]
-        masses = np.vstack([off_rays, marginals.at_top, masses])
+        masses = np.vstack([sum(atoms.values(), marginals.moments[0]), *atoms.values(), masses])
 
     def in_x(levels: Array) -> Array:
         return (_density if density else _below)(space, masses, levels, chosen)
@@ -70,7 +69,8 @@ def smooth_part(law: Stationary, x: Array, y: Array, chosen: list[int], density:
     def in_y(levels: Array) -> Array:
         weights = profile.density(levels) if density else profile.above(levels)
         # A distribution function is all the mass, less what is above.
-        return weights if density else np.c_[np.ones(levels.size), -1.0 * (levels < top), -weights]
+        is_above = levels[:, None] < list(atoms)
+        return weights if density else np.c_[np.ones(levels.size), -1.0 * is_above, -weights]
 
     return _products(in_x, x, in_y, y)
 

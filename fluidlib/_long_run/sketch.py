@@ -1,6 +1,5 @@
 """The joint law as far as the eye can see it: a density, and the mass on lines and points."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -66,20 +65,19 @@ def _on_boundaries_of_y(
     law: Stationary, edges: Array, chosen: list[int]
 ) -> tuple[list[Line], dict[tuple[float, float], float]]:
     marginals, lines, points = law.marginals, [], {}
-    for y, masses in ((0.0, marginals.at_zero), (marginals.top, marginals.at_top)):
-        if math.isfinite(y):
-            of_x = level_law(law.space, masses)
-            by_pixel = -np.diff(of_x.tail(edges)[:, chosen].sum(axis=1))
-            lines.append(Line("Y", y, float(of_x.spread[chosen].sum()), by_pixel))
-            for x, atom in zip(of_x.atom_levels.tolist(), of_x.atom_masses, strict=True):
-                points[x, y] = float(atom[chosen].sum())
+    for y, masses in marginals.atoms.items():
+        of_x = level_law(law.space, masses)
+        by_pixel = -np.diff(of_x.tail(edges)[:, chosen].sum(axis=1))
+        lines.append(Line("Y", y, float(of_x.spread[chosen].sum()), by_pixel))
+        for x, atom in zip(of_x.atom_levels.tolist(), of_x.atom_masses, strict=True):
+            points[x, y] = float(atom[chosen].sum())
     return lines, points
 
 
 def _on_atoms_of_x(
     law: Stationary, edges: Array, chosen: list[int]
 ) -> tuple[list[Line], dict[tuple[float, float], float]]:
-    """With Y on neither of its boundaries."""
+    """With Y on none of its sides."""
     space, points, lines = law.space, dict[tuple[float, float], float](), []
     for segment, masses in law.marginals.on_rays:
         if segment.low == segment.high:
@@ -90,6 +88,8 @@ def _on_atoms_of_x(
         up_to = joint(law, np.full(y.size, level), y, chosen, False)
         below = joint(law, np.full(y.size, level * _JUST_BELOW or -1), y, chosen, False)
         cdf, mass = up_to - below, law.marginals.between[atoms & (space.level == level)].sum()
+        for height, masses in law.marginals.atoms.items():
+            cdf -= masses[atoms & (space.level == level)].sum() * (y >= height)
         for (x, height), on_point in points.items():
             if x == level:
                 cdf, mass = cdf - on_point * (y >= height), mass - on_point

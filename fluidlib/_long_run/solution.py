@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from .._adapt.refiner import Refiner, solved
 from .._dg.mesh import Mesh, aligned, mesh_top
 from .._geometry.flows import extent
-from .._geometry.partition import CEILING, FLOOR, partition_of_x
+from .._geometry.partition import partition_of_x
 from .._laws.distribution import Distribution, Settled, Source
 from .._laws.exact import Problem, can_be_posed, require_room_for
 from .._laws.goal import GOAL_KEYS, Goal, checked_goal, stored_goal
 from .._laws.query import NOTICEABLE, Values, number, relative, small_number
-from .._model.derived import between_boundaries, x_alone
-from .._model.model import Model, checked_model, is_curved, rates_at
+from .._model.derived import x_alone
+from .._model.layers import CEILING, FLOOR
+from .._model.model import Model, checked_model, is_curved, rates_at, rules_from, without_y
 from .._model.piecewise import SAME_LEVEL
 from .._queue.visits import OpenBand
 from .._simulation.samples import phase_array
@@ -32,6 +33,7 @@ from .expectations import covariance, expectation, term
 from .joint import joint_query
 from .stationary import Marginals, Stationary, StationaryPlan
 
+_NEAR_CUT, _AT_THE_CUT = 0.8, 1e-5  # of the way to the cut in X, and the most mass beyond that
 _SMEARED_TOO_FAR = 0.01  # a mass that DG may put just out of reach, where there is no trap
 
 
@@ -88,7 +90,7 @@ class Solution(Shown):
     psi, xi, p, K : ndarray
         The paper's Ψ, ξ, p and K, on that mesh, in the coordinates of `Operators`. p covers every
         unknown. The others leave out any unknown that X does not visit in the long run.
-        A model with a `y_capacity` has p alone. Each is a new copy, which you may change.
+        With a `y_capacity` or a threshold there is p alone. Each is a new copy.
     """
 
     def __init__(self, model: Model, problem: Problem, source: Source[Stationary]) -> None:
@@ -132,7 +134,9 @@ class Solution(Shown):
                 "doubling layers. For the Ψ of an unbounded Y, use fl.Operators(model, "
                 "solution.mesh).psi()."
             )
-        return cast(OpenBand | None, self._as_in_the_paper.band)
+        if len(self._problem.layers.bands) > 1:
+            raise NotFormedError(f"This solution has no {name}: each band of Y has its own rules.")
+        return cast(OpenBand | None, self._as_in_the_paper.bands.get(0))
 
     @property
     def p(self) -> Array:
@@ -148,7 +152,7 @@ class Solution(Shown):
         if band := self._theorem("ξ"):
             return (hitting := band.entering @ band.psi) / hitting.sum()
         law = self._as_in_the_paper
-        return np.zeros(np.count_nonzero(law.at_zero[law.sides[0].pencil.minus]))
+        return np.zeros(np.count_nonzero(law.at_zero[law.parts[FLOOR].pencil.minus]))
 
     @property
     def K(self) -> Array:
@@ -200,7 +204,8 @@ class Solution(Shown):
         ------
         ModelError
             If the inflow or the service is negative, or if later arrivals change the service:
-            for Y under `while_y_full`, and for X under any feedback.
+            for Y under any rule but `while_y_empty`, and for X under any feedback. Then use
+            ``fl.simulate.delay``.
 
         Examples
         --------
@@ -278,6 +283,16 @@ def _require_one_trap(problem: Problem, source: Source[Stationary]) -> None:
         )
 
 
+def _require_short_tail(problem: Problem, law: Stationary) -> None:
+    """Rules that each keep X down may still drive it up, by taking turns."""
+    far = problem.last_break + _NEAR_CUT * (law.space.nodes[-1] - problem.last_break)
+    if problem.decay and law.x.summed(np.array([far]), "sf")[0] > _AT_THE_CUT:
+        raise ModelError(
+            "X depends on Y, and goes further than under any one of the rules, so it may be "
+            "unstable. Give X a capacity, as large as you like, or simulate."
+        )
+
+
 @one_thread
 def solve(
     model: Model,
@@ -340,6 +355,7 @@ def solve(
         _inspect(source.base)
     elif not problem.is_free:
         _require_one_trap(problem, source)
+        _require_short_tail(problem, source.base)
     return Solution(model, problem, source)
 
 
@@ -391,7 +407,7 @@ def drift(model: Model) -> Drift:
         The mean of c over the stationary phase, at the highest levels that matter.
     y : float
         The mean of r over the stationary (X, φ); NaN if X is unstable. Both are for
-        the rules that hold while Y is on neither boundary. If feedback can lead to several sets
+        the rules of Y's top band, off its boundaries. If feedback can lead to several sets
         of states that those rules never leave, it is the greatest of their drifts.
         It is exact, unless c or T is a function: then it is as accurate as `solve`.
 
@@ -400,9 +416,9 @@ def drift(model: Model) -> Drift:
     >>> round(fl.drift(fl.models.bandwidth_sharing(alpha2=11)).y, 4)
     0.1447
     """
-    x = _drift_of_x(checked_model(model))
+    x = _drift_of_x(rules_from(checked_model(model), math.inf))
     try:
-        problem = Problem(model if can_be_posed(model) else between_boundaries(model))
+        problem = Problem(model if can_be_posed(model) else without_y(rules_from(model, math.inf)))
         if problem.is_free:
             problem.long_run.require_unique()
         return Drift(x, _drift_of_y(problem))
@@ -420,5 +436,10 @@ def _drift_of_y(problem: Problem) -> float:
     """Where c or T is a function, it takes the law of X from DG."""
     if not (is_curved(problem.model) and problem.drift and problem.long_run.is_unique):
         return problem.drift
-    law, r_at = solve(x_alone(between_boundaries(problem.model), "drift")), problem.partition.r_at
+    model, r_at = x_alone(without_y(problem.partition.model), "drift"), problem.partition.r_at
+    phases = problem.exact.spread + problem.exact.atom_masses.sum(axis=0) > 0
+    alone = Problem(model, phases=None if problem.is_free else phases)
+    law = Solution(
+        model, alone, solved(StationaryPlan(alone, checked_goal(model, None, None, True)), None)
+    )
     return law.expect(lambda x, y, i: r_at(x.ravel(), np.ravel(i)).reshape(x.shape))

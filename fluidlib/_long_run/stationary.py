@@ -1,30 +1,33 @@
 """The stationary law on one mesh, with the checks that it must pass; and the plan of its meshes."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import comb
 
 from .._adapt.meshes import MeshSequence, domain
 from .._adapt.refiner import Plan
-from .._dg.assembly import assemble, plain_system, side_of
 from .._dg.copies import with_copies
 from .._dg.mesh import Mesh
 from .._dg.space import ErrorIndicator, LevelLaw, Space, level_law
-from .._geometry.partition import CEILING, FLOOR, Root
+from .._dg.system import discretised, plain_system
+from .._geometry.partition import Root
 from .._geometry.rays import Rays, Segment
 from .._geometry.reach import Moves, Reach
 from .._laws.exact import Problem
 from .._laws.goal import BELOW_TOL, EXACT_ON_A_MESH, SMALLEST_TAIL, Goal
 from .._laws.measure import Measure, gathered
 from .._laws.query import Need, Query, number, relative, total_of
+from .._model.layers import CEILING, FLOOR, is_side
 from .._model.model import has_functions
 from .._queue.exponential import Profile
 from .._queue.pencil import only_class
-from .._queue.visits import Band, FiniteBand, OpenBand, Queue, SteadyState
+from .._queue.visits import FiniteBand, OpenBand, SteadyState
 from .._support.errors import ConvergenceError, ModelError
 from .._support.inputs import Array
 from ..core._linalg import Factors, block
@@ -40,20 +43,49 @@ class OnRay(NamedTuple):
     masses: Array  # on the unknowns of the space
 
 
-class Marginals:
-    """The masses on the unknowns of a space: on each boundary of Y, and summed over y between them.
-
-    The mass on the `copied` segments of the rays is carried apart from the rest.
+class Masses(ABC):
+    """A law of (X, Y, φ) on the unknowns of a space.
 
     Attributes
     ----------
-    sides : the floor, and the ceiling if Y has a capacity
-    band : Y between them, on the states that it visits in the long run; None if there are none
-    at_zero, at_top : the masses on the two boundaries
+    atoms : by height, the masses on each side of Y
     on_rays : those on each segment
-    moments : ∫ y^k π(y) dy of the rest
+    moments : ∫ y^k π(y) dy of the profile, for k = 0, 1, 2
     masses : all of them together
-    scale : the mean of Y, given that it is on no boundary
+    scale : the mean of Y, given that it is on no side
+    """
+
+    space: Space
+    top: float
+    atoms: dict[float, Array]
+    on_rays: list[OnRay]
+    moments: Array
+    masses: Array
+    scale: float
+
+    @property
+    @abstractmethod
+    def profile(self) -> Profile:
+        """The masses by height between the sides, off the rays. They are accurate by phase."""
+
+    @property
+    def marginal(self) -> Array:
+        """The masses summed over y."""
+        return self.masses
+
+    @abstractmethod
+    def moment(self, order: int) -> Array:
+        """∫ y^order π(y) dy, of the profile."""
+
+
+class Marginals(Masses):
+    """The stationary masses. Those on the `copied` segments are carried apart from the rest.
+
+    Attributes
+    ----------
+    parts : by layer, its rules on this mesh
+    by_layer : the masses in each
+    bands : by their places, those that are visited in the long run
     noise : by how much the law misses its balance equations
     """
 
@@ -61,97 +93,115 @@ class Marginals:
         self, problem: Problem, space: Space, tol: float, rays: Rays | None, copied: list[Segment]
     ) -> None:
         self.space, self._tol, self.top = space, tol, space.model.y_capacity
-        self._whole = whole = assemble(space, for_psi=math.isinf(self.top))
-        signs = (FLOOR, CEILING)[: 1 + math.isfinite(self.top)]
-        sides = {side: side_of(space, whole, side) for side in signs}
-        self.sides = list(sides.values())
-        system = plain_system(whole, sides)
-        if rays and copied:
-            system = with_copies(space, whole, sides, rays, copied)
-        self._system = system
+        self.layers = layers = problem.layers
+        self.parts = parts = discretised(space, layers)
+        system = with_copies(parts, rays, copied) if rays else plain_system(layers, parts)
+        self._system, queue = system, system.queue
         # Whether the masses summed over y must be the stationary vector of B.
         self._keeps_x = problem.is_free and not system.owners
-        queue = Queue([Band(system.pencil, self.top)], list(system.nodes.values()))
-        states = self._recurrent(problem, queue) if problem.final_y is None else np.zeros(0, int)
-        self._kept = states[states < system.pencil.size]
-        visits_node = [bool(np.isin(numbers, states).any()) for numbers in queue.on_node]
+        states = self._recurrent(problem) if problem.final_y is None else np.zeros(0, int)
+        visited = np.unique(system.layer[states]).tolist()
 
-        self.band: FiniteBand | OpenBand | None = None
-        self.at_zero, self.at_top = on_sides = np.zeros((2, space.size))
-        self.moments, self.scale, self.noise = np.zeros((3, space.size)), min(1.0, self.top), 0.0
-        self.on_rays: list[OnRay] = []
+        self.bands: dict[int, FiniteBand | OpenBand] = {}
+        self.by_layer = {layer: np.zeros(space.size) for layer in layers.models}
+        self.moments, self.scale = np.zeros((3, space.size)), min(1.0, self.top)
+        self.noise: float = 0.0
+        self.on_rays = []
         if problem.final_y is not None:
             self.top = problem.final_y or self.top  # It is an atom, just as a full Y is.
-            on_sides[int(problem.final_y > 0)] = self._law_of_x(problem, rays)
-        elif not any(visits_node):
+            self.by_layer[CEILING if problem.final_y else FLOOR] = self._law_of_x(problem, rays)
+        elif not any(map(is_side, visited)):
             raise ModelError(
                 "Y ends up on no boundary, and stops or moves only as X does, so its long-run law "
                 "depends on how it got there. Let some phase drain Y, or use fl.simulate."
             )
-        elif problem.is_free and not self._kept.size:
-            on_sides[visits_node.index(True)] = self._law_of_x(problem, rays)
+        elif problem.is_free and 0 not in visited:
+            self.by_layer[visited[0]] = self._law_of_x(problem, rays)
         else:
             self._solve(SteadyState(queue, states))
+        heights = layers.y_of | ({CEILING: self.top} if self.top < math.inf else {})
+        self.atoms = {y: self.by_layer[side] for side, y in heights.items()}
+        self.at_zero, self.at_top = self.by_layer[FLOOR], self.by_layer[CEILING]
         self.between = self.moments[0] + sum(ray.masses for ray in self.on_rays)
-        self.masses = self.at_zero + self.at_top + self.between
+        self.masses = sum(self.atoms.values(), self.between)
         self.noise = max(self.noise, self._gap_in_x())
 
     def _law_of_x(self, problem: Problem, rays: Rays | None) -> Array:
         """The masses if Y never moves: on a chosen mesh any exact ones, and else those of DG."""
         space, exact, masses = self.space, problem.exact, np.zeros(self.space.size)
         if rays is None or problem.law_of_x is None:
-            kept = only_class(self._whole.graph.closed_classes(self._start(problem)))
-            masses[kept] = self._whole.restricted(kept).stationary
+            whole = self.parts[0].pencil
+            kept = only_class(whole.graph.closed_classes(self._start(problem)))
+            masses[kept] = whole.restricted(kept).stationary
             return masses
         atoms = zip(exact.atom_levels.clip(max=space.nodes[-1]), exact.atom_masses, strict=True)
         return sum((space.point_masses(*atom) for atom in atoms), space.projected(exact.tail))
 
     def _start(self, problem: Problem) -> Array:
         """The unknowns of empty buffers."""
-        return np.flatnonzero(self.sides[0].space.point_masses(0, problem.phases * 1.0))
+        return np.flatnonzero(self.parts[FLOOR].space.point_masses(0, problem.phases * 1.0))
 
     def _solve(self, steady: SteadyState) -> None:
-        by_side = (self.at_zero, self.at_top), steady.on_nodes, self._system.on_node.values()
-        for masses, on_node, unknowns in zip(*by_side, strict=False):
-            np.add.at(masses, unknowns, on_node)
-        if not steady.bands:
+        system, self.bands = self._system, steady.bands
+        for side, states, masses in zip(
+            self.layers.y_of, system.queue.on_node, steady.on_nodes, strict=True
+        ):
+            self.by_layer[side] = system.folded(masses, first=states[0])
+        if not self.bands:
             return
-        self.band, moments = steady.bands[0], steady.moments[0]
-        self.moments, self.on_rays = self._off_rays(moments), self._on_rays(self.band, moments[0])
-        between, mean, square = moments.sum(axis=1)
+        totals, rises = np.zeros(3), []
+        for k, band in self.bands.items():
+            moments, on_rays = (
+                self._lifted(k, steady.moments[k]),
+                self._on_rays(k, steady.moments[k][0]),
+            )
+            off_rays = self._off_rays(k, moments)
+            self.by_layer[self.layers.bands[k]] = sum((ray.masses for ray in on_rays), off_rays[0])
+            self.moments += off_rays
+            self.on_rays += on_rays
+            totals += moments.sum(axis=1)
+            rises += (moments[0] @ band.pencil.C).tolist()
+        between, mean, square = totals
         if between > 0 and mean > 0:
             self.scale = float(mean / between)
-
-        # Y's rises and falls between the boundaries must cancel.
-        rises = moments[0] @ self.band.pencil.C
-        self.noise = _checked(abs(rises.sum()) / np.abs(rises).sum(), mean)
-        if min(mean, square) < -1e-12 * abs(moments[1:]).sum():
+        # Y's rises and falls between the sides must cancel.
+        self.noise = _checked(abs(np.sum(rises)) / np.abs(rises).sum(), mean)
+        if min(mean, square) < -1e-12 * abs(self.moments[1:]).sum():
             raise _unbalanced(self.noise, mean)
 
-    def _recurrent(self, problem: Problem, queue: Queue) -> Array:
+    def _lifted(self, k: int, moments: Array) -> Array:
+        """From moments about the bottom of a band, to those about zero."""
+        bottom, orders = self.layers.ends(self.layers.bands[k])[0], np.arange(len(moments))
+        gaps = np.maximum(orders[:, None] - orders, 0)
+        return comb(orders[:, None], orders) * bottom**gaps @ moments if bottom else moments
+
+    def _recurrent(self, problem: Problem) -> Array:
         """The states that empty buffers lead to in the long run."""
-        system, start = self._system, self._start(problem)
-        on_floor = np.ones(start.size) @ abs(queue.nodes[0].put[system.entries[None][start]])
-        classes = queue.graph().closed_classes(queue.on_node[0][on_floor != 0])
+        system = self._system
+        classes = system.queue.graph().closed_classes(system.entries[FLOOR][self._start(problem)])
         if len(classes) > 1 and not self._keeps_x:  # DG smears Y, so some may be out of reach.
-            middles, phase = self.space.middles, self.space.phase
-            by_side = ({0: system.unknown} | system.on_node).items()
-            in_reach = [problem.reach.includes(k, middles[on], phase[on]) for k, on in by_side]
-            is_real = np.concatenate(in_reach)
+            is_real = np.zeros(system.layer.size, dtype=bool)
+            for layer in self.parts:
+                in_reach = problem.reach.includes(layer, self.space.middles, self.space.phase)
+                is_real |= (system.layer == layer) & in_reach[system.unknown]
             classes = [closed for closed in classes if is_real[closed].any()] or classes
         return only_class(classes)
 
-    def _on_rays(self, band: FiniteBand | OpenBand, masses: Array) -> list[OnRay]:
+    def _kept(self, k: int) -> Array:
+        """The states of a band that are visited."""
+        return self._system.queue.in_band[k][self.bands[k].states]
+
+    def _on_rays(self, k: int, masses: Array) -> list[OnRay]:
         """Their masses follow from what enters them, by the motion of X alone.
 
-        In the pencil, mass hits a boundary a little early or late, which distorts their ends.
+        In the pencil, mass hits a side a little early or late, which distorts their ends.
         """
-        system, kept = self._system, self._kept
+        system, band, kept = self._system, self.bands[k], self._kept(k)
         is_copy = system.owner[kept] >= 0
         if not is_copy.any():
             return []
-        inflow, exact = np.zeros(kept.size), np.zeros(system.pencil.size)
-        inflow[np.searchsorted(kept, band.ways_in)] = band.entering
+        inflow, exact = np.zeros(kept.size), np.zeros(system.owner.size)
+        inflow[np.searchsorted(band.states, band.ways_in)] = band.entering
         moving = np.flatnonzero(is_copy & ~system.is_waiting[kept])
         on_the_way = Factors(-block(band.pencil.B, moving, moving))
         exact[kept[moving]] = on_the_way.solve_rows(inflow[moving])
@@ -164,74 +214,90 @@ class Marginals:
 
     def _gap_in_x(self) -> float:
         """Summed over y, the law must be that of (X, φ) alone, which knows nothing of Ψ."""
-        if self.band is None or not self._keeps_x:
+        if not self.bands or not self._keeps_x:
             return 0.0
         # And what the boundaries cut off must make up for Y's drift.
-        cut = [(masses @ self._whole.C).sum() for masses in (self.at_zero, self.at_top)]
-        off_drift = abs(sum(cut) - self.band.pencil.drift) / np.abs(cut).sum()
+        cut = [(masses @ self.parts[0].pencil.C).sum() for masses in (self.at_zero, self.at_top)]
+        off_drift = abs(sum(cut) - self.bands[0].pencil.drift) / np.abs(cut).sum()
         gap = max(np.abs(self.masses - self.marginal).sum(), off_drift)
         return _checked(gap, self.moments[1].sum())
 
     @property
     def marginal(self) -> Array:
         """The masses summed over y; if they follow from B alone, with all their digits."""
-        if self.band is None or not self._keeps_x:
+        if not self.bands or not self._keeps_x:
             return self.masses
-        return self._off_rays(self.band.pencil.stationary)
+        return self._off_rays(0, self.bands[0].pencil.stationary)
 
-    def _off_rays(self, masses: Array) -> Array:
-        """From the states that are kept to the unknowns of the space, without the copies."""
-        result = np.zeros((*masses.shape[:-1], self._system.pencil.size))
-        result[..., self._kept] = masses
-        return result[..., self._system.entries[None]] if self._system.owners else result
+    def _on_states(self, k: int, masses: Array) -> Array:
+        """From the states of a band that are visited, to all those up to its last."""
+        result = np.zeros((*masses.shape[:-1], self._system.queue.in_band[k][-1] + 1))
+        result[..., self._kept(k)] = masses
+        return result
+
+    def _off_rays(self, k: int, masses: Array) -> Array:
+        """From the same to the unknowns of the space, without the copies."""
+        return self._on_states(k, masses)[..., self._system.entries[self.layers.bands[k]]]
 
     def moment(self, order: int) -> Array:
-        """∫ y^order π(y) dy, between the boundaries and off the rays."""
-        if order < len(self.moments) or self.band is None:
+        if order < len(self.moments) or not self.bands:
             return self.moments[min(order, 2)]
-        return self._off_rays(self.band.moments(order + 1)[-1])
+        by_band = ((k, self._lifted(k, band.moments(order + 1))) for k, band in self.bands.items())
+        return np.sum([self._off_rays(k, moments[-1]) for k, moments in by_band], axis=0)
 
     def overflows(self) -> tuple[float, float]:
         """The rates at which the capacities cut off X and Y."""
         space, x = self.space, 0.0
-        spaces = space, *(side.space for side in self.sides)
-        on_top = np.flatnonzero(space.level == space.nodes[-1])
-        on_top = on_top[~space.is_density[on_top]]
-        for masses, rules in zip((self.between, self.at_zero, self.at_top), spaces, strict=False):
-            x += float(masses[on_top] @ rules.partition.overflow()[space.phase[on_top]])
-        return float(x), float((self.at_top @ self.sides[-1].pencil.C).sum())
+        on_top = np.flatnonzero((space.level == space.nodes[-1]) & ~space.is_density)
+        for layer, part in self.parts.items():
+            rates = part.space.partition.overflow()[space.phase[on_top]]
+            x += float(self.by_layer[layer][on_top] @ rates)
+        return x, float((self.at_top @ self.parts.get(CEILING, self.parts[0]).pencil.C).sum())
 
     @cached_property
     def profile(self) -> Profile:
-        """The masses by height, off the rays. They are accurate by phase."""
-        return self._by_height._replace(masses=self._off_rays(self._by_height.masses))
+        rows = [self._off_rays(k, profile.masses) for k, profile in self._by_height.items()]
+        masses = np.vstack(rows) if rows else np.zeros((0, self.space.size))
+        bottoms = [self.layers.ends(self.layers.bands[k])[0] for k in self._by_height]
+        profiles = list(zip(self._by_height.values(), bottoms, strict=True))
+
+        def above(y: Array) -> Array:
+            return np.hstack([_nothing(y), *(p.above((y - low).clip(0)) for p, low in profiles)])
+
+        def density(y: Array) -> Array:
+            parts = [p.density((y - low).clip(0)) * (y >= low)[:, None] for p, low in profiles]
+            for part, top in zip(parts, bottoms[1:], strict=False):  # It belongs to the next band.
+                part[y >= top] = 0
+            return np.hstack([_nothing(y), *parts])
+
+        return Profile(above, density, profiles[0][0].against if profiles else _nothing, masses)
 
     def profile_with_rays(self) -> Profile:
-        """With the mass on the rays that are not flat, as the pencil spreads it in y."""
-        system, masses = self._system, self._by_height.masses
+        """For a Y with one band. With the mass on rays that are not flat, as DG spreads it in y."""
+        if not self.bands:
+            return self.profile
+        system, masses = self._system, self._on_states(0, self._by_height[0].masses)
         is_flat = [isinstance(owner, Segment) and owner.is_flat for owner in system.owners]
-        on_states = np.zeros((len(masses), system.pencil.size))
-        on_states[:, self._kept] = masses
         is_spread = ~np.array([*is_flat, False])[system.owner]
-        return self._by_height._replace(masses=system.folded(on_states, is_spread))
+        return self.profile._replace(masses=system.folded(masses, is_spread))
 
     @cached_property
-    def _by_height(self) -> Profile:
-        """On the states that are kept."""
+    def _by_height(self) -> dict[int, Profile]:
+        """For each band, on its states that are visited."""
         space = self.space
-        if self.band is None:
-            return Profile(_nothing, _nothing, _nothing, np.zeros((0, self._kept.size)))
-        phase = space.phase[self._system.unknown[self._kept]]
-        by_phase = phase[:, None] == np.arange(len(space.model.phases))
 
-        def observe(trial: Profile) -> Array:
+        def observe(k: int, trial: Profile) -> Array:
+            phase = space.phase[self._system.unknown[self._kept(k)]]
+            by_phase = phase[:, None] == np.arange(len(space.model.phases))
             return trial.above(self.scale * _HEIGHTS) @ (trial.masses @ by_phase)
 
         # However long its tail, Y's law has its features on the scale of a rise between jumps.
         jump_rate = float(self.masses @ -np.diag(space.partition.T[0])[space.phase])
-        speed = np.abs(self.masses @ self._whole.C).sum()
+        speed = np.abs(self.masses @ self.parts[0].pencil.C).sum()
         shift = float(jump_rate / speed) if jump_rate and speed else 1.0
-        return self.band.profile(shift, observe, self._tol)
+        return {
+            k: band.profile(shift, partial(observe, k), self._tol) for k, band in self.bands.items()
+        }
 
 
 def _checked(gap: float, mean: float) -> float:
@@ -261,7 +327,7 @@ class StationaryPlan(Plan[Any]):
 
     @cached_property
     def rays(self) -> Rays:
-        return Rays(self.problem.regimes, self.problem.model.y_capacity)
+        return Rays(self.problem.regimes, self.problem.layers)
 
     def on_given(self, mesh: Mesh) -> Any:
         return Stationary(self.problem, mesh)
@@ -330,16 +396,18 @@ def ray_quadrature(space: Space, ray: OnRay, degree: int) -> tuple[Array, Array,
 class YMarginal(Measure):
     """The stationary law of (Y, φ). A flat segment of a ray is an atom of it."""
 
-    def __init__(self, marginals: Marginals, plan: StationaryPlan | None) -> None:
+    def __init__(self, marginals: Masses, plan: StationaryPlan | None) -> None:
         self._marginals, self._plan = marginals, plan
         self._space = space = marginals.space
         self.capacity = space.model.y_capacity
         self._slanted = [ray for ray in marginals.on_rays if not ray.segment.is_flat]
-        atoms = [(0.0, marginals.at_zero)]
+        self.typed_levels = [y for y in marginals.atoms if y < marginals.top]
         # What DG smears onto a capacity that Y cannot get to is no atom.
         has_top = math.isfinite(marginals.top) and (not plan or plan.highest >= marginals.top)
         self.can_be_full = has_top and marginals.top == self.capacity
-        atoms += [(marginals.top, marginals.at_top)] * bool(has_top)
+        atoms = [
+            (y, masses) for y, masses in marginals.atoms.items() if has_top or y < marginals.top
+        ]
         atoms += [(ray.y_ends[0], masses) for ray, masses in marginals.on_rays if ray.is_flat]
         levels, masses = (np.array(column) for column in zip(*atoms, strict=True))
         spread = marginals.moments[0] + sum(ray.masses for ray in self._slanted)
@@ -349,7 +417,7 @@ class YMarginal(Measure):
             space.by_phase(spread),
             gathered(levels, space.by_phase(masses)),
             marginals.scale,
-            (0, marginals.top),
+            (*self.typed_levels, marginals.top),
         )
 
     @property
@@ -411,7 +479,7 @@ class Stationary:
 
     @property
     def work(self) -> float:
-        return self.marginals.band.work if self.marginals.band else 0.0
+        return sum(band.work for band in self.marginals.bands.values())
 
     @cached_property
     def x(self) -> LevelLaw:
@@ -423,15 +491,16 @@ class Stationary:
     def mass_beyond(self, reach: Reach) -> float:
         """The mass in places that are out of that reach."""
         space, marginals = self.space, self.marginals
-        floor, ceiling, free = (
-            reach.includes(side, space.middles, space.phase) for side in (FLOOR, CEILING, 0)
-        )
-        astray = marginals.at_zero * ~floor + marginals.at_top * ~ceiling
-        return float((astray + marginals.between * ~(floor | ceiling | free)).sum())
+        layers, astray = marginals.layers, 0.0
+        for layer, masses in marginals.by_layer.items():
+            near = [layer] if is_side(layer) else [layer, *layers.beside(layer).values()]
+            is_real = np.any([reach.includes(k, space.middles, space.phase) for k in near], axis=0)
+            astray += masses[~is_real].sum()
+        return float(astray)
 
     def error_indicator(self) -> ErrorIndicator:
         """It judges the masses on each boundary, the total masses, and those weighted by Y."""
         marginals = self.marginals
         weighted = marginals.moments[1] / (marginals.moments[1].sum() or 1)
-        rows = np.array([marginals.at_zero, marginals.at_top, marginals.masses, weighted])
+        rows = np.array([*marginals.atoms.values(), marginals.masses, weighted])
         return self.space.error_indicator(rows)

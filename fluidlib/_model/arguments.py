@@ -1,6 +1,7 @@
 """Brings the arguments of a model, in their many forms, into the order of its phases."""
 
-from collections.abc import Hashable, Iterable
+import math
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -8,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from .._support.errors import ModelError
-from .._support.inputs import Array, real_array
+from .._support.inputs import Array, positive, real_array
 from .generator import checked_generator, checked_labels, square_matrix
-from .piecewise import Piecewise, as_piece, is_matrix
+from .piecewise import SAME_LEVEL, Piecewise, as_piece, is_matrix
 from .tables import Labels, order_of
 
 _ROW_SUM_SLACK = 1e-6  # of a row of probabilities
@@ -152,6 +153,23 @@ def generators_at(T: Any, x: Array, labels: Labels) -> Array:
         name = f"T at x = {x[k]:g}"
         matrices[k] = checked_generator(_ordered_matrix(values[k], name, labels), labels, name)
     return matrices
+
+
+def by_level(given: Any, name: str, top: float) -> dict[float, Any]:
+    """A dict whose keys are levels of a buffer, in their order."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise ModelError(f"{name} must be a dict whose keys are levels; got {given!r:.60}.")
+    found = {}
+    for key, value in given.items():
+        level = positive(key, f"A level of {name}", or_zero=True)
+        level = top if math.isclose(level, top, rel_tol=SAME_LEVEL) else level
+        if level > top:
+            raise ModelError(f"{name} has the level {level:g}, above the capacity of {top:g}.")
+        if value is not None:
+            found[level] = value
+    return dict(sorted(found.items()))
 
 
 def jump_matrix(value: Any, name: str, labels: Labels) -> Array | None:

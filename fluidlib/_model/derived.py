@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -15,17 +15,20 @@ from .._support.inputs import Array
 from .arguments import generators_at
 from .model import (
     Model,
+    acts_on_x,
     c_rates,
     generators_of,
     has_feedback,
     has_y,
-    held_models,
     is_curved,
     r_rates,
     replaced,
+    rules_from,
+    rules_on,
     without_y,
+    x_jumps,
 )
-from .piecewise import SAME_LEVEL, Piece, Piecewise, evaluate, merged, when_full
+from .piecewise import SAME_LEVEL, Piecewise, evaluate, merged, when_full
 from .scan import Generators, Panels, scan
 from .tables import Labels
 
@@ -55,15 +58,19 @@ def frozen(model: Model, top: float, probes: ArrayLike = ()) -> Model:
         at_capacity = when_full(rate, model.capacity) if is_full else rate.at_capacity
         return Piecewise(rate.breaks, pieces, rate(0.0), at_capacity)
 
-    def of_x(rules: Model) -> dict[str, Any]:
-        T = copied(generators_of(rules), partial(_copy_of_T, model.phases))
-        return {"T": T, "c": [copied(rate, _copy) for rate in c_rates(rules)]}
+    def copies_of(rules: Any, keys: Iterable[str]) -> dict[str, Any]:
+        def of(key: str) -> Any:
+            if key == "T":
+                return copied(generators_of(rules), partial(_copy_of_T, model.phases))
+            return [copied(rate, _copy) for rate in (c_rates if key == "c" else r_rates)(rules)]
 
-    changes = of_x(model) if is_curved(model) else {}
-    changes["r"] = [copied(rate, _copy) for rate in r_rates(model)] if has_y(model) else None
-    for name, rules in zip(("while_y_empty", "while_y_full"), held_models(model), strict=False):
-        if getattr(model, name) and is_curved(rules):
-            changes[name] = {key: of_x(rules)[key] for key in getattr(model, name)}
+        return {key: of(key) for key in keys}
+
+    changes = copies_of(model, ["T", "c"] * is_curved(model) + ["r"] * has_y(model))
+    for name, y in (("while_y_empty", 0.0), ("while_y_full", model.y_capacity)):
+        changes[name] = copies_of(rules_on(model, y), getattr(model, name) or ())
+    above = (model.while_y_above or {}).items()
+    changes["while_y_above"] = {y: copies_of(rules_from(model, y), keys) for y, keys in above}
     is_frozen = all(key[0] == id(copy) for key, copy in copies.items())
     return model if is_frozen else replaced(model, **changes)
 
@@ -118,9 +125,8 @@ def is_constant(rate: Piecewise) -> bool:
 
 def ignores_x(model: Model) -> bool:
     """Whether (Y, φ) moves in the same way wherever X is."""
-    has_jumps = model.on_empty is not None or model.on_full is not None
     rates = generators_of(model), *r_rates(model)
-    return not has_jumps and not has_feedback(model) and all(map(is_constant, rates))
+    return not x_jumps(model) and not has_feedback(model) and all(map(is_constant, rates))
 
 
 def without_x(model: Model) -> Model:
@@ -143,53 +149,84 @@ def x_as_y(model: Model) -> Model:
     return without_y(model, r=[*map(same_motion, c_rates(model))], y_capacity=model.capacity)
 
 
-def upside_down(model: Model, top: float) -> Model:
-    """The model of top - Y, up to the time that Y first gets to the top."""
-    r = [difference(Piecewise([], [0]), rate, model.capacity) for rate in r_rates(model)]
-    rules = model.while_y_empty and dict(model.while_y_empty)
-    return without_y(model, r=r, y_capacity=top, while_y_full=rules)
-
-
 def y_between(model: Model, low: float, high: float) -> Model:
     """The model of Y less `low`, up to the time that Y first gets to `low` or `high`."""
-    rules = {"while_y_empty": low < 0, "while_y_full": high > model.y_capacity}
-    kept = {name: dict(given) for name in rules if rules[name] and (given := getattr(model, name))}
-    return without_y(model, y_capacity=min(high, model.y_capacity) - max(low, 0), **kept)
+    bottom, top = max(low, 0), min(high, model.y_capacity)
+
+    def whole(rules: Model | None) -> dict[str, Any] | None:
+        return {"T": rules.T, "c": rules.c, "r": rules.r} if rules else None
+
+    above = [y for y in model.while_y_above or () if bottom < y < top]
+    return without_y(
+        rules_from(model, bottom),
+        y_capacity=top - bottom,
+        on_y={y - bottom: jumps for y, jumps in (model.on_y or {}).items() if low < y < high},
+        while_y_empty=whole(rules_on(model, 0.0)) if low < 0 else None,
+        while_y_full=whole(rules_on(model, top)) if high > top else None,
+        while_y_above={y - bottom: whole(rules_from(model, y)) for y in above},
+    )
+
+
+def by_piece(
+    combine: Callable[..., Any],
+    rates: Sequence[Piecewise],
+    capacity: float,
+    marks: Iterable[float] = (),
+) -> Piecewise:
+    """The rate that has, on each stretch and each end, what `combine` makes of their pieces."""
+    breaks = merged([*marks, *(level for rate in rates for level in rate.breaks)], math.inf)
+
+    def pieces_at(level: float) -> list[Any]:
+        return [rate.pieces[bisect_right(rate.breaks, level)] for rate in rates]
+
+    def on_end(given: list[Any], level: float) -> Any:
+        if all(value is None for value in given) or level == math.inf:
+            return None
+        pairs = zip(given, pieces_at(level * (1 - 2 * SAME_LEVEL)), strict=True)
+        values = (piece if value is None else value for value, piece in pairs)
+        return combine(*(value(level) if callable(value) else value for value in values))
+
+    return Piecewise(
+        breaks,
+        [combine(*pieces_at(low)) for low in np.r_[0, breaks] * (1 + 2 * SAME_LEVEL)],
+        on_end([rate.at_zero for rate in rates], 0.0),
+        on_end([rate.at_capacity for rate in rates], capacity),
+    )
+
+
+def pointwise(
+    f: Callable[..., Any], rates: Sequence[Piecewise], capacity: float, marks: Iterable[float] = ()
+) -> Piecewise:
+    """The rate that is f of these at each level. f takes numbers and arrays alike."""
+
+    def combine(*pieces: Any) -> Any:
+        def function(x: Any) -> Any:
+            levels = np.asarray(x, dtype=float)
+            return f(*(evaluate(piece, levels) if callable(piece) else piece for piece in pieces))
+
+        vars(function)["takes_arrays"] = True
+        return function if any(map(callable, pieces)) else function(0.0)
+
+    return by_piece(combine, rates, capacity, marks)
 
 
 def difference(first: Piecewise, second: Piecewise, capacity: float) -> Piecewise:
-    both, breaks = (first, second), merged([*first.breaks, *second.breaks], math.inf)
-    pieces = [
-        _minus(*(rate.pieces[bisect_right(rate.breaks, low)] for rate in both))
-        for low in np.r_[0, breaks] * (1 + 2 * SAME_LEVEL)
-    ]
-    at_zero = at_capacity = None
-    if any(rate.at_zero is not None for rate in both):
-        at_zero = _minus(first(0.0), second(0.0))
-    if math.isfinite(capacity) and any(rate.at_capacity is not None for rate in both):
-        at_capacity = _minus(when_full(first, capacity), when_full(second, capacity))
-    return Piecewise(breaks, pieces, at_zero, at_capacity)
-
-
-def _minus(first: Piece, second: Piece) -> Piece:
-    def gap(x: Any) -> Any:
-        levels = np.asarray(x, dtype=float)
-        a, b = (evaluate(piece, levels) if callable(piece) else piece for piece in (first, second))
+    def gap(a: Any, b: Any) -> Any:
         return np.where(np.abs(a - b) > _CANCELS * np.abs(a), a - b, 0.0)
 
-    return gap if callable(first) or callable(second) else float(gap(0.0))
+    return pointwise(gap, [first, second], capacity)
 
 
 def between_boundaries(model: Model) -> Model:
-    """The model with only the rules that hold while Y is on neither boundary."""
+    """The model with only its own rules, which hold from just above Y = 0."""
     return without_y(model) if has_feedback(model) else model
 
 
 def x_alone(model: Model, what: str) -> Model:
     """The model with r = 0, for a question about X."""
-    if has_feedback(model):
+    if acts_on_x(model):
         raise ModelError(
-            f"With while_y_empty or while_y_full, X depends on Y and has no exact law of its own, "
+            f"Under these rules X depends on Y and has no exact law of its own, "
             f"so {what} cannot follow X alone. Use fl.solve(model).x, or fl.simulate."
         )
     return without_y(model, r=np.zeros(len(model.phases)))

@@ -16,6 +16,7 @@ from .._support.showing import Shown
 from .._support.storage import builds, reduced
 from .arguments import (
     as_piecewise,
+    by_level,
     generators,
     generators_at,
     jump_matrix,
@@ -26,6 +27,8 @@ from .arguments import (
 from .generator import square_matrix
 from .piecewise import Piecewise, copied_to
 from .tables import refuse_unclear_numbers, vector_with_labels
+
+MODES = "low", "high"  # the first part of a label, in a model with hysteresis
 
 
 @builds("Model")
@@ -54,8 +57,14 @@ class Model(Shown):
         The sizes of the buffers, by default infinite. What would take one above its size is lost.
     on_empty, on_full : array_like, shape (n, n), optional
         Stochastic matrices, by which the phase jumps as X arrives at 0, or at its capacity.
+    on_x, on_y : dict, optional
+        By level, the stochastic matrix by which the phase jumps as that buffer arrives there, from
+        either side.
+    while_y_above : dict, optional
+        By level, a dict with any of "T", "c" and "r". These hold instead of the model's own from
+        that level of Y up to the next one given.
     while_y_empty, while_y_full : dict, optional
-        A "T", a "c" or both, which hold instead while Y is held on that boundary.
+        Any of "T", "c" and "r", which hold instead while Y is held on that boundary.
 
     Raises
     ------
@@ -77,13 +86,17 @@ class Model(Shown):
     y_capacity: float
     on_empty: Array | None
     on_full: Array | None
+    on_x: Mapping[float, Array] | None
+    on_y: Mapping[float, Array] | None
     while_y_empty: Mapping[str, Any] | None
     while_y_full: Mapping[str, Any] | None
+    while_y_above: Mapping[float, Mapping[str, Any]] | None
     _has_y: bool
     _T: Piecewise
     _c: tuple[Piecewise, ...]
     _r: tuple[Piecewise, ...]
-    _held: tuple["Model | None", "Model | None"]
+    _on_boundary: dict[float, "Model"]
+    _above: dict[float, "Model"]
 
     def __init__(
         self,
@@ -96,8 +109,11 @@ class Model(Shown):
         y_capacity: float | None = math.inf,
         on_empty: Any = None,
         on_full: Any = None,
+        on_x: Mapping[float, Any] | None = None,
+        on_y: Mapping[float, Any] | None = None,
         while_y_empty: Mapping[str, Any] | None = None,
         while_y_full: Mapping[str, Any] | None = None,
+        while_y_above: Mapping[float, Mapping[str, Any]] | None = None,
     ) -> None:
         piece, breaks = (T.pieces[0], T.breaks) if isinstance(T, Piecewise) else (T, ())
         level = min(1.0, _size(capacity, "capacity"), *breaks) / 2
@@ -125,18 +141,45 @@ class Model(Shown):
             _c=as_piecewise(c, "c"),
             _r=as_piecewise(r, "r"),
         )
-        if not self._has_y and (math.isfinite(self.y_capacity) or while_y_empty or while_y_full):
+        of_y = while_y_empty, while_y_full, while_y_above, on_y
+        if not self._has_y and (math.isfinite(self.y_capacity) or any(of_y)):
             raise ModelError(
                 "Without r there is no buffer Y, so it can have no capacity or rules. Pass r= too, "
                 "or for the size of X, capacity=."
             )
         self._check(has_ceiling_rules=bool(while_y_full))
-        rules = {"while_y_empty": while_y_empty, "while_y_full": while_y_full}
-        held = {name: self._with_rules(given, name) for name, given in rules.items()}
-        for name, model in held.items():
-            checked = model and {key: getattr(model, key) for key in rules[name] or ()}
-            vars(self)[name] = checked and MappingProxyType(checked)
-        vars(self)["_held"] = tuple(held.values())
+        self._set_jumps(on_x, on_y)
+        self._set_rules(while_y_empty, while_y_full, while_y_above)
+
+    def _set_jumps(self, on_x: Any, on_y: Any) -> None:
+        for name, given, top in (("on_x", on_x, self.capacity), ("on_y", on_y, self.y_capacity)):
+            jumps = {
+                level: jump_matrix(matrix, f"{name} at {level:g}", self.phases)
+                for level, matrix in by_level(given, name, top).items()
+            }
+            vars(self)[name] = MappingProxyType(jumps) if jumps else None
+        for name, level in (("on_empty", 0.0), ("on_full", self.capacity)):
+            if getattr(self, name) is not None and level in (self.on_x or ()):
+                raise ModelError(f"{name} and on_x both give the jump at {level:g}. Keep one.")
+
+    def _set_rules(self, empty: Any, full: Any, above: Any) -> None:
+        above, checked = by_level(above, "while_y_above", self.y_capacity), {}
+        vars(self).update(_above={}, _on_boundary={})
+        for level, rules in above.items():
+            if level in (0, self.y_capacity):
+                raise ModelError(
+                    f"while_y_above has the level {level:g}, which is a boundary of Y. Use a level "
+                    "between them; for the boundaries, there are while_y_empty and while_y_full."
+                )
+            self._above[level], checked[level] = self._with(rules, f"while_y_above at {level:g}")
+        vars(self)["while_y_above"] = MappingProxyType(checked) if checked else None
+        for name, rules, y in (
+            ("while_y_empty", empty, 0.0),
+            ("while_y_full", full, self.y_capacity),
+        ):
+            vars(self)[name] = None
+            if rules is not None and not (isinstance(rules, Mapping) and not rules):
+                self._on_boundary[y], vars(self)[name] = rules_from(self, y)._with(rules, name)
 
     def _check(self, has_ceiling_rules: bool) -> None:
         if math.isinf(self.y_capacity) and has_ceiling_rules:
@@ -149,15 +192,17 @@ class Model(Shown):
             unused = "at_capacity has no effect, since X has no capacity. Pass capacity= to Model."
             warnings.warn(unused, stacklevel=caller_level())
 
-    def _with_rules(self, rules: Mapping[str, Any] | None, name: str) -> "Model | None":
-        if rules is not None and (not isinstance(rules, Mapping) or not set(rules) <= {"T", "c"}):
+    def _with(self, rules: Any, name: str) -> tuple["Model", Mapping[str, Any]]:
+        """The model with those rules, and the rules as it has read them."""
+        if not isinstance(rules, Mapping) or not set(rules) <= {"T", "c", "r"}:
             raise ModelError(
-                f"{name} must be a dict with the keys 'T', 'c' or both; got {rules!r:.60}."
+                f"{name} must be a dict with any of the keys 'T', 'c' and 'r'; got {rules!r:.60}."
             )
         try:
-            return without_y(self, **rules) if rules else None
+            model = without_y(self, **rules)
         except ModelError as error:
             raise ModelError(f"In {name}: {error}") from None
+        return model, MappingProxyType({key: getattr(model, key) for key in rules})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(("Model", _arguments(self)))
@@ -192,13 +237,49 @@ def _size(capacity: float | None, name: str) -> float:
 
 def without_y(model: Model, **changes: Any) -> Model:
     """The model with no capacity or feedback of Y, and with these arguments changed."""
-    names = ("T", "c", "r", "phases", "capacity", "on_empty", "on_full")
+    names = ("T", "c", "r", "phases", "capacity", "on_empty", "on_full", "on_x")
     return Model(**({name: getattr(model, name) for name in names} | changes))
 
 
-def held_models(model: Model) -> tuple[Model, ...]:
-    """With feedback, the models that hold while Y is empty and while it is full. Else none."""
-    return tuple(held or model for held in model._held if has_feedback(model))
+def rule_models(model: Model) -> tuple[Model, ...]:
+    """The model itself, and one for each of the rules that it has for some heights of Y."""
+    return model, *model._on_boundary.values(), *model._above.values()
+
+
+def rules_from(model: Model, y: float) -> Model:
+    """The model that holds from that height up to the next threshold."""
+    return [model, *(rules for level, rules in model._above.items() if level <= y)][-1]
+
+
+def rules_on(model: Model, y: float) -> Model | None:
+    """The model that holds on the boundary at that height, if it has rules of its own."""
+    return model._on_boundary.get(y)
+
+
+def x_jumps(model: Model) -> dict[float, Array]:
+    """By level, all the jumps of the phase as X arrives."""
+    ends = {0.0: model.on_empty, model.capacity: model.on_full}
+    return {x: jumps for x, jumps in ends.items() if jumps is not None} | dict(model.on_x or {})
+
+
+def ruled_out(model: Model, x: float = math.nan, y: float = math.nan) -> Array:
+    """A mask of the phases whose mode would have switched on the way to those levels."""
+    mask = np.zeros(len(model.phases), dtype=bool)
+    for start, by_mark in ((x, model.on_x), (y, model.on_y)):
+        for mark, jumps in (by_mark or {}).items():
+            for i, label in enumerate(model.phases):
+                ways = {_switch(label, model.phases[j]) for j in np.flatnonzero(jumps[i])}
+                mask[i] |= (ways == {+1} and start >= mark) or (ways == {-1} and start <= mark)
+    return mask
+
+
+def _switch(old: Any, new: Any) -> int:
+    """+1 from the low mode to the high one, -1 back, and 0 for any other change of the label."""
+    if not all(isinstance(label, tuple) and len(label) == 2 for label in (old, new)):
+        return 0
+    if old[0] == new[0]:
+        return _switch(old[1], new[1])
+    return {MODES: +1, MODES[::-1]: -1}.get((old[0], new[0]), 0)
 
 
 def has_y(model: Model) -> bool:
@@ -210,19 +291,32 @@ def has_functions(model: Model) -> bool:
 
 
 def is_curved(model: Model) -> bool:
-    """Whether some c or T is a function, so that X has no exact law."""
-    rates = (rate for rules in (model, *held_models(model)) for rate in x_rates(rules))
+    """Whether some c or T is a function, so that X has no exact law.
+
+    On a threshold they are averaged with weights from r, so there a function r counts too.
+    """
+    rates = [rate for rules in rule_models(model) for rate in x_rates(rules)]
+    if any(set(rules) - {"r"} for rules in (model.while_y_above or {}).values()):
+        return has_functions(model)
     return any(callable(piece) for rate in rates for piece in rate.pieces)
 
 
 def rates_at(model: Model, x: float) -> tuple[Array, Array]:
-    """T and c at a level that is no break."""
-    T = model._T.pieces[bisect_right(model._T.breaks, x)]
-    return generators_at(T, np.array([x]), model.phases)[0], np.array([c(x) for c in model._c])
+    """T and c at a level that is no break, among the phases that can be there."""
+    T, kept = model._T.pieces[bisect_right(model._T.breaks, x)], ~ruled_out(model, x)
+    matrix = generators_at(T, np.array([x]), model.phases)[0]
+    return matrix[np.ix_(kept, kept)], np.array([c(x) for c in model._c])[kept]
 
 
 def has_feedback(model: Model) -> bool:
-    return model._held != (None, None)
+    """Whether any rule depends on Y."""
+    return len(rule_models(model)) > 1 or model.on_y is not None
+
+
+def acts_on_x(model: Model) -> bool:
+    """Whether such a rule changes how X or the phase moves."""
+    given = model.while_y_empty, model.while_y_full, *(model.while_y_above or {}).values()
+    return model.on_y is not None or any(set(rules or ()) - {"r"} for rules in given)
 
 
 def generators_of(model: Model) -> Piecewise:
@@ -233,7 +327,7 @@ def generators_of(model: Model) -> Piecewise:
 def every_generator(model: Model) -> Array:
     """All the T that hold somewhere, stacked. A function stands there with a few of its values."""
     found = []
-    for T in (rules._T for rules in (model, *model._held) if rules is not None):
+    for T in (rules._T for rules in rule_models(model)):
         found += [end for end in (T.at_zero, T.at_capacity) if end is not None]
         for piece, low, high in zip(T.pieces, (0, *T.breaks), (*T.breaks, math.inf), strict=True):
             end = min(high, model.capacity, 2 * low + 1, copied_to([T]))
@@ -255,13 +349,13 @@ def r_rates(model: Model) -> tuple[Piecewise, ...]:
 
 
 def x_rates(model: Model) -> tuple[Piecewise, ...]:
-    """Those that move X while Y is on neither boundary."""
-    return model._T, *model._c
+    """Those that move X by the model's own rules. A level with a jump counts as a break."""
+    marks = [level for level in model.on_x or () if level]
+    return model._T, *model._c, *([Piecewise(marks, range(len(marks) + 1))] if marks else [])
 
 
 def all_rates(model: Model) -> tuple[Piecewise, ...]:
-    held = (rate for held in model._held if held is not None for rate in x_rates(held))
-    return *x_rates(model), *model._r, *held
+    return tuple(rate for rules in rule_models(model) for rate in (*x_rates(rules), *rules._r))
 
 
 def checked_model(model: Model) -> Model:

@@ -242,9 +242,7 @@ def copied_to(rates: Iterable[Piecewise]) -> float:
     ends = [math.inf]
     for rate in rates:
         for piece, high in zip(rate.pieces, (*rate.breaks, math.inf), strict=True):
-            if hasattr(piece, "takes_arrays") and (end := piece.edges[-1]) < high * (
-                1 - SAME_LEVEL
-            ):
+            if hasattr(piece, "special") and (end := piece.edges[-1]) < high * (1 - SAME_LEVEL):
                 ends.append(end)
     return min(ends)
 

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterable
 
+import numpy as np
+
 from .._support.errors import ModelError
-from .._support.inputs import number, positive
-from .model import Model, has_y
+from .._support.inputs import Array, number, positive
+from .model import Model, has_y, ruled_out
 
 
 def checked_level(model: Model, x: float) -> float:
@@ -26,6 +28,16 @@ def checked_y(model: Model, y: float) -> float:
             f"The start y = {y:g} is above y_capacity. Keep it to {model.y_capacity:g}."
         )
     return y
+
+
+def require_possible(model: Model, x: float, y: float, phases: Array) -> None:
+    """Refuse a start in a mask of phases, if its levels rule out the mode of one of them."""
+    for i in np.flatnonzero(phases & ruled_out(model, x, y)).tolist():
+        name, level = ("x", x) if ruled_out(model, x)[i] else ("y", y)
+        raise ModelError(
+            f"The start {name} = {level:g} rules out the mode of the phase {model.phases[i]!r}, "
+            "which would have switched on the way there. Start in the other mode."
+        )
 
 
 def checked_interval(

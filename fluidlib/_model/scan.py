@@ -86,7 +86,8 @@ class Generators:
         k, position = _located(self.edges, np.ravel(x))
         terms = chebyshev.chebvander(position, self._series.shape[1] - 1)
         T, phases = np.zeros((k.size, self.size, self.size)), np.arange(self.size)
-        T[:, *zip(*self.rates, strict=True)] = (terms[:, None] @ self._series[k])[:, 0].clip(0)
+        rows, columns = np.transpose(list(self.rates))
+        T[:, rows, columns] = (terms[:, None] @ self._series[k])[:, 0].clip(0)
         T[:, phases, phases] -= T.sum(axis=-1)
         return T.reshape(*np.shape(x), self.size, self.size)
 

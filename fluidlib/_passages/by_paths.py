@@ -13,7 +13,7 @@ import numpy as np
 from .._geometry.partition import Regimes
 from .._laws.empirical import PathLaw
 from .._model.model import Model, has_functions
-from .._simulation.events import Dynamics, Paths, SortedDraws
+from .._simulation.events import Dynamics, SortedDraws
 from .._simulation.passages import Ends, Question, passages
 from .._support.running import report
 from .start import InitialLaw
@@ -21,7 +21,7 @@ from .start import InitialLaw
 _TRIAL, _BATCH = 2**10, 2**14  # paths
 _FIRST_BATCHES, _CHEAP_BATCHES, _MOST_BATCHES = 8, 12, 256
 _GROWTH = 1.5  # from one sample to the next
-_EVENTS_EACH, _MOST_EVENTS = 150, 3e7  # for a path on average, and in all
+EVENTS_EACH, _MOST_EVENTS = 150, 3e7  # for a path on average, and in all
 _ON_CURVES = 4  # times the work of an event on a straight path
 _MOST_PENDING = 0.01  # of the trial's paths: with more, the horizon is too long for paths
 _UNSEEN = 0.02  # a chance that DG finds and paths do not: it comes later than they run
@@ -29,14 +29,7 @@ _NO_HORIZON = 1e150  # finite, for a path that has no more events
 
 
 Batch = Callable[[np.random.Generator, int], Ends]  # of so many paths
-_BOTH = {"both": [0, 1]}
-
-
-def to_an_end(
-    asked: Question, until: float, tables: Dynamics, paths: Paths, rng: np.random.Generator
-) -> Ends:
-    horizon, draws = min(until * (1 + 1e-9), _NO_HORIZON), SortedDraws(rng, paths.t.size)
-    return passages(asked, horizon, tables, paths, draws, _EVENTS_EACH)
+ENDS_OF = {"both": [0, 1], "low": [0], "high": [1]}
 
 
 def passage_paths(
@@ -49,29 +42,27 @@ def passage_paths(
 
     def batch(rng: np.random.Generator, size: int) -> Ends:
         x, phase = start_of((np.arange(size) + rng.random(size)) / size)
-        paths = tables.start(x, y, phase, is_of_x)
-        return to_an_end(asked, until, tables, paths, rng)
+        paths, horizon = (
+            tables.start(x, y, phase, is_of_x or asked.low < 0),
+            min(until * (1 + 1e-9), _NO_HORIZON),
+        )
+        return passages(asked, horizon, tables, paths, SortedDraws(rng, size), EVENTS_EACH)
 
     return batch
 
 
-def samples(
-    batch: Batch | None, model: Model, chance: float = 1.0, ends: dict[str, list[int]] = _BOTH
-) -> Iterator["Sample"]:
-    """Ever larger ones. DG gives the passage that `chance`. `ends` has, by name, which count."""
+def samples(batch: Batch | None, model: Model, chance: float = 1.0) -> Iterator["Sample"]:
+    """Ever larger ones. DG gives the passage that `chance`."""
     if batch is None:
         return
-    if (
-        Sample([batch(np.random.default_rng(0), _TRIAL)], model, chance, ends).pending
-        > _MOST_PENDING
-    ):
+    if Sample([batch(np.random.default_rng(0), _TRIAL)], model, chance).pending > _MOST_PENDING:
         return
     batches, room = list[Ends](), math.inf
     while room >= _GROWTH:
         for k in range(len(batches), int(_GROWTH * len(batches)) or _FIRST_BATCHES):
             report(f"{(k + 1) * _BATCH:,} paths")
             batches.append(batch(np.random.default_rng(k), _BATCH))
-        yield (sample := Sample(batches, model, chance, ends))
+        yield (sample := Sample(batches, model, chance))
         room = sample.room
 
 
@@ -85,24 +76,22 @@ class Sample:
     is_cheap : whether it may grow for an aim that is no promise
     """
 
-    def __init__(
-        self, batches: list[Ends], model: Model, chance: float, counting: dict[str, list[int]]
-    ) -> None:
-        self._model, self._counting, self._batches = model, counting, len(batches)
+    def __init__(self, batches: list[Ends], model: Model, chance: float) -> None:
+        self._model, self._batches = model, len(batches)
         self._ends = ends = Ends(*(np.concatenate(part) for part in zip(*batches, strict=True)))
         events = sum(batch.events.max() * batch.events.size for batch in batches)
         events *= _ON_CURVES if has_functions(model) else 1
         self.room = min(_MOST_BATCHES / len(batches), _MOST_EVENTS / events)
         self.is_cheap = len(batches) < _CHEAP_BATCHES
-        self.pending = float(np.mean(~ends.arrived & (ends.events > _EVENTS_EACH)))
+        self.pending = float(np.mean(~ends.arrived & (ends.events > EVENTS_EACH)))
         if chance < min(1, ends.arrived.mean() + _UNSEEN):  # Those that were cut may have escaped.
-            late = np.mean(ends.arrived & (ends.events > _EVENTS_EACH / 2))
+            late = np.mean(ends.arrived & (ends.events > EVENTS_EACH / 2))
             self.pending = min(self.pending, float(late))
 
     def law(self, name: str, end: str = "both") -> PathLaw:
         """Of "X" or of a time, at one end or at both."""
         ends, model = self._ends, self._model
-        counts = ends.arrived & np.isin(ends.at_high, self._counting[end])
+        counts = ends.arrived & np.isin(ends.at_high, ENDS_OF[end])
         values, capacity = (ends.x, model.capacity) if name == "X" else (ends.time, math.inf)
         law = PathLaw(
             counts.reshape(self._batches, -1).sum(axis=1),

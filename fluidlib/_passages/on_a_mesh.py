@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._dg.assembly import System
 from .._dg.space import ErrorIndicator, LevelLaw, Space, level_law
-from .._geometry.partition import CEILING, FLOOR
+from .._dg.system import System
 from .._geometry.rays import Clock, Rays, Segment
 from .._laws.measure import gathered
+from .._model.layers import CEILING, FLOOR
 from .._model.model import every_generator
 from .._queue.exponential import Exponential
 from .._queue.pencil import Pencil
@@ -169,10 +169,10 @@ def path_of(rays: Rays, first: Segment | Clock | None, point: Point, y: float) -
         (end, x, _), alike = next(owner.arrivals()), alike & owner.phases
         if rays.absorbs(owner.y_ends[end]) and owner.hits[end]:
             path = Path(owner.times[1], x, alike, int(owner.hits[end] != FLOOR))
-        stays = (np.diag(rays.after_jumps(x))[alike] == 1).all()
+        stays = (np.diag(rays.after_jumps(x))[alike] == 1).all() and not owner.hits[end]
         owner = owner.following.get((end, phase)) if stays else None
     if isinstance(owner, Clock):
-        node = partition.node_at(x) or 0
+        node, partition = partition.node_at(x) or 0, rays.rules.under[owner.layer]
         alike &= (partition.direction[node] == 0) & (partition.r_on_node(node) == owner.rate)
         path = Path(owner.time, x, alike, int(owner.side == CEILING))
     leaving = generators[:, alike][..., ~alike].sum(axis=-1).min()
@@ -184,7 +184,7 @@ class Passage:
 
     Attributes
     ----------
-    drift : that of Y on the mesh, where the passage is a plain descent; otherwise zero
+    drift : that of Y on the mesh, where the passage is a descent through an open band; else zero
     is_certain : whether it ends with probability one
     is_critical : whether Y has zero drift, so that it does, but with an infinite mean
     never : the chance that it does not
@@ -212,11 +212,10 @@ class Passage:
             self.probabilities[atom.end] += atom.masses.sum()
         self.probability = float(self.probabilities.sum())
         route, self.drift = arrivals.route if isinstance(arrivals.route, Absorption) else None, 0.0
-        self.is_critical = is_critical
+        self.is_critical, self._is_layered = is_critical, bool(route and len(route.queue.bands) > 1)
         self.work = route.work if route else 0.0
         if route and not route.is_bounded and not is_critical:
-            closed, *others = whole.graph.closed_classes(np.flatnonzero(start))
-            self.drift = 0.0 if others else whole.restricted(closed).drift
+            self.drift = self._drift(route)
         self.exit = route if route and route.is_bounded else None
         self.is_certain = self.exit.is_certain if self.exit else self.drift < 0
         self.noise = abs(self.probability - 1) if self.is_certain else 0.0
@@ -224,6 +223,13 @@ class Passage:
         self.never = 0.0 if self.is_certain else 1 - self.probability
         if self.exit and not is_sure:
             self.never = abs(self.exit.undiscounted.lost)
+
+    def _drift(self, route: Absorption) -> float:
+        if self._is_layered:
+            is_whole = route.is_closed and route.open and route.open.pencil.conserves
+            return route.open.pencil.drift if route.open and is_whole else 0.0
+        closed, *others = self._whole.graph.closed_classes(np.flatnonzero(self._start))
+        return 0.0 if others else self._whole.restricted(closed).drift
 
     def law_of_x(self, ends: list[int]) -> LevelLaw:
         atoms = [(atom.at, atom.masses) for atom in self._arrivals.x_atoms if atom.end in ends]
@@ -251,6 +257,8 @@ class Passage:
             return None
         if self.exit:
             return self.exit.undiscounted.time.real + arrivals.known_time
+        if self._is_layered:  # The martingale needs the same rates all the way down.
+            return None
         ends = arrivals.as_solved[0][0]
         for atom in arrivals.as_solved[1]:
             ends = ends + self.space.point_masses(atom.at, atom.masses)

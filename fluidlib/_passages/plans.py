@@ -11,37 +11,30 @@ import numpy as np
 
 from .._adapt.meshes import Domain, MeshSequence, domain
 from .._adapt.refiner import Plan
-from .._dg.assembly import Side, System, assemble, plain_system, side_of
+from .._dg.assembly import assemble
 from .._dg.copies import with_copies
 from .._dg.mesh import Mesh
 from .._dg.space import LevelLaw, Space
+from .._dg.system import OnLayer, System, discretised, plain_system
 from .._geometry.flows import NEVER, NO_DRIFT, extent
-from .._geometry.partition import (
-    CEILING,
-    FLOOR,
-    TIE,
-    Partition,
-    Regimes,
-    Rules,
-    declared_breaks,
-    partition_of_x,
-)
+from .._geometry.partition import TIE, Partition, Regimes, declared_breaks, partition_of_x
 from .._geometry.rays import MOST_SEGMENTS, Clock, Rays, Segment, Start, hit_levels
 from .._geometry.reach import Moves, Reach
+from .._geometry.rules import Rules
 from .._geometry.soonest import soonest, travel_times
 from .._laws.exact import Problem, QueueOfX, require_room_for_layers, tail_decay
 from .._laws.goal import SMALLEST_TAIL, Goal
 from .._laws.measure import WHOLE
 from .._laws.query import Need, Query, Values, like_a_tail, number, relative, total_of
-from .._model.derived import frozen, ignores_x, upside_down, without_x, y_between
+from .._model.derived import frozen, ignores_x, without_x, y_between
+from .._model.layers import CEILING, FLOOR, Layers
 from .._model.model import Model, has_feedback, has_functions, is_curved, x_rates
-from .._queue.pencil import Pencil
-from .._queue.visits import ENDS, Absorption, Band, Inside, Queue, absorbing, plain_node
+from .._queue.visits import ENDS, Absorption, Inside, Queue, absorbing, plain_node
 from .._simulation.passages import Question
 from .._support.errors import ModelError
 from .._support.inputs import Array
 from .._support.markov import closed_classes, mean_rate
-from .by_paths import Batch, Sample, passage_paths, samples
+from .by_paths import ENDS_OF, Batch, Sample, passage_paths, samples
 from .on_a_mesh import Arrivals, Passage, Path, Route, path_of
 from .start import InitialLaw, Point, initial_law
 from .time_law import CLEAR_OF_ZERO, TimeMeasure
@@ -65,7 +58,7 @@ class PassageLaws:
 
     def law(self, name: str, end: str = "both") -> Any:
         """Of "X" or of "τ"."""
-        plan, passage, ends = self.plan, self.passage, self.plan.ends[end]
+        plan, passage, ends = self.plan, self.passage, ENDS_OF[end]
         if (name, end) not in self._laws:
             self._laws[name, end] = (
                 plan.finished(passage.law_of_x(ends))
@@ -98,14 +91,12 @@ class PassagePlan(Plan[PassageLaws]):
     Attributes
     ----------
     model : the one that was asked about, with its functions as they were
-    ends : by name, the ends of the passage as it is solved
     rays : those that the start leads to
     paths : from a horizon, to the same passage for the simulator
     has_mean : whether each mesh gives E[τ] at no further cost
     """
 
     has_quick_paths, has_mean = True, False
-    ends = {"both": [0, 1], "low": [0], "high": [1]}
     model: Model
     initial: InitialLaw
     rays: Rays
@@ -135,7 +126,7 @@ class PassagePlan(Plan[PassageLaws]):
 
     def samples(self, until: float, base: PassageLaws) -> Iterator[Sample]:
         chance = 1.0 if base.passage.is_certain or until < math.inf else base.passage.probability
-        return samples(self.paths(until), self.model, chance, self.ends)
+        return samples(self.paths(until), self.model, chance)
 
     def finished(self, law: LevelLaw) -> LevelLaw:
         """The law of X, with what is known of it apart from the mesh."""
@@ -145,8 +136,8 @@ class PassagePlan(Plan[PassageLaws]):
 class YPlan(PassagePlan):
     """Y from `y` to `low` or to `high`.
 
-    It is solved with its lower end at zero. With no lower end, it is solved upside down. Its
-    regimes reach to `least_top`, and are cut for chances that are `rarity` times the usual ones.
+    It is solved with any lower end at zero. Its regimes reach to `least_top`, and are cut for
+    chances that are `rarity` times the usual ones.
     """
 
     def __init__(
@@ -161,53 +152,55 @@ class YPlan(PassagePlan):
         super().__init__(goal)
         self._asked, self.initial, self._interval, self._rarity = model, initial, interval, rarity
         low, y, high = interval
-        if low < 0:
-            solved, y, high, ceiling = upside_down(model, high), high - y, math.inf, high
-            self.ends = {"both": [0, 1], "low": [1], "high": [0]}
-        else:
-            solved = y_between(model, low, high) if has_feedback(model) else model
-            y, high, ceiling = y - low, high - low, model.y_capacity - low
+        solved = y_between(model, low, high) if has_feedback(model) else model
+        # The sides that end the passage. An open top is one that is never reached.
+        self._absorbing = [FLOOR] * (low >= 0) + [CEILING] * (high <= model.y_capacity)
+        top, y = min(high, model.y_capacity) - max(low, 0), y - max(low, 0)
         problem = Problem(solved, initial.levels, initial.phases(model), y, least_top)
         self.problem = problem
         self.model = problem.model
         if solved is not model:
             self.model = frozen(model, problem.regimes.top, problem.regimes.probes)
         self._y, self._is_critical, self._begun = y, False, list[MeshSequence[PassageLaws]]()
-        self._top, self._reflects = min(high, ceiling), ceiling < high
-        asked = Question("y", 0.0, math.inf if self._reflects else high)
-        self.paths = partial(passage_paths, problem.regimes, initial, y, self._top, asked)
-        self._counts, self._is_sure, self._leaves_top = (True, True), False, True
-        if self._top < math.inf or problem.drift >= 0 or problem.has_zero_drift:
+        self._layers = Layers(problem.model, top)
+        asked = Question("y", min(low, 0.0), top if CEILING in self._absorbing else math.inf)
+        self.paths = partial(passage_paths, problem.regimes, initial, y, top, asked)
+        self._counts, self._is_sure, self._dead_ends = [True, True], False, list[int]()
+        if top < math.inf or problem.drift >= 0 or problem.has_zero_drift or not problem.is_free:
             self._mind_the_reach()
         starts = [Start(point.x, y, point.phase, point.chance) for point in initial.points]
-        absorbing = (FLOOR,) if self._reflects else (FLOOR, CEILING)
         most = _FEW_SEGMENTS + len(starts) if goal.is_default else MOST_SEGMENTS
-        self.rays = rays = Rays(problem.regimes, self._top, starts, absorbing, most=most)
+        self.rays = rays = Rays(problem.regimes, self._layers, starts, self._absorbing, most=most)
         firsts = zip(rays.firsts, initial.points, strict=True)
         self.direct = [path_of(rays, first, point, y) for first, point in firsts]
         self.smeared = rays.missed
-        self.has_mean = math.isinf(self._top) and problem.drift < 0 and problem.long_run.is_unique
+        is_descent = math.isinf(self._layers.top) and len(self._layers.bands) == 1
+        self.has_mean = is_descent and problem.drift < 0 and problem.long_run.is_unique
 
     def _mind_the_reach(self) -> None:
         """DG smears Y, so on a mesh it would get anywhere in the end. Find where it really can."""
-        problem, y, top = self.problem, self._y, self._top
+        problem, y, top, absorbing = self.problem, self._y, self._layers.top, self._absorbing
         levels = self.initial.levels
         if self.initial.tail and not self.goal.refines:
             levels = [0.0, problem.regimes.top]
-        absorbing = (FLOOR,) if self._reflects else (FLOOR, CEILING)
-        moves = Moves(Rules(problem.regimes, levels, top, absorbing))
+        moves = Moves(Rules(self._layers, problem.regimes.partition(levels).nodes, absorbing))
         reach = moves.reach(moves.rules.free.states_at(levels, problem.phases), y)
-        highest, is_tied = reach.heights()[1], any(problem.tied)
-        self._counts = reach.touches(FLOOR), reach.touches(CEILING) or reach.may_rise_on
+        (lowest, highest), is_tied = reach.heights(), any(problem.tied)
+        touches = [reach.touches(FLOOR), reach.touches(CEILING) or reach.may_rise_on]
+        self._counts = [
+            does and end in absorbing for does, end in zip(touches, (FLOOR, CEILING), strict=True)
+        ]
         self._is_sure = next(reach.futures(), None) is None
         if is_tied and not self._is_sure and any(map(reach.touches, absorbing)):
             raise ModelError(
                 "Y may end up tied to X, and out of reach of the ends of this passage, with a "
                 "chance that DG cannot tell. Use fl.simulate."
             )
-        if self._reflects and not self._is_sure:
-            on_top = moves.vertex[CEILING][reach.is_reached[moves.vertex[CEILING]]]
-            self._leaves_top = Reach(moves, on_top, top).touches(FLOOR)
+        for side in {FLOOR, CEILING} - set(absorbing) if not self._is_sure else ():
+            there = moves.vertex[side][reach.is_reached[moves.vertex[side]]]
+            onward = Reach(moves, there, self._layers.y_of[side])
+            if not (onward.touches(-side) or (side == FLOOR and onward.may_rise_on)):
+                self._dead_ends.append(side)
         if math.isinf(top) and problem.has_zero_drift:
             if not self.goal.refines:
                 raise ModelError(_NO_DRIFT_ON_A_MESH)
@@ -215,10 +208,18 @@ class YPlan(PassagePlan):
         if math.isinf(highest) or not self.goal.refines:
             return
         if is_tied and math.isinf(top):  # What DG smears upwards soon comes back from a ceiling.
-            self._top, self._reflects = _HEADROOM * highest or 1.0, True
-        elif self._is_sure and highest and not (self._counts[1] or is_tied):
-            # What it smears upwards here might stay so long that it spoils E[τ]. So it ends there.
-            self._top, self._reflects = min(top, _HEADROOM * highest), False
+            self._layers, self._absorbing = (
+                Layers(problem.model, _HEADROOM * highest or 1.0),
+                [FLOOR],
+            )
+        elif self._is_sure and not is_tied:
+            # What it smears far from the end might stay so long that it spoils E[τ]. So it ends.
+            if FLOOR in absorbing and highest and not touches[1]:
+                self._layers = Layers(problem.model, min(top, _HEADROOM * highest))
+                self._absorbing = [FLOOR, CEILING]
+            elif FLOOR not in absorbing and lowest < top and not touches[0]:
+                self._layers = Layers(problem.model, top, max(0, top - _HEADROOM * (top - lowest)))
+                self._absorbing = [FLOOR, CEILING]
 
     def deep_enough(self) -> "YPlan":
         """The paths of a rare passage may take X far up. So the cut in X moves out, until what it
@@ -240,15 +241,24 @@ class YPlan(PassagePlan):
     def soonest(self) -> list[float]:
         if not self.goal.refines:
             return [0.0, 0.0]
-        partition, y, top = self.problem.partition, self._y, self._top
-        travel = np.zeros(partition.nodes.size)
-        # Under the rules of a ceiling, X may have gone anywhere.
-        if self.initial.tail is None and not (self._reflects and partition.model.while_y_full):
-            travel = travel_times(partition, self.initial.levels)
-        if self._reflects:
-            return [soonest(partition, travel, y, -1, top - y), math.inf]
-        to_top = soonest(partition, travel, top - y, +1) if math.isfinite(top) else math.inf
-        return [soonest(partition, travel, y, -1), to_top]
+        return [self._soonest(side) for side in (FLOOR, CEILING)]
+
+    def _soonest(self, side: int) -> float:
+        """It is the sum over the bands on the way."""
+        layers, y, regimes = self._layers, self._y, self.problem.regimes
+        if side not in self._absorbing or side not in layers.y_of:
+            return math.inf
+        travel, time = np.zeros(self.problem.partition.nodes.size), 0.0
+        # Under other rules, X may have gone anywhere.
+        if self.initial.tail is None and self.problem.is_free:
+            travel = travel_times(self.problem.partition, self.initial.levels)
+        room = math.inf if -side in self._absorbing else abs(layers.y_of[-side] - y)
+        for band in layers.bands:
+            first, last = np.clip([y, layers.y_of[side]], *layers.ends(band)).tolist()
+            if first != last or band == layers.band_at(y):
+                partition = regimes.partition(self.initial.levels, layers.models[band])
+                time += soonest(partition, travel, abs(last - first), side, room)
+        return time
 
     def sequence(self, need: Need) -> MeshSequence[PassageLaws] | None:
         if self._begun:  # It is handed over, since a cycle of references would keep its memory.
@@ -271,7 +281,9 @@ class YPlan(PassagePlan):
         common = replace(domain(self.problem, smallest, marks), has_rays=has_rays, copied=copied)
         # For a time, narrow cells would use up the little room that its meshes have.
         has_corners = not is_time or has_functions(self.problem.model)
-        common = replace(common, is_bounded=math.isfinite(self._top), has_corners=has_corners)
+        common = replace(
+            common, is_bounded=math.isfinite(self._layers.top), has_corners=has_corners
+        )
         return MeshSequence(partial(self._on_chosen, copied), common, self.goal)
 
     @cached_property
@@ -286,81 +298,110 @@ class YPlan(PassagePlan):
 
     def _laid_out(
         self, mesh: Mesh, atoms: list[float]
-    ) -> tuple[Pencil, dict[int, Side], Arrivals, Array]:
-        """The pencil, any ceiling, what arrives at once, and the rest of the start's density."""
-        problem, y, top = self.problem, self._y, self._top
-        space = Space(problem.model, mesh, [*self.initial.levels, *atoms])
-        whole = assemble(space, math.isinf(top))
-        smooth = self.initial.smooth(space)
-        is_at_end = [(whole.sign <= 0) & (y == 0), (whole.sign >= 0) & (y == top)]
-        at_once = smooth * np.array([is_at_end[0], is_at_end[1] & (not self._reflects)])
-        sides = {}
-        if self._reflects and self._leaves_top:
-            sides = {CEILING: side_of(space, whole, CEILING)}
-        return whole, sides, Arrivals(space, at_once), smooth - at_once.sum(axis=0)
+    ) -> tuple[dict[int, OnLayer], Arrivals, Array]:
+        """The layers, what arrives at once, and the rest of the start's density."""
+        space = Space(self.problem.model, mesh, [*self.initial.levels, *atoms])
+        parts = discretised(space, self._layers, self._absorbing)
+        space, pencil, *_ = parts[self._first_layer]
+        smooth, side = self.initial.smooth(space), self._layers.side_at(self._y)
+        is_over = (side in self._absorbing) & (pencil.sign != -side)
+        at_once = np.outer([side == FLOOR, side == CEILING], smooth * is_over)
+        return parts, Arrivals(space, at_once), smooth - at_once.sum(axis=0)
 
-    def _laws(self, whole: Pencil, arrivals: Arrivals) -> PassageLaws:
-        start = self.initial.masses(arrivals.space)
-        passage = Passage(whole, arrivals, start, self._y, self._is_critical, self._is_sure)
-        return PassageLaws(passage, self)
+    @property
+    def _first_layer(self) -> int:
+        """A start on a side sets out by the rules that hold there, unless it is an end."""
+        side = self._layers.side_at(self._y)
+        return side if side and side not in self._absorbing else self._layers.band_at(self._y)
+
+    def _laws(self, system: System, arrivals: Arrivals) -> PassageLaws:
+        start, whole = (
+            self.initial.masses(arrivals.space),
+            system.parts[self._layers.band_at(self._y)].pencil,
+        )
+        distance = self._y if self._interval[0] >= 0 else self._layers.top - self._y
+        return PassageLaws(
+            Passage(whole, arrivals, start, distance, self._is_critical, self._is_sure), self
+        )
 
     def on_given(self, mesh: Mesh) -> PassageLaws:
-        whole, sides, arrivals, _ = self._laid_out(mesh, [])
-        system, space = plain_system(whole, sides), arrivals.space
+        parts, arrivals, _ = self._laid_out(mesh, [])
+        system, space = plain_system(self._layers, parts), arrivals.space
 
         def route(masses: Array, allowed: Array) -> Route:
-            return self._route(system, self._placed(system, masses, None), allowed)
+            # The image of a direct path keeps to its phases, and meets no side on its way.
+            is_barred = ~np.isin(system.unknown, allowed)
+            is_barred |= np.isin(system.layer, [*self.rays.rules.ways]) & (
+                allowed.size < space.size
+            )
+            return self._route(
+                system, self._placed(system, masses, None), np.flatnonzero(is_barred), system.folded
+            )
 
         found = zip(self.initial.points, self.direct, strict=True)
         paths = [(point, path) for point, path in found if path and path.x <= space.nodes[-1]]
         start = self.initial.masses(space) - arrivals.masses.sum(axis=0)
         arrivals.add_projected(start, paths, route)
-        return self._laws(whole, arrivals)
+        return self._laws(system, arrivals)
 
     def _on_chosen(self, copied: list[Segment], mesh: Mesh) -> PassageLaws:
-        whole, sides, arrivals, smooth = self._laid_out(mesh, self.rays.atoms)
-        system = with_copies(arrivals.space, whole, sides, self.rays, copied)
-        # A start on the ceiling sets out by the rules that hold there.
-        rules = sides[CEILING].space if sides and self._y == self._top else arrivals.space
+        parts, arrivals, smooth = self._laid_out(mesh, self.rays.atoms)
+        system = with_copies(parts, self.rays, copied)
         start, points = self._placed(system, smooth, None), self.initial.points
         for point, first, path in zip(points, self.rays.firsts, self.direct, strict=True):
             if path and path.time == 0:
                 arrivals.add_at_once(point, path.end)
             else:
-                masses = point.chance * rules.point_mass(point.x, point.phase)
+                masses = point.chance * arrivals.space.point_mass(point.x, point.phase)
                 start += self._placed(system, masses, first)
         if start.any():
-            arrivals.add_with_copies(self._route(system, start, system.able_to_hit()), system)
-        return self._laws(whole, arrivals)
+            arrivals.add_with_copies(self._route(system, start, system.cut_off()), system)
+        return self._laws(system, arrivals)
 
     def _placed(self, system: System, masses: Array, first: Segment | Clock | None) -> Array:
-        """A start on the unknowns of the space, as a row for the band and one for the ceiling."""
-        ceiling, size = system.nodes.get(CEILING), system.pencil.size
-        start = np.zeros((2, ceiling.way.size if ceiling else size))
-        unknowns = np.flatnonzero(masses)
-        states = system.entries.get(first, system.entries[None])[unknowns]
-        if ceiling and self._y == self._top and not (first and first in system.entries):
-            start[1] = masses[unknowns] @ ceiling.put[states]
-        else:
-            start[(states >= size) * 1, states] = masses[unknowns]
-        return start
+        """From the unknowns of the space to the states of the queue."""
+        states = system.entries[first if first and first in system.entries else self._first_layer]
+        return np.bincount(states, masses, system.layer.size)
 
-    def _route(self, system: System, start: Array, allowed: Array) -> Absorption:
+    def _route(
+        self,
+        system: System,
+        start: Array,
+        barred: Array,
+        read: Callable[[Array], Array] = np.asarray,
+    ) -> Absorption:
         """What arrives at an end that cannot be reached is lost.
 
         But if Y is sure to get to the other end, that mass was only smeared, and counts there.
         """
-        size, ceiling = system.pencil.size, system.nodes.get(CEILING)
-        counts = self._counts[0], self._counts[1] and not self._reflects
-        is_driven = self._is_sure and not self._reflects and math.isfinite(self._top)
-        nodes, on_top = [absorbing(size, counts[end] or is_driven) for end in (0, 1)], {}
-        if ceiling and (self.goal.refines or allowed.size == size):
-            nodes[1], on_top = ceiling, {1: start[1]}
-        queue = Queue([Band(system.pencil, self._top)], nodes)
-        places = np.array([states[:size] for states in queue.on_node])
-        to_ends = np.eye(2)[[end if counts[end] else 1 - end for end in (0, 1)]].T
-        inside, barred = Inside(start[:1, :size], self._y), np.setdiff1d(np.arange(size), allowed)
-        return Absorption(queue, {0: inside}, on_top, lambda ended: to_ends @ ended[places], barred)
+        layers, queue, counts = self._layers, system.queue, self._counts
+        is_driven = self._is_sure and len(self._absorbing) == 2 and math.isfinite(layers.top)
+        nodes, ends = list(queue.nodes), []
+        for end, side in enumerate((FLOOR, CEILING)):
+            if side in self._absorbing and side in layers.y_of:
+                nodes[-end] = absorbing(nodes[-end].way.size, counts[end] or is_driven)
+                ends.append(
+                    (end if counts[end] else 1 - end, queue.in_band[-end], queue.on_node[-end])
+                )
+
+        def by_end(ended: Array) -> Array:
+            masses = np.zeros((2, ended.size), dtype=ended.dtype)
+            for end, states, on_node in ends:
+                masses[end, states] += ended[on_node]
+            return read(masses)
+
+        inside = {
+            k: Inside(
+                start[None, states], np.clip(self._y, *layers.ends(band)) - layers.ends(band)[0]
+            )
+            for k, (band, states) in enumerate(zip(layers.bands, queue.in_band, strict=True))
+            if start[states].any()
+        }
+        on_nodes = {
+            k: start[states] for k, states in enumerate(queue.on_node) if start[states].any()
+        }
+        barred = np.r_[barred, np.flatnonzero(np.isin(system.layer, self._dead_ends))]
+        return Absorption(Queue(queue.bands, nodes), inside, on_nodes, by_end, barred)
 
 
 class XPlan(PassagePlan):
@@ -397,7 +438,7 @@ class XPlan(PassagePlan):
         require_room_for_layers(model, partition.nodes.size)
         starts = [Start(point.x, 1.0, point.phase, point.chance) for point in initial.points]
         stops = [end for end in (low, min(high, top * 2)) if end >= 0]
-        self.rays = Rays(self._regimes, math.inf, starts, (FLOOR,), stops)
+        self.rays = Rays(self._regimes, Layers(self.model), starts, (FLOOR,), stops)
         self.smeared = self.rays.missed
 
     def _far_enough(self) -> float:

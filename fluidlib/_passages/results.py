@@ -23,6 +23,7 @@ from .._support.inputs import Array, PhaseChoice, buffer_name, laplace_points, p
 from .._support.running import one_thread, working
 from .._support.showing import Shown
 from .._support.storage import Record, builds, part_record, reduced
+from .by_paths import ENDS_OF
 from .on_a_mesh import Path
 from .plans import CHANCE_OF_NEVER, CHANCES, PassageLaws, PassagePlan, XPlan, YPlan
 from .start import frozen_start, initial_law
@@ -83,7 +84,7 @@ class Arrival(Shown):
 
     def __init__(self, source: Source[PassageLaws], end: str, record: Callable[[], Record]) -> None:
         self._record, passage = record, source.base.passage
-        ends = source.base.plan.ends[end]
+        ends = ENDS_OF[end]
         probability = sum(
             source.from_paths.get(label, source.base.law("X", one_end).mass)
             for one_end, label in CHANCES.items()
@@ -249,7 +250,9 @@ def first_exit(
 
 
 def _start(model: Model, x: Any, phase: Any, y: float) -> dict[str, Any]:
-    return {"model": model, **frozen_start(model, x, phase), "y": checked_y(model, y)}
+    start, y = frozen_start(model, x, phase), checked_y(model, y)
+    initial_law(model, **start).require_possible(model, y)
+    return {"model": model, **start, "y": y}
 
 
 def _plan(

@@ -13,7 +13,7 @@ from .._geometry.partition import Regimes
 from .._laws.distribution import Distribution, measure_of
 from .._laws.measure import WHOLE, first_below
 from .._model.model import Model, c_rates
-from .._model.questions import checked_level
+from .._model.questions import checked_level, require_possible
 from .._model.scan import Panels, copy_of_tail
 from .._support.errors import ModelError
 from .._support.inputs import Array, phase_index, positive
@@ -24,6 +24,7 @@ _TAIL_NOISE = 1e-7  # a tail that is computed as 1 - cdf, or by quadrature, may 
 _STRIDE = 1.2  # from one level to the next in the search for that end
 _MOST_POINTS = 100
 _TABLE = 2000  # levels between each two that frame a density
+_RULED_OUT = 1e-9  # a smaller mass in a mode that cannot be there is rounding
 _TYPED_DIGITS = 1e-6  # by how much chances may miss a total of one
 
 
@@ -58,6 +59,17 @@ class InitialLaw(NamedTuple):
 
     def phases(self, model: Model) -> Array:
         return self.by_phase(model) > 0
+
+    def require_possible(self, model: Model, y: float) -> None:
+        """Refuse it if some of its mass is in a mode that its levels rule out."""
+        is_phase = np.eye(len(model.phases), dtype=bool)
+        for point in self.points:
+            require_possible(model, point.x, y, is_phase[point.phase] & (point.chance > _RULED_OUT))
+        if self.tail and (model.on_x or model.on_y):
+            edges = np.union1d(self.levels, [*(model.on_x or ())])
+            middles, masses = (edges[:-1] + edges[1:]) / 2, -np.diff(self.tail(edges), axis=0)
+            for x, by_phase in zip(middles, masses, strict=True):
+                require_possible(model, x, y, by_phase > _RULED_OUT)
 
     def quantile_function(self) -> Callable[[Array], tuple[Array, Array]]:
         """From uniform numbers to levels and phases. The density is read from a fine table."""

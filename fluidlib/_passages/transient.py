@@ -15,8 +15,9 @@ from .._dg.assembly import assemble
 from .._dg.copies import with_copies
 from .._dg.mesh import Mesh, mesh_top
 from .._dg.space import ErrorIndicator, LevelLaw, Space, level_law
+from .._dg.system import OnLayer
 from .._geometry.flows import extent
-from .._geometry.partition import FLOOR, Regimes, partition_of_x
+from .._geometry.partition import Regimes, partition_of_x
 from .._geometry.rays import Rays, Segment, Start, hit_levels
 from .._geometry.soonest import furthest
 from .._laws.distribution import Distribution, Settled, Source, measure_of
@@ -32,6 +33,7 @@ from .._laws.goal import (
 )
 from .._laws.query import Need, Query, Values, number, relative, total_of
 from .._model.derived import frozen, x_alone
+from .._model.layers import FLOOR, Layers
 from .._model.model import Model, c_rates, checked_model, every_generator, is_curved, without_y
 from .._queue.exponential import evolved
 from .._queue.pencil import Pencil
@@ -124,6 +126,7 @@ def transient(
             f"t = {t:g} is too long: the phase changes some {jumps:.0e} times, and rounding errors "
             "add up over them. For the long run use fl.classical.stationary(model)."
         )
+    initial_law(model, **frozen_start(model, x, phase)).require_possible(model, math.nan)
     if mesh is None:
         require_room_for_layers(model, partition_of_x(model).nodes.size)
         return _checked(model, t, x, phase, **goal._asdict())
@@ -210,7 +213,7 @@ class TransientPlan(Plan[Snapshot]):
 
     def _traced(self, starts: list[Start]) -> Rays:
         """X alone matters here, so Y gets no clock for the whole time."""
-        return Rays(self.regimes, math.inf, starts, (FLOOR,), clocks=False)
+        return Rays(self.regimes, Layers(self.regimes.model), starts, (FLOOR,), clocks=False)
 
     def _laid_out(self, mesh: Mesh) -> tuple[Pencil, Arrivals]:
         space = Space(self.regimes.model, mesh, self._initial.levels)
@@ -218,7 +221,7 @@ class TransientPlan(Plan[Snapshot]):
 
     def on_given(self, mesh: Mesh) -> Snapshot:
         (whole, arrivals), t = self._laid_out(mesh), self._t
-        rays = Rays(self.regimes, math.inf, self._starts, (FLOOR,))
+        rays = Rays(self.regimes, self._rays.layers, self._starts, (FLOOR,))
         firsts = zip(rays.firsts, self._initial.points, strict=True)
         found = ((point, path_of(rays, first, point, t)) for first, point in firsts)
         arrivals.add_projected(
@@ -248,14 +251,15 @@ class TransientPlan(Plan[Snapshot]):
     def _with_copies(self, mesh: Mesh, tol: float) -> Snapshot:
         whole, arrivals = self._laid_out(mesh)
         space, initial, rays = arrivals.space, self._initial, self._rays
-        system = with_copies(space, whole, {}, rays, self._copied)
-        start = np.zeros(system.pencil.size)
-        start[system.entries[None]] = initial.smooth(space)
+        system = with_copies({0: OnLayer(space, whole)}, rays, self._copied)
+        pencil = system.queue.bands[0].pencil
+        start = np.zeros(pencil.size)
+        start[system.entries[0]] = initial.smooth(space)
         for point, first in zip(initial.points, rays.firsts, strict=True):
-            places = system.entries.get(first, system.entries[None])
+            places = system.entries.get(first or 0, system.entries[0])
             start[places] += point.chance * space.point_mass(point.x, point.phase)
-        allowed = system.pencil.graph.reached(np.flatnonzero(start))
-        masses = _evolution(system.pencil.B, start, allowed, self._t, tol)
+        allowed = pencil.graph.reached(np.flatnonzero(start))
+        masses = _evolution(pencil.B, start, allowed, self._t, tol)
         arrivals.masses += system.folded(masses, system.owner < 0)
         # What is in a copy is on the path. If DG has let it fall behind, it is taken along at once.
         behind = {

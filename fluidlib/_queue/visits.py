@@ -175,7 +175,7 @@ class OpenBand(_Restricted):
     def fates(self, s: complex, start: Inside | None = None) -> Array:
         """A start α at the height y has α [Ψ(s); I] exp(U(s) y), where U = D⁻⁻ + D⁻⁺Ψ.
 
-        Nothing leaves at the top, and neither the loss nor the time is kept.
+        Nothing leaves at the top. The loss is what is left over, and the time is not kept.
         """
         pencil, minus = self.pencil.discounted(s), self.pencil.minus
         psi, row = verified_psi(pencil) if s else self.psi, np.zeros(minus.size)
@@ -186,7 +186,11 @@ class OpenBand(_Restricted):
             require_memory((3 * pencil.size + 60 * minus.size) * minus.size, "The exponential of U")
             U = block(pencil.R, minus, minus) @ (pencil.B[minus] @ back_at_height)
             row = Exponential(U).rows(row, np.array([start.height]))[0]
-        return np.hstack([np.vstack([psi, row]), np.zeros((len(psi) + 1, 2))])
+        back, masses = (
+            np.vstack([psi, row]),
+            np.r_[np.ones(len(psi)), start.masses.sum() if start else 0],
+        )
+        return np.c_[back, masses - back.sum(axis=1), np.zeros(len(back))]
 
     def enter(self, flux: Array) -> None:
         self.entering = flux
@@ -256,12 +260,14 @@ class Node(NamedTuple):
     way : by state, +1 or -1 if it leaves upwards or downwards at once, 0 if it is held, or ENDS
     put : (unknowns, states), where mass is put on arrival
     is_timed : by state, whether time passes there
+    offset : where those of the band above begin, if they are not those of the band below
     """
 
     B: Matrix
     way: Array
     put: Matrix
     is_timed: Array
+    offset: int = 0
 
 
 def plain_node(B: Matrix, way: Array, put: Matrix | None = None) -> Node:
@@ -294,7 +300,7 @@ class Queue:
         for k, states in enumerate(self.in_band):
             for beside, way in zip(self.on_node[k : k + 2], (+1, -1), strict=False):
                 leaving = np.flatnonzero(self.way[beside] == way)
-                self.leads_to[beside[leaving]] = states[leaving]
+                self.leads_to[beside[leaving]] = states[leaving - nodes[k].offset * (way > 0)]
 
     def _links(self) -> Iterator[tuple[Array, Array]]:
         """Pairs of states, of which the first leads to the second."""
@@ -303,7 +309,7 @@ class Queue:
             i, j = nonzero(pencil.B)
             yield states[i], states[j]
             for at, arriving in ((k, pencil.minus), (k + 1, pencil.plus))[: 1 + (width < math.inf)]:
-                i, j = nonzero(self.nodes[at].put[arriving])
+                i, j = nonzero(self.nodes[at].put[arriving + self.nodes[k].offset * (at == k)])
                 yield states[arriving[i]], self.on_node[at][j]
         for (B, way, *_), states in zip(self.nodes, self.on_node, strict=True):
             i, j = nonzero(B)
@@ -321,6 +327,7 @@ class _Chain:
     Attributes
     ----------
     bands : by their places, those with any live states
+    open : that of them which has no top, if any
     held, going : for each node, its live states that stay and that do not
     column : by state of the queue, its place among those; they come before the ones that end
     size, width : how many leave a node, and how many do that or end
@@ -332,6 +339,7 @@ class _Chain:
         for k, band in enumerate(queue.bands):
             if (states := np.flatnonzero(is_live[queue.in_band[k]])).size:
                 self.bands[k] = (FiniteBand if band.width < math.inf else OpenBand)(band, states)
+        self.open = next((band for band in self.bands.values() if isinstance(band, OpenBand)), None)
         way = np.where(is_live, np.abs(queue.way), -1)
         self.held = [np.flatnonzero(way[states] == 0) for states in queue.on_node]
         self.going = [np.flatnonzero(way[states] > 0) for states in queue.on_node]
@@ -354,14 +362,14 @@ class _Chain:
         rising = band.rising.size if math.isfinite(band.width) else 0
         if rising:
             yield k + 1, nodes[k + 1].put[band.rising], slice(rising)
-        yield k, nodes[k].put[band.falling], slice(rising, LOST)
+        yield k, nodes[k].put[nodes[k].offset + band.falling], slice(rising, LOST)
 
     def steps(self, s: complex, fates: Mapping[int, Array], starts: Mapping[int, Array]) -> Array:
         """From the `fates` in each band, and the `starts` on nodes. The last row is the start's."""
         steps = np.zeros((self.size + 1, self.width + 2), dtype=np.result_type(s, float))
 
         def through(at: int) -> Array:
-            (B, _, _, is_timed), held = self.queue.nodes[at], self.held[at]
+            (B, _, _, is_timed, _), held = self.queue.nodes[at], self.held[at]
             return onward(B, held, self.going[at], s, self.queue.is_exact, is_timed[held])
 
         for k, in_band in fates.items():
@@ -391,12 +399,17 @@ class SteadyState:
         chain, self._is_exact = _Chain(queue, states), queue.is_exact
         self.bands, self.moments = chain.bands, dict[int, Array]()
         self.on_nodes = [np.zeros(node.way.size) for node in queue.nodes]
+        if not queue.is_exact and chain.open and (drift := chain.open.pencil.drift) >= 0:
+            raise ConvergenceError(
+                f"Y is stable, but not on this mesh (drift {drift:+.4g}). Use a finer mesh or a "
+                "higher degree, or leave the mesh out."
+            )
         if not self.bands:  # The buffer stays on one node.
             at, held = max(enumerate(chain.held), key=lambda pair: pair[1].size)
             B = dense(block(queue.nodes[at].B, held, held))
             self.on_nodes[at][held] = self._weights(np.eye(held.size) + B / (norm(B) or 1))
-        elif not queue.is_exact and isinstance(first := self.bands.get(0), OpenBand):
-            self._by_the_theorem(first, queue.nodes[0], chain.held[0])
+        elif not queue.is_exact and chain.open and _is_the_papers_case(queue, chain.open):
+            self._by_the_theorem(chain.open, queue.nodes[0], chain.held[0])
         else:
             self._by_the_chain(chain, queue.nodes)
         for masses, node in zip(self.on_nodes, queue.nodes, strict=True):
@@ -407,13 +420,8 @@ class SteadyState:
             masses /= total
 
     def _by_the_theorem(self, band: OpenBand, floor: Node, held: Array) -> None:
-        """One open band is the paper's case. The core solves the chain on the short side of Ψ."""
+        """The core solves the chain on the short side of Ψ."""
         pencil, rows = band.pencil, floor.B[held]
-        if pencil.drift >= 0:
-            raise ConvergenceError(
-                f"Y is stable, but not on this mesh (drift {pencil.drift:+.4g}). Use a finer mesh "
-                "or a higher degree, or leave the mesh out."
-            )
         blocks = block(floor.put, band.falling, held), rows[:, held], rows[:, band.rising]
         K, A = band.resolvent(0.0), band.densities
         law = core.stationary_law(pencil.B, pencil.sign, band.psi, K, A, blocks)
@@ -461,6 +469,14 @@ class SteadyState:
         return weights
 
 
+def _is_the_papers_case(queue: Queue, band: OpenBand) -> bool:
+    """Whether that is the only band, and the floor holds all that arrives."""
+    return (
+        len(queue.bands) == 1
+        and not abs(block(queue.nodes[0].put, band.falling, band.rising)).sum()
+    )
+
+
 class Outcome(NamedTuple):
     """How a passage ends, if it is stopped at the rate s."""
 
@@ -478,8 +494,10 @@ class Absorption:
 
     Attributes
     ----------
-    is_bounded : whether it has no open band. Only then are its losses and its time known
-    is_certain : whether it is bounded, and an end can be reached from wherever the start leads
+    open : the open band, if it is on the way
+    is_bounded : whether it gets to no open band. Only then are its losses and its time known
+    is_closed : whether an end can be reached from wherever the start leads
+    is_certain : whether it is both
     work : the multiply-adds of one transform, if they grow with a mesh
     """
 
@@ -491,14 +509,20 @@ class Absorption:
         read: Callable[[Array], Array],
         barred: ArrayLike = (),
     ) -> None:
-        self._inside, self._on_nodes, self._read = inside, on_nodes, read
+        self.queue, self._inside, self._on_nodes, self._read = queue, inside, on_nodes, read
         starts = [queue.in_band[k][np.nonzero(start.masses)[-1]] for k, start in inside.items()]
         starts += [queue.on_node[at][masses != 0] for at, masses in on_nodes.items()]
         self._ends = np.flatnonzero(queue.way == ENDS)
-        live, is_closed = queue.graph(barred).on_the_way(np.concatenate(starts), self._ends)
+        graph, first = queue.graph(barred), np.concatenate([self._ends[:0], *starts])
+        live, self.is_closed = graph.on_the_way(first, self._ends)
         self._chain, self._ends = _Chain(queue, live), np.intersect1d(self._ends, live)
-        self.is_bounded = all(math.isfinite(band.width) for band in queue.bands)
-        self.is_certain = is_closed and self.is_bounded
+        self.is_bounded, self.open = (
+            all(band.width < math.inf for band in queue.bands),
+            self._chain.open,
+        )
+        if not self.is_bounded and len(queue.bands) > 1:
+            self.is_bounded = not np.isin(queue.in_band[-1], graph.reached(first)).any()
+        self.is_certain = self.is_closed and self.is_bounded
         self.work = sum(band.work for band in self._chain.bands.values())
 
     def _outcome(self, s: complex) -> Outcome:

@@ -7,14 +7,19 @@ that is a function is thinned: jumps are proposed at a rate that bounds it, and 
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._geometry.flows import NEAREST, Flow, extent
-from .._geometry.partition import Partition, Regimes, Rules, declared_breaks
+from .._geometry.partition import Partition, Regimes, declared_breaks
+from .._geometry.rules import Rules
+from .._model.derived import frozen
+from .._model.layers import FLOOR, Layers
 from .._model.model import (
     Model,
     all_rates,
@@ -23,6 +28,8 @@ from .._model.model import (
     has_feedback,
     has_functions,
     is_curved,
+    rule_models,
+    without_y,
 )
 from .._support.errors import ModelError
 from .._support.inputs import Array
@@ -49,9 +56,12 @@ class Draws:
         """For each path, the hazard until its phase changes, and a uniform number for where to."""
         return self._rng.standard_exponential(state.size), self._rng.random(state.size)
 
+    def uniform(self, size: int) -> Array:
+        return self._rng.random(size)
+
     def for_arrival(self, unused: Array) -> Array:
-        """Uniform numbers for the jumps on a boundary, of paths that have these to spare."""
-        return self._rng.random(unused.size)
+        """Uniform numbers for the jumps at a level of X, of paths that have these to spare."""
+        return self.uniform(unused.size)
 
 
 class SortedDraws(Draws):
@@ -109,7 +119,7 @@ class Dynamics:
     """Tables, by state, of what happens next.
 
     A state is a set of rules, a region and a phase. Even regions are nodes, and odd ones stretches.
-    With feedback the rules are for a Y that is free, empty or full; otherwise there is one set.
+    With feedback there are rules for each layer of Y; otherwise there is one set.
     """
 
     def __init__(
@@ -117,34 +127,44 @@ class Dynamics:
     ) -> None:
         """X has a node, and so an event, on each of the marks. It must not get to the `limit`."""
         model, self.phases = regimes.model, len(regimes.model.phases)
-        rules = Rules(regimes, marks, ceiling)
-        partitions = [rules.free, *rules.held.values()][: 3 if has_feedback(model) else 1]
-        nodes = partitions[0].nodes
-        self._partition, self._limit = partitions[0], limit
+        self._layers = layers = Layers(model, ceiling)
+        rules = Rules(layers, nodes := regimes.partition(marks).nodes)
+        numbers = [*range(len(layers.models) - 1), FLOOR] if has_feedback(model) else [0]
+        self._partitions = partitions = [rules.under[layer] for layer in numbers]
+        self.regimes, self._limit = regimes, limit
         self._regions, self.ceiling = 2 * nodes.size - 1, ceiling
         self._size = self._regions * self.phases  # the states of one set of rules
         states = np.arange(len(partitions) * self._size)
         self._rules, within = np.divmod(states, self._size)
         region, self.phase = np.divmod(within, self.phases)
 
-        c, r, T = (np.concatenate(part) for part in zip(*map(_by_region, partitions), strict=True))
-        self.c, is_free = c.ravel(), self._rules == 0
-        self.varies, self.r = np.isnan(r).ravel() & is_free, np.nan_to_num(r).ravel() * is_free
+        c, T = (np.concatenate(part) for part in zip(*map(_by_region, partitions), strict=True))
+        self.c = c.ravel()
 
         # A path that is put on a node moves on at once, unless its phase holds it there.
         ahead = np.ravel([partition.steps for partition in partitions])
         self._settled = states + ahead * (region % 2 == 0) * self.phases
-        for k, leaves in enumerate(rules.leaves.values() if has_feedback(model) else (), 1):
-            on_side = self._settled[k * self._size : (k + 1) * self._size]
-            on_side[leaves.ravel()] = self._settled[: self._size][leaves.ravel()]
+        by_layer = self._settled.reshape(len(numbers), -1)
+        for side, ways in rules.ways.items() if has_feedback(model) else ():
+            for way, band in layers.beside(side).items():
+                by_layer[side, ways.ravel() == way] = by_layer[band, ways.ravel() == way]
+        # By way and state, the height and the number of the side at which the band ends.
+        bounds, sides = (
+            np.outer([-np.inf, np.inf], np.ones(len(numbers))),
+            np.zeros((2, len(numbers)), int),
+        )
+        for band in layers.bands:
+            bounds[:, band], sides[:, band] = layers.ends(band), [*layers.beside(band).values()]
+        self._bounds, self._sides = bounds[:, self._rules], sides[:, self._rules] % len(numbers)
         ahead = np.sign(self.c).astype(int)
         self._edge = np.where(self.c != 0, nodes[(region + ahead) // 2], np.inf)
         self._on_edge = states + ahead * self.phases
         self._slowness = 1 / np.where(self.c != 0, self.c, 1)
-        self._find_curves(regimes, partitions, region)
+        self._find_curves(partitions, region)
+        self._take_r(partitions, np.isin(self._rules, layers.bands))
         self._jumps = {
-            nodes[k]: jumps.cumsum(axis=1)
-            for k in (0, nodes.size - 1)
+            nodes[k]: jumps
+            for k in range(nodes.size)
             if (jumps := partitions[0].jumps_on_arrival(k)) is not None
         }
 
@@ -164,23 +184,43 @@ class Dynamics:
         targets = np.stack([first, second], axis=-1)
         self._target = self._settled[(states - self.phase)[:, None, None] + targets].ravel()
 
-    def _find_curves(self, regimes: Regimes, partitions: list[Partition], region: Array) -> None:
-        """The states in which X or Y is no line, and the level at which their flow ends."""
+    def _find_curves(self, partitions: list[Partition], region: Array) -> None:
+        """The states in which X is no line, and the level at which their flow ends."""
         cell = self._rules, np.minimum(region // 2, len(partitions[0].c) - 1), self.phase
         self._bends = np.array([part.c_varies for part in partitions])[cell] & (self.c != 0)
-        self.is_curved = self._bends | self.varies
         is_reached = np.array([part.exit_speeds for part in partitions])[cell] != 0
         width = np.diff(partitions[0].nodes)[cell[1]]
-        edge = np.where(self.c != 0, self._edge, 0)
-        self._stop = edge - ~is_reached * np.sign(self.c) * NEAREST * np.maximum(
-            edge, width * self._bends
-        )
-        self._is_endless = self._bends & ~is_reached
+        self._is_endless, edge = self._bends & ~is_reached, np.where(self.c != 0, self._edge, 0)
+        short = NEAREST * np.where(self._is_endless, np.maximum(edge, width), 0)
+        self._stop = edge - np.sign(self.c) * short
         self._flow = self._rules * self.phases + self.phase
+
+    def _take_r(self, partitions: list[Partition], counts: Array | bool) -> None:
+        r = np.ravel([_r_by_region(partition) for partition in partitions])
+        self.varies, self.r = np.isnan(r) & counts, np.nan_to_num(r) * counts
+        self.is_curved = self._bends | self.varies
         self._flows = {
-            k: regimes.flow(partitions[k // self.phases].model, k % self.phases)
+            k: self.regimes.flow(partitions[k // self.phases].model, k % self.phases)
             for k in np.unique(self._flow[self.is_curved]).tolist()
         }
+
+    def with_r(self, rates_of: Callable[[Model], Any]) -> tuple["Dynamics", list[Partition]]:
+        """Tables for the same paths, whose `moved` integrates these rates; and their partitions."""
+
+        def changed(partition: Partition) -> Partition:
+            model = without_y(partition.model, r=rates_of(partition.model))
+            return Partition(frozen(model, self.regimes.top, self.regimes.probes), partition.nodes)
+
+        other, partitions = copy(self), [*map(cache(changed), self._partitions)]
+        other._take_r(partitions, True)
+        return other, partitions
+
+    def rates(self, paths: Paths) -> Array:
+        """r on each path."""
+        r = self.r[paths.state]
+        for flow, k in self._on_flows(paths.state, self.varies):
+            r[k] = flow.r(paths.x[k])
+        return r
 
     def _thinned(self, partitions: list[Partition], region: Array, leaving: Array) -> Array:
         """The rates at which jumps are proposed."""
@@ -204,9 +244,9 @@ class Dynamics:
 
     def start(self, x: ArrayLike, y: Any, phase: Array, can_be_empty: bool = True) -> Paths:
         """Without `can_be_empty`, X does not follow the rules for an empty Y."""
-        rules = (1 * (y == 0) * can_be_empty + 2 * (y == self.ceiling)) * self._rules[-1] // 2
         levels, heights = (np.full(phase.size, value, dtype=float) for value in (x, y))
-        state = rules * self._size + self._partition.region_at(levels) * self.phases + phase
+        rules = self._layers.at(heights) * (can_be_empty | (heights > 0)) % len(self._partitions)
+        state = rules * self._size + self._partitions[0].region_at(levels) * self.phases + phase
         return Paths(np.zeros(phase.size), levels, heights, self._settled[state])
 
     def moved(self, paths: Paths, dt: Array) -> tuple[Array, Array]:
@@ -241,9 +281,7 @@ class Dynamics:
         on_edge = self._on_edge.take(state.take(arrives))
         for level, jumps in self._jumps.items():
             k = np.flatnonzero(edge.take(arrives) == level)
-            phase = self.phase[on_edge[k]]
-            uniform = draws.for_arrival(choice[arrives[k]])
-            on_edge[k] += (uniform[:, None] > jumps[phase, :-1]).sum(axis=1) - phase
+            on_edge[k] = self._jumped(on_edge[k], jumps, draws.for_arrival(choice[arrives[k]]))
         following[arrives] = self._settled.take(on_edge)
         if late.size:  # Holding times have no memory, so the rest of this one can be dropped.
             t[late] = np.broadcast_to(until, size)[late]
@@ -259,42 +297,49 @@ class Dynamics:
         if self._limit < math.inf and x.max() >= self._limit:
             raise _OutOfRange
         ahead = Paths(t, x, paths.y + change, following)
-        touches = self._snap(paths.y[arrives], ahead, arrives)
-        if self._rules[-1]:
-            self._stop_on_boundaries(paths, ahead, dt)
-            for rules, touch in enumerate(touches, 1):
-                k = np.flatnonzero(touch & (self._rules[state[arrives]] == 0))
-                ahead.state[arrives[k]] = self._settled[rules * self._size + on_edge[k]]
+        self._snap(paths, ahead, arrives)
+        if len(self._partitions) > 1:
+            unsettled = state.copy()
+            unsettled[arrives] = on_edge
+            self._stop_on_sides(paths, ahead, dt, unsettled, draws)
         elif self.ceiling < math.inf:
             np.minimum(ahead.y, self.ceiling, out=ahead.y)  # exact, since Y is monotone meanwhile
         return ahead
 
-    def _snap(self, before: Array, ahead: Paths, arrives: Array) -> list[Array]:
-        """If only rounding parts Y from a boundary as X gets to a node, Y is there too.
+    def _jumped(self, state: Array, jumps: Array, uniform: Array) -> Array:
+        phase = self.phase[state]
+        return state + (uniform[:, None] > jumps.cumsum(axis=1)[phase, :-1]).sum(axis=1) - phase
 
-        It gives, for each boundary, which of the paths that arrive are on it.
-        """
-        y, touches = ahead.y[arrives], []
+    def _snap(self, paths: Paths, ahead: Paths, arrives: Array) -> None:
+        """If only rounding parts Y from a side as X gets to a node, Y is there too."""
+        y, before = ahead.y[arrives], paths.y[arrives]
         margin = _TOGETHER * (before + self._usual_y)
-        for level in (0.0, self.ceiling)[: 1 + math.isfinite(self.ceiling)]:
-            touches.append((np.abs(y - level) <= margin) & (y != before))
-            ahead.y[arrives[touches[-1]]] = level
-        return touches
+        for levels in self._bounds.take(paths.state[arrives], axis=1):
+            touches = (np.abs(y - levels) <= margin) & (y != before)
+            ahead.y[arrives[touches]] = levels[touches]
 
-    def _stop_on_boundaries(self, paths: Paths, ahead: Paths, dt: Array) -> None:
-        """With feedback it is an event when Y reaches a boundary, since the rules change."""
-        is_free = self._rules[paths.state] == 0
-        for rules, level, crosses in (
-            (1, 0.0, ahead.y < 0),
-            (2, self.ceiling, ahead.y > self.ceiling),
-        ):
-            if (k := np.flatnonzero(crosses & is_free)).size:
-                sooner, state = self.time_to_reach(paths[k], dt[k], level), paths.state[k]
-                ahead.t[k], ahead.x[k] = paths.t[k] + sooner, self.moved(paths[k], sooner)[0]
-                ahead.y[k], ahead.state[k] = level, self._settled[rules * self._size + state]
+    def _stop_on_sides(
+        self, paths: Paths, ahead: Paths, dt: Array, unsettled: Array, draws: Draws
+    ) -> None:
+        """With feedback it is an event when Y reaches a side, since the rules change."""
+        for way, bounds, sides in zip((-1, +1), self._bounds, self._sides, strict=True):
+            level = bounds.take(paths.state)
+            k = np.flatnonzero((way * (ahead.y - level) >= 0) & (way * (ahead.y - paths.y) > 0))
+            early, side = k[ahead.y[k] != level[k]], sides[paths.state[k]]
+            sooner = self.time_to_reach(paths[early], dt[early], level[early])
+            ahead.t[early], ahead.x[early] = (
+                paths.t[early] + sooner,
+                self.moved(paths[early], sooner)[0],
+            )
+            unsettled[early] = paths.state[early]
+            state = side * self._size + unsettled[k] % self._size
+            for layer, jumps in self._layers.jumps.items():
+                here = np.flatnonzero(side == layer % len(self._partitions))
+                state[here] = self._jumped(state[here], jumps, draws.uniform(here.size))
+            ahead.y[k], ahead.state[k] = level[k], self._settled[state]
 
-    def time_to_reach(self, paths: Paths, within: Array, level: float = 0.0) -> Array:
-        """When Y reaches a boundary, given that it does within these times, before any event."""
+    def time_to_reach(self, paths: Paths, within: Array, level: Any = 0.0) -> Array:
+        """When Y reaches a level, given that it does within these times, before any event."""
         r, gap = self.r[paths.state], level - paths.y
         dt = np.divide(gap, r, out=np.zeros(r.size), where=r * gap > 0)
         for flow, k in self._on_flows(paths.state, self.varies):
@@ -303,26 +348,40 @@ class Dynamics:
         return np.minimum(dt, within)
 
 
-def _by_region(partition: Partition) -> tuple[Array, Array, Array]:
-    """c, r and T."""
+def _by_region(partition: Partition) -> tuple[Array, Array]:
+    """c and T."""
     regions, phases = partition.steps.shape
-    c, r = np.zeros((2, regions, phases))
-    T = np.zeros((regions, phases, phases))
-    c[1::2], r[1::2], T[1::2] = partition.c, partition.r_on_cells(), partition.T
+    c, T = np.zeros((regions, phases)), np.zeros((regions, phases, phases))
+    c[1::2], T[1::2] = partition.c, partition.T
     for k in partition.holding_nodes():
-        r[2 * k], T[2 * k] = partition.r_on_node(k), partition.T_on_node(k)
-    return c, r, T
+        T[2 * k] = partition.T_on_node(k)
+    return c, T
+
+
+def _r_by_region(partition: Partition) -> Array:
+    r = np.zeros(partition.steps.shape)
+    r[1::2] = partition.r_on_cells()
+    for k in partition.holding_nodes():
+        r[2 * k] = partition.r_on_node(k)
+    return r
 
 
 def with_dynamics(
-    model: Model, marks: Sequence[float], run: Callable[[Dynamics], Result], probes: ArrayLike = ()
+    model: Model,
+    marks: Sequence[float],
+    run: Callable[[Dynamics], Result],
+    probes: ArrayLike = (),
+    has_others: bool = False,
 ) -> Result:
-    """Run on tables that reach as high as X goes. `run` must restart its random numbers."""
+    """Run on tables that reach as high as X goes. `run` must restart its random numbers.
+
+    It `has_others` if it reads functions of X besides the model's.
+    """
     top = model.capacity
     last = max([*marks, *declared_breaks(all_rates(model), top)])
     if is_curved(model):
-        top = extent(model, last, _FOR_EVER).top
-    elif has_functions(model):
+        top = max(extent(rules, last, _FOR_EVER).top for rules in rule_models(model))
+    elif has_others or has_functions(model):
         speed = max(abs(piece) for rate in c_rates(model) for piece in rate.pieces)  # type: ignore[arg-type]
         excursion = speed / (np.abs(np.diag(every_generator(model)[0])).min() or 1)
         top = min(top, 2 * last + 16 * excursion or 1.0)

@@ -9,8 +9,9 @@ from scipy.special import stdtrit
 
 from .._laws.exact import Problem
 from .._laws.measure import Measure
-from .._model.derived import ignores_x, upside_down, without_x, y_between
-from .._model.model import Model, every_generator
+from .._model.derived import difference, ignores_x, without_x, y_between
+from .._model.model import Model, every_generator, r_rates, rules_from, without_y
+from .._model.piecewise import SAME_LEVEL, Piecewise
 from .._support.errors import ConvergenceError, ModelError, warn
 from .._support.inputs import Array
 from .._support.markov import mean_rate, phase_shares
@@ -110,7 +111,9 @@ def for_exit(model: Model, x: float, y: float, phase: int, low: float, high: flo
     if ignores_x(model):  # Then the time scale of X is no guide.
         model, x = without_x(model), 0.0
     if low < 0:
-        return ReturnTimes(upside_down(model, high), x, high - y, phase)
+        rules, zero = rules_from(model, high * (1 - SAME_LEVEL)), Piecewise([], [0])
+        falls = [difference(zero, r, model.capacity) for r in r_rates(rules)]
+        return ReturnTimes(without_y(rules, r=falls, y_capacity=high), x, high - y, phase)
     if low == model.y_capacity:  # There is no room above it, so every path ends at once.
         return ReturnTimes(model, x, 0.0, phase)
     has_top = high <= model.y_capacity and math.isfinite(high)

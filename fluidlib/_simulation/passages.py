@@ -9,7 +9,7 @@ from .._support.inputs import Array
 from .events import Draws, Dynamics, Paths
 
 _ON_A_NODE = 1e-9  # relative
-_STEP = 1 / 16  # of the paths: so many events take as long as Python does for a step
+STEP = 1 / 16  # of the paths: so many events take as long as Python does for a step
 
 
 class Question(NamedTuple):
@@ -50,7 +50,7 @@ def passages(
     last, after = paths[number], paths[number]
     while number.size:
         ahead = tables.advance(paths, horizon, draws)
-        so_far += number.size / n + _STEP
+        so_far += number.size / n + STEP
         level = getattr(ahead, asked.buffer)
         over = (level <= asked.low) | (level >= asked.high) | (ahead.t >= horizon)
         if (k := np.flatnonzero(over | (so_far > most_events))).size:

@@ -210,7 +210,7 @@ def _size(model: Model) -> str:
 def _extent(model: Model) -> str:
     parts = ["X unbounded" if math.isinf(model.capacity) else f"capacity {model.capacity:g}"]
     parts += [f"y_capacity {model.y_capacity:g}"] * math.isfinite(model.y_capacity)
-    rules = ("on_empty", "on_full", "while_y_empty", "while_y_full")
+    rules = "on_empty", "on_full", "on_x", "on_y", "while_y_empty", "while_y_full", "while_y_above"
     return ", ".join(parts + [name for name in rules if getattr(model, name) is not None])
 
 

@@ -33,7 +33,7 @@ def test_solve_runs_through_the_core_and_few_files():
     entered = functions_entered(lambda: fl.solve(PAPER, STENCIL))
     names = {name for file, name in entered if Path(file).parent.name == "core"}
     assert set(core.__all__) - names <= {"basis", "density", "numbering"}  # cached, or generalised
-    assert len({file for file, _ in entered}) <= 25
+    assert len({file for file, _ in entered}) <= 27
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.coo_matrix])

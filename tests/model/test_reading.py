@@ -10,8 +10,9 @@ import pytest
 from pytest import approx
 
 import fluidlib as fl
-from fluidlib._geometry.partition import CEILING, FLOOR, Partition, first_phases
+from fluidlib._geometry.partition import Partition, first_phases
 from fluidlib._laws.exact import Problem
+from fluidlib._model.layers import CEILING, FLOOR
 from tests.round_models import edge_model
 
 M, P = fl.Model, fl.Piecewise

@@ -69,7 +69,9 @@ def test_the_model_of_a_stored_result_answers_other_questions_or_says_why_not():
     stored = pickle.loads(pickle.dumps(fl.solve(model))).model
     means = [fl.first_return(own, 5, 0, tol=1e-4).time.mean() for own in (model, stored)]
     assert means[0] == approx(means[1], rel=1e-6)
-    with pytest.raises(fl.ModelError, match="holds r only up to x = 140.*build the model again"):
+    with pytest.raises(
+        fl.ModelError, match="holds its rates only up to x = 140.*build the model again"
+    ):
         fl.first_return(stored, 100, 0)
 
 
