@@ -21,3 +21,24 @@ def battery(figure, sizes, empty, target):
     ax.semilogy(sizes, empty, "o-")
     ax.axhline(target, color="0.5", linestyle=":")
     ax.set(xlabel="size of the battery", ylabel="share of the time empty")
+
+
+def marks_on_a_path(figure, path, *marks):
+    ax, is_throttled = figure.subplots(), np.asarray(path.phase) >= len(path.phases) // 2
+    ax.plot(path.time, path.y)
+    ax.fill_between(path.time, 0, 20 * is_throttled, step="post", color="0.88", linewidth=0)
+    for mark in marks:
+        ax.axhline(mark, color="0.5", linestyle=":")
+    ax.set(xlabel="time", ylabel="Y", ylim=(0, 20))
+
+
+def law_by_mode(figure, sol, *marks):
+    ax = figure.subplots()
+    sol.y.plot(ax, kind="sf", upto=20, label="in all")
+    for mode, name, line in (("low", "free", "--"), ("high", "throttled", "-.")):
+        phases = [phase for phase in sol.model.phases if phase[0] == mode]
+        sol.y.plot(ax, kind="sf", upto=20, phase=phases, label=name, linestyle=line)
+    for mark in marks:
+        ax.axvline(mark, color="0.5", linestyle=":")
+    ax.set(yscale="linear", ylim=(0, 0.6))
+    ax.legend()
