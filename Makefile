@@ -54,6 +54,7 @@ calibrate: $(READY)  # MODELS=20 is a quick form, here and for defaults
 	$(RUN) benchmarks.edges $(MODELS)
 	$(RUN) benchmarks.smooth $(MODELS)
 	$(RUN) benchmarks.control $(MODELS)
+	$(RUN) benchmarks.later $(MODELS)
 
 $(ENV)/.ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("fluidlib needs Python 3.11 or later; set PYTHON=" if sys.version_info < (3, 11) else 0)'

@@ -47,7 +47,9 @@ class EdgeTrial(Trial):
     def __init__(self, seed):
         super().__init__(seed)
         model = self.model
-        self.x = min(self.rng.choice([0, self.x, *model.r[0].breaks, 3]), model.capacity)
+        self.x = min(
+            self.rng.choice([0, self.x, *getattr(model.r[0], "breaks", ()), 3]), model.capacity
+        )
         self.y = min(self.rng.choice([0, self.y, self.y, 3]), model.y_capacity)
 
     def is_true(self, refusal, part):

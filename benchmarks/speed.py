@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 
 import fluidlib as fl
 from benchmarks import baselines
-from tests import controlled_models, smooth_models
+from tests import controlled_models, later_models, smooth_models
 
 PAPER = fl.models.bandwidth_sharing()
 LARGEST = fl.Mesh.stencil(603, 0.05, 1e-6, 1)
@@ -131,9 +131,32 @@ def release():
 
 def known_answers():
     """The models whose answers the tests check, each against a limit in seconds."""
-    for name, (ask, *_) in (smooth_models.QUESTIONS | controlled_models.QUESTIONS).items():
+    questions = smooth_models.QUESTIONS | controlled_models.QUESTIONS | later_models.QUESTIONS
+    for name, (ask, *_) in questions.items():
         seconds, most = timed(ask, 1.0)[0], MOST_SECONDS.get(name, 2)
         report(name, f"{seconds:.2g} s", f"{most} s at most", seconds < most)
+
+
+def many_times():
+    """Y's mean at 50 times of a week, against that at its end."""
+
+    def means(model, times, *start, y):
+        return [now.y.mean() for now in fl.transient(model, times, *start, y=y)]
+
+    week = np.linspace(0, 168, 51)[1:]
+    for name, model, *start, y in (
+        ("the README's model", fl.Model(**later_models.README), 0, 1, 0),
+        ("the dam", smooth_models.hydro(), 100, 0, 20),
+    ):
+        one, many = (
+            timed(partial(means, model, t, *start, y=y), 0.1)[0] for t in (week[-1:], week)
+        )
+        report(
+            f"50 times, {name}",
+            f"{many / one:.1f} times one ({many:.2g} s)",
+            "5 at most",
+            many <= 5 * one,
+        )
 
 
 def largest_row():
@@ -195,7 +218,7 @@ def error_against_time():
     print("wrote docs/error_against_time.png")
 
 
-PARTS = [release, known_answers, shapes, error_against_time, largest_row]
+PARTS = [release, known_answers, many_times, shapes, error_against_time, largest_row]
 
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])

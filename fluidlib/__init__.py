@@ -8,6 +8,7 @@ from importlib import import_module
 from types import ModuleType
 
 from . import _migration, _views, chains, classical, core, models, simulate  # noqa: F401 (two register hooks)
+from ._at_a_time.results import transient
 from ._dg.mesh import Mesh
 from ._dg.operators import Operators
 from ._laws.distribution import Distribution
@@ -16,7 +17,6 @@ from ._model.hysteresis import hysteresis
 from ._model.model import Model
 from ._model.piecewise import Piecewise
 from ._passages.results import FirstExit, FirstReturn, first_exit, first_return
-from ._passages.transient import transient
 from ._study import Sweep, sweep
 from ._support.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
 from ._support.storage import restore

@@ -13,16 +13,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, StrMethodFormatter
 from scipy.ndimage import gaussian_filter
 
-from ._laws.distribution import measure_of
-from ._laws.measure import bulk
+from ._laws.distribution import curve_of, measure_of
+from ._laws.measure import bulk, first_below
 from ._long_run.sketch import Line, Sketch, sketch
 from ._long_run.solution import Solution
 from ._model.model import has_y
 from ._simulation.samples import Averages
-from ._support.inputs import Array, PhaseChoice, phase_indices
+from ._support.errors import ModelError
+from ._support.inputs import Array, PhaseChoice, buffer_name, phase_indices, real_array
 from ._views.style import COLORS, OVERVIEW_SIZE, axes, new_figure, style
 
-__all__ = ["COLORS", "joint_density", "overview", "style"]
+__all__ = ["COLORS", "fan_chart", "joint_density", "overview", "style"]
 
 _WIDEST, _NARROWEST = 1e4, 30  # the ratios that the colours may span
 _FEW_DECADES = 1e3  # over less than this, powers of ten alone would be too few ticks
@@ -36,6 +37,7 @@ _THREE_PANELS = (0.075, 0.185), (0.385, 0.19), (0.695, 0.24)
 _TICK_STEPS = 4  # at most, on a small panel; ticks are the slowest part of a drawing
 _LEGEND_ROWS = 3
 _BLURS = (1.5, 3, 6)  # pixels
+_FAN_POINTS = 150  # of each law, between which its quantiles are interpolated
 _ROUGH = 0.1  # a relative error above which a pixel is blurred
 
 
@@ -92,6 +94,48 @@ def overview(
         if is_pair:
             joint_density(solution, grid[2], upto=upto)
     return figure
+
+
+def fan_chart(
+    laws: Sequence[Any],
+    ax: Axes | None = None,
+    *,
+    buffer: str = "y",
+    shares: Sequence[float] = (0.5, 0.8, 0.96),
+    **options: Any,
+) -> Axes:
+    """Draw a buffer's quantiles against time, and return the axes.
+
+    `laws` is the list that ``fl.transient`` gives for several times. The line is the median, and
+    each band holds one of the `shares` of the mass. `options` go to ``Axes.plot``.
+    """
+    name, outer = buffer_name(buffer), np.sort(real_array(shares, "shares").ravel())[::-1]
+    if not np.iterable(laws) or not all(
+        hasattr(law, "expect") and hasattr(law, "t") for law in laws
+    ):
+        raise ModelError("A fan chart takes the list that fl.transient gives for several times.")
+    if ((outer <= 0) | (outer >= 1)).any():
+        raise ModelError("The shares must be between 0 and 1.")
+    laws, q = sorted(laws, key=lambda law: law.t), np.r_[0.5, (1 - outer) / 2, (1 + outer) / 2]
+    times, ax = [law.t for law in laws], axes(ax)
+    median, *others = np.reshape(
+        [_quantiles(getattr(law, name), q) for law in laws], (-1, q.size)
+    ).T
+    (line,) = ax.plot(times, median, **{"label": "median", "color": COLORS["blue"], **options})
+    for k, share in enumerate(outer):
+        band: dict[str, Any] = {"color": line.get_color(), "alpha": 0.12 * (k + 1), "linewidth": 0}
+        ax.fill_between(times, others[k], others[outer.size + k], label=f"{share * 100:g}%", **band)
+    ax.set(xlabel="time", ylabel=name.upper(), ylim=(0, None))
+    ax.legend(ncols=1 + outer.size, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return ax
+
+
+def _quantiles(law: Any, q: Array) -> Array:
+    """Only as accurate as the eye can see."""
+    measure = measure_of(law)
+    tails = np.r_[np.linspace(1, 0, _FAN_POINTS)[1:-1], 1 - q, (1 - q) / 2, 1 - q / 2]
+    levels = np.unique(first_below(measure, tails, 2 * _BISECTIONS))
+    return np.interp(q, curve_of(law, "cdf", levels, measure.everything), levels)
 
 
 def _empty_panels(figure: Figure, places: Sequence[tuple[float, float]]) -> list[Axes]:

@@ -32,7 +32,7 @@ from ._simulation import horizons
 from ._simulation.drops import Drops, read_inflow
 from ._simulation.events import Draws, Dynamics, Paths, with_dynamics
 from ._simulation.passages import Question, passages, readings
-from ._simulation.samples import Averages, Estimate, Exits, Path, Returns
+from ._simulation.samples import Averages, Estimate, Exits, Path, Returns, States
 from ._support.errors import ModelError, require_memory, warn
 from ._support.inputs import Array, buffer_name, count, phase_index, positive
 from ._support.markov import phase_shares
@@ -45,11 +45,13 @@ __all__ = [
     "Exits",
     "Path",
     "Returns",
+    "States",
     "delay",
     "first_exit",
     "first_return",
     "path",
     "stationary",
+    "transient",
 ]
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
@@ -377,6 +379,56 @@ def _from_empty(
 ) -> tuple[Array, ...]:
     paths = tables.start(0, 0, rng.choice(shares.size, n, p=shares))
     return readings(times, tables, paths, Draws(rng))
+
+
+def transient(
+    model: Model,
+    t: Any,
+    x: float,
+    phase: Hashable,
+    y: float = 0,
+    n: int = 100_000,
+    rng: Seed = None,
+    *,
+    executor: Executor | None = None,
+) -> Any:
+    """Run n paths from (x, y, phase), and give their `States` at the time t.
+
+    For a sequence of times it gives a list, which is read on the same paths. The other arguments
+    are as for `first_return`.
+
+    Examples
+    --------
+    >>> now = fl.simulate.transient(fl.models.tandem(), 5, 0, 0, rng=1)
+    >>> now.y.shape
+    (100000,)
+    """
+    start, n = _checked_start(model, x, y, phase), count(n, "n", 1)
+    is_many = np.iterable(t) and not isinstance(t, str)
+    asked = [positive(one, "t", or_zero=True) for one in (t if is_many else [t])]
+    times, columns = np.unique(asked or [0.0], return_inverse=True)
+    require_memory(6 * n * times.size, f"{n * times.size:,} states", "Use fewer paths or times")
+    horizons.require_time(model, n, _RETURNS_BATCH, times[-1])
+    run = partial(_run_batch, model, [start[0]], partial(_from_a_start, start, times))
+    levels, heights, phases = _in_batches(run, n, _RETURNS_BATCH, rng, executor)
+    sizes = model.capacity, model.y_capacity
+    states = [
+        States(
+            one, levels[:, k].copy(), heights[:, k].copy(), phases[:, k].copy(), model.phases, sizes
+        )
+        for one, k in zip(asked, columns, strict=False)
+    ]
+    return states if is_many else states[0]
+
+
+def _from_a_start(
+    start: tuple[float, float, int],
+    times: Array,
+    tables: Dynamics,
+    n: int,
+    rng: np.random.Generator,
+) -> tuple[Array, ...]:
+    return readings(times, tables, tables.start(*start[:2], np.full(n, start[2])), Draws(rng))
 
 
 def path(

@@ -10,7 +10,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "fluidlib"
 LAYERS = ["core", "_support", "_model", "_geometry", "_queue", "_laws", "_simulation", "_dg"]
-LAYERS += ["_adapt", "_passages", "_long_run", "_views"]
+LAYERS += ["_adapt", "_passages", "_long_run", "_at_a_time", "_views"]
 TREES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
     for path in PACKAGE.rglob("*.py")

@@ -180,6 +180,11 @@ class MeshSequence(Generic[S]):
         is_small = then <= _FEW or not self.solved[k].work  # With no dense work, it is all banded.
         return then / now <= self.room(self.solved[k], cheaply) and (is_small or not cheaply)
 
+    def starts_cheaply(self) -> bool:
+        """Whether the two meshes that are always solved are likely to be cheap."""
+        first = self._plan(0)
+        return self._work(first.nodes, first.degree) * self._repeats * _LEAST_ROOM**3 <= _CHEAP
+
     def solve_with_its_nodes(self, mesh: Mesh) -> S:
         """On another mesh, with the nodes added that all meshes of this sequence need."""
         return self.solve_on(Mesh(self._domain.nodes(mesh.nodes, mesh.nodes[-1]), mesh.degree))

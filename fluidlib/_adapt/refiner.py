@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 import numpy as np
 
@@ -35,10 +35,12 @@ class Plan(ABC, Generic[S]):
     Attributes
     ----------
     has_quick_paths : whether its paths come before the costly meshes. Others come after them
-    smeared : the size of an atom that DG is known to smear. Paths then check every answer
+    prefers_paths : whether they come before all meshes. It then has no summaries
+    is_doubted : whether paths check every answer
+    smeared : the size of an atom that DG is known to smear. They do so then too
     """
 
-    has_quick_paths, smeared = False, 0.0
+    has_quick_paths, prefers_paths, is_doubted, smeared = False, False, False, 0.0
 
     def __init__(self, goal: Goal) -> None:
         self.goal = goal
@@ -81,7 +83,11 @@ class Refiner(Source[S]):
         self.plan, self.goal, self.tol = plan, plan.goal, plan.goal.tol
         self._lock, self._warned = threading.RLock(), set[str]()
         self._sequences: dict[Need, MeshSequence[S]] = {}
-        self._is_doubted = plan.smeared > self.goal.trusted.tol
+        is_smeared = plan.smeared > self.goal.trusted.tol
+        self._is_doubted, self._first = plan.is_doubted or is_smeared, 1
+        if plan.prefers_paths:
+            super().__init__(next(plan.samples(math.inf, cast(S, None))), 0.0)
+            return
         with self._busy("Solving"):
             self._settle(plan.summaries())
             # Another release or computer may have chosen another mesh for a stored result.
@@ -90,7 +96,7 @@ class Refiner(Source[S]):
                 mesh.degree != chosen.degree or not np.array_equal(mesh.nodes, chosen.nodes)
             ):
                 self.base = self.meshes().solve_with_its_nodes(mesh)
-        if self._is_doubted and self.tol < _FINEST_CHECK:
+        if is_smeared and self.tol < _FINEST_CHECK:
             self._note(plan.smeared)
             warn(
                 f"Expect an error of up to {plan.smeared:.0e} beside an atom: rays branch or turn "
@@ -145,7 +151,8 @@ class Refiner(Source[S]):
     ) -> Answers:
         """Cheap meshes; then paths up to the time `until`; then all meshes, for what is left."""
         rows, is_quick = np.arange(size), self.plan.has_quick_paths and until is not None
-        answers, sampled = by_meshes(rows, is_quick), Answers.unknown(size)
+        sampled, has_no_cheap_mesh = Answers.unknown(size), is_quick and self.plan.prefers_paths
+        answers = Answers.unknown(size) if has_no_cheap_mesh else by_meshes(rows, is_quick)
         is_trusted = answers.errors <= (answers.trusted if is_quick else answers.limits)
         if until is None or (is_trusted.all() and not self._is_doubted):
             return answers
@@ -243,6 +250,8 @@ class Refiner(Source[S]):
 
     def for_a_picture(self, query: Query, tolerance: Tolerance) -> Array:
         query = query._replace(tolerance=tolerance, tails=None)
+        if self.plan.prefers_paths and query.until is not None:
+            return super().evaluate(query._replace(inspect=None))
         with self._busy("Drawing"):
             return self._answers(query, together=True, most=_FOR_A_PICTURE).values
 
@@ -305,7 +314,9 @@ def _better(by_meshes: Answers, by_paths: Answers) -> Answers:
     with np.errstate(invalid="ignore"):
         gap, both = np.abs(by_meshes.values - by_paths.values), by_meshes.errors + by_paths.errors
     is_hidden = (by_paths.kinds == Kind.MEAN) & (gap > _HIDDEN * both)
-    is_refuted = (gap > both) & ~is_hidden & (by_paths.kinds != Kind.QUANTILE)
+    # Noise alone may part paths from a mesh by their error, so a trusted mesh takes more to refute.
+    margin = np.where(by_meshes.errors <= by_meshes.trusted, 2, 1)
+    is_refuted = (gap > margin * both) & ~is_hidden & (by_paths.kinds != Kind.QUANTILE)
     errors = np.where(is_refuted, gap, by_meshes.errors)
     is_doubtful = (errors > by_meshes.trusted) & (by_paths.errors <= by_paths.allowed)
     rows = (by_paths.errors < errors * np.where(is_doubtful, _DOUBT, 1)) & ~is_hidden

@@ -44,7 +44,8 @@ def discretised(space: Space, layers: Layers, ends: Sequence[int] = ()) -> dict[
         if rules:
             parts[side] = _on_side(rules, side, parts)
         else:
-            parts[side] = parts[0]._replace(way=-side * (parts[0].pencil.sign == -side))
+            sign = parts[0].pencil.sign
+            parts[side] = parts[0]._replace(way=sign * np.isin(sign, [*layers.beside(side)]))
     return parts
 
 

@@ -169,6 +169,7 @@ class Rays:
     sources : by side, level and phase, the segment that mass takes as it leaves Y's boundary there
     atoms : the levels at which X may have an atom that its own rules do not make
     missed : a bound on the mass of a ray that was not followed to its end
+    drops_a_clock : whether one may go on past a side of Y, where it is not followed
     """
 
     def __init__(
@@ -184,7 +185,7 @@ class Rays:
         self._regimes, self._absorbing, self._stops = regimes, absorbing, stops
         self.layers, self._y_of = layers, layers.y_of
         self._has_clocks, self._most = clocks, most
-        self.atoms, self.missed = [start.x for start in starts], 0.0
+        self.atoms, self.missed, self.drops_a_clock = [start.x for start in starts], 0.0, False
         for _ in range(_MOST_ROUNDS):
             self._trace(starts)
             if not self._new_atoms:
@@ -277,6 +278,8 @@ class Rays:
     def _clock(self, rate: float, y: float, time: float | None, band: int) -> Clock | None:
         side = self.layers.beside(band).get(int(np.sign(rate)), 0)
         ends_there = side in self._absorbing and side in self._y_of
+        goes_on = side in self.rules.ways and (abs(side) > 1 or side in self.layers.jumps)
+        self.drops_a_clock |= time is not None and goes_on
         if time is None or not self._has_clocks or not ends_there:
             return None
         time, nodes = time + (self._y_of[side] - y) / rate, self.partition.nodes

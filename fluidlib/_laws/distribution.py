@@ -184,7 +184,7 @@ class Distribution(Shown):
         if level == 0 and self._settled.prob_zero and name in source.from_paths:
             return source.from_paths[name]
         mass = base.atom_at(level)
-        if not mass.any() or (level == 0 and self._settled.prob_zero):
+        if not (mass.any() or base.atom_error(level)) or (level == 0 and self._settled.prob_zero):
             source = Source(source.base)
         query = number(name, of, until=math.inf, need=base.need, is_positive=True)
         if level > 0:

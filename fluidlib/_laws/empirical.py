@@ -15,7 +15,7 @@ from .measure import ON_AN_ATOM, Measure
 from .query import Values
 
 _CONFIDENCE = 0.998  # on each side, of the error of paths
-_UNSEEN = 4  # paths: an event that none of them shows may have so many on average
+UNSEEN = 4  # paths: an event that none of them shows may have so many on average
 _BINS = 60
 _FEW = 5  # values beyond a quantile; with fewer it is little more than the sample's extreme
 
@@ -46,7 +46,7 @@ class EmpiricalLaw(Measure):
         ordered = np.sort(values)
         firsts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > ON_AN_ATOM * ordered)
         counts = np.diff(firsts, append=ordered.size)
-        tied = (counts > 1e-3 * draws + 1) | (ordered[firsts] == 0)
+        tied = (counts > 1e-3 * draws + 1) | np.isin(ordered[firsts], [0, capacity or 0])
         firsts, counts = firsts[tied], counts[tied]
         which = np.searchsorted(ordered[firsts], values, side="right") - 1
         in_atom = values <= np.r_[ordered[firsts + counts - 1], -np.inf][which]
@@ -103,17 +103,20 @@ class PathLaw(EmpiricalLaw):
     """The values come in independent batches of these `sizes`, whose spread gives the error.
 
     A share of the paths is `unfinished`, and could have added to any probability.
+    No value can be above the `limit`.
     """
+
+    limit = math.inf
 
     def __init__(self, sizes: Array, unfinished: float, **sample: Any) -> None:
         super().__init__(**sample)
         self._values = np.split(sample["values"], sizes.cumsum()[:-1])
         self._phases = np.split(sample["phase"], sizes.cumsum()[:-1])
-        self._unseen = _UNSEEN / self._draws + unfinished
+        self._unseen = UNSEEN / self._draws + unfinished
 
     def _error(self, counts: list[Any]) -> Any:
         """Of a share of the paths, from its count in each batch."""
-        return _error_of_mean(counts) * len(counts) / self._draws + self._unseen
+        return error_of_mean(counts) * len(counts) / self._draws + self._unseen
 
     def known_error(self, v: Array, kind: str, chosen: list[int]) -> Array:
         is_from_above = kind == "sf" and not (self.never and len(chosen) == len(self.phases))
@@ -122,11 +125,11 @@ class PathLaw(EmpiricalLaw):
             ordered = np.sort(values[np.isin(phase, chosen)])
             below = np.searchsorted(ordered, v * (1 + ON_AN_ATOM), "right")
             counts.append(below - ordered.size * is_from_above)
-        return self._error(counts)
+        return self._error(counts) * ~((v >= self.limit) & (self.limit < math.inf))
 
     def atom_error(self, level: float) -> float:
         counts = [np.isclose(batch, level, ON_AN_ATOM, 0).sum() for batch in self._values]
-        return self._error(counts)
+        return self._error(counts) if level <= self.limit and level < math.inf else 0.0
 
     def moment_error(self, order: int) -> float:
         """That of the second moment is about the mean, as for a variance."""
@@ -135,11 +138,11 @@ class PathLaw(EmpiricalLaw):
         centre = self.mean() if order == 2 else 0
         powers = [(batch - centre) ** order for batch in self._values]
         moments, largest = [batch.mean() for batch in powers], max(batch.max() for batch in powers)
-        error = _error_of_mean(moments) + self._unseen / self.mass * largest
+        error = error_of_mean(moments) + self._unseen / self.mass * largest
         return float(error / (np.mean(moments) or 1))
 
 
-def _error_of_mean(by_batch: list[Any]) -> Any:
+def error_of_mean(by_batch: list[Any]) -> Any:
     standard_error = np.std(by_batch, axis=0, ddof=1) / math.sqrt(len(by_batch))
     return stdtrit(len(by_batch) - 1, _CONFIDENCE) * standard_error
 

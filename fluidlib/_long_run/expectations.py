@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -11,13 +11,14 @@ from numpy.polynomial import legendre
 from .._dg.space import level_law
 from .._geometry.rays import Segment
 from .._laws.distribution import Source
-from .._laws.measure import even_levels
+from .._laws.measure import Measure, even_levels
 from .._laws.query import NOTICEABLE, Query, Values, number, relative
-from .._support.errors import warn
-from .._support.inputs import Array
+from .._simulation.samples import phase_array
+from .._support.errors import ModelError, warn
+from .._support.inputs import Array, PhaseChoice, phase_indices, real_array, required_arguments
 from .._support.quadrature import integrals, points_on, roughness
 from .joint import on_cells_of
-from .stationary import Stationary, ray_quadrature
+from .stationary import Masses, Stationary, ray_quadrature
 
 _BELOW_TOL = 1e-2  # for the error of each panel
 _MOST_X_PANELS, _MOST_Y_PANELS = 30_000, 150  # at a time
@@ -28,7 +29,7 @@ _MOST_MARKS = 200  # more are noise, and no features
 _HEIGHTS = 2.0 ** np.arange(-6, 64)  # times the usual height: the first panels in y
 _SPENT = 1e-40  # of the mass of Y: where its tail is cut
 _FAR = 0.8  # of the way to where a tail is cut: what lies beyond stands for what is cut off
-_NAME = "E[f(X, Y)]"
+NAME = "E[f(X, Y)]"
 _TOO_ROUGH = "f jumps or turns too often to be integrated. Smooth it, or accept that error"
 _LOST_IN_ROUNDING = (
     "f is large where the law is lost in rounding. Trust only the digits above that error"
@@ -50,11 +51,26 @@ class Term(NamedTuple):
     y_marks: Array
 
 
-def term(law: Stationary, f: Callable[[Array, Array], Array], phases: list[int]) -> Term:
+def terms_of(x: Measure, y: Measure, f: Callable[..., Any], phase: PhaseChoice) -> list[Term]:
     """It looks for features of f along some lines, so that no quadrature steps over them."""
-    x, y = (even_levels(measure, _PROBES) for measure in (law.x, law.y))
-    along_x, along_y = _marks(f, x, y), _marks(lambda y, x: f(x, y), y, x)
-    return Term(f, phases, along_x, along_y)
+    labels, takes_phase = x.phases, required_arguments(f) == 3
+    chosen, levels = phase_indices(labels, phase), [even_levels(law, _PROBES) for law in (x, y)]
+
+    def values(index: int, x: Array, y: Array) -> Array:
+        more = [phase_array(np.full(x.shape, index), labels)] if takes_phase else []
+        try:
+            return np.broadcast_to(real_array(f(x, y, *more), "f(x, y)"), x.shape)
+        except (TypeError, ValueError) as error:
+            raise ModelError(
+                "f must take two arrays, or three with the phase, and give a finite number for "
+                f"each point ({error}). Write it with NumPy's functions, or np.vectorize it."
+            ) from error
+
+    def term(phases: list[int]) -> Term:
+        g = partial(values, min(phases, default=0))
+        return Term(g, phases, _marks(g, *levels), _marks(lambda y, x: g(x, y), *levels[::-1]))
+
+    return [*map(term, [[i] for i in chosen] if takes_phase and chosen else [chosen])]
 
 
 def _marks(f: Callable[[Array, Array], Array], along: Array, across: Array) -> Array:
@@ -80,8 +96,8 @@ class Sums(NamedTuple):
 class _Integral:
     """Over x for each height, and then over the heights. Both adapt to f."""
 
-    def __init__(self, law: Stationary, term: Term, last_break: float, accuracy: float) -> None:
-        self._space, self._marginals, self._term = law.space, law.marginals, term
+    def __init__(self, law: Masses, term: Term, last_break: float, accuracy: float) -> None:
+        self._space, self._marginals, self._term = law.space, law, term
         self._accuracy, top = accuracy, law.space.nodes[-1]
         is_cut = top < law.space.model.capacity
         self._far_x = last_break + _FAR * (top - last_break) if is_cut else math.inf
@@ -132,7 +148,7 @@ class _Integral:
             left = np.abs(profile.above(heights)).sum(axis=1)
             heights = heights[: np.argmax(left <= _SPENT * left[0]) + 1]
         return np.union1d(
-            heights, np.r_[self._term.y_marks, [*marginals.atoms]].clip(max=heights.max())
+            heights, np.r_[self._term.y_marks, marginals.edges].clip(max=heights.max())
         )
 
     def _between_boundaries(self) -> Array:
@@ -168,36 +184,39 @@ class _Integral:
         return Sums(*total), rounding
 
 
-def _sums(law: Stationary, terms: list[Term], last_break: float, tol: float) -> tuple[Sums, float]:
+def _sums(law: Masses, terms: list[Term], last_break: float, tol: float) -> tuple[Sums, float]:
     by_term = [_Integral(law, term, last_break, _BELOW_TOL * tol).sums() for term in terms]
     sums, rounding = zip(*by_term, strict=True)
     return Sums(*np.sum(sums, axis=0)), sum(rounding)
 
 
-def expectation(source: Source[Stationary], terms: list[Term], last_break: float) -> Query:
+def expected(law: Masses, terms: list[Term], last_break: float, tol: float) -> Values:
     """With E|f| as its unit. Each mesh has another cut in X, so comparing them shows its effect."""
+    sums, rounding = _sums(law, terms, last_break, tol)
+    size, near_y, noise = abs(sums.size), abs(sums.near_y_cut), sums.unresolved + rounding
+    suspects = [
+        (near_y, _GROWS.format("Y")),
+        (noise, _TOO_ROUGH if sums.unresolved > rounding else _LOST_IN_ROUNDING),
+        (abs(sums.near_x_cut), _GROWS.format("X")),
+    ]
+    cause = next((cause for share, cause in suspects if share > tol * size), "")
+    return relative(sums.value, size, max(noise, near_y), cause)
 
+
+def expectation(source: Source[Stationary], terms: list[Term], last_break: float) -> Query:
     def of(law: Stationary) -> Values:
-        sums, rounding = _sums(law, terms, last_break, source.tol)
-        size, near_y, noise = abs(sums.size), abs(sums.near_y_cut), sums.unresolved + rounding
-        suspects = [
-            (near_y, _GROWS.format("Y")),
-            (noise, _TOO_ROUGH if sums.unresolved > rounding else _LOST_IN_ROUNDING),
-            (abs(sums.near_x_cut), _GROWS.format("X")),
-        ]
-        cause = next((cause for share, cause in suspects if share > source.tol * size), "")
-        return relative(sums.value, size, max(noise, near_y), cause)
+        return expected(law.marginals, terms, last_break, source.tol)
 
     def tails() -> Array:
         """An f that lives in the far tail of X needs the meshes that reach there."""
-        sums = _sums(source.base, terms, last_break, tol=1.0)[0]
+        sums = _sums(source.base.marginals, terms, last_break, tol=1.0)[0]
         return np.array([0.0 if abs(sums.near_x_cut) >= abs(sums.size) / 2 else 1.0])
 
     def inspect(found: Values) -> None:
         if found.noise > NOTICEABLE * found.unit:
-            warn(f"{_NAME} is off by some {found.noise:.0e}: {found.cause}.")
+            warn(f"{NAME} is off by some {found.noise:.0e}: {found.cause}.")
 
-    return number(_NAME, of, tails=tails, inspect=inspect)
+    return number(NAME, of, tails=tails, inspect=inspect)
 
 
 def covariance(law: Stationary) -> float:

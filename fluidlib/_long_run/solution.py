@@ -21,15 +21,14 @@ from .._model.layers import CEILING, FLOOR
 from .._model.model import Model, checked_model, is_curved, rates_at, rules_from, without_y
 from .._model.piecewise import SAME_LEVEL
 from .._queue.visits import OpenBand
-from .._simulation.samples import phase_array
 from .._support.errors import ModelError, UnstableError, warn
-from .._support.inputs import Array, PhaseChoice, phase_indices, real_array, required_arguments
+from .._support.inputs import Array, PhaseChoice, phase_indices, real_array
 from .._support.markov import mean_rate
 from .._support.running import one_thread
 from .._support.showing import Shown
 from .._support.storage import FORMAT, Record, builds, part_record, reduced, restore
 from .delay import DelayLaw, delay_law
-from .expectations import covariance, expectation, term
+from .expectations import covariance, expectation, terms_of
 from .joint import joint_query
 from .stationary import Marginals, Stationary, StationaryPlan
 
@@ -61,6 +60,8 @@ class Overflow(Shown):
             return 0.0
         if self._has_exact_x:
             return problem.exact.overflow
+        if self._source.base.x.end < problem.model.capacity and self._source.base.x.limit:
+            return 0.0
         return self._rate(0, "the overflow of X", float(np.abs(problem.partition.c).max()))
 
     @property
@@ -167,22 +168,7 @@ class Solution(Shown):
         It may have kinks and jumps, as a hinge or an indicator does. One that grows nearly as fast
         as a tail falls warns.
         """
-        labels, takes_phase = self.model.phases, required_arguments(f) == 3
-        chosen = phase_indices(labels, phase)
-
-        def values(index: int, x: Array, y: Array) -> Array:
-            more = [phase_array(np.full(x.shape, index), labels)] if takes_phase else []
-            try:
-                return np.broadcast_to(real_array(f(x, y, *more), "f(x, y)"), x.shape)
-            except (TypeError, ValueError) as error:
-                raise ModelError(
-                    "f must take two arrays, or three with the phase, and give a finite number "
-                    f"for each point ({error}). Write it with NumPy's functions, or wrap it in "
-                    "np.vectorize."
-                ) from error
-
-        groups = [[i] for i in chosen] if takes_phase and chosen else [chosen]
-        terms = [term(self._base, partial(values, min(g, default=0)), g) for g in groups]
+        terms = terms_of(self._base.x, self._base.y, f, phase)
         query = expectation(self._source, terms, self._problem.last_break)
         return float(self._source.evaluate(query)[0])
 

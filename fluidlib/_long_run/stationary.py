@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from .._dg.system import discretised, plain_system
 from .._geometry.partition import Root
 from .._geometry.rays import Rays, Segment
 from .._geometry.reach import Moves, Reach
+from .._geometry.rules import Rules
 from .._laws.exact import Problem
 from .._laws.goal import BELOW_TOL, EXACT_ON_A_MESH, SMALLEST_TAIL, Goal
 from .._laws.measure import Measure, gathered
@@ -35,6 +36,8 @@ from ..core._linalg import Factors, block
 _IMBALANCE = 1e-3  # a law that misses its balance equations by more is no answer at all
 _HEIGHTS = np.geomspace(1e-4, 30, 60)  # times the typical height: where a profile is checked
 
+_JOINT_RAYS = 32  # segments: the likeliest, which the joint law carries apart too
+_LEVELS = 32  # of X, among which the highest that it reaches is looked for
 _CURVED = 8  # more degrees in a quadrature, for a ray that is not straight
 
 
@@ -53,6 +56,7 @@ class Masses(ABC):
     moments : ∫ y^k π(y) dy of the profile, for k = 0, 1, 2
     masses : all of them together
     scale : the mean of Y, given that it is on no side
+    edges : the heights at which the profile may jump
     """
 
     space: Space
@@ -62,6 +66,7 @@ class Masses(ABC):
     moments: Array
     masses: Array
     scale: float
+    edges: Array
 
     @property
     @abstractmethod
@@ -121,6 +126,7 @@ class Marginals(Masses):
             self._solve(SteadyState(queue, states))
         heights = layers.y_of | ({CEILING: self.top} if self.top < math.inf else {})
         self.atoms = {y: self.by_layer[side] for side, y in heights.items()}
+        self.edges = np.array([*self.atoms])
         self.at_zero, self.at_top = self.by_layer[FLOOR], self.by_layer[CEILING]
         self.between = self.moments[0] + sum(ray.masses for ray in self.on_rays)
         self.masses = sum(self.atoms.values(), self.between)
@@ -339,8 +345,9 @@ class StationaryPlan(Plan[Any]):
         problem, rays = self.problem, self.rays
         # The laws of X and of Y alone need only the rays that make atoms of them.
         copied = rays.leading_to(lambda segment: segment.is_flat or rays.ends_in_an_atom(segment))
-        if need is Need.JOINT and len(copied) < len(rays.segments):
-            copied = rays.segments
+        likeliest = {*copied, *sorted(rays.segments, key=lambda ray: -ray.chance)[:_JOINT_RAYS]}
+        if need is Need.JOINT and len(copied) < len(likeliest):
+            copied = rays.leading_to(likeliest.__contains__)
         elif need is not Need.USUAL and not (need is Need.TAIL and problem.decay):
             return None
         smallest = SMALLEST_TAIL if need is Need.TAIL else self.goal.finest
@@ -372,6 +379,16 @@ class StationaryPlan(Plan[Any]):
         return self.problem.reach_by(Moves(self.problem.rules, short=0))
 
     @cached_property
+    def highest_x(self) -> float:
+        """A level that X never passes, since feedback stops it in time."""
+        problem = self.problem
+        nodes = problem.regimes.partition(np.linspace(0, problem.regimes.top, _LEVELS + 1)).nodes
+        moves = Moves(Rules(problem.layers, nodes))
+        reach = moves.reach(moves.rules.free.states_at([0.0], problem.phases), 0.0)
+        last = moves.regions[reach.is_reached[moves.vertex].any(axis=(0, 2))].max()
+        return float(nodes[(last + 1) // 2])
+
+    @cached_property
     def highest(self) -> float:
         """A height that Y never passes."""
         top, reach = self.problem.model.y_capacity, self.problem.reach
@@ -394,16 +411,17 @@ def ray_quadrature(space: Space, ray: OnRay, degree: int) -> tuple[Array, Array,
 
 
 class YMarginal(Measure):
-    """The stationary law of (Y, φ). A flat segment of a ray is an atom of it."""
+    """The law of (Y, φ). A flat segment of a ray is an atom of it."""
 
-    def __init__(self, marginals: Masses, plan: StationaryPlan | None) -> None:
-        self._marginals, self._plan = marginals, plan
+    def __init__(self, marginals: Masses, highest: Callable[[], float]) -> None:
+        """Y never passes the `highest`."""
+        self._marginals, self._highest = marginals, highest
         self._space = space = marginals.space
         self.capacity = space.model.y_capacity
         self._slanted = [ray for ray in marginals.on_rays if not ray.segment.is_flat]
         self.typed_levels = [y for y in marginals.atoms if y < marginals.top]
         # What DG smears onto a capacity that Y cannot get to is no atom.
-        has_top = math.isfinite(marginals.top) and (not plan or plan.highest >= marginals.top)
+        has_top = math.isfinite(marginals.top) and highest() >= marginals.top
         self.can_be_full = has_top and marginals.top == self.capacity
         atoms = [
             (y, masses) for y, masses in marginals.atoms.items() if has_top or y < marginals.top
@@ -422,7 +440,7 @@ class YMarginal(Measure):
 
     @property
     def end(self) -> float:
-        return min(super().end, self._plan.highest if self._plan else math.inf)
+        return min(super().end, self._highest())
 
     @cached_property
     def _by_phase(self) -> Array:
@@ -475,7 +493,7 @@ class Stationary:
         self.space = Space(problem.model, mesh, rays.atoms if rays else ())
         self.marginals = Marginals(problem, self.space, tol, rays, copied or [])
         self.noise = self.marginals.noise
-        self.y = YMarginal(self.marginals, plan)
+        self.y = YMarginal(self.marginals, lambda: plan.highest if plan else math.inf)
 
     @property
     def work(self) -> float:
@@ -486,6 +504,11 @@ class Stationary:
         law = level_law(self.space, self.marginals.masses)
         if self.plan and self.plan.problem.decay and self.plan.problem.law_of_x is None:
             law.limit = self.plan.problem.ceiling
+        elif self.plan and not self.plan.problem.is_free:
+            top = self.space.nodes[-1]
+            is_empty = law.summed(np.array([top * (1 - 1 / _LEVELS)]), "sf")[0] < _IMBALANCE
+            if is_empty and self.plan.highest_x < top:
+                law.end_at(self.plan.highest_x)
         return law
 
     def mass_beyond(self, reach: Reach) -> float:

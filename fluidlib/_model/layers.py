@@ -1,6 +1,7 @@
 """The heights of Y, parted by where the rules change, and the model that holds on each part."""
 
 import math
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -32,7 +33,8 @@ class Layers:
     """A *side* is a height: the floor, a threshold or the ceiling. A *band* lies between two.
 
     Both are layers. From the bottom up, they have the numbers FLOOR, 0, 2, 3, 4, 5, ..., CEILING.
-    The model's functions must be frozen. By default, the ends are those of its Y.
+    The model's functions must be frozen. By default, the ends are those of its Y. The `marks` are
+    sides too, at which nothing changes.
 
     Attributes
     ----------
@@ -42,9 +44,15 @@ class Layers:
     jumps : by side, the stochastic matrix by which the phase jumps as Y arrives, if it does
     """
 
-    def __init__(self, model: Model, top: float | None = None, bottom: float = 0.0) -> None:
+    def __init__(
+        self,
+        model: Model,
+        top: float | None = None,
+        bottom: float = 0.0,
+        marks: Iterable[float] = (),
+    ) -> None:
         self.model, self.top = model, model.y_capacity if top is None else top
-        given = sorted({*(model.while_y_above or ()), *(model.on_y or ())})
+        given = sorted({*(model.while_y_above or ()), *(model.on_y or ()), *marks})
         inner = [y for y in given if bottom < y < min(self.top, model.y_capacity)]
         self._heights = heights = [bottom, *inner, self.top]
         self._order = [FLOOR, 0, *range(2, 2 * len(inner) + 2), CEILING]

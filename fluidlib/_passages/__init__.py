@@ -1,1 +1,1 @@
-"""Passages of a buffer, and the law at a time t."""
+"""Passages of a buffer, and what accumulates until them."""

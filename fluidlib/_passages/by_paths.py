@@ -7,6 +7,7 @@ batches gives the error.
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from .._simulation.passages import Ends, Question, passages
 from .._support.running import report
 from .start import InitialLaw
 
-_TRIAL, _BATCH = 2**10, 2**14  # paths
-_FIRST_BATCHES, _CHEAP_BATCHES, _MOST_BATCHES = 8, 12, 256
+_TRIAL, BATCH = 2**10, 2**14  # paths
+FIRST_BATCHES, _CHEAP_BATCHES, _MOST_BATCHES = 8, 12, 256
 _GROWTH = 1.5  # from one sample to the next
 EVENTS_EACH, _MOST_EVENTS = 150, 3e7  # for a path on average, and in all
 _ON_CURVES = 4  # times the work of an event on a straight path
@@ -57,13 +58,29 @@ def samples(batch: Batch | None, model: Model, chance: float = 1.0) -> Iterator[
         return
     if Sample([batch(np.random.default_rng(0), _TRIAL)], model, chance).pending > _MOST_PENDING:
         return
-    batches, room = list[Ends](), math.inf
+    batches: list[Ends] = []
+
+    def sample(count: int) -> Sample:
+        for k in range(len(batches), count):
+            report(f"{(k + 1) * BATCH:,} paths")
+            batches.append(batch(np.random.default_rng(k), BATCH))
+        return Sample(batches, model, chance)
+
+    yield from growing(sample)
+
+
+def growing(sample_of: Callable[[int], Any]) -> Iterator[Any]:
+    """The samples of ever more batches, for as long as they have the `room`."""
+    count, room = FIRST_BATCHES, math.inf
     while room >= _GROWTH:
-        for k in range(len(batches), int(_GROWTH * len(batches)) or _FIRST_BATCHES):
-            report(f"{(k + 1) * _BATCH:,} paths")
-            batches.append(batch(np.random.default_rng(k), _BATCH))
-        yield (sample := Sample(batches, model, chance))
-        room = sample.room
+        yield (sample := sample_of(count))
+        count, room = int(_GROWTH * count), sample.room
+
+
+def room_for(batches: int, events: float, model: Model) -> tuple[float, bool]:
+    """By what factor a sample may still grow, and whether it may for an aim that is no promise."""
+    events *= _ON_CURVES if has_functions(model) else 1
+    return min(_MOST_BATCHES / batches, _MOST_EVENTS / events), batches < _CHEAP_BATCHES
 
 
 class Sample:
@@ -72,17 +89,14 @@ class Sample:
     Attributes
     ----------
     pending : the share of the paths that were cut for their many events, and may yet have arrived
-    room : by what factor the sample may still grow
-    is_cheap : whether it may grow for an aim that is no promise
+    room, is_cheap : from `room_for`
     """
 
     def __init__(self, batches: list[Ends], model: Model, chance: float) -> None:
         self._model, self._batches = model, len(batches)
         self._ends = ends = Ends(*(np.concatenate(part) for part in zip(*batches, strict=True)))
         events = sum(batch.events.max() * batch.events.size for batch in batches)
-        events *= _ON_CURVES if has_functions(model) else 1
-        self.room = min(_MOST_BATCHES / len(batches), _MOST_EVENTS / events)
-        self.is_cheap = len(batches) < _CHEAP_BATCHES
+        self.room, self.is_cheap = room_for(len(batches), events, model)
         self.pending = float(np.mean(~ends.arrived & (ends.events > EVENTS_EACH)))
         if chance < min(1, ends.arrived.mean() + _UNSEEN):  # Those that were cut may have escaped.
             late = np.mean(ends.arrived & (ends.events > EVENTS_EACH / 2))

@@ -15,7 +15,7 @@ from .._model.layers import CEILING, FLOOR
 from .._model.model import every_generator
 from .._queue.exponential import Exponential
 from .._queue.pencil import Pencil
-from .._queue.visits import Absorption
+from .._queue.visits import Absorption, Meter
 from .._support.inputs import Array
 from ..core._linalg import Factors, plus_diagonal, row_norms
 from .start import Point
@@ -188,7 +188,8 @@ class Passage:
     is_certain : whether it ends with probability one
     is_critical : whether Y has zero drift, so that it does, but with an infinite mean
     never : the chance that it does not
-    exit : the route of the whole start, if that is an absorbing chain
+    route : that of the whole start, but for what is over at once
+    exit : the same, if it gets to no open band
     """
 
     def __init__(
@@ -213,7 +214,7 @@ class Passage:
         self.probability = float(self.probabilities.sum())
         route, self.drift = arrivals.route if isinstance(arrivals.route, Absorption) else None, 0.0
         self.is_critical, self._is_layered = is_critical, bool(route and len(route.queue.bands) > 1)
-        self.work = route.work if route else 0.0
+        self.route, self.work = route, route.work if route else 0.0
         if route and not route.is_bounded and not is_critical:
             self.drift = self._drift(route)
         self.exit = route if route and route.is_bounded else None
@@ -258,7 +259,11 @@ class Passage:
         if self.exit:
             return self.exit.undiscounted.time.real + arrivals.known_time
         if self._is_layered:  # The martingale needs the same rates all the way down.
-            return None
+            assert self.route is not None
+            return (
+                self.route.reward(Meter(0, np.ones(self.route.queue.way.size)))
+                + arrivals.known_time
+            )
         ends = arrivals.as_solved[0][0]
         for atom in arrivals.as_solved[1]:
             ends = ends + self.space.point_masses(atom.at, atom.masses)

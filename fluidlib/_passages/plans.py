@@ -2,7 +2,8 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -28,7 +29,8 @@ from .._laws.measure import WHOLE
 from .._laws.query import Need, Query, Values, like_a_tail, number, relative, total_of
 from .._model.derived import frozen, ignores_x, without_x, y_between
 from .._model.layers import CEILING, FLOOR, Layers
-from .._model.model import Model, has_feedback, has_functions, is_curved, x_rates
+from .._model.model import Model, generators_of, has_feedback, has_functions, is_curved, x_rates
+from .._model.piecewise import Piecewise
 from .._queue.visits import ENDS, Absorption, Inside, Queue, absorbing, plain_node
 from .._simulation.passages import Question
 from .._support.errors import ModelError
@@ -51,7 +53,9 @@ _NO_DRIFT_ON_A_MESH = (
 class PassageLaws:
     """A passage, with its laws at either end and at both."""
 
-    def __init__(self, passage: Passage, plan: "PassagePlan") -> None:
+    def __init__(self, passage: Passage, plan: "PassagePlan", system: System | None = None) -> None:
+        """Without a system, the states of its route are the unknowns of its space."""
+        self._system = system
         self.passage, self.space, self.noise = passage, passage.space, passage.noise
         self.work, self.error_indicator, self.plan = passage.work, passage.error_indicator, plan
         self._laws: dict[tuple[str, str], Any] = {}
@@ -70,6 +74,17 @@ class PassageLaws:
     @property
     def mean_time(self) -> float | None:
         return self.passage.mean_time
+
+    def by_state(self, on_unknowns: Callable[[Space], Array]) -> Array:
+        """Values on the states of its route, from those on the unknowns in each layer."""
+        if (system := self._system) is None:
+            return on_unknowns(self.space)
+        values = np.zeros(system.layer.size)
+        for layer, part in system.parts.items():
+            values[system.layer == layer] = on_unknowns(part.space)[
+                system.unknown[system.layer == layer]
+            ]
+        return values
 
 
 def _never(laws: PassageLaws) -> Values:
@@ -93,6 +108,7 @@ class PassagePlan(Plan[PassageLaws]):
     model : the one that was asked about, with its functions as they were
     rays : those that the start leads to
     paths : from a horizon, to the same passage for the simulator
+    top : the highest level of X that matters
     has_mean : whether each mesh gives E[τ] at no further cost
     """
 
@@ -101,6 +117,9 @@ class PassagePlan(Plan[PassageLaws]):
     initial: InitialLaw
     rays: Rays
     paths: Callable[[float], Batch]
+    top: float
+    _marks: Sequence[float] = ()
+    _is_for_reward = False
 
     @cached_property
     @abstractmethod
@@ -127,6 +146,21 @@ class PassagePlan(Plan[PassageLaws]):
     def samples(self, until: float, base: PassageLaws) -> Iterator[Sample]:
         chance = 1.0 if base.passage.is_certain or until < math.inf else base.passage.probability
         return samples(self.paths(until), self.model, chance)
+
+    def for_reward(self, marks: Sequence[float], rates: Sequence[Piecewise]) -> "PassagePlan":
+        """With nodes on those marks too, and with all of the start on one route of a mesh."""
+        other = copy(self)
+        other._marks, other._is_for_reward = marks, True
+        return other
+
+    def _taken_out(self, paths: Iterable[Path | None]) -> list[tuple[Point, Path]]:
+        """The direct paths that are followed apart from DG, each with its start."""
+        found = zip(self.initial.points, paths, strict=True)
+        return [
+            (point, path)
+            for point, path in found
+            if path and not (path.time and self._is_for_reward)
+        ]
 
     def finished(self, law: LevelLaw) -> LevelLaw:
         """The law of X, with what is known of it apart from the mesh."""
@@ -157,7 +191,7 @@ class YPlan(PassagePlan):
         self._absorbing = [FLOOR] * (low >= 0) + [CEILING] * (high <= model.y_capacity)
         top, y = min(high, model.y_capacity) - max(low, 0), y - max(low, 0)
         problem = Problem(solved, initial.levels, initial.phases(model), y, least_top)
-        self.problem = problem
+        self.problem, self.top = problem, problem.regimes.top
         self.model = problem.model
         if solved is not model:
             self.model = frozen(model, problem.regimes.top, problem.regimes.probes)
@@ -173,7 +207,7 @@ class YPlan(PassagePlan):
         self.rays = rays = Rays(problem.regimes, self._layers, starts, self._absorbing, most=most)
         firsts = zip(rays.firsts, initial.points, strict=True)
         self.direct = [path_of(rays, first, point, y) for first, point in firsts]
-        self.smeared = rays.missed
+        self.smeared, self.is_doubted = rays.missed, rays.drops_a_clock
         is_descent = math.isinf(self._layers.top) and len(self._layers.bands) == 1
         self.has_mean = is_descent and problem.drift < 0 and problem.long_run.is_unique
 
@@ -275,7 +309,7 @@ class YPlan(PassagePlan):
     def _sequence(self, need: Need) -> MeshSequence[PassageLaws]:
         rays, is_time = self.rays, need is Need.TIME
         copied = rays.leading_to(rays.affects_time if is_time else rays.ends_in_an_atom)
-        marks = [*self.initial.levels, *rays.atoms, *hit_levels(copied)]
+        marks = [*self.initial.levels, *rays.atoms, *hit_levels(copied), *self._marks]
         smallest = self._rarity * (SMALLEST_TAIL if need is Need.TAIL else self.goal.finest)
         has_rays = any([*copied, *self.direct])
         common = replace(domain(self.problem, smallest, marks), has_rays=has_rays, copied=copied)
@@ -320,9 +354,8 @@ class YPlan(PassagePlan):
             system.parts[self._layers.band_at(self._y)].pencil,
         )
         distance = self._y if self._interval[0] >= 0 else self._layers.top - self._y
-        return PassageLaws(
-            Passage(whole, arrivals, start, distance, self._is_critical, self._is_sure), self
-        )
+        passage = Passage(whole, arrivals, start, distance, self._is_critical, self._is_sure)
+        return PassageLaws(passage, self, system)
 
     def on_given(self, mesh: Mesh) -> PassageLaws:
         parts, arrivals, _ = self._laid_out(mesh, [])
@@ -338,8 +371,7 @@ class YPlan(PassagePlan):
                 system, self._placed(system, masses, None), np.flatnonzero(is_barred), system.folded
             )
 
-        found = zip(self.initial.points, self.direct, strict=True)
-        paths = [(point, path) for point, path in found if path and path.x <= space.nodes[-1]]
+        paths = [pair for pair in self._taken_out(self.direct) if pair[1].x <= space.nodes[-1]]
         start = self.initial.masses(space) - arrivals.masses.sum(axis=0)
         arrivals.add_projected(start, paths, route)
         return self._laws(system, arrivals)
@@ -432,7 +464,7 @@ class XPlan(PassagePlan):
                 distance = self._far_enough()
                 top = base + distance if distance else 2 * base or 1.0
             self._regimes = Regimes(model, top)
-        asked = Question("x", low, high)
+        self.top, asked = top, Question("x", low, high)
         self.paths = partial(passage_paths, everywhere, initial, 0.0, math.inf, asked)
         self._partition = partition = self._regimes.partition([*initial.levels, low])
         require_room_for_layers(model, partition.nodes.size)
@@ -440,6 +472,16 @@ class XPlan(PassagePlan):
         stops = [end for end in (low, min(high, top * 2)) if end >= 0]
         self.rays = Rays(self._regimes, Layers(self.model), starts, (FLOOR,), stops)
         self.smeared = self.rays.missed
+
+    def for_reward(self, marks: Sequence[float], rates: Sequence[Piecewise]) -> PassagePlan:
+        """An X that escapes is held on the cut, which is right if nothing changes above that."""
+        for rate in (*rates, generators_of(self.model)) if self._escapes else ():
+            if callable(rate.pieces[-1]) or max(rate.breaks, default=0) >= self.top:
+                raise ModelError(
+                    f"X may escape, and the rate or T still changes above x = {self.top:.3g}, "
+                    "where it is no longer followed. Give a finite high, or a capacity."
+                )
+        return super().for_reward(marks, rates)
 
     def _far_enough(self) -> float:
         """Above the last break: X never gets that far, or else it escapes, and never comes back."""
@@ -468,12 +510,12 @@ class XPlan(PassagePlan):
 
     def sequence(self, need: Need) -> MeshSequence[PassageLaws] | None:
         roots = [root for root in self._regimes.roots() if root.level > self._low]
-        common = Domain(self._regimes, [*self.initial.levels, self._low], roots=roots)
+        common = Domain(self._regimes, [*self.initial.levels, self._low, *self._marks], roots=roots)
         return MeshSequence(self.on_given, common, self.goal) if need is Need.USUAL else None
 
     def on_given(self, mesh: Mesh) -> PassageLaws:
-        """Only a function, or a start with a density, needs the mesh."""
-        if is_curved(self.model):
+        """Only a function, a reward, or a start with a density, needs the mesh."""
+        if is_curved(self.model) or self._is_for_reward:
             return self._by_dg(mesh)
         return self._exact if self.initial.tail is None else self._solved(mesh)
 
@@ -489,7 +531,12 @@ class XPlan(PassagePlan):
         """The whole mesh is one node of a queue, and the atoms on the ends absorb."""
         top = mesh.nodes[-1]
         ends = [level for level in (self._low, self._high) if 0 <= level <= top]
-        stopped = Space(self.model, mesh, self.initial.levels, [*ends, *[top] * self._escapes])
+        stopped = Space(
+            self.model,
+            mesh,
+            self.initial.levels,
+            [*ends, *[top] * self._escapes],
+        )
         space, whole = stopped.under(self.model), assemble(stopped, for_psi=False)
         on_ends = (space.slot == 0) & np.isclose(space.level, [[self._low], [self._high]], TIE, 0)
         queue = Queue([], [plain_node(whole.B, ENDS * on_ends.any(axis=0))])
@@ -498,11 +545,9 @@ class XPlan(PassagePlan):
             barred = np.setdiff1d(np.arange(space.size), allowed)
             return Absorption(queue, {}, {0: masses}, lambda ended: ended * on_ends, barred)
 
-        found = zip(
-            self.initial.points, map(self._path, self.initial.points, self.rays.firsts), strict=True
-        )
+        found = map(self._path, self.initial.points, self.rays.firsts)
         arrivals, start = Arrivals(space), self.initial.masses(space)
-        arrivals.add_projected(start, [(point, path) for point, path in found if path], route)
+        arrivals.add_projected(start, self._taken_out(found), route)
         return PassageLaws(Passage(whole, arrivals, start, 0.0), self)
 
     def _path(self, point: Point, ray: Segment | Clock | None) -> Path | None:

@@ -26,6 +26,7 @@ from .._support.storage import Record, builds, part_record, reduced
 from .by_paths import ENDS_OF
 from .on_a_mesh import Path
 from .plans import CHANCE_OF_NEVER, CHANCES, PassageLaws, PassagePlan, XPlan, YPlan
+from .reward import reward
 from .start import frozen_start, initial_law
 from .time_law import TimeMeasure
 
@@ -129,6 +130,33 @@ class FirstReturn(Arrival):
     @property
     def error(self) -> float | None:
         return self._source.error
+
+    @one_thread
+    def reward(self, rate: Any, discount: Any = 0) -> float:
+        """The mean of what accumulates up to τ: E ∫ exp(-∫ discount) rate dt.
+
+        Parameters
+        ----------
+        rate
+            In any of the forms of r. One number or function stands for all the phases.
+        discount : float or sequence of float, optional
+            One for all the phases, or one for each.
+
+        Raises
+        ------
+        ModelError
+            If the passage may never end, and nothing discounts it.
+
+        Examples
+        --------
+        >>> queue = fl.Model([[-2, 2], [1, -1]], [1, -1])
+        >>> print(f"{fl.first_exit(queue, 1, 1, buffer='x').reward(lambda x: x):.4f}")
+        5.5000
+        """
+        found = reward(self._source, rate, discount)
+        if found.error is not None and self._source.error is not None:
+            self._source.error = max(self._source.error, found.error)
+        return found.base.value
 
 
 class FirstExit(FirstReturn):

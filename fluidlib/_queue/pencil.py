@@ -74,9 +74,9 @@ class Pencil:
         self.plus, self.minus, self.zero = (np.flatnonzero(sign == s) for s in (1, -1, 0))
         self.moving = np.concatenate([self.plus, self.minus])
 
-    def discounted(self, s: complex) -> "Pencil":
-        """With B - sI in the place of B."""
-        if s == 0:
+    def discounted(self, s: complex | Array) -> "Pencil":
+        """With B - sI in the place of B. s may be by unknown."""
+        if not np.any(s):
             return self
         pencil = Pencil(plus_diagonal(self.B, -s), self.C, self.R, self.sign, self.weights, False)
         pencil.bandwidth = self.bandwidth

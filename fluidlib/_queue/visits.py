@@ -13,6 +13,7 @@ is certain is read from the graph of the states.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -50,27 +51,35 @@ class Inside(NamedTuple):
     height: float | None = None
 
 
-def onward(
-    B: Matrix, waiting: Array, going: Array, s: complex, is_exact: bool, is_timed: Any = 1.0
-) -> Array:
+class Meter(NamedTuple):
+    """The rates at which mass is lost, and at which TIME counts: each a number, or by state."""
+
+    s: Any = 0
+    gain: Any = 1.0
+
+    def on(self, states: Array, is_timed: Any = 1) -> "Meter":
+        return Meter(*((rate[states] if np.ndim(rate) else rate) * is_timed for rate in self))
+
+
+def onward(B: Matrix, waiting: Array, going: Array, meter: Meter, is_exact: bool) -> Array:
     """For each state: the first of the states `going` that it gets to, what is lost, and the time.
 
-    The `waiting` states are eliminated. Mass is lost in any other, and at the rate s as it waits.
+    The `waiting` states are eliminated, and the meter is theirs. Mass is lost in any other state.
     """
     require_memory(3 * B.shape[0] * going.size, f"A finite Y on {B.shape[0]:,} unknowns")
-    table = np.zeros((B.shape[0], going.size + 2), dtype=np.result_type(s, float))
+    table = np.zeros((B.shape[0], going.size + 2), dtype=np.result_type(meter.s, float))
     table[:, LOST] = 1
     table[going, LOST] = table[waiting, LOST] = 0
     table[going, np.arange(going.size)] = 1
     if waiting.size:
         rows = B[waiting]
         exits = rows @ table
-        exits[:, LOST] += s * is_timed
-        exits[:, TIME] += is_timed
+        exits[:, LOST] += meter.s
+        exits[:, TIME] += meter.gain
         if is_exact:
             table[waiting] = absorbed(dense(rows[:, waiting]), exits)
         else:
-            table[waiting] = Factors(plus_diagonal(-rows[:, waiting], s * is_timed)).solve(exits)
+            table[waiting] = Factors(plus_diagonal(-rows[:, waiting], meter.s)).solve(exits)
     return table
 
 
@@ -95,12 +104,14 @@ class _Restricted:
         self.ways_in = states[pencil.moving if is_finite else pencil.plus]
         self.work = 0.0 if pencil.is_exact else work_of(pencil.sign, pencil.bandwidth, is_finite)
 
-    def _generator(self, s: complex) -> tuple[Array, Array]:
+    def _generator(self, meter: Meter) -> tuple[Array, Array]:
         """D(s), with the loss and the time for each unit of height; and its `onward`."""
         B, pencil, moving = self._whole.B, self.pencil, self.states[self.pencil.moving]
-        until_moving = onward(B, self.states[pencil.zero], moving, s, pencil.is_exact)
+        resting, (s, gain) = self.states[pencil.zero], meter.on(moving)
+        until_moving = onward(B, resting, moving, meter.on(resting), pencil.is_exact)
         rates = B[moving] @ until_moving
-        rates[:, LOST:] += [s, 1]
+        rates[:, LOST] += s
+        rates[:, TIME] += gain
         rates[np.diag_indices(moving.size)] -= s
         if pencil.is_exact:  # Then the diagonal has no rounding of its own.
             np.fill_diagonal(rates, 0)
@@ -114,13 +125,16 @@ class FiniteBand(_Restricted):
     def _layers(self, D: Array, thickness: float) -> Doublings:
         return Doublings(D, self.rising.size, thickness, self.pencil.is_exact)
 
-    def fates(self, s: complex, start: Inside | None = None) -> Array:
-        """If mass is lost at the rate s. With no s and no start, it keeps what `enter` needs."""
-        D, until_moving = self._generator(s)
+    def opened(self, s: complex) -> Array:
+        """The fates if mass is lost at the rate s. From then on it is the band for that s."""
+        self._slab = self._layers(self._generator(Meter(s))[0], self.width)
+        self.pencil = self.pencil.discounted(s)
+        return np.pad(self._slab.fates(keeps_middles=True), ((0, 1), (0, 0)))
+
+    def fates(self, meter: Meter, start: Inside | None = None) -> Array:
+        D, until_moving = self._generator(meter)
         if start is None:
-            self._slab = self._layers(D, self.width)
-            del D, until_moving  # The memory is at its peak in the doublings.
-            return np.pad(self._slab.fates(keeps_middles=not s), ((0, 1), (0, 0)))
+            return np.pad(self._layers(D, self.width).fates(), ((0, 1), (0, 0)))
         moving = start.masses @ until_moving
         if start.height is None:
             fates, means = self._layers(D, self.width).mean_fates(len(moving) - 1)
@@ -169,28 +183,41 @@ class OpenBand(_Restricted):
     @cached_property
     def psi(self) -> Array:
         if self.pencil.is_exact:
-            return reflection(self._generator(0)[0], self.rising.size)
+            return reflection(self._generator(Meter())[0], self.rising.size)
         return verified_psi(self.pencil)
 
-    def fates(self, s: complex, start: Inside | None = None) -> Array:
+    def opened(self, s: complex) -> Array:
+        """The fates if mass is lost at the rate s. From then on it is the band for that s."""
+        self.pencil = self.pencil.discounted(s)
+        return self.fates(Meter())
+
+    def fates(self, meter: Meter, start: Inside | None = None) -> Array:
         """A start α at the height y has α [Ψ(s); I] exp(U(s) y), where U = D⁻⁻ + D⁻⁺Ψ.
 
-        Nothing leaves at the top. The loss is what is left over, and the time is not kept.
+        Nothing leaves at the top, and the loss is what is left over. Only a gain by state counts.
         """
-        pencil, minus = self.pencil.discounted(s), self.pencil.minus
-        psi, row = verified_psi(pencil) if s else self.psi, np.zeros(minus.size)
-        if start:
+        (s, gain), minus = meter.on(self.states), self.pencil.minus
+        pencil = self.pencil.discounted(s)
+        psi = verified_psi(pencil) if np.any(s) else self.psi
+        fates = np.zeros((len(psi) + 1, minus.size + 2), dtype=psi.dtype)
+        fates[:-1, :LOST], fates[:-1, LOST] = psi, 1
+        if start or np.ndim(gain):
             back_at_height = pencil.first_motion(np.r_[psi, np.eye(minus.size)])
-            row = start.masses[0, self.states] @ back_at_height
-        if start and start.height:
-            require_memory((3 * pencil.size + 60 * minus.size) * minus.size, "The exponential of U")
-            U = block(pencil.R, minus, minus) @ (pencil.B[minus] @ back_at_height)
-            row = Exponential(U).rows(row, np.array([start.height]))[0]
-        back, masses = (
-            np.vstack([psi, row]),
-            np.r_[np.ones(len(psi)), start.masses.sum() if start else 0],
-        )
-        return np.c_[back, masses - back.sum(axis=1), np.zeros(len(back))]
+            gains, per_height = _gains(pencil, back_at_height, gain)
+            fates[:-1, TIME] = gains[pencil.plus]
+        if start:
+            masses = start.masses[0, self.states]
+            row = np.r_[masses @ back_at_height, masses @ gains]
+            if start.height:
+                require_memory(
+                    (3 * pencil.size + 60 * minus.size) * minus.size, "The exponential of U"
+                )
+                U = block(pencil.R, minus, minus) @ (pencil.B[minus] @ back_at_height)
+                summing = np.pad(np.c_[U, per_height], ((0, 1), (0, 0)))
+                row = Exponential(summing).rows(row, np.array([start.height]))[0]
+            fates[-1] = np.r_[row[:-1], start.masses.sum(), row[-1]]
+        fates[:, LOST] -= fates[:, :LOST].sum(axis=1)
+        return fates
 
     def enter(self, flux: Array) -> None:
         self.entering = flux
@@ -249,6 +276,20 @@ class OpenBand(_Restricted):
             return along(reduced)
         require_memory(40 * start.size**2, f"The exponential of K, of size {start.size:,},")
         return along(Trajectory(Exponential(self.level_matrices[0]), start, np.eye(start.size)))
+
+
+def _gains(pencil: Pencil, back_at_height: Array, gain: Any) -> tuple[Array, Array]:
+    """m, the gain until Y first falls at its starting height; and w, that for each unit below it.
+
+    They solve B m + C V w = -gain, where m is zero on the falling unknowns, and V = [Ψ; I; V₀].
+    """
+    if not np.ndim(gain):
+        return np.zeros(pencil.size), np.zeros(pencil.minus.size)
+    require_memory(2 * pencil.size**2, f"A reward on {pencil.size:,} unknowns")
+    matrix = dense(pencil.B).copy()
+    matrix[:, pencil.minus] = pencil.C @ back_at_height
+    both = Factors(matrix, overwrite=True).solve(-gain)
+    return both * (pencil.sign >= 0), both[pencil.minus]
 
 
 class Node(NamedTuple):
@@ -364,13 +405,14 @@ class _Chain:
             yield k + 1, nodes[k + 1].put[band.rising], slice(rising)
         yield k, nodes[k].put[nodes[k].offset + band.falling], slice(rising, LOST)
 
-    def steps(self, s: complex, fates: Mapping[int, Array], starts: Mapping[int, Array]) -> Array:
+    def steps(self, meter: Meter, fates: Mapping[int, Array], starts: Mapping[int, Array]) -> Array:
         """From the `fates` in each band, and the `starts` on nodes. The last row is the start's."""
-        steps = np.zeros((self.size + 1, self.width + 2), dtype=np.result_type(s, float))
+        steps = np.zeros((self.size + 1, self.width + 2), dtype=np.result_type(meter.s, float))
 
         def through(at: int) -> Array:
             (B, _, _, is_timed, _), held = self.queue.nodes[at], self.held[at]
-            return onward(B, held, self.going[at], s, self.queue.is_exact, is_timed[held])
+            waiting = meter.on(self.queue.on_node[at][held], is_timed[held])
+            return onward(B, held, self.going[at], waiting, self.queue.is_exact)
 
         for k, in_band in fates.items():
             rows = np.r_[self.ways_in(k), self.size]
@@ -383,6 +425,17 @@ class _Chain:
         for at, masses in starts.items():
             steps[-1, np.r_[self.columns(at), LOST, TIME]] += masses @ through(at)
         return steps
+
+    def entered(
+        self, bands: Mapping[int, FiniteBand | OpenBand], fates: Mapping[int, Array], weights: Array
+    ) -> list[Array]:
+        """From the flux of each state: tells the bands theirs, and gives that into each node."""
+        inflows = [np.zeros(node.way.size, dtype=weights.dtype) for node in self.queue.nodes]
+        for k, band in bands.items():
+            band.enter(np.r_[weights, 0][self.ways_in(k)])
+            for at, put, part in self.ways_out(k):
+                inflows[at] += band.entering @ fates[k][:-1, part] @ put
+        return inflows
 
 
 class SteadyState:
@@ -429,15 +482,11 @@ class SteadyState:
         band.enter(law.outflow)
 
     def _by_the_chain(self, chain: _Chain, nodes: list[Node]) -> None:
-        fates = {k: band.fates(0) for k, band in self.bands.items()}
+        fates = {k: band.opened(0) for k, band in self.bands.items()}
         by_node = map(chain.columns, range(len(nodes)))
-        weights = np.r_[self._weights(chain.steps(0, fates, {})[:-1, :LOST], by_node), 0]
-        inflows = [np.zeros(node.way.size) for node in nodes]
-        for k, band in self.bands.items():
-            band.enter(weights[chain.ways_in(k)])
-            self.moments[k] = band.moments(3)
-            for at, put, part in chain.ways_out(k):
-                inflows[at] += band.entering @ fates[k][:-1, part] @ put
+        weights = self._weights(chain.steps(Meter(), fates, {})[:-1, :LOST], by_node)
+        inflows = chain.entered(self.bands, fates, weights)
+        self.moments = {k: band.moments(3) for k, band in self.bands.items()}
         for at, held in enumerate(chain.held):
             self.on_nodes[at][held] = self._stays(nodes[at].B[held], held, inflows[at][held])
 
@@ -477,6 +526,38 @@ def _is_the_papers_case(queue: Queue, band: OpenBand) -> bool:
     )
 
 
+class Occupation:
+    """The resolvent: ∫ exp(-st) P(the state at t) dt, from masses on the states that nodes lead to.
+
+    Attributes
+    ----------
+    work : the multiply-adds for one s, if they grow with a mesh
+    """
+
+    def __init__(self, queue: Queue, start: Array) -> None:
+        self._starts = dict(enumerate(start[queue.leads_to[states]] for states in queue.on_node))
+        first = np.concatenate(
+            [queue.on_node[at][masses != 0] for at, masses in self._starts.items()]
+        )
+        self._chain = _Chain(queue, queue.graph().reached(first))
+        self.work = sum(band.work for band in self._chain.bands.values())
+
+    def at(self, s: complex) -> tuple[list[Array], dict[int, FiniteBand | OpenBand]]:
+        """The masses on each node, and the bands that are reached, each with its flux."""
+        chain, bands = self._chain, {k: copy(band) for k, band in self._chain.bands.items()}
+        fates = {k: band.opened(s) for k, band in bands.items()}
+        starts = {at: masses for at, masses in self._starts.items() if masses.any()}
+        steps = chain.steps(Meter(s), fates, starts)[:, :LOST]
+        weights = Factors(np.eye(len(steps) - 1) - steps[:-1]).solve_rows(steps[-1])
+        on_nodes = chain.entered(bands, fates, weights)
+        for at, (node, masses) in enumerate(zip(chain.queue.nodes, on_nodes, strict=True)):
+            inflow, held = masses + self._starts[at], chain.held[at]
+            stay = Factors(plus_diagonal(-block(node.B, held, held), s * node.is_timed[held]))
+            masses[:] = 0
+            masses[held] = stay.solve_rows(inflow[held]) * node.is_timed[held]
+        return on_nodes, bands
+
+
 class Outcome(NamedTuple):
     """How a passage ends, if it is stopped at the rate s."""
 
@@ -514,6 +595,7 @@ class Absorption:
         starts += [queue.on_node[at][masses != 0] for at, masses in on_nodes.items()]
         self._ends = np.flatnonzero(queue.way == ENDS)
         graph, first = queue.graph(barred), np.concatenate([self._ends[:0], *starts])
+        self._first = first
         live, self.is_closed = graph.on_the_way(first, self._ends)
         self._chain, self._ends = _Chain(queue, live), np.intersect1d(self._ends, live)
         self.is_bounded, self.open = (
@@ -525,10 +607,13 @@ class Absorption:
         self.is_certain = self.is_closed and self.is_bounded
         self.work = sum(band.work for band in self._chain.bands.values())
 
-    def _outcome(self, s: complex) -> Outcome:
-        chain, size = self._chain, self._chain.size
-        fates = {k: band.fates(s, self._inside.get(k)) for k, band in chain.bands.items()}
-        steps = chain.steps(s, fates, self._on_nodes)
+    def _outcome(self, meter: Meter, chain: _Chain) -> Outcome:
+        size, in_band = chain.size, self.queue.in_band
+        fates = {
+            k: band.fates(meter.on(in_band[k]), self._inside.get(k))
+            for k, band in chain.bands.items()
+        }
+        steps = chain.steps(meter, fates, self._on_nodes)
         by_state = absorbed(steps[:-1, :size], steps[:-1, size:])
         fate = steps[-1, :size] @ by_state + steps[-1, size:]
         masses = np.zeros(chain.column.size, dtype=fate.dtype)
@@ -540,7 +625,7 @@ class Absorption:
     @cached_property
     def undiscounted(self) -> Outcome:
         with np.errstate(all="ignore"):
-            outcome = self._outcome(0)
+            outcome = self._outcome(Meter(), self._chain)
         if not abs(outcome.time) + outcome.longest < _LONGEST or (
             self.is_certain and outcome.lost != 0
         ):
@@ -550,6 +635,15 @@ class Absorption:
             )
         return outcome
 
+    def reward(self, meter: Meter, is_endless: bool = False) -> float:
+        """The mean gain until the end. If it `is_endless`, the paths that never end count too."""
+        chain = (
+            _Chain(self.queue, self.queue.graph().reached(self._first))
+            if is_endless
+            else self._chain
+        )
+        return float(self._outcome(meter, chain).time.real)
+
     def __call__(self, s: complex) -> Array:
         """The transform E[exp(-sτ); the state at τ]."""
-        return self._read((self._outcome(s) if s else self.undiscounted).masses)
+        return self._read((self._outcome(Meter(s), self._chain) if s else self.undiscounted).masses)

@@ -250,6 +250,46 @@ class Averages(Shown):
         return self._law("Y", self._y)
 
 
+@builds("States")
+@dataclass(frozen=True, repr=False, eq=False)
+class States(Shown):
+    """The states at the time `t`, an entry for each path.
+
+    Attributes
+    ----------
+    x, y, phase : ndarray
+        The phase is an index.
+    x_law, y_law : Distribution
+    phases : tuple
+        The model's labels.
+    """
+
+    t: float
+    x: Array
+    y: Array
+    phase: Array
+    phases: tuple[Hashable, ...]
+    capacities: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        vars(self)["phase"] = phase_array(self.phase, self.phases)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(("States", _fields(self)))
+
+    def _law(self, name: str, values: Array, capacity: float) -> Distribution:
+        sample = {"values": values, "phase": np.asarray(self.phase), "draws": values.size}
+        return empirical_distribution(name=name, phases=self.phases, capacity=capacity, **sample)
+
+    @cached_property
+    def x_law(self) -> Distribution:
+        return self._law("X", self.x, self.capacities[0])
+
+    @cached_property
+    def y_law(self) -> Distribution:
+        return self._law("Y", self.y, self.capacities[1])
+
+
 @builds("Path")
 @dataclass(frozen=True, repr=False, eq=False)
 class Path(Shown):

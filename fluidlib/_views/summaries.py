@@ -7,14 +7,14 @@ from html import escape
 
 import numpy as np
 
+from .._at_a_time.results import LawAtATime
 from .._dg.operators import Operators
 from .._laws.distribution import Distribution, measure_of, source_of
 from .._long_run.solution import Overflow, Solution
 from .._model.model import Model, c_rates, every_generator, generators_of, has_y, r_rates
 from .._model.piecewise import Piecewise, piece_name
 from .._passages.results import Arrival, FirstExit, FirstReturn
-from .._passages.transient import TransientLaw
-from .._simulation.samples import Averages, Exits, Path, Returns, average
+from .._simulation.samples import Averages, Exits, Path, Returns, States, average
 from .._study import Sweep
 from .._support.errors import collect_warnings
 from .._support.showing import Shown, as_html, as_text
@@ -77,7 +77,7 @@ def _(law: Distribution) -> Summary:
     measure = measure_of(law)
     facts = {} if abs(measure.mass - 1) < 1e-7 else {"total mass": f"{measure.mass:.6g}"}
     facts |= {f"P({measure.name} = 0)": f"{law.prob_zero:.6g}", "mean": f"{law.mean():.6g}"}
-    if isinstance(law, TransientLaw) or source_of(law).error is not None:
+    if isinstance(law, LawAtATime) or source_of(law).error is not None:
         facts |= _accuracy(law)
     return f"Law of {measure.name}", facts
 
@@ -167,6 +167,12 @@ def _(runs: Averages) -> Summary:
     if runs.has_y:
         facts |= {"P(Y = 0)": str(runs.prob_y_zero), "E[Y]": str(runs.mean_y)}
     return "Simulated stationary law", facts
+
+
+@_summary.register
+def _(states: States) -> Summary:
+    facts = {"paths": f"{states.x.size:,}", "E[X]": str(average(states.x))}
+    return f"Simulated states at t = {states.t:g}", facts | {"E[Y]": str(average(states.y))}
 
 
 @_summary.register

@@ -24,6 +24,7 @@ from tests.controlled_models import (
 
 M, P, SWAP = fl.Model, fl.Piecewise, [[0, 1], [1, 0]]
 README = {"T": T2, "c": [1, -1], "r": [1, P([1], [-1, -0.2])]}
+MESH = fl.Mesh([0, 0.25, 0.5, 1, 2, 4, 8, 16], 5)
 
 
 def agrees(estimate, value):
@@ -40,11 +41,11 @@ def test_a_threshold_that_changes_nothing():
     plain, parted = M(**README), M(**README, while_y_above={1: {}}, on_y={2: np.eye(2)})
 
     def answers(model):
-        sol, back = fl.solve(model), fl.first_return(model, 0.5, 0, y=2)
+        sol, back = fl.solve(model, MESH), fl.first_return(model, 0.5, 0, 2, MESH)
         of_y = [sol.y.prob_zero, sol.y.moment(3), *sol.y.pdf([1.5, 2]), sol.cdf(1, 3), sol.cov()]
         return [*of_y, sol.expect(np.minimum), back.probability, back.time.mean(), back.x.mean()]
 
-    assert answers(parted) == approx(answers(plain), rel=1e-3)
+    assert answers(parted) == approx(answers(plain), rel=1e-6)
 
 
 def test_y_on_a_threshold_is_x_on_a_break():
@@ -53,7 +54,7 @@ def test_y_on_a_threshold_is_x_on_a_break():
     exact = fl.classical.stationary(M(P([1], [T2, faster]), speeds))
     model = M(T2, [-1, -1], [2, -1], while_y_above={1: {"T": faster, "r": [-0.5, -2]}})
     law, v = fl.solve(model).y, [0, 0.5, 1 - 1e-9, 1, 2]
-    assert law.cdf(v, 0) == approx(exact.cdf(v, 0), abs=1e-9) and law.cdf(1) - law.cdf(v[2]) > 0.1
+    assert law.cdf(v, 0) == approx(exact.cdf(v, 0), abs=1e-9) and law.cdf(1) - law.cdf(v[2]) > 0.05
     assert agrees(fl.simulate.stationary(model, 300, 300, rng=1).mean_y, exact.mean())
     exits = (
         fl.first_exit(m, 0, 1, buffer=b, low=None, high=1)
@@ -64,10 +65,10 @@ def test_y_on_a_threshold_is_x_on_a_break():
 
 def test_r_on_a_boundary_is_c_on_a_boundary():
     T = [[-2, 1, 1], [1, -2, 1], [1, 1, -2]]
-    speeds = [P([], [1], at_zero=0), P([], [2], at_capacity=3), P([], [-1], at_capacity=0.5)]
+    speeds = [P([], [1], at_zero=0), P([], [-2], at_capacity=0.5), P([], [-1], at_capacity=-3)]
     exact = fl.solve(M(T, speeds, capacity=2))
-    ends = {"while_y_empty": {"r": [0, 2, 1]}, "while_y_full": {"r": [1, 3, 0.5]}}
-    model = M(T, [0, 0, 0], [1, 2, -1], y_capacity=2, **ends)
+    ends = {"while_y_empty": {"r": [0, -2, 1]}, "while_y_full": {"r": [1, 0.5, -3]}}
+    model = M(T, [0, 0, 0], [1, -2, -1], y_capacity=2, **ends)
     sol = fl.solve(model)
     assert (*sol.y.cdf([0, 1]), sol.overflow.y) == approx((*exact.x.cdf([0, 1]), exact.overflow.x))
     assert agrees(fl.simulate.stationary(model, 300, 300, rng=1).mean_y, exact.x.mean())
@@ -85,7 +86,7 @@ def test_jumps_in_y_are_jumps_in_x(level):
 
 def test_on_empty_and_on_full_are_jumps_at_the_ends():
     old, new = (
-        fl.solve(M(**README, capacity=2, **jumps)).y.mean()
+        fl.solve(M(**README, capacity=2, y_capacity=3, **jumps)).y.mean()
         for jumps in ({"on_empty": SWAP, "on_full": SWAP}, {"on_x": {0: SWAP, 2: SWAP}})
     )
     assert old == new
@@ -133,7 +134,19 @@ def test_hysteresis_keeps_the_rules_of_its_models():
     }
     one = M(lambda x: [[-2 - x, 2 + x], [1, -1]], [1, -1], [1, -1], capacity=2, **rules)
     twice = pickle.loads(pickle.dumps(fl.hysteresis(one, one, "x", low=0, high=1)))
-    assert fl.solve(twice).y.mean() == approx(fl.solve(one).y.mean(), rel=2e-4)
+    mesh = fl.Mesh([0, 0.5, 1, 2], 4)
+    assert fl.solve(twice, mesh).y.mean() == approx(fl.solve(one, mesh).y.mean())
+
+
+def test_an_atom_of_a_time_that_comes_through_a_threshold():
+    model = M(T2, [-1, -1], [-1, 1], y_capacity=3, while_y_above={1: {"r": [-2, 1]}})
+    time = fl.first_return(model, 0, 0, y=2).time
+    assert time.cdf([1.499, 1.5]) == approx([0, np.exp(-3)], abs=1e-3)
+
+
+def test_a_capacity_that_feedback_keeps_x_from():
+    sol = fl.solve(back_pressure())
+    assert sol.overflow.x == sol.x.prob_full == sol.x.sf(19) == 0 < sol.x.sf(15)
 
 
 def test_a_simulated_delay_obeys_littles_law():

@@ -1,0 +1,1 @@
+"""The law of both buffers at a time t."""
