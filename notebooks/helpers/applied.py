@@ -40,5 +40,17 @@ def law_by_mode(figure, sol, *marks):
         sol.y.plot(ax, kind="sf", upto=20, phase=phases, label=name, linestyle=line)
     for mark in marks:
         ax.axvline(mark, color="0.5", linestyle=":")
-    ax.set(yscale="linear", ylim=(0, 0.6))
+    ax.set(ylabel="P(Y > y)", ylim=(0, 0.6))
+    ax.legend()
+
+
+def forecast(figure, laws):
+    fl.plotting.fan_chart(laws, figure.subplots()).set(xlabel="hours from now", ylabel="charge")
+
+
+def approach(figure, times, curves):
+    ax = figure.subplots()
+    for (name, shares), line in zip(curves.items(), ("-", "--", "-."), strict=True):
+        ax.semilogx(times, shares, linestyle=line, label=name)
+    ax.set(xlabel="time", ylabel="E[Y] over its long-run value", ylim=(0, 1.05))
     ax.legend()
