@@ -19,7 +19,7 @@ FIRST_SEED = 50_000  # lower seeds served to find faults
 
 class SmoothTrial(EdgeTrial):
     draw, paths, horizon = staticmethod(smooth_model), 10_000, 150
-    long_paths, long_horizon = 200, 200
+    long_paths, long_horizon, step = 200, 200, 0.1
 
     def __init__(self, seed):
         Trial.__init__(self, seed)
