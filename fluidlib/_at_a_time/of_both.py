@@ -72,28 +72,15 @@ class Course:
     """What the times of one call share. The model's functions must be frozen."""
 
     def __init__(
-        self, model: Model, initial: InitialLaw, y: float, times: list[float], goal: Goal, mesh: Any
+        self, model: Model, initial: InitialLaw, y: float, times: list[float], mesh: Any
     ) -> None:
-        self.model, self.initial, self.y, self._goal, self._mesh = model, initial, y, goal, mesh
-        self._times, self._sources = sorted(set(times)), dict[float, Source[Any]]()
+        self.model, self.initial, self.y, self.mesh = model, initial, y, mesh
+        self._times = sorted(set(times))
         self._dynamics: dict[float, Dynamics] = {}
-        self._lock, self._read = threading.Lock(), dict[tuple[Any, ...], tuple[Array, ...]]()
-
-    def source(self, t: float) -> Source[Any]:
-        """Its solutions and samples have the method `at`."""
-        with self._lock, one_thread:
-            if (end := window_end(self.model, t)) not in self._sources:
-                self._sources[end] = (
-                    self._solved(end) if t else Source(Readings(self, FIRST_BATCHES, 1), 0.0)
-                )
-        return self._sources[end]
-
-    def _solved(self, end: float) -> Source[Any]:
-        plan = WindowPlan(self, end, self._goal)
-        return solved(plan, self._mesh and self.initial.fitted(self._mesh, plan.regimes))
+        self._read: dict[tuple[Any, ...], tuple[Array, ...]] = {}
 
     def regimes(self, t: float) -> Regimes:
-        top = mesh_top(self._mesh, self.model.capacity) if self._mesh else None
+        top = mesh_top(self.mesh, self.model.capacity) if self.mesh else None
         return Regimes(self.model, top or highest_x(self.model, self.initial, t))
 
     @cached_property
@@ -135,7 +122,7 @@ class Course:
 
     def paths(self, times: list[float], seed: int, size: int = BATCH) -> tuple[Array, ...]:
         """X, Y and the phase, by path and time."""
-        if (found := self._read.pop(key := (*times, seed, size), None)) is None:
+        if (found := self._read.get(key := (*times, seed, size))) is None:
             tables, rng = (
                 self._tables(window_end(self.model, times[-1])),
                 np.random.default_rng(seed),
@@ -144,7 +131,7 @@ class Course:
             found = readings(
                 np.array(times), tables, tables.start(x, self.y, phase), SortedDraws(rng, size)
             )
-        read = [(key, found), *self._read.items()]  # The last to be used stay.
+        read = [*({key: found} | self._read).items()]  # The last to be used stay.
         sizes = np.cumsum([x.shape[1] for _, (x, *_) in read])
         self._read = dict(read[: np.searchsorted(sizes, _KEPT, "right")])
         return found
@@ -316,3 +303,25 @@ class WindowPlan(Plan[Any]):
             )
 
         return growing(sample) if self._has_paths else iter(())
+
+
+class Windows:
+    """The sources of a course, each made when a time in its window is first asked about."""
+
+    def __init__(self, course: Course, goal: Goal) -> None:
+        self.course, self._goal = course, goal
+        self._lock, self._sources = threading.Lock(), dict[float, Source[Any]]()
+
+    def source(self, t: float) -> Source[Any]:
+        """Its solutions and samples have the method `at`."""
+        with self._lock, one_thread:
+            if (end := window_end(self.course.model, t)) not in self._sources:
+                self._sources[end] = self._solved(end)
+        return self._sources[end]
+
+    def _solved(self, end: float) -> Source[Any]:
+        course = self.course
+        if not end:  # The start needs no mesh.
+            return Source(Readings(course, FIRST_BATCHES, 1), 0.0)
+        plan = WindowPlan(course, end, self._goal)
+        return solved(plan, course.mesh and course.initial.fitted(course.mesh, plan.regimes))

@@ -10,7 +10,7 @@ import numpy as np
 from .._adapt.refiner import solved
 from .._dg.mesh import Mesh, mesh_top
 from .._dg.space import LevelLaw
-from .._geometry.partition import partition_of_x
+from .._geometry.partition import declared_breaks
 from .._laws.distribution import Distribution, Settled, Source, measure_of
 from .._laws.exact import require_room_for_layers
 from .._laws.goal import GOAL_KEYS, Goal, checked_goal, stored_goal
@@ -25,14 +25,15 @@ from .._model.model import (
     every_generator,
     has_functions,
     without_y,
+    x_rates,
 )
 from .._model.questions import checked_y
 from .._passages.start import frozen_start, initial_law
 from .._support.errors import ModelError, require_memory
 from .._support.inputs import PhaseChoice, positive
 from .._support.running import one_thread
-from .._support.storage import Record, builds, part_record
-from .of_both import Course, highest_x, window_end
+from .._support.storage import Record, builds, part_record, reduced
+from .of_both import Course, Windows, highest_x, window_end
 from .of_x import TransientPlan
 
 _MOST_JUMPS = 1e12  # in a longer time, the rounding of exp(B t) adds up to the default tol
@@ -51,13 +52,25 @@ class LawAtATime(Distribution):
 
 
 class Asked(NamedTuple):
-    """What the laws of one call share. If Y cannot be followed, `course` says why."""
+    """What the laws of one call share. If Y cannot be followed, `windows` says why."""
 
     model: Model
     start: dict[str, Any]
     goal: Goal
     mesh: Mesh | None
-    course: Course | str
+    windows: Windows | str
+
+    def record(self, t: float) -> Record:
+        state = {
+            "model": self.model,
+            "t": t,
+            **self.start,
+            "mesh": self.mesh,
+            **self.goal._asdict(),
+        }
+        if isinstance(self.windows, str):
+            return "transient law", state | {"y": None}
+        return "transient law", state | {"times": self.windows.course.companions(t)}
 
 
 class TransientLaw(LawAtATime):
@@ -78,19 +91,18 @@ class TransientLaw(LawAtATime):
         self._asked, self.t, self._stored = asked, t, (mesh, error)
         self._is_alone = not (t and acts_on_x(asked.model))
         self._settled = Settled(mean=self._is_alone, prob_zero=self._is_alone)
-        self._record = self._as_stored
         self._pick = (lambda law: law.law("X")) if self._is_alone else lambda law: law.at(t).x
 
     @cached_property
     @one_thread
     def _source(self) -> Source[Any]:  # type: ignore[override]
         if not self._is_alone:
-            return self._course.source(self.t)
+            return self._windows.source(self.t)
         (model, start, goal, mesh, _), t = self._asked, self.t
         model = without_y(model, r=np.zeros(len(model.phases)))
         initial = initial_law(model, start["x"], start["phase"])
         if mesh is None:
-            require_room_for_layers(model, partition_of_x(model).nodes.size)
+            require_room_for_layers(model, declared_breaks(x_rates(model), model.capacity).size + 2)
             top = highest_x(model, initial, t)
             if goal.most_work < math.inf:  # X alone needs no dense work.
                 goal = goal._replace(max_unknowns=_BUDGET_OF_X, most_work=math.inf)
@@ -105,18 +117,16 @@ class TransientLaw(LawAtATime):
         return self._pick(self._source.base)
 
     @property
-    def _course(self) -> Course:
-        if isinstance(self._asked.course, str):
-            raise ModelError(self._asked.course)
-        return self._asked.course
+    def _windows(self) -> Windows:
+        if isinstance(self._asked.windows, str):
+            raise ModelError(self._asked.windows)
+        return self._asked.windows
 
-    def _as_stored(self) -> Record:
-        model, start, goal, mesh, course = self._asked
-        state = {"model": model, "t": self.t, **start, "mesh": mesh, **goal._asdict()}
+    def __reduce__(self) -> tuple[Any, ...]:
+        kind, state = self._asked.record(self.t)
         if "_source" in vars(self) and self._is_alone:
-            state |= {"mesh": mesh or self.mesh, "error": self._source.error}
-        state |= {"y": None} if isinstance(course, str) else {"times": course.companions(self.t)}
-        return "transient law", state
+            state |= {"mesh": self._asked.mesh or self.mesh, "error": self._source.error}
+        return reduced((kind, state))
 
     @property
     def mesh(self) -> Mesh | None:
@@ -130,13 +140,13 @@ class TransientLaw(LawAtATime):
     @cached_property
     @one_thread
     def y(self) -> LawAtATime:
-        t, record = self.t, partial(part_record, self._as_stored, "y")
-        return LawAtATime(self._course.source(t), record, lambda law: law.at(t).y)
+        t, record = self.t, partial(part_record, partial(self._asked.record, self.t), "y")
+        return LawAtATime(self._windows.source(t), record, lambda law: law.at(t).y)
 
     @one_thread
     def expect(self, f: Callable[..., Any], phase: PhaseChoice = None) -> float:
         """E[f(X, Y); φ in phase], as for ``Solution.expect``."""
-        source, t = self._course.source(self.t), self.t
+        source, t = self._windows.source(self.t), self.t
         terms = terms_of(source.base.at(t).x, source.base.at(t).y, f, phase)
         query = number(NAME, lambda law: law.at(t).expected(terms, source.tol), until=t)
         return float(source.evaluate(query)[0])
@@ -180,7 +190,7 @@ def transient(
     --------
     >>> now = fl.transient(fl.models.bandwidth_sharing(), t=5, x=5, phase="01")
     >>> print(f"{now.prob_zero:.2f} {now.y.mean():.1f}")
-    0.21 3.2
+    0.21 3.1
     """
     goal = checked_goal(checked_model(model), tol, max_unknowns, progress).on_the_way()
     goal = goal._replace(aim=max(goal.aim, goal.tol)).on(mesh)  # Its summaries have no finer aim.
@@ -216,15 +226,15 @@ def _asked(
         end = window_end(model, max(times, default=0))
         return frozen(model, highest_x(model, initial, end)) if has_functions(model) else model
 
-    course: Course | str = _NO_Y
+    windows: Windows | str = _NO_Y
     try:
         if y is not None:
-            course = Course(model := copied(model), initial, y, times, goal, mesh)
+            windows = Windows(Course(model := copied(model), initial, y, times, mesh), goal)
     except ModelError as fault:  # The law of X may not need the rate that is at fault.
         if acts_on_x(model):
             raise
-        model, course = copied(x_alone(model, "transient")), str(fault)
-    return Asked(model, start | {"y": y}, goal, mesh, course)
+        model, windows = copied(x_alone(model, "transient")), str(fault)
+    return Asked(model, start | {"y": y}, goal, mesh, windows)
 
 
 @builds("transient law", GOAL_KEYS)

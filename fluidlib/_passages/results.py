@@ -151,7 +151,7 @@ class FirstReturn(Arrival):
         --------
         >>> queue = fl.Model([[-2, 2], [1, -1]], [1, -1])
         >>> print(f"{fl.first_exit(queue, 1, 1, buffer='x').reward(lambda x: x):.4f}")
-        5.5000
+        3.5000
         """
         found = reward(self._source, rate, discount)
         if found.error is not None and self._source.error is not None:

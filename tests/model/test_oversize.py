@@ -39,7 +39,7 @@ REFUSED = {
     "order 500 overflows": lambda: fl.solve(README).y.moment(500),
     "order 400 overflows": lambda: fl.solve(README).x.moment(400),
     "Moments go up to 1000": lambda: fl.solve(README).x.moment(10**9),
-    "t = 1e.12 is too long.*classical": lambda: fl.transient(README, 1e12, 0, 0),
+    "t = 1e.12 is too long.*fl.solve": lambda: fl.transient(README, 1e12, 0, 0),
 }
 
 

@@ -64,11 +64,11 @@ def test_y_on_a_threshold_is_x_on_a_break():
 
 
 def test_r_on_a_boundary_is_c_on_a_boundary():
-    T = [[-2, 1, 1], [1, -2, 1], [1, 1, -2]]
-    speeds = [P([], [1], at_zero=0), P([], [-2], at_capacity=0.5), P([], [-1], at_capacity=-3)]
+    T = 1 - 4 * np.eye(4)
+    speeds = [P([], [1], at_zero=0), P([], [2], at_capacity=3), P([], [-2], at_capacity=0.5), -1]
     exact = fl.solve(M(T, speeds, capacity=2))
-    ends = {"while_y_empty": {"r": [0, -2, 1]}, "while_y_full": {"r": [1, 0.5, -3]}}
-    model = M(T, [0, 0, 0], [1, -2, -1], y_capacity=2, **ends)
+    ends = {"while_y_empty": {"r": [0, 2, -2, 1]}, "while_y_full": {"r": [1, 3, 0.5, -3]}}
+    model = M(T, [0] * 4, [1, 2, -2, -1], y_capacity=2, **ends)
     sol = fl.solve(model)
     assert (*sol.y.cdf([0, 1]), sol.overflow.y) == approx((*exact.x.cdf([0, 1]), exact.overflow.x))
     assert agrees(fl.simulate.stationary(model, 300, 300, rng=1).mean_y, exact.x.mean())

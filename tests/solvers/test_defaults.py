@@ -200,7 +200,7 @@ def stop_after(changes):
     history = History(1)
     for k, value in enumerate(np.cumsum([0, *changes])):
         history.add(round(200 * 1.5**k), np.array([[value]]), np.zeros(1), np.zeros(1))
-    return history.stops(history.errors(False), np.array([1e-6]), room=2)[0]
+    return history.stops(history.errors(False), np.array([1e-6]), gain=32)[0]
 
 
 def test_the_stopping_rule():

@@ -71,7 +71,7 @@ def test_y_costs_nothing_until_it_is_asked_for():
     assert now.mean() == approx(fl.transient(QUEUE, 2, 0, 0).mean(), rel=2e-3)
     with pytest.raises(fl.ModelError, match="broken.* failed at x"):
         _ = now.y
-    assert not fl.transient(MODEL, 2, 0, 0)._course._sources
+    assert not fl.transient(MODEL, 2, 0, 0)._windows._sources
 
 
 def test_times_share_their_transforms():

@@ -295,7 +295,7 @@ BAD = [
     (lambda: fl.simulate.path(CHATTERING, 1), "would chatter"),
     (lambda: fl.solve(FEEDBACK, fl.Mesh.stencil(7, 0.5, 0.01, 1)), "need true atoms"),
     (lambda: fl.classical.stationary(FEEDBACK), "no exact law"),
-    (lambda: fl.transient(FEEDBACK, 1, 0, 0), "cannot follow X alone"),
+    (lambda: fl.first_exit(FEEDBACK, 0, 0, buffer="x"), "cannot follow X alone"),
     (lambda: fl.solve(fl.Model(np.zeros((2, 2)), [-1, -1], [-1, -1])), "reducible"),
     (
         lambda: fl.solve(
