@@ -293,7 +293,7 @@ class Dynamics:
             phase = self.phase[state[k]]
             chances = T(x[k])[np.arange(k.size), phase].clip(0).cumsum(axis=1)
             target = (choice[k, None] > chances * self._holding[state[k], None]).sum(axis=1)
-            following[k] = state[k] + (target - phase) * (target < self.phases)
+            following[k] = self._settled[state[k] + (target - phase) * (target < self.phases)]
         if self._limit < math.inf and x.max() >= self._limit:
             raise _OutOfRange
         ahead = Paths(t, x, paths.y + change, following)

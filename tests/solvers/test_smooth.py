@@ -51,6 +51,12 @@ def test_simulated_laws_match_closed_forms():
     assert abs(mean.value - 33.7442690484) < 4 * mean.stderr
 
 
+def test_a_thinned_jump_takes_y_off_its_floor():
+    model = M(lambda x: T2, [1, -1], [1, -1], capacity=2, while_y_empty={"c": [2, -2]})
+    empty = fl.simulate.stationary(model, 300, 200, rng=1, samples=100).prob_y_zero
+    assert abs(empty.value - 1 / 3) < 4 * empty.stderr
+
+
 def test_the_law_at_a_time():
     """The mean obeys a linear equation, and the path with no jump is an atom."""
     law = fl.transient(trap(), 1.5, 0.5, 0)
