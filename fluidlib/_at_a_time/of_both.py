@@ -47,7 +47,7 @@ _TERMS_A_DIGIT, _MORE_TERMS, _MOST_TERMS = 7, 1.25, 400
 _MOST_DAMPING, _HIGHEST_DEGREE = 13.0, 14
 _TOGETHER = 64  # times that are read on the same paths
 _KEPT = (FIRST_BATCHES + 2) * _TOGETHER  # readings of a batch, at a third of a megabyte each
-_ALONE = 4  # times the usual work for a mesh, at a time that is too late for paths
+_ALONE = 2  # times the usual work for a mesh, at a time that is too late for paths
 _MORE_ROOM = 16  # times the usual work for paths, where even the first meshes are costly
 _TRIAL, _TRIAL_TIMES = 2**12, np.array([0.3, 0.6, 1])  # paths, and shares of a window's end
 

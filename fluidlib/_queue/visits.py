@@ -637,11 +637,10 @@ class Absorption:
 
     def reward(self, meter: Meter, is_endless: bool = False) -> float:
         """The mean gain until the end. If it `is_endless`, the paths that never end count too."""
-        chain = (
-            _Chain(self.queue, self.queue.graph().reached(self._first))
-            if is_endless
-            else self._chain
-        )
+        chain = self._chain
+        if is_endless:
+            exits = np.r_[self._ends, np.flatnonzero(meter.s)]
+            chain = _Chain(self.queue, self.queue.graph().on_the_way(self._first, exits)[0])
         return float(self._outcome(meter, chain).time.real)
 
     def __call__(self, s: complex) -> Array:
