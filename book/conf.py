@@ -40,11 +40,12 @@ html_title = "fluidlib: two fluid buffers"
 templates_path = ["templates"]
 html_extra_path = ["site"]
 html_static_path, html_css_files = ["static"], ["book.css"]
+html_js_files, html_search_scorer = ["drawer.js"], str(Path(__file__).with_name("scorer.js"))
 html_theme_options = {"use_download_button": False, "use_fullscreen_button": False}
 html_show_copyright = False
 
 _RESULTS = {"Distribution", "Solution", "FirstReturn", "FirstExit", "Sweep"}
-_RESULTS |= {"Averages", "Path", "Returns", "Exits", "ProductionLine"}
+_RESULTS |= {"Averages", "States", "Path", "Returns", "Exits", "ProductionLine"}
 
 
 def _escape_mathematics(app, what, name, obj, options, lines):

@@ -1,10 +1,14 @@
 """The rendered book, opened in a real browser with no network."""
 
+import json
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 from urllib.request import url2pathname
+from zipfile import ZipFile
 
 import pytest
 
@@ -36,11 +40,35 @@ def browser():
         opened.close()
 
 
-PHONE, DESKTOP = {"width": 390, "height": 800}, {"width": 1280, "height": 800}
+PHONE, DESKTOP = {"width": 360, "height": 800}, {"width": 1280, "height": 800}
+
+# What reaches past the screen, with nothing around it that scrolls.
+CLIPPED = """() => [...document.querySelectorAll("article *")].filter(one => {
+    const right = element => element.getBoundingClientRect().right;
+    if (right(one) <= innerWidth + 1 || one.closest("mjx-assistive-mml")) return false;
+    for (let box = one.parentElement; box.tagName != "ARTICLE"; box = box.parentElement)
+        if (getComputedStyle(box).overflowX == "auto" && right(box) <= innerWidth + 1) return false;
+    return true;
+}).map(one => one.outerHTML.slice(0, 80))"""
+# Text whose contrast with what is behind it is below 3, as WCAG reckons it.
+FAINT = """() => [...document.querySelectorAll("article *")].filter(one => {
+    const hasText = [...one.childNodes].some(node => node.nodeType == 3 && node.data.trim());
+    const shows = one.checkVisibility({opacityProperty: true, visibilityProperty: true});
+    if (!hasText || !shows) return false;
+    const parts = color => color.match(/[\\d.]+/g).map(Number);
+    const light = ([r, g, b]) => [r, g, b].reduce(
+        (sum, v, k) => sum + [0.2126, 0.7152, 0.0722][k] * (v / 255) ** 2.2, 0.05);
+    let box = one;
+    while (box.parentElement && parts(getComputedStyle(box).backgroundColor)[3] < 0.5)
+        box = box.parentElement;
+    const ratio = light(parts(getComputedStyle(one).color))
+        / light(parts(getComputedStyle(box).backgroundColor));
+    return Math.max(ratio, 1 / ratio) < 3;
+}).map(one => one.outerHTML.slice(0, 80))"""
 
 
 @pytest.mark.parametrize("name", PAGES)
-def test_mathematics_pictures_and_links(browser, name):
+def test_each_page_can_be_read_on_a_phone_and_in_the_dark(browser, name):
     page, remote, missing = browser.new_page(viewport=PHONE), [], []
     page.route("http*://**", lambda route: (remote.append(route.request.url), route.abort()))
     page.on("requestfailed", lambda request: missing.append(request.url))
@@ -51,11 +79,20 @@ def test_mathematics_pictures_and_links(browser, name):
     assert not page.locator("mjx-merror, mjx-container [style*='color: red']").count()
     assert "$" not in "".join(page.locator("article p").all_inner_texts())
     assert not remote and not missing
+    page.evaluate("document.querySelectorAll('details').forEach(one => one.open = true)")
     assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+    assert page.evaluate(CLIPPED) == []
+    for mode in ("light", "dark"):
+        page.evaluate("mode => document.documentElement.dataset.theme = mode", mode)
+        assert page.evaluate(FAINT) == [], mode
+    page.set_viewport_size(DESKTOP)
+    column = page.locator("article h1").first.bounding_box()["width"]
+    tables = page.locator("table:visible").all() if name.startswith("notebooks") else []
+    assert all(table.bounding_box()["width"] <= column for table in tables)
     alts = page.eval_on_selector_all("article img", "images => images.map(image => image.alt)")
     assert all(" " in alt for alt in alts), alts  # by default it is the name of the file
     if name.startswith("notebooks"):
-        assert page.locator("article a.download[href$='.ipynb']").count() == 1
+        assert page.locator("article a.download[href$='.zip']").count() == 1
     for link in set(page.eval_on_selector_all("a[href]", "links => links.map(a => a.href)")):
         if (parts := urlsplit(link)).scheme == "file":
             target = Path(url2pathname(parts.path))
@@ -83,7 +120,7 @@ def test_the_menu_button(browser, viewport):
 def test_a_still_has_its_readouts(browser):
     page = browser.new_page()
     page.goto((BOOK / "notebooks/11_explorer.html").as_uri())
-    assert "E[Y]: 4.782" in page.locator(".figure-caption").first.inner_text()
+    assert "E[Y]: 4.782" in page.locator(".chapter-caption").first.inner_text()
     page.close()
 
 
@@ -98,11 +135,38 @@ def test_search_finds_a_chapter(browser):
     page.locator("#search-results").get_by_text("Where is X when Y empties?").first.wait_for()
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if name.startswith("notebooks")])
-def test_no_table_is_cut_off_on_a_desktop(browser, name):
-    page = browser.new_page(viewport=DESKTOP)
-    page.goto((BOOK / name).as_uri())
-    column = page.locator("article h1").first.bounding_box()["width"]
-    widths = [table.bounding_box()["width"] for table in page.locator("table:visible").all()]
-    assert max(widths, default=0) <= column
-    page.close()
+def test_search_puts_the_chapter_on_a_word_first(browser):
+    page = browser.new_page()
+    page.goto((BOOK / "search.html").as_uri() + "?q=delay")
+    assert "how long does it wait?" in page.locator("#search-results li a").first.inner_text()
+
+
+def test_the_drawer_of_contents_closes_on_a_choice(browser):
+    from playwright.sync_api import expect
+
+    page = browser.new_page(viewport=PHONE)
+    page.goto((BOOK / "notebooks/03_first_return.html").as_uri())
+    page.locator(".secondary-toggle").click()
+    link = page.locator("dialog[open]").get_by_text("Exercises")
+    link.click()
+    expect(page.locator("dialog[open]")).to_have_count(0)
+    expect(page.locator("article h2", has_text="Exercises")).to_be_in_viewport()
+
+
+def test_a_downloaded_chapter_has_all_that_it_needs(tmp_path):
+    """The first cell of each has its imports, and reads its data."""
+    scripts = []
+    for archive in BOOK.glob("_downloads/*/*.zip"):
+        with ZipFile(archive) as bundle:
+            bundle.extractall(tmp_path)
+        cells = json.loads((tmp_path / archive.stem / f"{archive.stem}.ipynb").read_text("utf-8"))[
+            "cells"
+        ]
+        lines = next(cell["source"] for cell in cells if cell["cell_type"] == "code")
+        first = "".join(line for line in lines if "import " in line or "read_csv" in line)
+        scripts.append(
+            f"os.chdir({str(tmp_path / archive.stem)!r})\nsys.path[0] = os.getcwd()\n{first}\n"
+        )
+        assert (tmp_path / archive.stem / "helpers/output.py").exists()
+    assert len(scripts) == len(list(ROOT.glob("notebooks/*.ipynb")))
+    subprocess.run([sys.executable, "-c", "import os, sys\n" + "".join(scripts)], check=True)
