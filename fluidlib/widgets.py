@@ -124,7 +124,7 @@ class Explorer(Panel):
 
     @property
     def code(self) -> str:
-        """Code that gives the solution that is shown, and draws it."""
+        """Code that gives the solution that is shown, prints its readouts, and draws it."""
         name = getattr(self._build, "__name__", "")
         if self._name_in_the_gallery:
             name = f"fl.models.{name}"
@@ -137,10 +137,13 @@ class Explorer(Panel):
             f"model = {name}({arguments})",
             f"sol = fl.solve(model, tol={tol:g}, max_unknowns={budget})",
         ]
+        lines.append("print(sol)")
+        for fact in (fact for fact in self.facts if "quantile" in fact):
+            lines.append(f'print("{fact}:", sol.{fact[-1].lower()}.ppf({_QUANTILE}))')
         if self._horizon is None:
             return "\n".join([*lines, "figure = fl.plotting.overview(sol)"])
         runs = f"runs = fl.simulate.stationary(model, {_PATHS}, {self._horizon:g}, rng=1)"
-        return "\n".join([*lines, runs, "figure = fl.plotting.overview(sol, runs)"])
+        return "\n".join([*lines, runs, "print(runs)", "figure = fl.plotting.overview(sol, runs)"])
 
     def simulate(self) -> None:
         """What the button does. The simulation goes as soon as a control moves."""

@@ -282,6 +282,13 @@ def test_close_releases_every_widget():
     assert alive() == before
 
 
+def test_the_explorers_code_prints_its_readouts(capsys):
+    exec(fl.widgets.bandwidth_explorer().code, {})
+    printed = capsys.readouterr().out
+    for readout in ("P(Y = 0): 0.2746", "E[Y]: 4.78", "quantile of Y: 36.", "drift of Y: -0.503"):
+        assert readout in printed
+
+
 def test_the_explorers_code_runs_for_infinity_and_numpy_numbers():
     choices = {"capacity": [np.inf, 2], "mu2": list(np.array([1.4, 1.5]))}
     explorer, namespace = fl.widgets.Explorer(fl.models.tandem, choices), {}
