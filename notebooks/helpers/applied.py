@@ -1,6 +1,7 @@
-"""The figures of chapters 21 and on. Each fills an empty figure."""
+"""The figures of the chapters on smooth rates, control, a time t and a trace."""
 
 import numpy as np
+from scipy.linalg import expm, null_space
 
 import fluidlib as fl
 
@@ -53,4 +54,24 @@ def approach(figure, times, curves):
     for (name, shares), line in zip(curves.items(), ("-", "--", "-."), strict=True):
         ax.semilogx(times, shares, linestyle=line, label=name)
     ax.set(xlabel="time", ylabel="E[Y] over its long-run value", ylim=(0, 1.05))
+    ax.legend()
+
+
+def memory(figure, trace, fits, longest):
+    ax, lags = figure.subplots(), np.arange(longest + 1)
+    ax.plot(lags, [trace.autocorr(lag) for lag in lags], color="black", label="the trace")
+    for (name, (chain, means)), line in zip(fits.items(), (":", "--", "-."), strict=True):
+        shares = null_space(chain.T.T)[:, 0]
+        centred = means.to_numpy() - shares @ means / shares.sum()
+        moments = np.array([shares * centred @ expm(lag * chain.T) @ centred for lag in lags])
+        ax.plot(lags, moments / moments[0], linestyle=line, label=name)
+    ax.set(xlabel="hours later", ylabel="correlation")
+    ax.legend()
+
+
+def rare_risks(figure, sizes, by_model, by_replay):
+    ax = figure.subplots()
+    ax.semilogy(sizes, by_model, label="the chain")
+    ax.semilogy(sizes, np.maximum(by_replay, 1e-9), "o--", markersize=3, label="the replay")
+    ax.set(xlabel="size of the battery", ylabel="share unserved", ylim=(min(by_model) / 2, 1))
     ax.legend()

@@ -1,4 +1,4 @@
-"""The figures of chapters 16 to 20. Each fills an empty figure."""
+"""The figures of chapters 15 and 21 to 24. Each fills an empty figure."""
 
 import numpy as np
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import os
 from pathlib import Path
 
@@ -38,6 +39,12 @@ def table(header, rows, name=None):
     rows.insert(1, ["---"] * len(header))
     lines = ("| " + " | ".join(row).replace("*", r"\*") + " |" for row in rows)
     display(Markdown("\n".join(lines)))
+
+
+def round_up(size, digits=3):
+    """To so many significant digits. A size that is rounded down would miss its target."""
+    unit = 10.0 ** (math.floor(math.log10(size or 1)) + 1 - digits)
+    return float(f"{math.ceil(size / unit) * unit:.{digits}g}")
 
 
 def bound(value, floor=1e-12):

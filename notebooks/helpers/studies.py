@@ -13,9 +13,9 @@ LINES = ("-", "--", "-.", ":")
 def sizing(figure, sol, runs, size, risk):
     ax = figure.subplots()
     sol.y.plot(ax, kind="sf", upto=1.15 * size, label="DG")
-    runs.y.plot(ax, kind="sf", upto=runs.y.isf(2e-5), linestyle="--", label="simulated")
+    runs.y.plot(ax, kind="sf", upto=runs.y.isf(5e-5) or size, linestyle="--", label="simulated")
     ax.plot([0, size, size], [risk, risk, risk / 10], ":", color="black", linewidth=1)
-    ax.set(yscale="log", ylim=(risk / 10, 1), xlim=(0, None), xlabel="y (Mbit)")
+    ax.set(yscale="log", ylim=(risk / 10, 1), xlim=(0, None))
     ax.legend()
 
 
