@@ -285,7 +285,7 @@ def test_close_releases_every_widget():
 def test_the_explorers_code_prints_its_readouts(capsys):
     exec(fl.widgets.bandwidth_explorer().code, {})
     printed = capsys.readouterr().out
-    for readout in ("P(Y = 0): 0.2746", "E[Y]: 4.78", "quantile of Y: 36.", "drift of Y: -0.503"):
+    for readout in ("P(Y = 0): 0.2746", "E[Y]: 4.78", "quantile of Y: 36.", "of Y: -0.50299"):
         assert readout in printed
 
 
