@@ -242,6 +242,11 @@ class Dynamics:
             if (paths := curved[self._flow[state[curved]] == k]).size:
                 yield flow, paths
 
+    def node_for(self, level: float) -> float:
+        """The level itself, or the break or root that stands for it as only rounding parts them."""
+        k = self._partitions[0].node_at(level) if math.isfinite(level) else None
+        return level if k is None else self._partitions[0].nodes[k]
+
     def start(self, x: ArrayLike, y: Any, phase: Array, can_be_empty: bool = True) -> Paths:
         """Without `can_be_empty`, X does not follow the rules for an empty Y."""
         levels, heights = (np.full(phase.size, value, dtype=float) for value in (x, y))

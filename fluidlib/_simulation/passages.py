@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._model.piecewise import SAME_LEVEL
 from .._support.inputs import Array
 from .events import Draws, Dynamics, Paths
 
@@ -45,6 +46,8 @@ def passages(
 ) -> Ends:
     """The paths go on until an end, the horizon, or `most_events` on average."""
     n, can_be_empty = paths.t.size, asked.buffer == "x" or asked.low < 0
+    if asked.buffer == "x":
+        asked = asked._replace(low=tables.node_for(asked.low), high=tables.node_for(asked.high))
     number, events, so_far = np.arange(n), np.zeros(n), 0.0
     # Each path as it was at its last event, and at the one after that.
     last, after = paths[number], paths[number]
@@ -79,7 +82,7 @@ def _time_to_end(tables: Dynamics, buffer: str, last: Paths, span: Array, level:
     if buffer == "y":
         return tables.time_to_reach(last, span, level)
     # The ends of X are nodes, so it gets there at an event, unless it starts there.
-    return span * (last.x != level)
+    return span * ~np.isclose(last.x, level, 2 * SAME_LEVEL, 0)
 
 
 def readings(times: Array, tables: Dynamics, paths: Paths, draws: Draws) -> tuple[Array, ...]:

@@ -57,6 +57,22 @@ def test_a_thinned_jump_takes_y_off_its_floor():
     assert abs(empty.value - 1 / 3) < 4 * empty.stderr
 
 
+@pytest.mark.parametrize(
+    "c, ends, time",
+    [
+        ([2, lambda x: 1 - 1e-13 - x], {"high": 1}, 0.3),
+        ([1, fl.Piecewise([0.7], [1, 2])], {"high": 0.1 * 7}, 0.3),
+        ([-1, fl.Piecewise([0.7 - 0.4], [1, 2])], {"low": 0.3}, 0.1),
+        ([-1, fl.Piecewise([0.1 * 3], [1, 2])], {"low": 0.3}, 0.1),
+    ],
+)
+def test_an_end_that_only_rounding_parts_from_a_root_or_a_break(c, ends, time):
+    model = M([[0, 0], [1, -1]], c, capacity=3)
+    assert fl.first_exit(model, 0.4, 0, buffer="x", **ends).time.mean() == approx(time)
+    runs = fl.simulate.first_exit(model, 0.4, 0, buffer="x", n=2, horizon=9, **ends)
+    assert runs.time == approx(time)
+
+
 def test_the_law_at_a_time():
     """The mean obeys a linear equation, and the path with no jump is an atom."""
     law = fl.transient(trap(), 1.5, 0.5, 0)
