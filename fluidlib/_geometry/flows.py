@@ -19,6 +19,7 @@ NO_DRIFT = "X has no drift that would bound where it goes. "
 BISECTIONS = 52  # one for each bit of a double
 NEAREST = 1e-11  # relative: how close a path gets to a root of c that it never reaches
 _SHARES = (1 - np.cos(np.pi * (np.arange(9) + 0.5) / 9)) / 2  # where an interval is sampled
+_SETTLED = 1e-14  # relative: the last step towards a time
 _PARTS = 4  # of each panel of a function, so that a polynomial through those points follows it
 _GROWTH = 1.2  # from one level to the next: towards a root, and in the search for an extent
 _SMALLEST, _LARGEST = 1e-6, 1e12  # levels of that search
@@ -81,11 +82,19 @@ class Flow:
             at_rest = np.nan_to_num((change - moving) / self.r(level)).clip(0)
         at_rest[np.abs(moving) >= np.abs(change)] = 0
         goal, sign = self._height(start) + way * change, way * np.sign(change)
-        for _ in range(BISECTIONS):
-            middle = (low + high) / 2
-            is_there = sign * (self._height(start + way * middle) - goal) >= 0
-            low, high = np.where(is_there, low, middle), np.where(is_there, middle, high)
-        return high + at_rest
+        time, k = high.copy(), np.flatnonzero(np.abs(moving) > np.abs(change))
+        for _ in range(BISECTIONS):  # Newton's steps, or halves where those leave the bracket
+            now = start[k] + way[k] * time[k]
+            excess = sign[k] * (self._height(now) - goal[k])
+            low[k], high[k] = np.where(excess < 0, [time[k], high[k]], [low[k], time[k]])
+            with np.errstate(all="ignore"):
+                newton = time[k] - excess / np.abs(self._height(now, 1))
+            is_inside = (low[k] <= newton) & (newton <= high[k])
+            step = np.where(is_inside, newton, (low[k] + high[k]) / 2) - time[k]
+            time[k] += step
+            if not (k := k[np.abs(step) > _SETTLED * (np.abs(now) + time[k])]).size:
+                break
+        return time + at_rest
 
 
 def _fitted(edges: Array, points: Array, values: Array) -> PPoly:
