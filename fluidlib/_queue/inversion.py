@@ -1,6 +1,6 @@
 """Numerical inversion of a Laplace transform, with an estimate of its own error.
 
-For t in a window (P / 4, P] the function is a damped Fourier series of period 2P, so all the times
+For t in a window (P / 3, P] the function is a damped Fourier series of period 2P, so all the times
 of a window share their values of the transform. The series is summed by Padé approximation, as de
 Hoog, Knight and Stokes do (SIAM J. Sci. Stat. Comput. 3, 1982), here with Wynn's ε algorithm.
 """
