@@ -9,6 +9,7 @@ import pytest
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     "old, new, has_a_size",
     [

@@ -36,6 +36,7 @@ def test_solve_runs_through_the_core_and_few_files():
     assert len({file for file, _ in entered}) <= 27
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.coo_matrix])
 def test_another_riccati_solver_can_be_put_in(form):
     ops, sol = fl.Operators(PAPER, STENCIL), fl.solve(PAPER, STENCIL)

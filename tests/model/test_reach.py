@@ -54,6 +54,7 @@ def test_a_function_gives_a_time_a_little_too_soon():
     assert 0.95 < soonest_return(model, 0, 9) / 3 < 1
 
 
+@pytest.mark.sample(10)
 @pytest.mark.filterwarnings("ignore::fluidlib.AccuracyWarning")
 @pytest.mark.parametrize("seed", range(17_000, 17_030))
 def test_no_path_returns_before_the_soonest_time(seed):

@@ -114,6 +114,7 @@ def test_a_capacity_against_a_break_where_c_stops(seed):
     assert long_run_of(open_above) == approx(long_run_of(capped), rel=1e-3)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("seed", range(6))
 def test_a_mirror_image(seed):
     """c is never zero beside the break, nor leads away on both sides: there the upper one wins."""

@@ -119,6 +119,7 @@ def test_rules_that_drive_x_up_by_taking_turns():
         fl.solve(model, tol=1e-2)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("build", [back_pressure, held_on_a_threshold, congestion_in_x])
 def test_storing_and_drawing(build):
     sol = fl.solve(pickle.loads(pickle.dumps(build())), tol=1e-3)
@@ -224,6 +225,7 @@ def test_drops_that_are_never_served():
         fl.simulate.delay(stuck, [1], "x", n=4, samples=4, horizon=1, burn_in=0, rng=0)
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("seed", [59000, 59002, 59003, 59005, 59006, 59007, 59008, 59031])
 def test_random_models_against_the_simulator(seed):
     rows = measure(seed, PARTS[:3], ControlTrial)[1]

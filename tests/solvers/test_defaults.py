@@ -60,6 +60,7 @@ def test_an_atom_that_dg_smears():
     assert ret.time.ppf(0.9) == approx(3, rel=1e-12)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(("seed", "time"), [(21029, 2), (22013, 2), (17014, 1), (17014, 4)])
 def test_times_on_which_meshes_agree_by_chance(seed, time):
     start = round_model(seed), 0, 0
@@ -90,6 +91,7 @@ def test_a_mean_time_to_an_overflow_that_coarse_meshes_miss():
         assert fl.first_exit(*start, **ends).time.mean() == approx(times.mean(), 1e-3, noise)
 
 
+@pytest.mark.sample(0)
 def test_a_delay_on_a_rough_model():
     model = round_model(18156)
     rates = [(0, *own.pieces, own.at_zero or 0, own.at_capacity or 0) for own in model.r]
@@ -115,6 +117,7 @@ def test_a_wait_that_drops_at_a_full_buffer_share():
     assert PATHS in repr(law)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("rules", [{}, {"y_capacity": 1, "while_y_empty": {"c": [2, -1]}}])
 def test_drops_on_paths_wait_as_long_as_on_meshes(rules):
     model = M([[-2, 2], [1, -1]], [1, -1], [1, P([1], [-1, -0.5])], capacity=2, **rules)
@@ -153,6 +156,7 @@ def test_paths_leave_a_result_a_value():
         assert other.time.cdf(points).tolist() == fresh.time.cdf(points).tolist()
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("seed", [17003, 17020])
 def test_a_cdf_from_meshes_and_paths_is_monotone(seed):
     time = fl.first_return(round_model(seed), 0, 0, y=1, tol=3e-3, max_unknowns=300).time

@@ -26,6 +26,7 @@ def test_questions_with_known_answers(name):
     assert np.all(np.abs(np.divide(ask(), truths) - 1) <= tol)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("model", [MODEL, held_on_a_threshold()])
 def test_a_late_time_is_the_long_run(model):
     now, sol = fl.transient(model, 1e5, 0.5, 0, y=1), fl.solve(model)
@@ -34,6 +35,7 @@ def test_a_late_time_is_the_long_run(model):
     assert now.expect(lambda x, y: x * y) == approx(sol.expect(lambda x, y: x * y), rel=1e-3)
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("t", [0.5, 3, 40])
 def test_y_under_hysteresis_is_x_under_hysteresis(t):
     of_x = fl.transient(congestion_in_x(), t, 7, ("high", 0))
@@ -173,6 +175,7 @@ def test_a_mistake_names_its_cause(message):
         MISTAKES[message]()
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("seed", [69_000, 69_002, 69_003, 69_004, 69_031])
 def test_random_models_against_the_simulator(seed):
     rows = measure(seed, PARTS, LaterTrial)[1]

@@ -198,6 +198,7 @@ def sol(request):
     return quietly(fl.solve, random_rules(request.param), tol=1e-4, max_unknowns=600)
 
 
+@pytest.mark.sample(4)
 def test_conservation_and_balance(sol):
     """Whatever Y's rates add up to is what its two boundaries cut off."""
     model, slack = sol.model, 1e-4 + 10 * sol.error
@@ -209,6 +210,7 @@ def test_conservation_and_balance(sol):
     assert shares @ model.r == approx(quietly(lambda: sol.overflow.y) - wasted, abs=slack)
 
 
+@pytest.mark.sample(4)
 def test_against_the_simulator(sol):
     runs = fl.simulate.stationary(sol.model, n=300, horizon=600, rng=1)
     x, top = quietly(sol.x.mean), sol.model.y_capacity
@@ -224,6 +226,7 @@ def test_against_the_simulator(sol):
         assert value == approx(estimate.value, abs=4.5 * estimate.stderr + 3 * sol.error)
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("seed", range(8))
 def test_first_return_against_the_simulator(seed):
     model, n = random_rules(seed), 20_000

@@ -31,6 +31,7 @@ def meshes_solved(result):
     return len(result._source.meshes().solved)
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("name", [name for name in ORDINARY if name != "many"])
 def test_ordinary_models_settle_without_a_warning(name):
     sol = fl.solve(ORDINARY[name], tol=1e-6)
@@ -98,6 +99,7 @@ def test_mass_on_a_ray_counts_in_the_cdf_and_not_in_the_density():
     assert sol.cdf(2, 0.8) == approx(below.value, abs=4 * below.stderr)
 
 
+@pytest.mark.sample(0)
 def test_joint_density_of_the_tandem():
     sol, v = fl.solve(ORDINARY["tandem"], tol=1e-6), np.linspace(0.01, 3, 40)
     with pytest.warns(fl.AccuracyWarning, match="the density at"):  # it jumps across the ray
@@ -242,6 +244,7 @@ SHARED = {
 }
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("name", SHARED)
 def test_eight_threads_share_a_fresh_result(name):
     points = [np.geomspace(0.5, 4.0 * k, 20) for k in range(1, 9)]
@@ -310,6 +313,7 @@ def test_the_default_budget_counts_work_and_max_unknowns_lifts_it(monkeypatch):
     assert pickle.loads(pickle.dumps(short)).error == short.error
 
 
+@pytest.mark.sample(0)
 def test_a_ripple_in_a_density_shows_in_its_slope():
     """Meshes of 362 and 502 unknowns both give 0.230 here. Those of 900 to 1600 give 0.2275."""
     assert fl.solve(ORDINARY["signs"], tol=1e-6).y.pdf(0.83) == approx(0.2275, abs=1e-3)

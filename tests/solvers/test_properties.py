@@ -24,6 +24,7 @@ def sol(request):
     return quietly(fl.solve, random_model(request.param), tol=1e-3, max_unknowns=400)
 
 
+@pytest.mark.sample(8)
 def test_conservation(sol):
     B = fl.Operators(sol.model, sol.mesh).B
     assert np.abs(B.sum(axis=1)).max() < 1e-12 * abs(B).max()
@@ -32,6 +33,7 @@ def test_conservation(sol):
     assert sum(shares) == approx(1) and shares @ sol.model.T == approx(0, abs=1e-9)
 
 
+@pytest.mark.sample(8)
 def test_inflow_balances_outflow(sol):
     """The service that is lost while Y is empty equals minus the exact drift."""
     ops = fl.Operators(sol.model, sol.mesh)
@@ -40,6 +42,7 @@ def test_inflow_balances_outflow(sol):
     assert lost == approx(-fl.drift(sol.model).y, abs=1e-5 + 3 * sol.error)
 
 
+@pytest.mark.sample(16)
 @pytest.mark.parametrize("flip", [1, -1])  # with r negated, Y is transient
 def test_solvers_agree(sol, flip):
     ops = fl.Operators(rescaled(sol.model, y=flip), sol.mesh)
@@ -64,6 +67,7 @@ def rescaled(model, time=1, x=1, y=1, order=slice(None)):
     return fl.Model(model.T[order][:, order] / time, c, r, phases, model.capacity * x)
 
 
+@pytest.mark.sample(16)
 @pytest.mark.parametrize("time, x, y", [(3600, 1e9, 1e-7), (1e-6, 1e-5, 1e8)])
 def test_units_and_order_make_no_difference(sol, time, x, y):
     order = np.random.default_rng(0).permutation(len(sol.model.T))
@@ -78,6 +82,7 @@ def test_units_and_order_make_no_difference(sol, time, x, y):
     )
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("seed", range(8))
 def test_first_return_in_other_units(seed):
     model = random_model(seed)
@@ -87,6 +92,7 @@ def test_first_return_in_other_units(seed):
     assert other.x.cdf(0.77e-6) == approx(ret.x.cdf(0.77), abs=1e-6)
 
 
+@pytest.mark.sample(8)
 def test_error_estimate_covers_the_error(sol):
     nodes = sol.mesh.nodes
     finer = fl.Mesh(np.union1d(nodes, nodes[:-1] + 0.43 * np.diff(nodes)), sol.mesh.degree + 1)
@@ -104,6 +110,7 @@ def test_budget_is_kept_and_reported():
     assert seen[0].filename == __file__
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize(
     "r",
     [

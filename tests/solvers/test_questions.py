@@ -79,6 +79,7 @@ def test_an_infinite_expectation_warns(mesh, f, buffer):
         fl.solve(COPY, mesh).expect(f)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("ulps", range(4))
 def test_an_expectation_reaches_beyond_the_first_cut_in_x(ulps):
     sol = fl.solve(fl.Model(np.multiply(T2, 1 + 2.3e-16 * ulps), [1, -1], [1, -1]), tol=1e-3)

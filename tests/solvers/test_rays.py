@@ -206,6 +206,7 @@ def test_the_papers_arrays_have_no_copies_in_them():
     assert sol.psi == approx(ops.psi()) and sol.p.size == ops.sign.size
 
 
+@pytest.mark.sample(0)
 def test_a_ray_that_turns_too_often_to_be_followed_warns():
     model = fl.Model(
         np.multiply(T2, 0.01), [1, -1], [0, 0], capacity=1, on_empty=SWAP, on_full=SWAP
@@ -218,6 +219,7 @@ def test_a_ray_that_turns_too_often_to_be_followed_warns():
     assert np.diff(law.cdf([0.499, 0.5]))[0] == approx(math.exp(-0.9), abs=0.01)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("seed", [7, 8, 14, 16])
 def test_round_models_against_the_simulator(seed):
     _, rows, refused = round_numbers.measure(seed)

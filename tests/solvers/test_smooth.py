@@ -156,6 +156,7 @@ def test_the_help_of_the_core_is_readable():
     assert max(map(len, pydoc.render_doc(core, renderer=pydoc.plaintext).splitlines())) < 260
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("seed", [49000, 49002, 49003, 49005])
 def test_random_models_against_the_simulator(seed):
     rows = measure(seed, ("stationary", "first_return", "transient"), SmoothTrial)[1]

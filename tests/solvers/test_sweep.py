@@ -105,6 +105,7 @@ assert here[2].mean_y == there[2].mean_y
 """
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("pool", POOLS)
 def test_functions_from_a_notebook_give_the_same_on_workers(pool, tmp_path):
     if pool == "dask":

@@ -156,9 +156,10 @@ CALLS = {
 }
 
 
+@pytest.mark.sample(7)
 @pytest.mark.filterwarnings("ignore::fluidlib.AccuracyWarning")
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("seed", range(2))
 def test_changing_every_argument_after_the_call_changes_no_answer(name, seed):
     call, read = CALLS[name]
     right, arguments = read(call(Arguments(seed))), Arguments(seed)

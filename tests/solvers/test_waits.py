@@ -20,6 +20,7 @@ def test_a_time_is_not_charged_for_copies_that_its_paths_never_reach():
     assert law.cdf(7.3) == approx(0.4071526, abs=3e-6)
 
 
+@pytest.mark.sample(0)
 def test_nor_is_the_level_at_a_return():
     """The last mesh has 4900 unknowns, of which the passage moves on 760."""
     ret = fl.first_return(fl.models.production_line(), 0.7, 0, y=0.9, tol=1e-6)

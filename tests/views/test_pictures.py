@@ -82,6 +82,7 @@ def test_a_path_is_drawn_as_it_was_simulated():
         assert np.array_equal(ax.lines[0].get_data(), [path.time, values])
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("name", [name for name in ORDINARY if name != "many"])
 def test_the_joint_picture_has_its_lines_and_no_holes_or_speckle(name):
     sol = fl.solve(ORDINARY[name], tol=1e-4)
@@ -226,6 +227,7 @@ def test_an_atom_stays_visible_beside_a_tall_density():
     assert np.interp(1, *curve.get_data()) > 0.25 * ax.get_ylim()[1]  # and the rest is not flat
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name", fl.models.__all__)
 def test_explorer_on_the_gallery_and_its_code_draws_the_same(name):
     explorer = fl.widgets.Explorer(getattr(fl.models, name))
@@ -296,6 +298,7 @@ def test_the_explorers_code_runs_for_infinity_and_numpy_numbers():
     assert namespace["sol"].y.mean() == pytest.approx(1, rel=1e-3)
 
 
+@pytest.mark.sample(0)
 def test_an_overview_leaves_no_trace_of_the_one_that_it_replaces():
     def pixels(*cases):
         figure = Figure((9.6, 3.5))
