@@ -26,7 +26,7 @@ test-code: $(READY)
 	$(RUN) pytest $(WORKERS) --dist worksteal
 
 test-notebooks: $(READY)  # a notebook's cells must stay on one worker
-	$(RUN) pytest $(WORKERS) --dist loadscope --nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg notebooks
+	$(RUN) pytest $(WORKERS) --dist loadscope --no-loadscope-reorder --nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg notebooks
 
 lint: $(READY)
 	$(RUN) ruff check .

@@ -17,7 +17,7 @@ dependencies:
   - openpyxl>=3.1
   - pandas>=2.2.2
   - pytest>=8
-  - pytest-xdist>=3.2
+  - pytest-xdist>=3.8
   - ruff>=0.8
   - scipy>=1.13
   - sphinx-book-theme>=1.1

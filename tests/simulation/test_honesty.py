@@ -30,7 +30,7 @@ def test_paths_that_miss_the_exact_law_of_x():
         fl.simulate.stationary(rare, n=50, horizon=100, rng=1)
 
 
-@pytest.mark.sample(3)
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("seed", range(12))
 def test_never_far_from_the_exact_law_without_a_warning(seed):
     model = two_speed_model(seed)

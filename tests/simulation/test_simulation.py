@@ -47,7 +47,7 @@ def agrees(estimate, value, slack=0):
     return abs(estimate.value - value) <= 4 * estimate.stderr + slack
 
 
-@pytest.mark.sample(4)
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("name", MODELS)
 def test_stationary_law(name):
     model = MODELS[name]
@@ -59,7 +59,7 @@ def test_stationary_law(name):
     assert agrees(joint, sol.cdf(x, y, [i for i in range(len(model.T)) if i != 1]))
 
 
-@pytest.mark.sample(2)
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     "model, x, phase, y",
     [

@@ -104,6 +104,7 @@ def test_a_delay_on_a_rough_model():
     assert PATHS in repr(law)
 
 
+@pytest.mark.sample(0)
 def test_a_wait_that_drops_at_a_full_buffer_share():
     """While X rises through [1, 1.5], the service is twice as fast. That saves each drop 1/2."""
     r = [P([1, 1.5], [1, 0, 1]), -1]

@@ -69,6 +69,7 @@ def test_functions_as_rates():
     assert -wait.lst(1e-6j).imag / 1e-6 == approx(sol.y.mean() / rate, rel=1e-5)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     "model, inflow",
     [

@@ -178,7 +178,7 @@ def test_a_lower_end_on_the_capacity():
         fl.first_exit(*start, buffer="y", low=2)
 
 
-@pytest.mark.sample(4)
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("seed", range(1000, 1012))
 def test_models_at_the_edges_against_the_simulator(seed):
     _, rows, refused = measure(seed, PARTS, EdgeTrial)

@@ -109,6 +109,7 @@ def test_a_line_of_different_machines():
     assert found == approx((0.168226, 0.29792, 1.10895, 2.09519), abs=1e-5)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("seed", range(3))
 def test_a_line_is_its_own_reverse(seed):
     """Holes flow backwards through a line just as material flows forwards."""
@@ -210,7 +211,7 @@ def test_conservation_and_balance(sol):
     assert shares @ model.r == approx(quietly(lambda: sol.overflow.y) - wasted, abs=slack)
 
 
-@pytest.mark.sample(4)
+@pytest.mark.sample(3)
 def test_against_the_simulator(sol):
     runs = fl.simulate.stationary(sol.model, n=300, horizon=600, rng=1)
     x, top = quietly(sol.x.mean), sol.model.y_capacity

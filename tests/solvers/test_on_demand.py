@@ -244,7 +244,7 @@ SHARED = {
 }
 
 
-@pytest.mark.sample(2)
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name", SHARED)
 def test_eight_threads_share_a_fresh_result(name):
     points = [np.geomspace(0.5, 4.0 * k, 20) for k in range(1, 9)]

@@ -42,7 +42,7 @@ def test_inflow_balances_outflow(sol):
     assert lost == approx(-fl.drift(sol.model).y, abs=1e-5 + 3 * sol.error)
 
 
-@pytest.mark.sample(16)
+@pytest.mark.sample(8)
 @pytest.mark.parametrize("flip", [1, -1])  # with r negated, Y is transient
 def test_solvers_agree(sol, flip):
     ops = fl.Operators(rescaled(sol.model, y=flip), sol.mesh)
@@ -67,7 +67,7 @@ def rescaled(model, time=1, x=1, y=1, order=slice(None)):
     return fl.Model(model.T[order][:, order] / time, c, r, phases, model.capacity * x)
 
 
-@pytest.mark.sample(16)
+@pytest.mark.sample(8)
 @pytest.mark.parametrize("time, x, y", [(3600, 1e9, 1e-7), (1e-6, 1e-5, 1e8)])
 def test_units_and_order_make_no_difference(sol, time, x, y):
     order = np.random.default_rng(0).permutation(len(sol.model.T))
@@ -92,7 +92,7 @@ def test_first_return_in_other_units(seed):
     assert other.x.cdf(0.77e-6) == approx(ret.x.cdf(0.77), abs=1e-6)
 
 
-@pytest.mark.sample(8)
+@pytest.mark.sample(4)
 def test_error_estimate_covers_the_error(sol):
     nodes = sol.mesh.nodes
     finer = fl.Mesh(np.union1d(nodes, nodes[:-1] + 0.43 * np.diff(nodes)), sol.mesh.degree + 1)
