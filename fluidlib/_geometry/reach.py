@@ -5,14 +5,19 @@ any trap, and into any other.
 
 The extreme paths change phase only at the ends of a cell. So a few levels in each cell, with the
 phases, make a graph whose edges change Y, and the bounds are its longest and shortest paths.
+
+A path that meets a side of Y between two levels is taken to be on it at both. Under feedback it
+could go on from there to where no true path goes, so the places of such meetings become levels.
 """
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._model.layers import CEILING, FLOOR, is_side
+from .._model.model import has_feedback
 from .._support.inputs import Array, ranked
 from .._support.markov import Graph
 from .partition import TIE, Partition
@@ -23,6 +28,7 @@ from .rules import Rules
 _SHORT = 1e-6
 _FAR = 1e300  # stands for infinity in a sum
 _PARTS, _SAMPLES = 8, 8  # of a cell on which r is a function, and of r on each part
+_MOST_REFINED = 8  # times that levels are added; after that the bounds stay wider than they need
 
 
 class Moves:
@@ -41,17 +47,21 @@ class Moves:
     far : a change of Y that takes a loop or a cycle
     """
 
-    def __init__(self, rules: Rules, short: float = _SHORT) -> None:
+    def __init__(self, rules: Rules, short: float = _SHORT, added: ArrayLike = ()) -> None:
+        """It has the `added` levels too."""
         self.rules, free, layers = rules, rules.free, rules.layers
+        self._short, self._added = short, added
         is_bent = rules.each(lambda part: (np.isnan(part.r_on_cells()) | part.c_varies).any())
         parts = _PARTS if any(is_bent[band] for band in layers.bands) else 1
         shares = np.r_[0, short, np.arange(1, parts) / parts, 1 - short, 1]
         levels = free.nodes[:-1, None] + np.diff(free.nodes)[:, None] * shares[:-1]
-        self.levels = np.r_[levels.ravel(), free.nodes[-1]]
-        cell, place = np.divmod(np.arange(self.levels.size), shares.size - 1)
+        levels = np.r_[levels.ravel(), free.nodes[-1]]
+        self.levels = np.sort(np.r_[levels, added])
+        step = np.sort(np.r_[np.arange(levels.size), np.searchsorted(levels, added) - 1])
+        cell, place = np.divmod(step, shares.size - 1)
         self.regions = 2 * cell + (place > 0)
         samples = np.linspace(shares[:-1], shares[1:], _SAMPLES, axis=1).clip(TIE, 1 - TIE)
-        self._slopes = {band: _slopes(rules.under[band], samples) for band in layers.bands}
+        self._slopes = {k: _slopes(rules.under[k], samples)[:, step[:-1]] for k in layers.bands}
 
         jumps = {side: matrix for side, matrix in layers.jumps.items() if side in rules.ways}
         landing = {side: len(layers.models) - 1 + k for k, side in enumerate(jumps)}
@@ -150,10 +160,15 @@ class Moves:
         return np.concatenate(loops, axis=1)
 
     def reach(self, states: Array, y: float) -> "Reach":
-        """From a mask of regions and phases, at the height y."""
-        layers = self.rules.layers
+        """From a mask of regions and phases, at the height y. Its graph may have more levels."""
+        moves, layers = self, self.rules.layers
         layer = side if (side := layers.side_at(y)) in self.rules.ways else layers.band_at(y)
-        return Reach(self, self.vertex[layer][states[self.regions]], y)
+        for _ in range(_MOST_REFINED * has_feedback(layers.model)):
+            starts = moves.vertex[layer][states[moves.regions]]
+            if not (found := Reach(moves, starts, y, only_on_levels=True).meetings()).size:
+                break
+            moves = Moves(self.rules, self._short, np.union1d(moves._added, found))
+        return Reach(moves, moves.vertex[layer][states[moves.regions]], y)
 
 
 def _slopes(partition: Partition, shares: Array) -> Array:
@@ -184,15 +199,23 @@ def _edges(
 class Reach:
     """The least and the greatest Y at each vertex, from some vertices at the height y.
 
-    They are never too narrow. The search ends early if it gets to a vertex that is `known`.
+    They are never too narrow, unless paths may meet a side `only_on_levels`. The search ends early
+    if it gets to a vertex that is `known`.
 
     Attributes
     ----------
     low, high : by vertex; +∞ and -∞ if it is not reached
     """
 
-    def __init__(self, moves: Moves, starts: Array, y: float, known: Array | None = None) -> None:
-        self.moves = moves
+    def __init__(
+        self,
+        moves: Moves,
+        starts: Array,
+        y: float,
+        known: Array | None = None,
+        only_on_levels: bool = False,
+    ) -> None:
+        self.moves, self._meets_between = moves, not only_on_levels
         self.low, self.high = np.full(moves.size, np.inf), np.full(moves.size, -np.inf)
         self.low[starts] = self.high[starts] = y
         rounds = 0  # since a new vertex was last reached
@@ -210,11 +233,12 @@ class Reach:
         moves, margin = self.moves, self.moves.margin
         edges = self.is_reached[moves.source]
         bottom, top = moves.bounds[:, moves.source[edges]]
-        least = self.low[moves.source[edges]] + moves.least[edges]
-        most = self.high[moves.source[edges]] + moves.most[edges]
+        before = self.low[moves.source[edges]], self.high[moves.source[edges]]
+        least, most = before[0] + moves.least[edges], before[1] + moves.most[edges]
+        departs, arrives = moves.departs[edges], moves.arrives[edges]
         low, high = self.low.copy(), self.high.copy()
         # Inside a cell a path may turn before it meets a side, so only a node tells that it has.
-        is_free = ~moves.arrives[edges] | ((most > bottom + margin) & (least < top - margin))
+        is_free = ~arrives | ((most > bottom + margin) & (least < top - margin))
         np.minimum.at(low, moves.target[edges][is_free], np.maximum(least, bottom)[is_free])
         np.maximum.at(high, moves.target[edges][is_free], np.minimum(most, top)[is_free])
         for way, y, vertices in zip((-1, +1), (bottom, top), moves.on_side, strict=True):
@@ -222,11 +246,28 @@ class Reach:
             goes_there = (way * (moves.least if way < 0 else moves.most)[edges] > 0) & (y < np.inf)
             y = np.where(goes_there, y, 0)
             beyond = np.where(goes_there, way * (far - y), -np.inf)
-            can_arrive = ~moves.arrives[edges] | (way * (near - y) <= margin)
-            meets = (beyond > margin) & ~moves.departs[edges], (beyond >= -margin) & can_arrive
+            least_room, most_room = (way * (y - start) for start in before[::-way])
+            at_source = (most_room >= -margin) & (self._meets_between | (least_room <= margin))
+            on_the_way = departs | (self._meets_between & (most_room > margin))
+            at_target = (way * (near - y) <= margin) | (on_the_way & ~arrives)
+            meets = (beyond > margin) & at_source & ~departs, (beyond >= -margin) & at_target
             for ends, is_met in zip(vertices, meets, strict=True):
                 low[ends[edges][is_met]] = high[ends[edges][is_met]] = y[is_met]
         return low, high
+
+    def meetings(self) -> Array:
+        """The places between levels at which the lowest or the highest path meets a side."""
+        moves, margin, found = self.moves, self.moves.margin, []
+        edges = self.is_reached[moves.source] & ~moves.departs & ~moves.arrives
+        source, target = moves.source[edges], moves.target[edges]
+        start, end = moves.levels[moves.from_level[edges]], moves.levels[moves.to_level[edges]]
+        for way, y, gain in ((-1, self.low, moves.least[edges]), (1, self.high, moves.most[edges])):
+            with np.errstate(all="ignore"):  # heights and gains may be infinite
+                gap = moves.bounds[:, source] - y[source]
+                share, is_extreme = gap / gain, way * (y[source] + gain - y[target]) >= -margin
+                meets = (share > 0) & (abs(gap) > margin) & (abs(gap) < abs(gain) - margin)
+                found.append((start + share * (end - start))[meets & is_extreme])
+        return np.setdiff1d(np.concatenate(found), moves.levels)
 
     @property
     def is_reached(self) -> Array:

@@ -385,7 +385,7 @@ class StationaryPlan(Plan[Any]):
         nodes = problem.regimes.partition(np.linspace(0, problem.regimes.top, _LEVELS + 1)).nodes
         moves = Moves(Rules(problem.layers, nodes))
         reach = moves.reach(moves.rules.free.states_at([0.0], problem.phases), 0.0)
-        last = moves.regions[reach.is_reached[moves.vertex].any(axis=(0, 2))].max()
+        last = reach.moves.regions[reach.is_reached[reach.moves.vertex].any(axis=(0, 2))].max()
         return float(nodes[(last + 1) // 2])
 
     @cached_property

@@ -231,8 +231,8 @@ class YPlan(PassagePlan):
                 "chance that DG cannot tell. Use fl.simulate."
             )
         for side in {FLOOR, CEILING} - set(absorbing) if not self._is_sure else ():
-            there = moves.vertex[side][reach.is_reached[moves.vertex[side]]]
-            onward = Reach(moves, there, self._layers.y_of[side])
+            there = reach.moves.vertex[side][reach.is_reached[reach.moves.vertex[side]]]
+            onward = Reach(reach.moves, there, self._layers.y_of[side])
             if not (onward.touches(-side) or (side == FLOOR and onward.may_rise_on)):
                 self._dead_ends.append(side)
         if math.isinf(top) and problem.has_zero_drift:

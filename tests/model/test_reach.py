@@ -1,4 +1,4 @@
-"""The soonest time of a passage, against paths that are worked out or simulated."""
+"""Where paths can get to, and how soon, against paths that are worked out or simulated."""
 
 import math
 
@@ -7,9 +7,11 @@ import pytest
 from pytest import approx
 
 import fluidlib as fl
+from fluidlib._laws.exact import Problem
 from fluidlib._laws.goal import Goal
 from fluidlib._passages.plans import YPlan
 from fluidlib._passages.start import initial_law
+from tests.controlled_models import controlled_model
 from tests.ordinary_models import P
 from tests.round_models import round_model
 
@@ -67,3 +69,14 @@ def test_a_time_before_the_soonest_does_not_keep_a_later_one_from_settling():
     """This is the first model above. Finer meshes give 0.2811001."""
     law = fl.first_return(round_model(17049), 0, 0, y=1, tol=1e-5).time
     assert law.cdf([2, 4]).tolist() == [0, approx(0.2811, abs=1e-5)]
+
+
+@pytest.mark.sample(4)
+@pytest.mark.parametrize("seed", range(12))
+def test_no_path_under_control_gets_out_of_reach(seed):
+    model = controlled_model(seed)
+    reach, path = Problem(model).reach, fl.simulate.path(model, 300, rng=seed)
+    lowest, highest = reach.heights()
+    assert lowest <= path.y.min() and path.y.max() <= highest + 1e-4
+    layers = reach.moves.rules.layers.at(path.y)
+    assert all(reach.touches(layer) for layer in set(layers.tolist()))

@@ -1,5 +1,6 @@
 """Feedback that can trap the buffers. On a mesh, mass leaks from one trap into another."""
 
+import numpy as np
 import pytest
 from pytest import approx
 
@@ -74,3 +75,46 @@ def test_a_boundary_that_y_meets_inside_a_stretch_is_within_reach():
     of_y = fl.first_exit(*start, buffer="y", low=None, high=1, tol=1e-3)
     of_x = fl.first_exit(*alone, buffer="x", low=None, high=1)
     assert of_y.time.mean() == approx(of_x.time.mean(), rel=1e-3)
+
+
+def one_descent(**rules):
+    """Y gains only while X comes down from 4 to 0.5, and then at most 1.75."""
+    r = [P([0.5], [-0.5, 1]), P([0.5], [-0.5, -2])]
+    return fl.Model(T, [-2, 1], r, capacity=4, y_capacity=3, **rules)
+
+
+def with_a_mode(r, low, high):
+    return fl.hysteresis(
+        one_descent(), fl.Model(T, [-2, 1], r, capacity=4, y_capacity=3), low=low, high=high
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "highest"),
+    [
+        (with_a_mode([-1, -2], 0.5, 2.5), 1.75),
+        # It is at 0.5 when X is 3, and has the slope 0.4 from there.
+        (one_descent(while_y_above={0.5: {"r": [P([0.5], [-0.5, 0.8]), -2]}}), 1.5),
+        # And at 1 when X is 2, after which it has the slope 0.25.
+        (one_descent(while_y_above={0.5: {"c": [-2, 0.5]}, 1: {"c": [-4, 1]}}), 1.375),
+    ],
+)
+def test_a_threshold_that_y_crosses_on_its_way_takes_it_no_further(model, highest):
+    def chance(high):
+        return fl.first_exit(model, 0, 0, buffer="y", low=None, high=high).probability
+
+    assert (chance(highest - 0.3), chance(highest + 0.01)) == (1, 0)
+
+
+def test_nor_does_one_that_it_must_cross_hold_it_back():
+    """Y gains at least 2 and then loses 1.2, before X is full and Y rises for good."""
+    r = [P([2], [rise, -1.2], at_capacity=1) for rise in (1, 2)]
+    model = fl.Model(
+        T, [1, 1], r, capacity=3, y_capacity=9, while_y_above={1: {"T": 2 * np.array(T)}}
+    )
+    assert fl.first_return(model, 0, 0, y=0.25).probability == 0
+
+
+def test_a_mode_that_y_cannot_get_to_is_not_given():
+    with pytest.raises(fl.ModelError, match="can trap the buffers in more than one"):
+        fl.solve(with_a_mode([1, 2], 0.5, 2))
