@@ -277,8 +277,8 @@ class Dynamics:
         to_jump = hazard * self._holding.take(state)
         dt = np.minimum(to_edge, to_jump)
         t = paths.t + dt
-        late = (t >= until).nonzero()[0]
-        arrives = ((to_edge <= to_jump) & (t < until)).nonzero()[0]
+        late = (t >= until * (1 - _TOGETHER)).nonzero()[0]
+        arrives = ((to_edge <= to_jump) & (t < until * (1 + _TOGETHER))).nonzero()[0]
 
         draw = choice * self._choices
         slot = state * self._choices + draw.astype(np.intp)
@@ -287,10 +287,10 @@ class Dynamics:
         for level, jumps in self._jumps.items():
             k = np.flatnonzero(edge.take(arrives) == level)
             on_edge[k] = self._jumped(on_edge[k], jumps, draws.for_arrival(choice[arrives[k]]))
-        following[arrives] = self._settled.take(on_edge)
         if late.size:  # Holding times have no memory, so the rest of this one can be dropped.
             t[late] = np.broadcast_to(until, size)[late]
             dt[late], following[late] = t[late] - paths.t[late], state[late]
+        following[arrives] = self._settled.take(on_edge)
         x, change = self.moved(paths, dt)
         x[arrives] = edge.take(arrives)
         for T, is_here in self._generators:
@@ -302,7 +302,7 @@ class Dynamics:
         if self._limit < math.inf and x.max() >= self._limit:
             raise _OutOfRange
         ahead = Paths(t, x, paths.y + change, following)
-        self._snap(paths, ahead, arrives)
+        self._snap(paths, ahead, np.r_[arrives, late] if late.size else arrives)
         if len(self._partitions) > 1:
             unsettled = state.copy()
             unsettled[arrives] = on_edge
@@ -316,7 +316,7 @@ class Dynamics:
         return state + (uniform[:, None] > jumps.cumsum(axis=1)[phase, :-1]).sum(axis=1) - phase
 
     def _snap(self, paths: Paths, ahead: Paths, arrives: Array) -> None:
-        """If only rounding parts Y from a side as X gets to a node, Y is there too."""
+        """If only rounding parts Y from a side, at a node of X or the last time, Y is there."""
         y, before = ahead.y[arrives], paths.y[arrives]
         margin = _TOGETHER * (before + self._usual_y)
         for levels in self._bounds.take(paths.state[arrives], axis=1):

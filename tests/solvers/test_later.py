@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy import stats
+from scipy.linalg import expm
 
 import fluidlib as fl
 from benchmarks.later import PARTS, LaterTrial
@@ -120,6 +121,20 @@ def test_simulated_states():
         pickle.dumps(fl.simulate.transient(MODEL, [0, 5], 0, 1, n=120_000, rng=1)[1])
     )
     assert np.array_equal(again.y, late.y) and "t = 5" in repr(again)
+
+
+@pytest.mark.parametrize(("speed", "start"), [(-1, 0.7), (1, 0.3)])
+@pytest.mark.parametrize("rules", [{}, {"while_y_above": {0.5: {"c": [-2, -2, 1]}}}])
+def test_an_atom_that_gets_to_an_end_just_then_is_on_it(speed, start, rules):
+    """Only the paths that keep out of the last phase are there."""
+    T = np.array([[-3, 3, 0], [3, -4, 1], [0, 0, 0]])
+    rates, chance = [speed, speed, -speed / 10], expm(0.7 * T)[0, :2].sum()
+    model = M(T, rates, rates, capacity=1, y_capacity=1, **rules)
+    now = fl.transient(model, 0.7, start, 0, y=start)
+    runs = fl.simulate.transient(model, 0.7, start, 0, start, n=20_000, rng=1)
+    for law, levels in [(now.y, runs.y), (now.x, runs.x)][: 1 if rules else 2]:
+        assert law.prob_zero + law.prob_full == approx(chance, abs=1e-3)
+        assert np.isin(levels, [0, 1]).mean() == approx(chance, abs=0.015)
 
 
 def test_a_fan_chart_draws_the_quantiles():
