@@ -340,8 +340,8 @@ def solve(
     if not goal.refines:
         _inspect(source.base)
     elif not problem.is_free:
-        _require_one_trap(problem, source)
         _require_short_tail(problem, source.base)
+        _require_one_trap(problem, source)
     return Solution(model, problem, source)
 
 
