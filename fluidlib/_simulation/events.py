@@ -44,6 +44,7 @@ Result = TypeVar("Result")
 _BOUND_POINTS, _ABOVE = 500, 1.02  # of a cell, and the factor, for a bound on a rate of jumps
 _FOR_EVER = 1e300  # but finite, so that an X without a drift is no error
 _TOGETHER = 1e-10  # relative: events that are this close happen together
+_SAME_TIME = 1e-13  # relative: the rounding in a sum of times
 
 
 class Draws:
@@ -277,8 +278,8 @@ class Dynamics:
         to_jump = hazard * self._holding.take(state)
         dt = np.minimum(to_edge, to_jump)
         t = paths.t + dt
-        late = (t >= until * (1 - _TOGETHER)).nonzero()[0]
-        arrives = ((to_edge <= to_jump) & (t < until * (1 + _TOGETHER))).nonzero()[0]
+        late = (t >= until * (1 - _SAME_TIME)).nonzero()[0]
+        arrives = ((to_edge <= to_jump) & (t < until * (1 + _SAME_TIME))).nonzero()[0]
 
         draw = choice * self._choices
         slot = state * self._choices + draw.astype(np.intp)
@@ -302,7 +303,9 @@ class Dynamics:
         if self._limit < math.inf and x.max() >= self._limit:
             raise _OutOfRange
         ahead = Paths(t, x, paths.y + change, following)
-        self._snap(paths, ahead, np.r_[arrives, late] if late.size else arrives)
+        if late.size:  # Where X only tends to a root, Y may truly be so near a side.
+            self._snap(paths, ahead, late[~self._is_endless[state[late]]])
+        self._snap(paths, ahead, arrives)
         if len(self._partitions) > 1:
             unsettled = state.copy()
             unsettled[arrives] = on_edge

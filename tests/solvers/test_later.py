@@ -137,6 +137,13 @@ def test_an_atom_that_gets_to_an_end_just_then_is_on_it(speed, start, rules):
         assert np.isin(levels, [0, 1]).mean() == approx(chance, abs=0.015)
 
 
+def test_a_simulated_y_that_creeps_off_zero_is_not_on_it():
+    """By then X is within 1e-10 of its root, and so is r in the first phase."""
+    model = M([[-1, 1], [1, -1]], [lambda x: 1 - x] * 2, [lambda x: x - 1, -1], capacity=3)
+    runs = fl.simulate.transient(model, 23, 2, 0, n=4000, rng=1)
+    assert (runs.y == 0).mean() == approx(0.5, abs=0.04)
+
+
 def test_a_fan_chart_draws_the_quantiles():
     laws = fl.transient(M(**README, y_capacity=2), [2, 0, 1], 0, 0, y=1)
     ax = fl.plotting.fan_chart(laws, shares=[0.5])
