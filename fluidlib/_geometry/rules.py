@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import product
 from typing import TypeVar
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from .._model.layers import CEILING, FLOOR, Layers
 from .._support.errors import ModelError
 from .._support.inputs import Array
-from .partition import Partition
+from .._support.markov import closed_classes, stationary_vector
+from .partition import TIE, Partition
 
 Table = TypeVar("Table")
 
@@ -50,7 +52,52 @@ class Rules:
         if any(self.under[band] is not held for band in bands.values()):
             for node, phase in np.argwhere(self._chatters(side, ways[::2])[: held.real_nodes]):
                 raise _chatter(self.layers, side, held.nodes[node], held.model.phases[phase])
+        for node in self._corners(side):
+            if (phase := self._spirals_in(side, node, ways)) is not None:
+                raise _spiral(held.nodes[node], self.y_of[side], held.model.phases[phase])
         return ways
+
+    def _corners(self, side: int) -> list[int]:
+        """The nodes around which jumps might steer a path, between them and the side."""
+        bands, nodes = self.layers.beside(side).values(), set[int]()
+        if side in self.layers.jumps:
+            changes = [np.diff(self.signs[band][0], axis=0).any(axis=1) for band in bands]
+            nodes.update((1 + np.flatnonzero(np.any(changes, axis=0))).tolist())
+        if side in self.layers.jumps or len({self.under[band] for band in bands}) > 1:
+            real = range(self.free.real_nodes)
+            nodes.update(k for k in real if self.free.jumps_on_arrival(k) is not None)
+        return sorted(nodes)
+
+    def _spirals_in(self, side: int, node: int, ways: Array) -> int | None:
+        """A phase in which a path can spiral into the corner, in a finite time.
+
+        A leg goes from the node to the side, or back, and scales the distance from the corner by a
+        slope. The legs form a Markov chain, whose last state stands for every way out.
+        """
+        size, bands = ways.shape[1], self.layers.beside(side)
+        cells = {
+            way: node - (way < 0) for way in (-1, +1) if 0 <= node + way < self.free.nodes.size
+        }
+        number = {leg: k for k, leg in enumerate(product(cells, bands, range(size)))}
+        legs, growth = np.zeros((len(number) + 1,) * 2), np.zeros(len(number) + 1)
+        on_side = self.layers.jumps.get(side, np.eye(size))
+        for right, up in product(cells, bands):
+            part, cell = self.under[bands[up]], cells[right]
+            near = np.array([TIE if right > 0 else 1 - TIE])
+            c, r = right * part.c_samples(near)[cell, :, 0], up * part.r_samples(near)[cell, :, 0]
+            for i in np.flatnonzero((c * r < 0) & ((c > 0) | (part.exit_speeds[cell] != 0))):
+                if c[i] > 0:
+                    chances, quadrants = on_side[i], [(right, way) for way in ways[2 * cell + 1]]
+                else:
+                    chances = part.after_arrival(2 * node)[i]
+                    quadrants = [(way, up) for way in part.direction[node]]
+                targets = [number.get((*quadrant, j), -1) for j, quadrant in enumerate(quadrants)]
+                np.add.at(legs[number[right, up, i]], targets, chances)
+                growth[number[right, up, i]] = np.sign(c[i]) * np.log(abs(c[i] / r[i]))
+        for closed in closed_classes(legs):
+            if stationary_vector(legs[np.ix_(closed, closed)]) @ growth[closed] < -TIE:
+                return int(closed[0] % size)
+        return None
 
     def _chatters(self, side: int, ways: Array) -> Array:
         """By node and phase, whether the rules of Y's side and those of X's node both switch."""
@@ -105,4 +152,12 @@ def _chatter(layers: Layers, side: int, x: float, phase: object) -> ModelError:
         f"The rules would chatter at x = {x:g} and y = {layers.y_of[side]:g} in phase {phase!r}: "
         "they would switch infinitely fast in both buffers at once. Give the switch two marks, "
         "with fl.hysteresis."
+    )
+
+
+def _spiral(x: float, y: float, phase: object) -> ModelError:
+    return ModelError(
+        f"The rules would chatter at x = {x:g} and y = {y:g}, from phase {phase!r}: the jumps at "
+        "these levels would follow each other infinitely fast. Give one of them two marks, with "
+        "fl.hysteresis."
     )

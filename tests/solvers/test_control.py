@@ -111,6 +111,41 @@ def test_the_top_band_decides_stability():
     assert fl.first_return(unbounded, 0, ("high", 0), y=3).probability == 1
 
 
+def around_a_corner(fall, x=2, y=2):
+    """At X = x it turns to rise in both buffers, and at Y = y to fall. A turn scales by `fall`."""
+    T, rises, falls = [[-1, 1], [1, -1]], [[0, 1], [0, 1]], [[1, 0], [1, 0]]
+    return M(T, [-1, 1], [-fall, 1], capacity=4, y_capacity=3, on_x={x: rises}, on_y={y: falls})
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        around_a_corner(0.5),
+        around_a_corner(0.5, x=0, y=3),
+        # Y turns at a break of X, and X by a jump at a height of Y.
+        M(
+            T2,
+            [1, -1],
+            [P([2], [1, -1]), P([2], [2, -0.5])],
+            capacity=4,
+            y_capacity=3,
+            on_y={1: [[0, 1], [1, 0]]},
+        ),
+    ],
+)
+def test_jumps_that_spiral_into_a_corner_are_refused(model):
+    for ask in (fl.solve, lambda model: fl.simulate.path(model, 0.01)):
+        with pytest.raises(fl.ModelError, match="infinitely fast.*fl.hysteresis"):
+            ask(model)
+
+
+@pytest.mark.parametrize("fall", [1, 2])
+def test_jumps_that_circle_a_corner_or_spiral_out_are_followed(fall):
+    model = around_a_corner(fall)
+    runs = fl.simulate.stationary(model, 200, 200, rng=1)
+    assert fl.solve(model, tol=1e-2).y.mean() == approx(runs.mean_y.value, abs=0.05)
+
+
 def test_rules_that_drive_x_up_by_taking_turns():
     """Each mode alone ends up in a phase that drains X, but the switch leads out of that phase."""
     T = [[-0.1, 0.1], [0, 0]]
