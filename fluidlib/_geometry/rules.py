@@ -85,7 +85,8 @@ class Rules:
             part, cell = self.under[bands[up]], cells[right]
             near = np.array([TIE if right > 0 else 1 - TIE])
             c, r = right * part.c_samples(near)[cell, :, 0], up * part.r_samples(near)[cell, :, 0]
-            for i in np.flatnonzero((c * r < 0) & ((c > 0) | (part.exit_speeds[cell] != 0))):
+            is_a_leg = (c * r < 0) & ((c > 0) | (part.exit_speeds[cell] != 0))
+            for i in np.flatnonzero(is_a_leg).tolist():
                 if c[i] > 0:
                     chances, quadrants = on_side[i], [(right, way) for way in ways[2 * cell + 1]]
                 else:
