@@ -238,7 +238,9 @@ class Reach:
         departs, arrives = moves.departs[edges], moves.arrives[edges]
         low, high = self.low.copy(), self.high.copy()
         # Inside a cell a path may turn before it meets a side, so only a node tells that it has.
-        is_free = ~arrives | ((most > bottom + margin) & (least < top - margin))
+        # A path that is flat meets none, however near it is.
+        clear = np.where((moves.least[edges] == 0) & (moves.most[edges] == 0), -margin, margin)
+        is_free = ~arrives | ((most > bottom + clear) & (least < top - clear))
         np.minimum.at(low, moves.target[edges][is_free], np.maximum(least, bottom)[is_free])
         np.maximum.at(high, moves.target[edges][is_free], np.minimum(most, top)[is_free])
         for way, y, vertices in zip((-1, +1), (bottom, top), moves.on_side, strict=True):

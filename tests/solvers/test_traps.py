@@ -118,3 +118,12 @@ def test_nor_does_one_that_it_must_cross_hold_it_back():
 def test_a_mode_that_y_cannot_get_to_is_not_given():
     with pytest.raises(fl.ModelError, match="can trap the buffers in more than one"):
         fl.solve(with_a_mode([1, 2], 0.5, 2))
+
+
+def test_a_stretch_on_which_y_rests_is_no_trap():
+    T = [[-1, 0.5, 0.5], [1, -1.5, 0.5], [1, 0.5, -1.5]]
+    r = [P([1, 1.5], pieces) for pieces in ([-1, 0, 1], [0.5, 0, 2], [-1, 0, -0.5])]
+    plain, sizes = (T, [1, -1, -1], r), {"capacity": 3, "y_capacity": 1}
+    idle = fl.Model(*plain, **sizes, while_y_above={0.5: {"c": [1, -1, -1]}})
+    means = [fl.solve(model, tol=1e-2).y.mean() for model in (fl.Model(*plain, **sizes), idle)]
+    assert means[1] == approx(means[0], rel=1e-2)
