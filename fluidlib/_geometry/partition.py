@@ -35,6 +35,7 @@ from .flows import Flow
 
 TIE = 1e-9  # relative: levels, slopes or times that differ by rounding alone
 _NEXT = 1e-9  # relative: how far from a node c is looked at, to tell a root
+_OF_A_LIMIT = 1e-6  # relative: the error of a function's limit, as it is read just off a node
 _PARTS = 400  # of a stretch on which r is a function; in a bound, each counts with its extreme r
 
 
@@ -194,7 +195,8 @@ class Partition:
             return below
         above = np.array([beside(rate, level, +1) for rate in rates])
         average = above + self._share_below(k) * (below - above)
-        return np.where(np.abs(average) > 1e-14 * np.abs(above), average, 0)
+        rounding = _OF_A_LIMIT if has_functions(self.model) else 1e-14
+        return np.where(np.abs(average) > rounding * np.abs(above), average, 0)
 
     def _share_below(self, k: int) -> Array:
         up, down = np.maximum(self._below[k], 0), np.maximum(-self._above[k], 0)

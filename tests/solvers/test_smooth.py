@@ -73,6 +73,15 @@ def test_an_end_that_only_rounding_parts_from_a_root_or_a_break(c, ends, time):
     assert runs.time == approx(time)
 
 
+@pytest.mark.parametrize("c", [lambda x: 3 - x, lambda x: 1 + x], ids=["slowing", "hastening"])
+def test_rates_that_cancel_where_x_is_held_leave_y_at_rest(c):
+    """Held on 1, X spends a third of its time below, so r is -2/3 + 2/3."""
+    speeds = [fl.Piecewise([1], [c, -1]), -1]
+    model = fl.Model([[-1, 1], [1, -1]], speeds, [fl.Piecewise([1], [-2, 1]), -1], capacity=2)
+    assert fl.solve(model).y.prob_zero == approx(1)
+    assert not fl.simulate.path(model, 20, rng=1).y.any()
+
+
 def test_the_law_at_a_time():
     """The mean obeys a linear equation, and the path with no jump is an atom."""
     law = fl.transient(trap(), 1.5, 0.5, 0)
