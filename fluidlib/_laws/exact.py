@@ -25,6 +25,7 @@ from .._model.model import (
     r_rates,
     rule_models,
     rules_from,
+    up_to,
     without_y,
     x_jumps,
 )
@@ -282,13 +283,16 @@ def exact_distribution(model: Model) -> Distribution:
 def _extent_under_feedback(model: Model, start: float) -> tuple[float, Extent]:
     """Its last break, and the furthest that X goes under any one of the rules."""
     base = max([start, *declared_breaks(all_rates(model), model.capacity)])
-    found = [extent(rules, base) for rules in rule_models(model)]
+    unsettled = ModelError(
+        "X depends on Y, and under some of the rules it does not drift down, so whether it is "
+        "stable cannot be settled beforehand. Give X a capacity, as large as you like, or simulate."
+    )
+    try:
+        found = [extent(rules, base) for rules in rule_models(model)]
+    except ModelError as cause:
+        raise unsettled from cause
     if max(own.drift for own in found) > 0:
-        raise ModelError(
-            "X depends on Y, and under some of the rules it drifts upwards, so whether it is "
-            "stable cannot be settled beforehand. Give X a capacity, as large as you like, or "
-            "simulate."
-        )
+        raise unsettled
     return base, max(found)
 
 
@@ -311,6 +315,7 @@ class Problem:
     Attributes
     ----------
     model : the model, with its functions as they were when this was made
+    whole : the same, with any thresholds that `within_reach` has left out
     long_run : where (X, φ) can end up; with feedback, if Y stays in its top band
     partition : that of the top band
     exact : the stationary law on that class of the long run which gives Y the greatest drift.
@@ -345,6 +350,7 @@ class Problem:
         elif math.isinf(model.capacity):
             self._cut_under_feedback(model)
         self._lay_out(model, least_top)
+        self.whole, self._least_top = self.model, least_top
         if not self.is_free:
             steps = staircase(self.regimes, starts) if is_curved(model) else self.partition
             steps = Partition(self.partition.model, steps.nodes)
@@ -429,6 +435,17 @@ class Problem:
     def reach(self) -> Reach:
         """Where the buffers can ever get to."""
         return self.reach_by(Moves(self.rules))
+
+    def within_reach(self) -> "Problem":
+        """Without the thresholds that Y never gets to, as DG would smear some mass onto them."""
+        if not (self.model.on_y or self.model.while_y_above) or self.reach.may_rise_on:
+            return self
+        model = up_to(self.model, self.reach.heights()[1] + self.reach.moves.margin)
+        if model is self.model:
+            return self
+        problem = Problem(model, self.starts, self.phases, self._y, self._least_top)
+        problem.whole = self.model
+        return problem
 
     def reach_by(self, moves: Moves) -> Reach:
         return moves.reach(self.partition.states_at(self.starts, self.phases), self._y)

@@ -211,7 +211,7 @@ def delay_law(
     error: float | None = None,
 ) -> DelayLaw:
     """`stationary` and `record` are those of the solution, and `error` that of a stored law."""
-    buffer, model = buffer_name(buffer), problem.model
+    buffer, model = buffer_name(buffer), problem.whole
     with_inflow = read_inflow(model, inflow)
     arriving = Regimes(with_inflow, problem.regimes.top, probes(with_inflow))
     state = {"inflow": list(arriving.model.r), "buffer": buffer}
@@ -250,7 +250,7 @@ def _checked_y(model: Model) -> Model:
 
 
 def _as_y(problem: Problem) -> Model:
-    model, exact = x_as_y(x_alone(problem.model, "delay")), problem.exact
+    model, exact = x_as_y(x_alone(problem.whole, "delay")), problem.exact
     rests = problem.partition.gathers[[0, -1]] | (not is_curved(model))
     if not (rests & [exact.atom_at(0).any(), exact.atom_at(model.capacity).any()]).any():
         raise ModelError(

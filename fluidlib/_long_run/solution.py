@@ -97,7 +97,7 @@ class Solution(Shown):
     def __init__(self, model: Model, problem: Problem, source: Source[Stationary]) -> None:
         self._problem, self._source, self._base = problem, source, source.base
         self.model, self.mesh = model, source.base.space.mesh
-        state = {"model": problem.model, "mesh": self.mesh}
+        state = {"model": problem.whole, "mesh": self.mesh}
         self._record: Callable[[], Record] = lambda: ("Solution", state | source.state())
         of_x, of_y = (partial(part_record, self._record, name) for name in "xy")
         # On a given mesh, X has the law that DG gives it, as in the paper.
@@ -335,6 +335,7 @@ def solve(
         require_room_for(model)
     problem = _problem(model, goal, mesh)
     problem.require_stable()
+    problem = problem.within_reach()
     _require_no_tie(problem)
     source = solved(StationaryPlan(problem, goal), mesh and aligned(mesh, problem.regimes))
     if not goal.refines:
@@ -361,7 +362,7 @@ def _inspect(law: Stationary) -> None:
 
 @builds("Solution", GOAL_KEYS)
 def _restored(model: Model, mesh: Mesh, error: float | None, **state: Any) -> Solution:
-    problem = _problem(model, goal := stored_goal(state), mesh)
+    problem = _problem(model, goal := stored_goal(state), mesh).within_reach()
     return Solution(model, problem, solved(StationaryPlan(problem, goal), mesh, error))
 
 

@@ -241,6 +241,15 @@ def without_y(model: Model, **changes: Any) -> Model:
     return Model(**({name: getattr(model, name) for name in names} | changes))
 
 
+def up_to(model: Model, y: float) -> Model:
+    """The model without its thresholds above that height; itself, if it has none."""
+    given, changes = _arguments(model), {}
+    for name in ("on_y", "while_y_above"):
+        if any(level > y for level in given[name] or ()):
+            changes[name] = {level: rule for level, rule in given[name].items() if level <= y}
+    return replaced(model, **changes) if changes else model
+
+
 def rule_models(model: Model) -> tuple[Model, ...]:
     """The model itself, and one for each of the rules that it has for some heights of Y."""
     return model, *model._on_boundary.values(), *model._above.values()

@@ -146,6 +146,13 @@ def test_jumps_that_circle_a_corner_or_spiral_out_are_followed(fall):
     assert fl.solve(model, tol=1e-2).y.mean() == approx(runs.mean_y.value, abs=0.05)
 
 
+def test_rules_under_which_x_has_no_drift_are_not_taken_for_the_whole_model():
+    above = {0.5: {"c": [1, -1]}}
+    model = M([[-1, 1], [1, -1]], [-2, 1], [-1, 1], y_capacity=1, while_y_above=above)
+    with pytest.raises(fl.ModelError, match="under some of the rules it does not drift down"):
+        fl.solve(model)
+
+
 def test_rules_that_drive_x_up_by_taking_turns():
     """Each mode alone ends up in a phase that drains X, but the switch leads out of that phase."""
     T = [[-0.1, 0.1], [0, 0]]

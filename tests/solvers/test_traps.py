@@ -1,5 +1,8 @@
 """Feedback that can trap the buffers. On a mesh, mass leaks from one trap into another."""
 
+import math
+import pickle
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -77,16 +80,15 @@ def test_a_boundary_that_y_meets_inside_a_stretch_is_within_reach():
     assert of_y.time.mean() == approx(of_x.time.mean(), rel=1e-3)
 
 
-def one_descent(**rules):
+def one_descent(top=3, **rules):
     """Y gains only while X comes down from 4 to 0.5, and then at most 1.75."""
     r = [P([0.5], [-0.5, 1]), P([0.5], [-0.5, -2])]
-    return fl.Model(T, [-2, 1], r, capacity=4, y_capacity=3, **rules)
+    return fl.Model(T, [-2, 1], r, capacity=4, y_capacity=top, **rules)
 
 
-def with_a_mode(r, low, high):
-    return fl.hysteresis(
-        one_descent(), fl.Model(T, [-2, 1], r, capacity=4, y_capacity=3), low=low, high=high
-    )
+def with_a_mode(r, low, high, top=3):
+    above = fl.Model(T, [-2, 1], r, capacity=4, y_capacity=top)
+    return fl.hysteresis(one_descent(top), above, low=low, high=high)
 
 
 @pytest.mark.parametrize(
@@ -115,9 +117,14 @@ def test_nor_does_one_that_it_must_cross_hold_it_back():
     assert fl.first_return(model, 0, 0, y=0.25).probability == 0
 
 
-def test_a_mode_that_y_cannot_get_to_is_not_given():
-    with pytest.raises(fl.ModelError, match="can trap the buffers in more than one"):
-        fl.solve(with_a_mode([1, 2], 0.5, 2))
+@pytest.mark.parametrize("top", [3, math.inf])
+@pytest.mark.parametrize("low", [0.5, 1.8])
+def test_a_mode_that_y_cannot_get_to_plays_no_part(low, top):
+    plain = one_descent(top)
+    sol = fl.solve(with_a_mode([1, 2], low, 2, top), tol=1e-3)
+    assert sol.y.mean() == approx(fl.solve(plain, tol=1e-3).y.mean(), rel=2e-3)
+    again = pickle.loads(pickle.dumps(sol))
+    assert again.y.sf(1) == sol.y.sf(1) and set(again.model.on_y) == {low, 2}
 
 
 def test_a_stretch_on_which_y_rests_is_no_trap():
