@@ -14,7 +14,7 @@ from benchmarks.edges import PARTS, EdgeTrial
 from benchmarks.round_numbers import Trial
 from tests.smooth_models import smooth_model
 
-FIRST_SEED = 51_000  # lower seeds served to find faults
+FIRST_SEED = 52_000  # lower seeds served to find faults
 
 
 class SmoothTrial(EdgeTrial):
