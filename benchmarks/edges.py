@@ -66,6 +66,8 @@ class EdgeTrial(Trial):
         if runs.returned.all() or result.probability < 1:
             return True
         mean, stated = round_numbers.asked(result.time.mean)
+        if (stated or 0) >= 0.1:  # The small budget may be all that keeps it from settling.
+            mean, stated = round_numbers.asked(lambda: self.solve_passage().time.mean())
         is_late = mean * self.paths > self.horizon and (stated or 0) < 0.1
         return not is_late
 

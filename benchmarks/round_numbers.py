@@ -136,7 +136,8 @@ class Trial:
 
     def first_return(self):
         start, sizes = (self.model, self.x, self.phase), (self.paths, self.horizon)
-        result = asked(lambda: fl.first_return(*start, self.y, **AIMS))[0]
+        self.solve_passage = partial(fl.first_return, *start, self.y, progress=False)
+        result = asked(lambda: self.solve_passage(**AIMS))[0]
         runs = fl.simulate.first_return(*start, *sizes, self.seed, y=self.y)
         self.passage("first_return", result, runs)
 
@@ -145,7 +146,8 @@ class Trial:
             (self.model, self.x, self.phase, self.y),
             {"n": self.paths, "horizon": self.horizon},
         )
-        out = asked(lambda: fl.first_exit(*start, **interval, **AIMS))[0]
+        self.solve_passage = partial(fl.first_exit, *start, **interval, progress=False)
+        out = asked(lambda: self.solve_passage(**AIMS))[0]
         self.passage(
             solver, out, fl.simulate.first_exit(*start, **interval, **sizes, rng=self.seed)
         )
