@@ -185,6 +185,10 @@ class MeshSequence(Generic[S]):
         first = self._plan(0)
         return self._work(first.nodes, first.degree) * self._repeats * _LEAST_ROOM**3 <= _CHEAP
 
+    def first_unknowns(self) -> int:
+        first = self._plan(0)
+        return self._unknowns(first.nodes, first.degree)
+
     def solve_with_its_nodes(self, mesh: Mesh) -> S:
         """On another mesh, with the nodes added that all meshes of this sequence need."""
         return self.solve_on(Mesh(self._domain.nodes(mesh.nodes, mesh.nodes[-1]), mesh.degree))

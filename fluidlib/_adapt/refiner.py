@@ -96,11 +96,12 @@ class Refiner(Source[S]):
                 mesh.degree != chosen.degree or not np.array_equal(mesh.nodes, chosen.nodes)
             ):
                 self.base = self.meshes().solve_with_its_nodes(mesh)
-        if is_smeared and self.tol < _FINEST_CHECK:
+        if is_smeared and (self.tol < _FINEST_CHECK or not plan.has_quick_paths):
+            remedy = "Raise tol" if plan.has_quick_paths else "Check it with fl.simulate"
             self._note(plan.smeared)
             warn(
                 f"Expect an error of up to {plan.smeared:.0e} beside an atom: rays branch or turn "
-                "too often in this model to be followed to their ends. Raise tol."
+                f"too often in this model to be followed to their ends. {remedy}."
             )
         self.error = error or self.error
 

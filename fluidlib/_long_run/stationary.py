@@ -37,6 +37,7 @@ _IMBALANCE = 1e-3  # a law that misses its balance equations by more is no answe
 _HEIGHTS = np.geomspace(1e-4, 30, 60)  # times the typical height: where a profile is checked
 
 _JOINT_RAYS = 32  # segments: the likeliest, which the joint law carries apart too
+_CROWDED = 4000  # unknowns on a first mesh: with more, only the likeliest rays are followed
 _LEVELS = 32  # of X, among which the highest that it reaches is looked for
 _CURVED = 8  # more degrees in a quadrature, for a ray that is not straight
 
@@ -330,6 +331,15 @@ class StationaryPlan(Plan[Any]):
         """Its meshes have nodes on the `marks` too."""
         super().__init__(goal)
         self.problem, self._marks = problem, marks
+        # Two meshes are solved whatever the budget, so their copies must leave them of a fair size.
+        most = len(self.rays.segments) if goal.refines else 0
+        while most > _JOINT_RAYS and self._first_unknowns() > max(_CROWDED, goal.max_unknowns):
+            self.rays = Rays(problem.regimes, problem.layers, most=(most := most // 2))
+            self.smeared = self.rays.missed
+
+    def _first_unknowns(self) -> int:
+        meshes = StationaryPlan.sequence(self, Need.USUAL)
+        return meshes.first_unknowns() if meshes else 0
 
     @cached_property
     def rays(self) -> Rays:

@@ -18,6 +18,7 @@ from tests.controlled_models import (
     back_pressure,
     congestion_in_x,
     congestion_in_y,
+    controlled_model,
     held_on_a_threshold,
     link,
 )
@@ -151,6 +152,15 @@ def test_rules_under_which_x_has_no_drift_are_not_taken_for_the_whole_model():
     model = M([[-1, 1], [1, -1]], [-2, 1], [-1, 1], y_capacity=1, while_y_above=above)
     with pytest.raises(fl.ModelError, match="under some of the rules it does not drift down"):
         fl.solve(model)
+
+
+@pytest.mark.sample(0)
+def test_more_rays_than_a_mesh_has_room_for():
+    model = controlled_model(64105)
+    with pytest.warns(fl.AccuracyWarning, match="rays branch.*Check it with fl.simulate"):
+        sol = fl.solve(model, tol=1e-2)
+    runs = fl.simulate.stationary(model, 500, 1000, rng=1)
+    assert sol.y.mean() == approx(runs.mean_y.value, abs=4 * runs.mean_y.stderr)
 
 
 def test_rules_that_drive_x_up_by_taking_turns():
