@@ -100,7 +100,7 @@ class Trial:
     def is_still_moving(self):
         """Whether the means of the longest run are still far from those of a quarter of it."""
         horizons = self.long_horizon * LONGER * np.array([0.25, 1])
-        early, late = (fl.simulate.stationary(self.model, 500, own, self.seed) for own in horizons)
+        early, late = (fl.simulate.stationary(self.model, 3000, h, self.seed) for h in horizons)
         pairs = (early.mean_x, late.mean_x), (early.mean_y, late.mean_y)
         return any(abs(a.value - b.value) > SURE * math.hypot(a.stderr, b.stderr) for a, b in pairs)
 
