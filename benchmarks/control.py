@@ -12,7 +12,7 @@ from benchmarks import edges
 from benchmarks.edges import EdgeTrial
 from tests.controlled_models import controlled_model
 
-FIRST_SEED = 64_000  # lower seeds served to find faults
+FIRST_SEED = 65_000  # lower seeds served to find faults
 PARTS = ("stationary", "first_return", "first_exit", "overflow", "exit_of_x")
 
 
