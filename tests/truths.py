@@ -93,20 +93,45 @@ def of_sample(values, phase, counted):
     return Simulated(estimate, is_whole=counted.all())
 
 
-def twice_as_fine(meshes):
-    """On the finest mesh within the budget, with each cell cut in two, off centre."""
-    k = 0
-    while meshes.solution(k + 1) is not None:
+class Finer:
+    """Paths take over where meshes are rough. The finer one is then as doubtful as it has moved."""
+
+    def __init__(self, fine, coarse, refiner):
+        self._fine, self._coarse, self._refiner = fine, coarse, refiner
+
+    def __getattr__(self, query):
+        def judged(*arguments):
+            value, _ = getattr(self._fine, query)(*arguments)
+            if not self._refiner.has_used_paths:
+                return value, 0
+            return value, 2 * abs(value - getattr(self._coarse, query)(*arguments)[0])
+
+        return judged
+
+
+def finest(meshes):
+    """The solution on the last mesh within the budget."""
+    k = 1
+    while meshes.has_next(k) and meshes.solution(k + 1) is not None:
         k += 1
-    nodes = meshes.solution(k).space.nodes
+    return meshes.solution(k)
+
+
+def twice_as_fine(meshes):
+    """On that mesh with each cell cut in two, off centre."""
+    nodes = finest(meshes).space.nodes
     return meshes.solve_on(fl.Mesh(np.union1d(nodes, nodes[:-1] + 0.43 * np.diff(nodes)), 9))
 
 
 def finer(law):
     refiner, pick = source_of(law), law._pick
     near, far = refiner.meshes(), refiner.meshes(Need.TAIL)
-    tails = None if far is near else lambda: pick(twice_as_fine(far))
-    return Computed(lambda: pick(twice_as_fine(near)), far=tails)
+
+    def computed(solve):
+        tails = None if far is near else lambda: pick(solve(far))
+        return Computed(lambda: pick(solve(near)), far=tails)
+
+    return Finer(computed(twice_as_fine), computed(finest), refiner)
 
 
 def stationary(sol, closed_form, seed):

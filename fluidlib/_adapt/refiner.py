@@ -81,7 +81,7 @@ class Refiner(Source[S]):
 
     def __init__(self, plan: Plan[S], mesh: Mesh | None, error: float | None) -> None:
         self.plan, self.goal, self.tol = plan, plan.goal, plan.goal.tol
-        self._lock, self._warned = threading.RLock(), set[str]()
+        self._lock, self._warned = threading.RLock(), set[tuple[str, str, int]]()
         self._sequences: dict[Need, MeshSequence[S]] = {}
         is_smeared = plan.smeared > self.goal.trusted.tol
         self._is_doubted, self._first = plan.is_doubted or is_smeared, 1
@@ -137,7 +137,7 @@ class Refiner(Source[S]):
             self.from_paths[labels[k]] = float(answers.values[k])
         if short := np.flatnonzero(answers.errors > answers.limits).tolist():
             self.shortfalls = {labels[k]: float(errors[k]) for k in short}
-            self._warned |= self.shortfalls.keys()
+            self._warned |= {_news(labels[k], answers.values[k]) for k in short}
             sizes = ", ".join(f"{errors[k]:.0e} in {labels[k]}" for k in short)
             cause = self._cause(answers.stops[short].max())
             _warn(f"tol = {self.tol:g}", f"errors are {sizes}", cause)
@@ -220,7 +220,7 @@ class Refiner(Source[S]):
         return answers.values
 
     def search(self, search: Search) -> Array:
-        """Each point is found again on the mesh where the number at it has settled."""
+        """Each point is found and checked again, on the mesh where its last check stopped."""
 
         def settle(meshes: MeshSequence[S], rows: Array, first: int, only_cheap: bool) -> Answers:
             answers, waiting = Answers.unknown(rows.size), np.arange(rows.size)
@@ -231,11 +231,8 @@ class Refiner(Source[S]):
                 points = search.find(solution, rows[part])
                 query = search.check(solution, rows[part], points)
                 found = refine(meshes, query, np.arange(part.size), k, self._aim, only_cheap)
-                is_short = found.stops != Stop.SETTLED
-                for j in np.flatnonzero((found.meshes > k) & is_short).tolist():
-                    points[j] = search.find(meshes.solved[int(found.meshes[j])], rows[part[[j]]])[0]
                 answers.put(part, found._replace(values=points))
-                waiting = np.setdiff1d(waiting, part[(found.meshes == k) | is_short])
+                waiting = np.setdiff1d(waiting, part[found.meshes == k])
             return answers
 
         def by_paths(sample: Any) -> Answers:
@@ -246,7 +243,7 @@ class Refiner(Source[S]):
         with self._busy("Settling the quantiles"):
             by_meshes = partial(self._on_sequences, settle, search)
             answers = self._best(search.size, by_meshes, by_paths, math.inf)
-            self._warn_if_short(answers, lambda row: search.label(answers.values[row]), search.need)
+            self._warn_if_short(answers, search.label, search.need)
         return answers.values
 
     def for_a_picture(self, query: Query, tolerance: Tolerance) -> Array:
@@ -278,10 +275,12 @@ class Refiner(Source[S]):
         if not (short := np.flatnonzero(answers.errors > answers.limits)).size:
             return
         row = int(short[np.argmax(answers.errors[short])])
-        if label(row) in self._warned and not is_collecting():
-            return
-        self._warned |= set() if is_collecting() else {label(row)}
         worst = answers.at(np.array(row))
+        news = _news(label(row), worst.values, short.size)
+        if not is_collecting():
+            if news in self._warned:
+                return
+            self._warned.add(news)
         is_tol = np.isclose(worst.limits / worst.units, self.tol, atol=0)
         aim = f"tol = {self.tol:g}" if is_tol else "The accuracy aimed at"
         sizes = f"error is {worst.errors / worst.units:.0e} in {label(row)} = {worst.values:.3g}"
@@ -304,6 +303,11 @@ class Refiner(Source[S]):
         if failure := self.meshes().failure or self.meshes(Need.TAIL).failure:
             return f"finer meshes failed ({failure}) Accept that error, or raise tol"
         return f"a finer mesh would exceed {budget}. {remedy}"
+
+
+def _news(label: str, value: Any, count: int = 1) -> tuple[str, str, int]:
+    """What a warning is about. A label does not tell phases, ends or times apart; a value does."""
+    return label, f"{value:.10g}", count
 
 
 def _warn(aim: str, sizes: str, cause: str) -> None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -369,6 +368,7 @@ def _name(law: Measure, kind: str, point: float) -> str:
 def quantile_search(pick: Pick, base: Measure, q: Array, from_above: bool, by_cdf: bool) -> Search:
     """A quantile is as good as the tail at it, or with `by_cdf` as the distribution function."""
     tails = np.ones(q.size) if by_cdf else q if from_above else 1 - q
+    method = "isf" if from_above else "ppf"
 
     def check(solution: Any, rows: Array, levels: Array) -> Query:
         if by_cdf:
@@ -378,7 +378,7 @@ def quantile_search(pick: Pick, base: Measure, q: Array, from_above: bool, by_cd
     return Search(
         lambda solution, rows: quantiles(pick(solution), q[rows], from_above),
         check,
-        partial(_name, base, "cdf" if by_cdf else "sf"),
+        lambda row: f"the probability at {base.name}'s {method}({q[row]:.12g})",
         q.size,
         lambda: np.where(tails > 0, tails, 1),
         base.need,
@@ -394,7 +394,10 @@ def _tails_at(pick: Pick, base: Measure, measure: Measure, levels: Array, tails:
     if (on_atom := np.flatnonzero(is_atom & (tails > 0))).size:
         sides = np.r_[levels[on_atom] * (1 - 1e-9), levels[on_atom]]
         left, right = np.split(measure.summed(sides, "sf"), 2)
-        is_nearer = left * np.abs(right) < tails[on_atom] ** 2  # a negative tail is all error
+        # A tail that no path shows need not be zero, and a negative one is all error.
+        unseen = measure.known_error(levels[on_atom], "sf", base.everything)
+        above = np.abs(right) + unseen * (levels[on_atom] < measure.capacity)
+        is_nearer = left * above < tails[on_atom] ** 2
         is_nearer &= levels[on_atom] > 0
         slack[on_atom] = tails[on_atom] - np.abs(right)
         below = on_atom[is_nearer]

@@ -136,13 +136,12 @@ class Search(NamedTuple):
     ----------
     find : from a solution and some rows, to their points
     check : from the same and those points, to the query that must settle there
-    label : from a point, to the name of the number that is checked there
-    size, tails, need, inspect : as for a `Query`
+    label, size, tails, need, inspect : as for a `Query`
     """
 
     find: Callable[[Any, Array], Array]
     check: Callable[[Any, Array, Array], Query]
-    label: Callable[[float], str]
+    label: Callable[[int], str]
     size: int
     tails: Callable[[], Array]
     need: Need

@@ -10,6 +10,7 @@ from pytest import approx
 from scipy import stats
 
 import fluidlib as fl
+from benchmarks import calibration
 from benchmarks.round_numbers import Trial
 from fluidlib._adapt.stopping import History, Stop
 from fluidlib._laws.distribution import source_of
@@ -199,6 +200,33 @@ def test_a_warning_comes_once_and_never_from_showing():
     with pytest.warns(fl.AccuracyWarning, match=r"P\(Y ≤ 1\)"):
         first = sol.y.cdf(1)
     assert sol.y.cdf(1) == first
+
+
+def test_a_warning_about_one_number_does_not_silence_another():
+    with pytest.warns(fl.AccuracyWarning):
+        law = fl.solve(round_model(17003), tol=1e-9, max_unknowns=150).y
+    for phase in (None, 0, 1):
+        with pytest.warns(fl.AccuracyWarning, match=r"P\(Y ≤ 1\)"):
+            law.cdf(1, phase)
+    with pytest.warns(fl.AccuracyWarning, match=r"Y's isf\(0.3\)"):
+        level = law.isf(0.3)
+    with pytest.warns(fl.AccuracyWarning, match=r"P\(Y > "):
+        law.sf(level)
+
+
+def test_paths_cannot_vouch_for_a_rare_quantile_on_their_highest_atom():
+    """Y(1) is 1, except for a chance of 1e-7 that is spread up to 2."""
+    model = M([[-1e-7, 1e-7], [0, 0]], [0, 0], [1, 2], capacity=1)
+    law = fl.transient(model, 1, 0, 0, max_unknowns=30).y
+    assert law.isf(0.01) == 1
+    for q in (1e-8, 1e-9):
+        with pytest.warns(fl.AccuracyWarning, match="from paths"):
+            law.isf(q)
+
+
+def test_the_calibration_of_generic_models_runs():
+    _, rows = calibration.measure(7021)
+    assert rows and all(ratio < 10 or has_warned for *_, ratio, has_warned in rows)
 
 
 def stop_after(changes):
