@@ -36,7 +36,7 @@ from .._queue.inversion import WINDOW
 from .._simulation.events import Dynamics, SortedDraws
 from .._simulation.horizons import time_scales
 from .._simulation.passages import readings
-from .._support.errors import ConvergenceError, ModelError
+from .._support.errors import ConvergenceError, ModelError, TooLargeError
 from .._support.inputs import Array
 from .._support.running import one_thread
 from .resolvent import USUAL_TERMS, Fineness, Window
@@ -257,8 +257,11 @@ class WindowPlan(Plan[Any]):
     def _solved(self, copied: list[Segment], steps: Iterator[int], mesh: Mesh) -> Solved:
         course, layers, k = self._course, self._layers, next(steps)
         digits = -math.log10(self.goal.trusted.tol)
+        terms = math.ceil(_TERMS_A_DIGIT * max(digits, 3) * _MORE_TERMS**k)
+        if terms > _MOST_TERMS:  # Two meshes with the same terms would agree on the same error.
+            raise TooLargeError(f"The inversion in time would need over {_MOST_TERMS} terms.")
         fineness = Fineness(
-            min(math.ceil(_TERMS_A_DIGIT * max(digits, 3) * _MORE_TERMS**k), _MOST_TERMS),
+            terms,
             min(math.log(10) * (digits + 1 + k / 3) / 2, _MOST_DAMPING),
             min(math.ceil(digits) + 2 + k, _HIGHEST_DEGREE),
         )

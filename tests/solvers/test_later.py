@@ -55,6 +55,15 @@ def test_an_atom_is_in_its_place_and_nothing_is_beyond():
     assert law.sf([3 - 1e-6, 3]) == approx([math.exp(-2), 0], abs=1e-3)
 
 
+def test_meshes_end_when_the_inversion_can_take_no_more_terms(monkeypatch):
+    """Y(1) is nearly always 1, so the series rings there, alike on all meshes with equal terms."""
+    monkeypatch.setattr("fluidlib._at_a_time.of_both._MOST_TERMS", 50)
+    model = M([[-1e-7, 1e-7], [0, 0]], [0, 0], [1, 2], capacity=1)
+    law = fl.transient(model, 1, 0, 0, tol=1e-5, max_unknowns=400).y
+    with pytest.warns(fl.AccuracyWarning, match="from paths"):
+        assert law.isf(1e-6) == 1
+
+
 def test_the_time_zero_and_a_random_start():
     now = fl.transient(MODEL, 0, stats.uniform(0, 2), 0, y=1.5)
     assert now.x is now and now.y.cdf([1.4, 1.5]).tolist() == [0, 1]
