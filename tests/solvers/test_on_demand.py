@@ -302,7 +302,10 @@ def test_a_far_quantile_on_the_last_atom():
         model, 1.599971079432525, 1, 0.8431676363025633, tol=1e-6, max_unknowns=600
     ).x
     last = model.capacity - model.y_capacity * model.c[1] / model.r[1]
-    assert law.isf(1e-9) == approx(last, rel=1e-9)
+    # Meshes smear mass past the atom, and paths cannot rule out a chance of 1e-9 above it.
+    with pytest.warns(fl.AccuracyWarning, match="from paths"):
+        assert law.isf(1e-9) == approx(last, rel=1e-9)
+    assert law.isf(1e-3) == approx(last, rel=1e-9)
 
 
 def test_the_default_budget_counts_work_and_max_unknowns_lifts_it(monkeypatch):
