@@ -144,9 +144,10 @@ def many_times():
         return [now.y.mean() for now in fl.transient(model, times, *start, y=y)]
 
     week = np.linspace(0, 168, 51)[1:]
-    for name, model, *start, y in (
-        ("the README's model", fl.Model(**later_models.README), 0, 1, 0),
-        ("the dam", smooth_models.hydro(), 100, 0, 20),
+    # Each factor of three in t takes its own transforms. The dam's early times go by paths instead.
+    for name, most, model, *start, y in (
+        ("the README's model", 10, fl.Model(**later_models.README), 0, 1, 0),
+        ("the dam", 5, smooth_models.hydro(), 100, 0, 20),
     ):
         one, many = (
             timed(partial(means, model, t, *start, y=y), 0.1)[0] for t in (week[-1:], week)
@@ -154,8 +155,8 @@ def many_times():
         report(
             f"50 times, {name}",
             f"{many / one:.1f} times one ({many:.2g} s)",
-            "5 at most",
-            many <= 5 * one,
+            f"{most} at most",
+            many <= most * one,
         )
 
 
