@@ -13,6 +13,7 @@ import fluidlib as fl
 from benchmarks import calibration
 from benchmarks.round_numbers import Trial
 from fluidlib._adapt.stopping import History, Stop
+from fluidlib._laws import distribution
 from fluidlib._laws.distribution import source_of
 from tests.drops import drops, mean_by_volume
 from tests.ordinary_models import ORDINARY, P
@@ -212,6 +213,19 @@ def test_a_warning_about_one_number_does_not_silence_another():
         level = law.isf(0.3)
     with pytest.warns(fl.AccuracyWarning, match=r"P\(Y > "):
         law.sf(level)
+
+
+def test_a_quantile_that_falls_short_is_checked_at_the_level_that_is_returned(monkeypatch):
+    checked, tails_at = [], distribution._tails_at
+
+    def recorded(pick, base, measure, levels, tails):
+        checked.extend(levels)
+        return tails_at(pick, base, measure, levels, tails)
+
+    monkeypatch.setattr(distribution, "_tails_at", recorded)
+    law = fl.solve(round_model(17005), tol=1e-6, max_unknowns=1000).y
+    with pytest.warns(fl.AccuracyWarning):
+        assert law.isf(0.5) in checked
 
 
 def test_paths_cannot_vouch_for_a_rare_quantile_on_their_highest_atom():
