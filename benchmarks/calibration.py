@@ -86,6 +86,7 @@ class Trial:
                 self.number(
                     "pdf" + where, lambda v=v: law.pdf(v * 1.003), density, tol**0.5 * height
                 )
+        levels = set()
         for q in 10.0 ** -rng.uniform(0.3, 2 if name == "τ" else 15, count) * measure.mass:
             allowed = min(tol, 0.01 * q)
 
@@ -103,7 +104,9 @@ class Trial:
             if q > 1e-6:
                 self.check("ppf", lambda q=q: law.ppf(1 - q), misses, allowed)
             v = 0.97 * asked(lambda q=q: law.isf(q))[0]
-            if found := values("sf", v):
+            # Quantiles on one atom lead to the same tail, which warns only the first time.
+            if f"{v:.6g}" not in levels and (found := values("sf", v)):
+                levels.add(f"{v:.6g}")
                 tail = max(value for value, _ in found.values())
                 self.number("sf", lambda v=v: law.sf(v), found, min(tol, 0.01 * tail) or 1)
 
