@@ -95,7 +95,10 @@ class Course:
         """A bound on r."""
         regimes, speeds = self.regimes(window_end(self.model, self._times[-1])), [0.0]
         for partition in (regimes.partition(model=rules) for rules in rule_models(regimes.model)):
-            speeds.append(partition.r_samples(np.linspace(TIE, 1 - TIE, 100)).max())
+            speeds += [
+                partition.r_samples(np.array([TIE, 1 - TIE])).max(),
+                partition.probes.r.max(),
+            ]
             speeds += [partition.r_on_node(k).max() for k in partition.holding_nodes()]
         return max(speeds) * (1 + 1e-2 * has_functions(self.model))
 

@@ -28,7 +28,15 @@ from .._model.model import (
     x_jumps,
     x_rates,
 )
-from .._model.piecewise import SAME_LEVEL, Piecewise, beside, constants, merged, when_full
+from .._model.piecewise import (
+    SAME_LEVEL,
+    Piecewise,
+    beside,
+    constants,
+    merged,
+    panel_edges,
+    when_full,
+)
 from .._support.inputs import Array
 from .._support.markov import closed_classes, graph_of
 from .flows import Flow
@@ -37,6 +45,9 @@ TIE = 1e-9  # relative: levels, slopes or times that differ by rounding alone
 _NEXT = 1e-9  # relative: how far from a node c is looked at, to tell a root
 _OF_A_LIMIT = 1e-6  # relative: the error of a function's limit, as it is read just off a node
 _PARTS = 400  # of a stretch on which r is a function; in a bound, each counts with its extreme r
+_PROBES = (np.arange(16) + 0.5) / 16  # shares of each panel of a function's copy
+_MARGIN = 1e-4  # of a cell: no probe is nearer to its ends, where a jump or a root may be
+_BETWEEN_PROBES = 1e-2  # relative: how much higher a peak may be than the probes show
 
 
 def declared_breaks(rates: Iterable[Piecewise], top: float) -> Array:
@@ -48,6 +59,24 @@ def declared_breaks(rates: Iterable[Piecewise], top: float) -> Array:
         if callable(below) or callable(above) or np.any(below != above)
     )
     return merged(changes, top)
+
+
+class Probes(NamedTuple):
+    """c and r by level and phase, at levels that miss no feature, however long a cell is."""
+
+    levels: Array
+    c: Array
+    r: Array
+
+    def greatest(self, values: Array, edges: Array) -> Array:
+        """Of values by level and phase, between each edge and the next; -inf if none is there."""
+        found = np.full((edges.size - 1, values.shape[1]), -np.inf)
+        np.maximum.at(found, np.searchsorted(edges[1:-1], self.levels), values)
+        return found
+
+    def by_cell(self, values: Array, nodes: Array) -> list[Array]:
+        """For each cell, those values by phase and level."""
+        return np.split(values.T, np.searchsorted(self.levels, nodes[1:-1]), axis=1)
 
 
 class Partition:
@@ -145,6 +174,18 @@ class Partition:
         """r by cell and phase; NaN where it is a function."""
         return self._constants(r_rates(self.model), self._inside)
 
+    @cached_property
+    def probes(self) -> Probes:
+        if not (self.c_varies.any() or np.isnan(self.r_on_cells()).any()):
+            return Probes(self._inside, self.c, self.r_on_cells())
+        edges = panel_edges([*c_rates(self.model), *r_rates(self.model)], self.nodes)
+        cell = np.searchsorted(self.nodes, edges[:-1], side="right")[:, None] - 1
+        margin = _MARGIN * np.diff(self.nodes)[cell]
+        levels = edges[:-1, None] + np.diff(edges)[:, None] * _PROBES
+        levels = np.unique(levels.clip(self.nodes[cell] + margin, self.nodes[cell + 1] - margin))
+        r = np.transpose([rate(levels) for rate in r_rates(self.model)])
+        return Probes(levels, self._c_at(levels), r)
+
     def r_samples(self, shares: Array) -> Array:
         """r by cell, phase and share of the way through the cell."""
         return self._samples(r_rates(self.model), shares)
@@ -162,10 +203,10 @@ class Partition:
 
     def fastest(self, way: int) -> Array:
         """By cell, a bound on the speed of X upwards (+1) or downwards."""
-        speeds = way * self.c_samples(
-            np.linspace(TIE, 1 - TIE, _PARTS if self.c_varies.any() else 1)
-        )
-        return np.abs(speeds.max(axis=(1, 2)).clip(0)) * (1 + 1e-3 * self.c_varies.any(axis=1))
+        at_ends = way * self.c_samples(np.array([TIE, 1 - TIE]))
+        inside = self.probes.greatest(way * self.probes.c, self.nodes)
+        speeds = np.maximum(at_ends.max(axis=2), inside).max(axis=1)
+        return np.abs(speeds.clip(0)) * (1 + _BETWEEN_PROBES * self.c_varies.any(axis=1))
 
     def r_at(self, x: Array, phase: Array) -> Array:
         """r in some states. An X that is on a node is taken to be held there."""
@@ -240,9 +281,9 @@ class Partition:
         on_nodes = np.zeros(self.direction.shape)
         for k in self.holding_nodes():
             on_nodes[k] = self.r_on_node(k)
-        on_cells = self.r_on_cells()
-        if np.isnan(on_cells).any():
-            on_cells = self.r_samples(np.linspace(0, 1, 9)[1:-1]).mean(axis=2)
+        on_cells = np.add.reduceat(
+            self.probes.r, np.searchsorted(self.probes.levels, self.nodes[:-1])
+        )
         return np.sign(on_cells), np.sign(on_nodes)
 
     def next_signs(self, direction: Array | None = None) -> Array:

@@ -27,7 +27,6 @@ from .partition import TIE, Regimes
 from .rules import Rules
 from .soonest import travel_times
 
-_SAMPLES = np.linspace(0, 1, 9)[1:-1]  # where in a stretch its slopes are compared
 _NEGLIGIBLE = 1e-15  # a chance of getting to a segment that is below rounding
 _SEGMENTS_EACH, MOST_SEGMENTS = 12, 200  # for each source, and in all: a ray can branch for ever
 _MOST_ROUNDS = 3  # in which atoms that rays leave on a boundary become sources of further rays
@@ -199,8 +198,8 @@ class Rays:
         nodes = self._regimes.partition([*self.atoms, *self._stops]).nodes
         self.rules = rules = Rules(self.layers, nodes, self._absorbing)
         self.partition, self._travel = (free := rules.free), np.zeros(nodes.size)
-        self._r = rules.each(lambda partition: partition.r_samples(_SAMPLES))
-        self._c = rules.each(lambda partition: partition.c_samples(_SAMPLES))
+        self._r = rules.each(lambda part: part.probes.by_cell(part.probes.r, nodes))
+        self._c = rules.each(lambda part: part.probes.by_cell(part.probes.c, nodes))
         if starts and not has_feedback(self._regimes.model):
             self._travel = travel_times(free, [start.x for start in starts])
         self._known: dict[tuple[object, ...], list[Segment]] = {}

@@ -61,7 +61,9 @@ class Moves:
         cell, place = np.divmod(step, shares.size - 1)
         self.regions = 2 * cell + (place > 0)
         samples = np.linspace(shares[:-1], shares[1:], _SAMPLES, axis=1).clip(TIE, 1 - TIE)
-        self._slopes = {k: _slopes(rules.under[k], samples)[:, step[:-1]] for k in layers.bands}
+        self._slopes = {
+            k: _slopes(rules.under[k], samples, levels)[:, step[:-1]] for k in layers.bands
+        }
 
         jumps = {side: matrix for side, matrix in layers.jumps.items() if side in rules.ways}
         landing = {side: len(layers.models) - 1 + k for k, side in enumerate(jumps)}
@@ -171,7 +173,7 @@ class Moves:
         return Reach(moves, moves.vertex[layer][states[moves.regions]], y)
 
 
-def _slopes(partition: Partition, shares: Array) -> Array:
+def _slopes(partition: Partition, shares: Array, levels: Array) -> Array:
     """The least and the greatest r / |c|, by the step from each level to the next, and by phase.
 
     It is r where X rests. Beside a root of c, any r changes Y without end.
@@ -187,7 +189,11 @@ def _slopes(partition: Partition, shares: Array) -> Array:
         np.nan_to_num(slopes.min(3), neginf=-np.inf, posinf=0),
         np.nan_to_num(slopes.max(3), neginf=0, posinf=np.inf),
     )
-    return np.array([np.concatenate(bound.swapaxes(1, 2)) for bound in bounds])
+    least, most = (np.concatenate(bound.swapaxes(1, 2)) for bound in bounds)
+    probes = partition.probes
+    inside = probes.r / np.where(probes.c != 0, np.abs(probes.c), 1)
+    least = np.minimum(least, -probes.greatest(-inside, levels))
+    return np.array([least, np.maximum(most, probes.greatest(inside, levels))])
 
 
 def _edges(

@@ -54,6 +54,8 @@ def soonest(
     r = way * partition.r_samples(np.linspace(1e-9, 1 - 1e-9, parts + 1))
     gains = np.concatenate(np.maximum(r[..., 1:], r[..., :-1]).transpose(0, 2, 1))
     c, widths = partition.c.repeat(parts, axis=0), np.diff(nodes).repeat(parts) / parts
+    inside = partition.probes.greatest(way * partition.probes.r, np.r_[0, widths.cumsum()])
+    gains = np.maximum(gains, inside)
     travel = np.interp(np.arange(len(c) + 1) / parts, np.arange(nodes.size), travel.clip(max=1e100))
 
     ties, in_cells = _ties(c, gains)

@@ -16,7 +16,7 @@ from .._support.inputs import Array
 from .events import Draws, Dynamics, Paths
 from .passages import STEP, Ends
 
-_SAMPLES = np.linspace(1e-9, 1 - 1e-9, 9)  # where in a stretch the rates are checked
+_SAMPLES = np.array([1e-9, 1 - 1e-9])  # the ends of a stretch, where it has no probes
 _STRATA = np.linspace(0, 1, 33)  # of X
 _SERVED = 1e-10  # of what was ahead of a drop: less than this is rounding
 _NO_HORIZON = 1e150  # finite, for a path that has no more events
@@ -47,7 +47,8 @@ def least_rate(partition: Partition, sign: int) -> float:
     held = [
         np.where(partition.direction[k] == 0, sign * partition.r_on_node(k), np.inf) for k in nodes
     ]
-    levels, rates = np.r_[levels.ravel(), partition.nodes[nodes]], np.vstack([rates, *held])
+    levels = np.r_[levels.ravel(), partition.probes.levels, partition.nodes[nodes]]
+    rates = np.vstack([rates, sign * partition.probes.r, *held])
     if rates.min() < 0:
         place, phase = np.unravel_index(rates.argmin(), rates.shape)
         fault = "is negative" if sign > 0 else "is below the buffer's net rate"

@@ -6,12 +6,16 @@ import pydoc
 import numpy as np
 import pytest
 from pytest import approx
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import fluidlib as fl
 from benchmarks.round_numbers import measure
 from benchmarks.smooth import SmoothTrial
 from fluidlib import core
+from fluidlib._geometry.partition import Regimes
+from fluidlib._geometry.reach import _slopes
+from fluidlib._geometry.soonest import soonest, travel_times
+from fluidlib._laws.distribution import source_of
 from tests.smooth_models import QUESTIONS, T2, dam, gene, gene_with_feedback, trap
 
 M, BETA = fl.Model, stats.beta(0.6, 1.5)
@@ -170,3 +174,46 @@ def test_the_help_of_the_core_is_readable():
 def test_random_models_against_the_simulator(seed):
     rows = measure(seed, ("stationary", "first_return", "transient"), SmoothTrial)[1]
     assert rows and not [row for row in rows if row.is_a_miss]
+
+
+def bump(x, at, width):
+    return np.exp(-(((x - at) / width) ** 2))
+
+
+def test_a_ray_bends_near_the_start_of_a_long_stretch():
+    """X = t and Y = 2 - t - log(cosh t), unless the phase changes."""
+    model = fl.Model(T2, [1, -1], [lambda x: -1 - np.tanh(x), -1], capacity=500)
+    level = optimize.brentq(lambda x: 2 - x - np.log(np.cosh(x)), 0, 2)
+    law = fl.first_return(model, 0, 0, 2, mesh=fl.Mesh([0, 0.5, 1, 2, 4, 500], 4)).x
+    atom = law.cdf(level + 1e-6) - law.cdf(level - 1e-6)
+    assert atom == approx(np.exp(T2[0][0] * level), rel=1e-3)
+
+
+def test_bounds_see_a_narrow_peak_in_a_long_stretch():
+    def partition(c, r):
+        return Regimes(fl.Model(T2, [c, -1], [r, -1], capacity=500), 500).partition()
+
+    def peak(x):
+        return 50 * bump(x, 0.6, 0.1)
+
+    assert partition(lambda x: 1 + peak(x), 1).fastest(+1).max() == approx(51.3, abs=0.3)
+    assert partition(1, peak).signs()[0][0, 0] == 1
+    # On its way up from zero, X has passed the peak by the time 1, and Y has gained over 8.
+    rising = partition(1, lambda x: 0.1 + peak(x))
+    assert soonest(rising, travel_times(rising, [0]), 8, +1) < 1
+    _, steepest = _slopes(rising, np.array([[0.1, 0.9]]), rising.nodes)
+    assert steepest[0, 0] == approx(50.1, rel=0.01)
+
+
+def test_y_at_a_time_gets_as_high_as_a_narrow_peak_of_r_takes_it():
+    """X rests on the peak, unless the phase changes."""
+    model = fl.Model(T2, [0, 100], [lambda x: 0.1 + bump(x, 0.6, 0.02), 0])
+    law = fl.transient(model, 1, 0.6, 0).y
+    assert law.sf(1.099) >= np.exp(T2[0][0]) - 1e-3
+    assert source_of(law).plan._course.highest_y(1) >= 1.1
+
+
+def test_a_narrow_dip_of_the_inflow_is_refused():
+    model = fl.Model(T2, [1, -1], [1, -1], capacity=500)
+    with pytest.raises(fl.ModelError, match=r"inflow is negative .* near x = 0\.[56]"):
+        fl.simulate.delay(model, [lambda x: 3 - 4 * bump(x, 0.6, 0.1), 0], buffer="x")
