@@ -45,8 +45,10 @@ _BEYOND_FRONT = 2  # times as far as X can go, so that no ripple meets the end o
 _SOLVES = 4 * USUAL_TERMS  # in complex numbers
 _TERMS_A_DIGIT, _MORE_TERMS, _MOST_TERMS = 7, 1.25, 400
 _MOST_DAMPING, _HIGHEST_DEGREE = 13.0, 14
-_TOGETHER = 64  # times that are read on the same paths
-_KEPT = (FIRST_BATCHES + 2) * _TOGETHER  # readings of a batch, at a third of a megabyte each
+# Below each batch, so many times are read on the same paths. A reading costs as much as an event,
+# not every time needs a large sample, and what one time uses must stay within `_KEPT`.
+_TOGETHER = {FIRST_BATCHES: 64, 64: 8, math.inf: 1}
+_KEPT = 1200  # readings of a batch, at a third of a megabyte each
 _ALONE = 2  # times the usual work for a mesh, at a time that is too late for paths
 _MORE_ROOM = 16  # times the usual work for paths, where even the first meshes are costly
 _TRIAL, _TRIAL_TIMES = 2**12, np.array([0.3, 0.6, 1])  # paths, and shares of a window's end
@@ -116,11 +118,12 @@ class Course:
     def has_paths(self, t: float) -> bool:
         return self.events(window_end(self.model, t)) < 2 * EVENTS_EACH
 
-    def companions(self, t: float) -> list[float]:
+    def companions(self, t: float, batch: int = 0) -> list[float]:
         """The times that are read on the same paths as this one."""
-        first = self._times.index(t) // _TOGETHER * _TOGETHER
+        count = next(count for end, count in _TOGETHER.items() if batch < end)
+        first = self._times.index(t) // count * count
         return [
-            one for one in self._times[first : first + _TOGETHER] if one == t or self.has_paths(one)
+            one for one in self._times[first : first + count] if one == t or self.has_paths(one)
         ]
 
     def paths(self, times: list[float], seed: int, size: int = BATCH) -> tuple[Array, ...]:
@@ -191,8 +194,7 @@ class Readings:
         self.room, self.is_cheap = room_for(batches, batches * BATCH * events, course.model)
 
     def _batch(self, t: float, seed: int) -> list[Array]:
-        """The first sample serves many times. Few of them need a larger one."""
-        times = self._course.companions(t) if t and seed < FIRST_BATCHES else [t]
+        times = self._course.companions(t, seed) if t else [t]
         return [part[:, times.index(t)] for part in self._course.paths(times, seed)]
 
     def at(self, t: float) -> OnPaths:

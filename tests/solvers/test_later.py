@@ -13,6 +13,8 @@ from scipy.linalg import expm
 import fluidlib as fl
 from benchmarks.later import PARTS, LaterTrial
 from benchmarks.round_numbers import measure
+from fluidlib._at_a_time import of_both
+from fluidlib._simulation.passages import readings
 from tests.controlled_models import congestion_in_x, congestion_in_y, held_on_a_threshold
 from tests.later_models import QUESTIONS, README, T2
 from tests.smooth_models import interest
@@ -84,6 +86,26 @@ def test_y_costs_nothing_until_it_is_asked_for():
     with pytest.raises(fl.ModelError, match="broken.* failed at x"):
         _ = now.y
     assert not fl.transient(MODEL, 2, 0, 0)._windows._sources
+
+
+def test_neighbouring_times_share_a_larger_sample_of_paths(monkeypatch):
+    runs = []
+
+    def counted(times, *others):
+        runs.append(len(times))
+        return readings(times, *others)
+
+    monkeypatch.setattr(of_both, "readings", counted)
+    laws = fl.transient(MODEL, np.linspace(0.9, 1, 10), 0, 1)
+    restored = pickle.loads(pickle.dumps(laws[9]))
+
+    def larger_sample(law):
+        course = law._windows.course
+        return of_both.Readings(course, of_both.FIRST_BATCHES + 1, 1).at(law.t).y.mean()
+
+    assert larger_sample(laws[8]) < larger_sample(laws[9])
+    assert runs == [10] * of_both.FIRST_BATCHES + [2]
+    assert larger_sample(restored) == larger_sample(laws[9])
 
 
 def test_times_share_their_transforms():
