@@ -274,16 +274,14 @@ class Dynamics:
         for flow, k in self._on_flows(state, self._bends):
             to_edge[k] = np.abs(flow.clock(edge[k]) - flow.clock(paths.x[k]))
             to_edge[k[self._is_endless[state[k]]]] = np.inf
-        hazard, choice = draws.for_next_event(state, paths.x, paths.t, paths.y)
-        to_jump = hazard * self._holding.take(state)
+        to_jump, choice = draws.for_next_event(state, paths.x, paths.t, paths.y)
+        to_jump *= self._holding.take(state)  # in place: fresh memory costs more than the product
         dt = np.minimum(to_edge, to_jump)
         t = paths.t + dt
         late = (t >= until * (1 - _SAME_TIME)).nonzero()[0]
         arrives = ((to_edge <= to_jump) & (t < until * (1 + _SAME_TIME))).nonzero()[0]
 
-        draw = choice * self._choices
-        slot = state * self._choices + draw.astype(np.intp)
-        following = self._target.take(2 * slot + (draw >= self._first_below.take(slot)))
+        following = self._after_jump(state, choice)
         on_edge = self._on_edge.take(state.take(arrives))
         for level, jumps in self._jumps.items():
             k = np.flatnonzero(edge.take(arrives) == level)
@@ -292,7 +290,8 @@ class Dynamics:
             t[late] = np.broadcast_to(until, size)[late]
             dt[late], following[late] = t[late] - paths.t[late], state[late]
         following[arrives] = self._settled.take(on_edge)
-        x, change = self.moved(paths, dt)
+        x, y = self.moved(paths, dt)
+        y += paths.y
         x[arrives] = edge.take(arrives)
         for T, is_here in self._generators:
             k = np.flatnonzero(is_here[state] & (to_jump < to_edge) & (t < until))
@@ -302,7 +301,7 @@ class Dynamics:
             following[k] = self._settled[state[k] + (target - phase) * (target < self.phases)]
         if self._limit < math.inf and x.max() >= self._limit:
             raise _OutOfRange
-        ahead = Paths(t, x, paths.y + change, following)
+        ahead = Paths(t, x, y, following)
         if late.size:  # Where X only tends to a root, Y may truly be so near a side.
             self._snap(paths, ahead, late[~self._is_endless[state[late]]])
         self._snap(paths, ahead, arrives)
@@ -314,6 +313,12 @@ class Dynamics:
             np.minimum(ahead.y, self.ceiling, out=ahead.y)  # exact, since Y is monotone meanwhile
         return ahead
 
+    def _after_jump(self, state: Array, uniform: Array) -> Array:
+        """The state after a change of phase, from the alias tables."""
+        draw = uniform * self._choices
+        slot = state * self._choices + draw.astype(np.intp)
+        return self._target.take(2 * slot + (draw >= self._first_below.take(slot)))
+
     def _jumped(self, state: Array, jumps: Array, uniform: Array) -> Array:
         phase = self.phase[state]
         return state + (uniform[:, None] > jumps.cumsum(axis=1)[phase, :-1]).sum(axis=1) - phase
@@ -322,9 +327,10 @@ class Dynamics:
         """If only rounding parts Y from a side, at a node of X or the last time, Y is there."""
         y, before = ahead.y[arrives], paths.y[arrives]
         margin = _TOGETHER * (before + self._usual_y)
-        for levels in self._bounds.take(paths.state[arrives], axis=1):
-            touches = (np.abs(y - levels) <= margin) & (y != before)
-            ahead.y[arrives[touches]] = levels[touches]
+        levels = self._bounds.take(paths.state[arrives], axis=1)
+        if (is_near := np.abs(y - levels) <= margin).any():
+            side, k = (is_near & (y != before)).nonzero()
+            ahead.y[arrives[k]] = levels[side, k]
 
     def _stop_on_sides(
         self, paths: Paths, ahead: Paths, dt: Array, unsettled: Array, draws: Draws

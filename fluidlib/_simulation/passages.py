@@ -56,10 +56,12 @@ def passages(
         so_far += number.size / n + STEP
         level = getattr(ahead, asked.buffer)
         over = (level <= asked.low) | (level >= asked.high) | (ahead.t >= horizon)
-        if (k := np.flatnonzero(over | (so_far > most_events))).size:
+        if so_far > most_events:
+            over[:] = True
+        if (k := over.nonzero()[0]).size:
             done = number[k]
             last[done], after[done], events[done] = paths[k], ahead[k], so_far
-            going = np.flatnonzero(~over & (so_far <= most_events))
+            going = (~over).nonzero()[0]
             ahead, number = ahead[going], number[going]
         if can_be_empty:
             np.maximum(ahead.y, 0, out=ahead.y)
