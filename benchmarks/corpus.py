@@ -4,7 +4,8 @@ Usage: python -m benchmarks.corpus FOLDER_WITH_THE_RELEASE
 
 On a given mesh the values must agree to rounding, and a time's cdf to the error of its inversion.
 On chosen meshes they must agree to the errors that the two claim. Each difference is printed, and
-the exit status is 1 if one is not among those that are known to be corrections.
+the exit status is 1 if there is one. A question that the release refused has no value to compare
+with: it is printed too, and the calibration judges its kind.
 """
 
 import json
@@ -106,6 +107,8 @@ def recorded(folder):
 def verdict(key, old, new):
     if old[0] == new[0]:
         return "the same"
+    if old[0] == "ModelError" and not isinstance(new[0], str):
+        return "answered now"
     if isinstance(old[0], str) or isinstance(new[0], str):
         return "different"
     gap = abs(old[0] - new[0]) / max(1, abs(old[0]))
@@ -126,7 +129,7 @@ def main(release):
             counts[how, "warns now" if new[key][2] else "warns no more"] += 1
         if own == "different":
             different.add(key)
-        if own == "different" or old[key][2] != new[key][2]:
+        if own in ("different", "answered now") or old[key][2] != new[key][2]:
             print(f"{key}: {new[key]}; was {old[key]}")
     for (how, own), count in sorted(counts.items()):
         print(f"{how} meshes, {own}: {count}")
