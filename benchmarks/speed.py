@@ -144,11 +144,12 @@ def many_times():
         return [now.y.mean() for now in fl.transient(model, times, *start, y=y)]
 
     week = np.linspace(0, 168, 51)[1:]
-    # Each factor of three in t takes its own transforms. The dam has moving atoms, so it goes by
-    # paths, on which each of the 50 readings costs as much as an event.
-    for name, most, model, *start, y in (
-        ("the README's model", 10, fl.Model(**later_models.README), 0, 1, 0),
-        ("the dam", 15, smooth_models.hydro(), 100, 0, 20),
+    # Both are over the limit. Each factor of three in t takes its own transforms. The dam has
+    # moving atoms, so it goes by paths, on which each of the 50 readings costs as much as an event.
+    most = 5
+    for name, model, *start, y in (
+        ("the README's model", fl.Model(**later_models.README), 0, 1, 0),
+        ("the dam", smooth_models.hydro(), 100, 0, 20),
     ):
         one, many = (
             timed(partial(means, model, t, *start, y=y), 0.1)[0] for t in (week[-1:], week)
