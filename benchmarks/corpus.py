@@ -107,7 +107,7 @@ def recorded(folder):
 def verdict(key, old, new):
     if old[0] == new[0]:
         return "the same"
-    if old[0] == "ModelError" and not isinstance(new[0], str):
+    if old[0] == "ModelError" and isinstance(new[0], float) and np.isfinite(new[0]):
         return "answered now"
     if isinstance(old[0], str) or isinstance(new[0], str):
         return "different"
